@@ -1,0 +1,1 @@
+"""What every model shares: fields, checks, status, solutions, paths and metrics."""

@@ -1,0 +1,53 @@
+"""Telling concrete values from traced ones, and keeping concrete ones off the compiler."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+T = TypeVar("T")
+
+
+def float_dtype() -> np.dtype:
+    """JAX's current default floating-point type."""
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is a tracer of `jit`, `vmap` or a derivative."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(*arrays: Any) -> Any:
+    """`jax.numpy` if any argument is traced, else `numpy`, which needs no compilation."""
+    return jnp if is_traced(arrays) else np
+
+
+def to_host(tree: T) -> T:
+    """The same tree with every concrete leaf as a NumPy array."""
+    return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), tree)
+
+
+def to_device(array: Any) -> Array:
+    """A JAX array of the default float type. Concrete input stays concrete, even under `jit`."""
+    if is_traced(array):
+        return jnp.asarray(array, dtype=float_dtype())
+    with np.errstate(over="ignore"), jax.ensure_compile_time_eval():
+        return jax.device_put(np.array(array, dtype=float_dtype()))
+
+
+def shield(ok: Bool[Array, ""], tree: T) -> T:
+    """The same values, through which no derivative passes unless `ok`.
+
+    A failed point may compute NaN, and in reverse mode 0 * NaN would reach a parameter that it
+    shares with the rest of a batch. A select discards the NaN instead of multiplying it.
+    """
+
+    def cut(leaf: Array) -> Array:
+        if not jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
+            return leaf
+        return jnp.where(ok, leaf, jax.lax.stop_gradient(leaf))
+
+    return jax.tree.map(cut, tree)

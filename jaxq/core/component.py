@@ -1,0 +1,144 @@
+"""The base of models and of their parts: a pytree that converts and checks its fields."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import numpy as np
+
+from jaxq.core.arrays import is_traced, to_host
+from jaxq.core.checks import Requirement
+from jaxq.core.fields import Real, Spec
+from jaxq.core.text import number
+
+
+class Component(eqx.Module):
+    """An immutable pytree whose fields are declared with `real`, `count`, `choice` and `part`."""
+
+    settable: ClassVar[Mapping[str, Real]] = {}
+    """Properties that a path may set, each through a method `_with_<name>(value)`."""
+
+    def _check_structure(self) -> None:
+        """Override to refuse combinations of static fields and shapes, and sizes past a limit."""
+
+    def _requirements(self) -> Iterator[Requirement]:
+        """Override to add conditions on values, beyond each field's own range.
+
+        Concrete leaves are NumPy arrays here: use operators, or `namespace(...)` for functions.
+        """
+        return iter(())
+
+    def __check_init__(self) -> None:
+        _settle(self)
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={_show(getattr(self, name))}" for name in specs(type(self)))
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _changed(self, changes: Mapping[str, Any], *, check: bool = True) -> Self:
+        """A copy with some fields replaced."""
+        copy = object.__new__(type(self))
+        for name in specs(type(self)):
+            object.__setattr__(copy, name, changes.get(name, getattr(self, name)))
+        if check:
+            _settle(copy)
+        return copy
+
+
+@functools.cache
+def specs(kind: type) -> dict[str, Spec]:
+    """The `Spec` of each field. An undeclared one is left as it is if static, else any array."""
+    any_array = Real(low=-np.inf, optional=True)
+    return {
+        field.name: field.metadata.get(
+            "spec", Spec() if field.metadata.get("static") else any_array
+        )
+        for field in dataclasses.fields(kind)
+    }
+
+
+def requirements(component: Component, prefix: str = "") -> Iterator[Requirement]:
+    """Every condition on a component and its parts, with fields named by their paths."""
+    for requirement in _own_requirements(component):
+        yield requirement._replace(field=prefix + requirement.field)
+    for name, part in _parts(component):
+        yield from requirements(part, f"{prefix}{name}.")
+
+
+def check_shapes(component: Component) -> None:
+    """Refuse leaves whose shapes changed after building, as when `vmap` stacks models."""
+    _fit_axes(component, broadcast=False)
+    for _, part in _parts(component):
+        check_shapes(part)
+
+
+def _parts(component: Component) -> Iterator[tuple[str, Component]]:
+    for name in specs(type(component)):
+        if isinstance(value := getattr(component, name), Component):
+            yield name, value
+
+
+def _own_requirements(component: Component) -> Iterator[Requirement]:
+    for name, spec in specs(type(component)).items():
+        if (value := getattr(component, name)) is not None:
+            yield from spec.requirements(name, value)
+    yield from component._requirements()
+
+
+def _settle(component: Component) -> None:
+    owner = type(component).__name__
+    try:
+        for name, spec in specs(type(component)).items():
+            value = getattr(component, name)
+            if not (value is None and spec.optional):
+                object.__setattr__(component, name, spec.convert(name, value))
+        _fit_axes(component, broadcast=True)
+        component._check_structure()
+    except ValueError as error:
+        raise ValueError(f"{owner}: {error}") from None
+    with np.errstate(all="ignore"):
+        for requirement in _own_requirements(to_host(component)):
+            requirement.enforce(owner)
+
+
+def _fit_axes(component: Component, *, broadcast: bool) -> None:
+    """Check each field's rank and that named axes agree, after spreading scalars if asked."""
+    shaped = [
+        (name, spec, spec.axes, value)
+        for name, spec in specs(type(component)).items()
+        if spec.axes is not None and (value := getattr(component, name)) is not None
+    ]
+    lengths: dict[str, tuple[int, str]] = {}
+    for name, spec, axes, value in sorted(shaped, key=lambda row: np.ndim(row[3]) == 0):
+        shape = np.shape(value)
+        if broadcast and spec.broadcast and axes and not shape:
+            shape = tuple(int(a) if a.isdigit() else lengths.get(a, (1,))[0] for a in axes)
+            object.__setattr__(component, name, spec.spread(value, shape))
+        _check_axes(name, axes, shape, lengths)
+
+
+def _check_axes(
+    name: str, axes: tuple[str, ...], shape: tuple[int, ...], lengths: dict[str, tuple[int, str]]
+) -> None:
+    wanted = f"have shape [{', '.join(axes)}]" if axes else "be a single number"
+    if len(shape) != len(axes):
+        many = " To solve many points, use jaxq.sweep or jax.vmap." * (len(shape) > len(axes))
+        raise ValueError(f"{name} must {wanted}; got shape {shape}.{many}")
+    for axis, length in zip(axes, shape, strict=True):
+        known, source = (
+            (int(axis), "") if axis.isdigit() else lengths.setdefault(axis, (length, name))
+        )
+        if length != known:
+            reason = f", and {source} has {known} {axis}" if source not in ("", name) else ""
+            raise ValueError(f"{name} must {wanted}{reason}; got shape {shape}")
+        if length == 0:
+            raise ValueError(f"{name} must not be empty")
+
+
+def _show(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key}: {_show(entry)}" for key, entry in value.items()) + "}"
+    numeric = eqx.is_array(value) or isinstance(value, tuple)
+    return number(value) if numeric and not is_traced(value) else repr(value)

@@ -1,0 +1,169 @@
+"""Field declarations. Checks, paths, studies and model files all read a field's `Spec`."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any, Literal
+
+import equinox as eqx
+import numpy as np
+
+from jaxq.core.arrays import is_traced, namespace, to_device
+from jaxq.core.checks import Requirement, rounding_slack, whole_number
+from jaxq.core.text import brief, unknown
+
+MISSING: Any = dataclasses.MISSING
+Tie = Literal["sum_to_one", "generator", "subgenerator"]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Spec:
+    """What a field may hold. `axes` names its dimensions; a digit string is a fixed length."""
+
+    axes: tuple[str, ...] | None = None
+    broadcast: bool = False
+    optional: bool = False
+    unit: str = ""
+
+    def convert(self, name: str, value: Any) -> Any:
+        """The stored form of what a user passed, or a `ValueError` that names the field."""
+        return value
+
+    def spread(self, value: Any, shape: tuple[int, ...]) -> Any:
+        """A scalar repeated to fill the field."""
+        raise NotImplementedError
+
+    def requirements(self, name: str, value: Any) -> Iterator[Requirement]:
+        """Conditions on values that may be traced."""
+        return iter(())
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Real(Spec):
+    """A floating-point leaf between `low` and `high`; `strict` excludes `low` itself."""
+
+    low: float = 0.0
+    high: float = math.inf
+    strict: bool = False
+    whole: bool = False
+    tie: Tie | None = None
+
+    def convert(self, name: str, value: Any) -> Any:
+        try:
+            array = namespace(value).asarray(value)
+            if array.dtype.kind in "iuf":
+                return to_device(array)
+        except (TypeError, ValueError):
+            pass
+        wanted = "a number" if self.axes == () else "a rectangular array of numbers"
+        raise ValueError(f"{name} must be {wanted}; got {brief(value)}")
+
+    def spread(self, value: Any, shape: tuple[int, ...]) -> Any:
+        return to_device(namespace(value).broadcast_to(value, shape))
+
+    def requirements(self, name: str, value: Any) -> Iterator[Requirement]:
+        above = value > self.low if self.strict else value >= self.low
+        inside = above & (value <= self.high) & (abs(value) < math.inf)
+        yield Requirement(name, f"be {self.describe()}", inside, value)
+        if self.tie == "sum_to_one":
+            total = value.sum(axis=-1)
+            yield Requirement(name, "sum to 1", abs(total - 1) <= rounding_slack(), total)
+
+    def describe(self) -> str:
+        if self.high < math.inf:
+            return f"between {self.low:g}{' (excluded)' * self.strict} and {self.high:g}"
+        if self.low == -math.inf:
+            return "finite"
+        if self.low == 0:
+            return f"finite and {'positive' if self.strict else 'non-negative'} " + (
+                "(> 0)" if self.strict else "(>= 0)"
+            )
+        return f"finite and {'above' if self.strict else 'at least'} {self.low:g}"
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Count(Spec):
+    """A static whole number, or a tuple of them."""
+
+    low: int = 0
+    high: float = math.inf
+
+    def convert(self, name: str, value: Any) -> Any:
+        if hasattr(value, "tolist") and not is_traced(value):
+            value = value.tolist()
+        if self.axes and isinstance(value, list | tuple | range):
+            return tuple(whole_number(name, entry, self.low, self.high) for entry in value)
+        return whole_number(name, value, self.low, self.high)
+
+    def spread(self, value: Any, shape: tuple[int, ...]) -> Any:
+        return (value,) * shape[0]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Choice(Spec):
+    """A static string from a fixed list."""
+
+    choices: tuple[str, ...]
+
+    def convert(self, name: str, value: Any) -> Any:
+        if not isinstance(value, str) or value not in self.choices:
+            raise ValueError(unknown(name, value, self.choices))
+        return str(value)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Part(Spec):
+    """A nested component, such as a duration law."""
+
+    kind: type
+    example: str
+
+    def convert(self, name: str, value: Any) -> Any:
+        if not isinstance(value, self.kind):
+            raise ValueError(
+                f"{name} must be a {self.kind.__name__}, such as {self.example}; got {brief(value)}"
+            )
+        return value
+
+
+def declare(spec: Spec, default: Any = MISSING, *, static: bool = False) -> Any:
+    """A dataclass field that carries `spec`. A default of `None` makes it optional."""
+    spec = dataclasses.replace(spec, optional=spec.optional or default is None)
+    # Equinox warns of an array in a static field before the spec could convert it.
+    converter = _arrays_to_lists if static else None
+    return eqx.field(default=default, static=static, converter=converter, metadata={"spec": spec})
+
+
+def _arrays_to_lists(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_arrays_to_lists(entry) for entry in value]
+    if is_traced(value):
+        whole_number("A count (capacity, demand, waiting_room, stages, ...)", value)
+    return value.tolist() if isinstance(value, np.generic) or eqx.is_array(value) else value
+
+
+def real(axes: str = "", *, default: Any = MISSING, **spec: Any) -> Any:
+    """Declare a floating-point leaf, by default finite and non-negative.
+
+    Args:
+        axes: names of its dimensions, such as `"nodes nodes"`. Fields that share a name must agree.
+        **spec: `low`, `high` and `strict` (the range); `unit`; `broadcast` (a scalar fills it);
+            `whole` (a count, such as servers, that studies round); `tie` (how its entries are
+            bound together: `"sum_to_one"`, `"generator"` or `"subgenerator"`).
+    """
+    return declare(Real(axes=tuple(axes.split()), **spec), default)
+
+
+def count(axes: str = "", *, default: Any = MISSING, **spec: Any) -> Any:
+    """Declare a static whole number from `low` to `high`, or with one axis a tuple of them."""
+    return declare(Count(axes=tuple(axes.split()), **spec), default, static=True)
+
+
+def choice(*choices: str) -> Any:
+    """Declare a static string. The first choice is the default."""
+    return declare(Choice(choices=choices), choices[0], static=True)
+
+
+def part(kind: type, example: str, *, default: Any = MISSING) -> Any:
+    """Declare a nested component of class `kind`; errors quote `example`."""
+    return declare(Part(kind=kind, example=example), default)

@@ -1,0 +1,78 @@
+"""Metrics name results: `"loss"`, `"blocking[1]"`, `"wait_quantile(0.99)"`, or a function."""
+
+import dataclasses
+import re
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxq.core.arrays import float_dtype
+from jaxq.core.paths import NAME, SUBSCRIPTS, check_index, parse_subscripts
+from jaxq.core.solution import Solution, metric_infos
+from jaxq.core.text import brief, unknown
+
+MetricLike = str | Callable[[Any], Any]
+
+_METRIC = re.compile(rf"({NAME})(?:\(([^()]*)\))?({SUBSCRIPTS})", re.ASCII)
+
+
+@dataclasses.dataclass(frozen=True)
+class Metric:
+    """A metric as a hashable function of a solution. It is NaN wherever the solve failed."""
+
+    source: MetricLike
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.source, str) and not callable(self.source):
+            raise ValueError(
+                f"a metric must be a name or a function of the solution; got {brief(self.source)}"
+            )
+
+    @property
+    def name(self) -> str:
+        if isinstance(self.source, str):
+            return self.source
+        return getattr(self.source, "__name__", "metric").strip("<>")
+
+    def unit(self, solution: Solution) -> str:
+        match = _METRIC.match(self.source.strip()) if isinstance(self.source, str) else None
+        info = metric_infos(type(solution)).get(match[1]) if match else None
+        return info.unit if info else ""
+
+    def __call__(self, solution: Solution) -> Array:
+        if isinstance(self.source, str):
+            return _look_up(solution, self.source)
+        return solution._mask(jnp.asarray(self.source(solution), float_dtype()))
+
+
+def metric_names(solution: Solution) -> list[str]:
+    """The metrics of this solution, with methods spelt as calls."""
+    return [
+        name if info.arguments is None else f"{name}({', '.join(info.arguments)})"
+        for name, info in metric_infos(type(solution)).items()
+        if getattr(solution, name) is not None
+    ]
+
+
+def _look_up(solution: Solution, text: str) -> Array:
+    match = _METRIC.fullmatch(text.strip())
+    info = metric_infos(type(solution)).get(match[1]) if match else None
+    if not match or info is None or (value := getattr(solution, match[1])) is None:
+        raise ValueError(unknown("metric", text, metric_names(solution)))
+    if info.arguments is not None:
+        value = value(*_arguments(text, match[2] or "", match[1], info.arguments))
+    elif match[2] is not None:
+        raise ValueError(f"metric {brief(text)}: {match[1]} takes no arguments")
+    return value[check_index(text, sum(parse_subscripts(match[3]), ()), value.shape)]
+
+
+def _arguments(text: str, given: str, name: str, wanted: tuple[str, ...]) -> list[float]:
+    try:
+        numbers = [float(word) for word in given.split(",")] if given.strip() else []
+    except ValueError:
+        numbers = None
+    if numbers is None or len(numbers) != len(wanted):
+        raise ValueError(f"metric {brief(text)}: write {name}({', '.join(wanted)}), with numbers")
+    return numbers

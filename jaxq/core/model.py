@@ -1,0 +1,157 @@
+"""The base of every model, and the one path that every solve takes."""
+
+import dataclasses
+import functools
+import inspect
+import warnings
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxq.core.arrays import float_dtype, shield
+from jaxq.core.component import Component, check_shapes, requirements
+from jaxq.core.fields import Real
+from jaxq.core.solution import Solution, metric_fields
+from jaxq.core.status import PrecisionWarning, Status
+from jaxq.core.text import unknown
+
+Sizes = Mapping[str, Any]
+"""The true values of a model's `paddable` fields: ints, or traced integer arrays when padded."""
+
+
+class Model(Component):
+    """A queueing model. Subclasses declare fields, `methods`, and one `_solve_<method>` for each.
+
+    `_solve_<method>(self, *, option=default)` is a pure JAX function that returns a `Solution`.
+    """
+
+    methods: ClassVar[tuple[str, ...]] = ("exact",)
+    """The ways to solve it. The first is the default, and the most accurate."""
+
+    paddable: ClassVar[tuple[str, ...]] = ()
+    """Static fields that a study may round up, so that many values share one compilation.
+
+    If there are any, `_solve_<method>` first takes `Sizes`. It shapes its arrays by the model's
+    fields and masks them by the sizes, which are at least 1 if padded, and never above the fields.
+    """
+
+    def solve(self, method: str | None = None, **options: Any) -> Any:
+        """Solve the model. Pure, compiled and cached; composes with `jit`, `vmap` and `grad`."""
+        return _compiled(self, *plan(self, method, options))
+
+    def _prepare(self, method: str, options: dict[str, Any]) -> dict[str, Any]:
+        """Override to check options, or choose static ones from the values, before compiling."""
+        return options
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """The static half of a call to `solve`: the method, and the options that are not arrays."""
+
+    method: str
+    options: tuple[tuple[str, Any], ...]
+
+
+def plan(
+    model: Model, method: str | None, options: Mapping[str, Any]
+) -> tuple[Recipe, dict[str, Array]]:
+    """Check a method and its options, and split them into static and array parts."""
+    _warn_of_low_precision()
+    kind = type(model)
+    method = kind.methods[0] if method is None else method
+    if not isinstance(method, str) or method not in kind.methods:
+        raise ValueError(f"{kind.__name__}: {unknown('method', method, kind.methods)}")
+    for name in options:
+        if name not in (valid := option_names(kind, method)):
+            raise ValueError(
+                f"{kind.__name__}, method {method!r}: {unknown('option', name, valid)}"
+            )
+    static, arrays = {}, {}
+    for name, value in model._prepare(method, dict(options)).items():
+        if isinstance(value, np.generic):
+            value = value.item()
+        if value is None or isinstance(value, str | int | float):
+            static[name] = value
+        else:
+            arrays[name] = Real().convert(name, value)
+    return Recipe(method, tuple(sorted(static.items()))), arrays
+
+
+@functools.cache
+def option_names(kind: type, method: str) -> tuple[str, ...]:
+    """The options that a model's method takes."""
+    parameters = inspect.signature(getattr(kind, f"_solve_{method}")).parameters.values()
+    return tuple(p.name for p in parameters if p.kind is p.KEYWORD_ONLY)
+
+
+def run(
+    model: Model,
+    recipe: Recipe,
+    arrays: Mapping[str, Array],
+    sizes: Sizes | None = None,
+    *,
+    isolate: bool = True,
+) -> Any:
+    """Check the values, solve, and make the metrics honour the status. Call it under `jit`.
+
+    `isolate` keeps a failed point out of the derivatives of its batch. Under `vmap` that gives each
+    point its own copy of every leaf, so callers that never differentiate across points turn it off.
+    """
+    check_shapes(model)
+    model = jax.tree.map(lambda leaf: jnp.asarray(leaf, float_dtype()), model)
+    rules = list(requirements(jax.lax.stop_gradient(model)))
+    broken = jnp.int32(-1)
+    for index, rule in reversed(list(enumerate(rules))):
+        broken = jnp.where(jnp.all(rule.holds), broken, index)
+    if isolate:
+        model, arrays = shield(broken < 0, (model, arrays))
+    own_sizes = {name: getattr(model, name) for name in model.paddable}
+    leading = [{**own_sizes, **(sizes or {})}] if model.paddable else []
+    solver = getattr(type(model), f"_solve_{recipe.method}")
+    solution = solver(model, *leading, **dict(recipe.options), **arrays)
+    described = tuple(rule.describe() for rule in rules)
+    solution = _honour_status(solution, broken, described, padded=bool(sizes))
+    return shield(solution.ok, solution) if isolate else solution
+
+
+_compiled = jax.jit(run, static_argnums=1)
+
+
+def _honour_status(
+    solution: Solution, broken: Array, rules: tuple[str, ...], *, padded: bool
+) -> Solution:
+    status = jnp.asarray(solution.status, jnp.int32)
+    summary = metric_fields(solution, sized=False)
+    # The last line of defence: whatever the solver believes, a NaN is never OK.
+    for value in summary.values():
+        lost = (status == Status.OK) & jnp.isnan(value).any()
+        status = jnp.where(lost, np.int32(Status.NOT_CONVERGED), status)
+    status = jnp.where(broken >= 0, np.int32(Status.INVALID), status)
+    solution = dataclasses.replace(
+        solution, status=status, _broken=broken, _rules=rules, _padded=padded
+    )
+    # A padded distribution has the wrong length, so `occupancy[-1]` would be a wrong number.
+    masked: dict[str, Any] = {
+        name: None if padded and name not in summary else solution._mask(value)
+        for name, value in metric_fields(solution).items()
+    }
+    return dataclasses.replace(solution, **masked)
+
+
+def _warn_of_low_precision() -> None:
+    if float_dtype() != np.float64:
+        _warn_once()
+
+
+@functools.cache
+def _warn_once() -> None:
+    warnings.warn(
+        "JAX is in 32-bit mode, so jaxq's results have about three digits. For full accuracy, call "
+        'jax.config.update("jax_enable_x64", True) at start-up, or set JAX_ENABLE_X64=1.',
+        PrecisionWarning,
+        stacklevel=5,
+    )

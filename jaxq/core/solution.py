@@ -1,0 +1,165 @@
+"""The base of every solution: a status, metrics that honour it, and a printed table."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self, TypeVar, cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from jaxq.core.arrays import is_traced
+from jaxq.core.checks import whole_number
+from jaxq.core.fields import MISSING, Real
+from jaxq.core.status import ADVICE, SolveError, Status
+from jaxq.core.text import table
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+MAX_LENGTH = 10_000_000
+"""The longest array that a metric method may be asked for."""
+
+
+class MetricInfo(NamedTuple):
+    """A metric's unit, whether its shape follows a static field, and a method's argument names."""
+
+    unit: str
+    sized: bool
+    arguments: tuple[str, ...] | None = None
+
+
+def metric(unit: str = "", *, sized: bool = False, default: Any = MISSING) -> Any:
+    """Declare a solution's field as a metric. `sized` marks a whole distribution or trajectory."""
+    return eqx.field(default=default, metadata={"metric": MetricInfo(unit, sized)})
+
+
+def metric_method(
+    unit: str = "", *, sized: bool = False, argument: Real | None = None
+) -> Callable[[F], F]:
+    """Declare a solution's method as a metric: compiled, checked, and NaN if the solve failed.
+
+    Its arguments are static whole numbers, such as a size, unless `argument` gives their range as
+    floating-point arrays; entries outside it raise if concrete, and give NaN if traced.
+    """
+
+    def decorate(method: F) -> F:
+        signature = inspect.signature(method)
+        names = tuple(signature.parameters)[1:]
+
+        def masked(self: Solution, *values: Any) -> Array:
+            result = method(self, *values)
+            for name, value in zip(names, values, strict=True) if argument else ():
+                for requirement in cast(Real, argument).requirements(name, value):
+                    result = jnp.where(requirement.holds, result, jnp.nan)
+            return self._mask(result)
+
+        static = () if argument else tuple(range(1, len(names) + 1))
+        compiled = jax.jit(masked, static_argnums=static)
+
+        @functools.wraps(method)
+        def checked(self: Solution, *args: Any, **kwargs: Any) -> Array:
+            if sized and self._padded:
+                raise ValueError(f"{method.__name__} has no fixed shape while sizes vary")
+            if self.status.ndim:
+                return jax.vmap(lambda point: checked(point, *args, **kwargs))(self)
+            bound = signature.bind(self, *args, **kwargs)
+            bound.apply_defaults()
+            given = (_argument(method.__name__, n, bound.arguments[n], argument) for n in names)
+            return compiled(self, *given)
+
+        cast(Any, checked).metric = MetricInfo(unit, sized, names)
+        return cast(F, checked)
+
+    return decorate
+
+
+def _argument(owner: str, name: str, value: Any, spec: Real | None) -> Any:
+    if spec is None:
+        return whole_number(f"{owner}: {name}", value, 0, MAX_LENGTH)
+    array = spec.convert(f"{owner}: {name}", value)
+    if not is_traced(array):
+        for requirement in spec.requirements(name, np.asarray(array)):
+            requirement.enforce(owner)
+    return array
+
+
+class Solution(eqx.Module):
+    """What `Model.solve` returns. Subclasses declare fields with `metric`.
+
+    A solver sets `status` and, when unstable, the infinite means. `Model.solve` turns the metrics
+    of every other failure into NaN.
+    """
+
+    status: Int[Array, ""] = eqx.field(default=0, kw_only=True)
+    _broken: Int[Array, ""] = eqx.field(default=-1, kw_only=True)
+    _rules: tuple[str, ...] = eqx.field(default=(), kw_only=True, static=True)
+    _padded: bool = eqx.field(default=False, kw_only=True, static=True)
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """Whether the status is `OK`."""
+        return self.status == Status.OK
+
+    def check(self) -> Self:
+        """Return the solution if it is `OK`; else raise `SolveError` with cause and remedy."""
+        if is_traced(self.status):
+            raise TypeError("check() needs concrete values; under jit or vmap, use solution.ok")
+        status = np.asarray(self.status)
+        if not status.any():
+            return self
+        index = tuple(np.argwhere(status)[0].tolist()) if status.ndim else ()
+        first = jax.tree.map(lambda leaf: np.asarray(leaf)[index], self)
+        where = f"{np.count_nonzero(status)} of {status.size} points failed; at {list(index)}, "
+        raise SolveError((where if index else "") + first._explain())
+
+    def _advice(self, status: Status) -> str:
+        """Override to give a model's own cause and remedy, such as the option to raise."""
+        return ADVICE[status]
+
+    def _explain(self) -> str:
+        status = Status(int(self.status))
+        if self._broken >= 0:
+            return f"{status.name}: {self._rules[int(self._broken)]}."
+        return f"{status.name}: {self._advice(status)}"
+
+    def _mask(self, value: Array) -> Array:
+        return jnp.where(self.status <= Status.UNSTABLE, value, jnp.nan)
+
+    def __str__(self) -> str:
+        if is_traced(self):
+            return repr(self)
+        status = np.asarray(self.status)
+        if status.ndim:
+            verdict = f"{np.count_nonzero(status == 0)} of {status.size} points OK"
+        else:
+            verdict = self._explain() if status else "OK"
+        declared = metric_infos(type(self))
+        rows = [(name, value, declared[name].unit) for name, value in metric_fields(self).items()]
+        return f"{type(self).__name__}: {verdict}\n{table(('metric', 'value', 'unit'), rows)}"
+
+
+@functools.cache
+def metric_infos(kind: type) -> dict[str, MetricInfo]:
+    """Every metric that a solution class declares: its fields, then its methods."""
+    found = {
+        f.name: f.metadata["metric"] for f in dataclasses.fields(kind) if "metric" in f.metadata
+    }
+    for name in dir(kind):
+        if isinstance(info := getattr(getattr(kind, name, None), "metric", None), MetricInfo):
+            found[name] = info
+    return found
+
+
+def metric_fields(solution: Solution, *, sized: bool = True) -> dict[str, Array]:
+    """The metrics that a solution holds as fields, with or without the `sized` ones."""
+    return {
+        name: value
+        for name, info in metric_infos(type(solution)).items()
+        if info.arguments is None
+        and (sized or not info.sized)
+        and (value := getattr(solution, name)) is not None
+    }

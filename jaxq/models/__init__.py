@@ -1,0 +1,1 @@
+"""One folder a model: `model.py`, and one file an algorithm."""

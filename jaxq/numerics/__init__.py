@@ -1,0 +1,1 @@
+"""What the algorithms share. Everything here is a pure function of arrays."""

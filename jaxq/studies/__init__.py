@@ -1,0 +1,1 @@
+"""Questions asked of a model: sweeps, sensitivities, dimensioning, optimisation, fitting."""
