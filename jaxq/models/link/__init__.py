@@ -1,0 +1,1 @@
+"""A link shared by multicast services and unicast calls."""

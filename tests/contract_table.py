@@ -1,0 +1,77 @@
+"""Every model and method. A row added here is held to all the promises by test_contract.py."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import jax.numpy as jnp
+
+import jaxq
+
+
+@dataclass(frozen=True)
+class Row:
+    """`build(a, b)` makes the model from two parameters near 1; `a = overload` is unstable."""
+
+    build: Callable
+    metrics: tuple[str, ...]
+    solve: dict = field(default_factory=dict)
+    overload: float | None = None
+
+
+def link(a, b):
+    channels = jaxq.Traffic([1, 2, 4], a * jnp.array([1.0, 0.5, 0.3]))
+    return jaxq.Link(8, multicast=channels, unicast=jaxq.Traffic([1, 3], [2 * b, 0.4]))
+
+
+def batches(room):
+    return lambda a, b: jaxq.SingleServerQueue(
+        jaxq.BatchPoisson(0.4 * a, [0.5, 0.3, 0.2]), jaxq.Erlang(2, b), room, jaxq.Exponential(2.0)
+    )
+
+
+def bursts(room):
+    return lambda a, b: jaxq.SingleServerQueue(
+        jaxq.MMPP([[-0.1, 0.1], [0.2, -0.2]], [0.3 * a, 0.9]), jaxq.Gamma(b, 0.7), room
+    )
+
+
+def agents(**options):
+    return lambda a, b: jaxq.MultiServerQueue(2.0 * a, 1.0, 3.4 * b, **options)
+
+
+def tandem(a, b):
+    return jaxq.Tandem([a, 0.5], [2.0, 1.5 * b], [3, 4], 0.5, 0.2, 0.1, 0.5, 2)
+
+
+def network(a, b):
+    routing = [[0, 0.5, 0.3], [0.1, 0, 0.4], [0.2, 0, 0]]
+    return jaxq.Network([a, 0.2, 0], routing, [0.9 * b, 0.5, 0.7], [2, 1, 1], [0.5, 2, 1], 1.5)
+
+
+def lattice(a, b):
+    i, j = jnp.indices((4, 3))
+    moves = {(1, 0): a * (i < 3), (-1, 1): b * (i > 0) * (j < 2), (0, -1): 1.5 * j}
+    return jaxq.LatticeChain((4, 3), moves | {(-1, 0): 0.3 * i})
+
+
+QUEUE = ("mean_wait", "utilization")
+TANDEM = ("blocking", "mean_number", "mean_orbit")
+RECURSION = {"method": "recursion", "initial": [5.3, 4.1, 3.2], "steps": 7}
+
+TABLE = {
+    "link": Row(link, ("multicast_blocking", "unicast_blocking", "utilization")),
+    "single_server-batch": Row(batches(None), QUEUE, overload=3.0),
+    "single_server-batch-bounded": Row(batches(5), (*QUEUE, "loss")),
+    "single_server-bmap": Row(bursts(None), QUEUE, overload=9.0),
+    "single_server-bmap-bounded": Row(bursts(4), (*QUEUE, "loss")),
+    "multi_server": Row(agents(), (*QUEUE, "service_level(0.5)"), overload=3.0),
+    "multi_server-bounded": Row(agents(waiting_room=4), (*QUEUE, "loss")),
+    "multi_server-patience": Row(agents(mean_patience=2.0), (*QUEUE, "abandonment")),
+    "tandem-exact": Row(tandem, TANDEM),
+    "tandem-decomposition": Row(tandem, TANDEM, {"method": "decomposition"}),
+    "tandem-merge": Row(tandem, TANDEM, {"method": "merge"}),
+    "network-decomposition": Row(network, ("mean_number", "mean_sojourn"), overload=5.0),
+    "network-recursion": Row(network, ("mean_number", "average_number"), RECURSION, overload=5.0),
+    "lattice-exact": Row(lattice, ("mean(0)", "mean(1)")),
+    "lattice-merge": Row(lattice, ("mean(0)", "mean(1)"), {"method": "merge"}),
+}

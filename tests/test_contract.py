@@ -1,0 +1,91 @@
+"""The promises that every model keeps, checked on each row of the table."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxq
+from jaxq.core.metrics import Metric
+from jaxq.core.solution import metric_fields
+from tests.contract_table import TABLE
+
+pytestmark = pytest.mark.parametrize("name", TABLE)
+POINT = np.array([1.05, 0.95])
+close = np.testing.assert_allclose
+
+
+def total(row, solution):
+    return sum(Metric(metric)(solution).sum() for metric in row.metrics)
+
+
+def objective(name):
+    row = TABLE[name]
+    return lambda x: total(row, row.build(x[0], x[1]).solve(**row.solve))
+
+
+@functools.cache
+def gradient(name):
+    return jax.jit(jax.grad(objective(name)))
+
+
+def differences(function, step=1e-5):
+    moves = step * np.eye(2)
+    return np.array([function(POINT + move) - function(POINT - move) for move in moves]) / (
+        2 * step
+    )
+
+
+def test_leaves_are_floating_point_arrays(name):
+    for leaf in jax.tree.leaves(TABLE[name].build(1, 1)):
+        assert isinstance(leaf, jax.Array)
+        assert leaf.dtype == np.float64
+
+
+def test_batch_equals_plain_calls_and_failures_stay_put(name):
+    """One compiled batch, differentiated in a parameter that good and failed points share."""
+    row = TABLE[name]
+    points = np.array([POINT[0], -1.0, np.nan, row.overload or np.inf, 0.7])
+
+    def first(points, shared):
+        batch = jax.vmap(lambda a: row.build(a, shared).solve(**row.solve))(points)
+        return jax.vmap(functools.partial(total, row))(batch)[0], batch
+
+    slopes, batch = jax.jit(jax.grad(first, (0, 1), has_aux=True))(points, POINT[1])
+    overloaded = jaxq.Status.UNSTABLE if row.overload else jaxq.Status.INVALID
+    invalid = jaxq.Status.INVALID
+    assert batch.status.tolist() == [0, invalid, invalid, overloaded, 0]
+    for index in (0, 4):
+        plain = row.build(points[index], POINT[1]).solve(**row.solve)
+        for metric in metric_fields(plain, sized=False).keys() - {"residual", "sweeps"}:
+            close(getattr(batch, metric)[index], getattr(plain, metric), 1e-9, err_msg=metric)
+    assert all(np.isnan(value[1:3]).all() for value in metric_fields(batch).values())
+    if row.overload:
+        assert np.isinf(batch.mean_wait[3]).any()
+        assert not (batch.mean_wait[3] < 0).any()
+    close([slopes[0][0], slopes[1]], gradient(name)(POINT), 1e-8)
+    assert not slopes[0][1:].any()
+
+
+def test_derivatives_equal_finite_differences(name):
+    function = objective(name)
+    expected = differences(function)
+    close(gradient(name)(POINT), expected, 1e-6)
+    close(jax.jit(jax.jacfwd(function))(POINT), expected, 1e-6)
+    close(jax.jit(jax.hessian(function))(POINT), differences(gradient(name)), 1e-5, 1e-8)
+
+
+def test_value_and_gradient_lower_for_accelerators(name):
+    row = TABLE[name]
+    function = jax.value_and_grad(lambda model: total(row, model.solve(**row.solve)))
+    leaves, structure = jax.tree.flatten(row.build(*POINT))
+
+    def flat(*leaves):
+        model = jax.tree.unflatten(structure, leaves)
+        return jax.tree.leaves((model.solve(**row.solve), function(model)))
+
+    exported = jax.export.export(jax.jit(flat), platforms=("cuda", "tpu"))(*map(jnp.array, leaves))
+    assert exported.platforms == ("cuda", "tpu")
+    assert "callback" not in exported.mlir_module()

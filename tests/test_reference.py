@@ -1,0 +1,49 @@
+"""Cases computed independently of jaxq. Each names its source."""
+
+import json
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxq
+from jaxq.core.metrics import Metric
+
+CASES = {
+    f"{path.stem}-{case['id']}": case
+    for path in sorted((Path(__file__).parent / "reference").glob("*.json"))
+    for case in json.loads(path.read_text())
+}
+
+
+def build(fields):
+    given = {k: build(v) if isinstance(v, dict) else v for k, v in fields.items() if k != "kind"}
+    return getattr(jaxq, fields["kind"])(**given)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_reference(name):
+    case = CASES[name]
+    solution = build(case["model"]).solve(**case["solve"]).check()
+    for metric, expected in case["expect"].items():
+        np.testing.assert_allclose(
+            Metric(metric)(solution), expected, case["rtol"], case["atol"], err_msg=metric
+        )
+
+
+@pytest.mark.filterwarnings("ignore::jaxq.PrecisionWarning")
+def test_float32_is_right_or_says_so():
+    failed = []
+    with jax.enable_x64(False):
+        for name, case in CASES.items():
+            solution = build(case["model"]).solve(**case["solve"])
+            if not solution.ok:
+                failed.append(name)
+                continue
+            for metric, expected in case["expect"].items():
+                value = Metric(metric)(solution)
+                assert value.dtype == np.float32
+                rtol, atol = max(5e-3, case["rtol"]), max(1e-6, case["atol"])
+                np.testing.assert_allclose(value, expected, rtol, atol, err_msg=f"{name}: {metric}")
+    assert len(failed) <= len(CASES) / 10, failed
