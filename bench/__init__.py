@@ -1,0 +1,1 @@
+"""Benchmarks. Run `python -m bench`; each module of `bench/rows/` lists its `ROWS`."""
