@@ -47,6 +47,13 @@ class Model(Component):
         """Override to check options, or choose static ones from the values, before compiling."""
         return options
 
+    def _footprint(self, method: str) -> int:
+        """Override with the rough bytes that one solve works on, judged from shapes alone.
+
+        A sweep solves as many points at once as fit in the cache by this measure.
+        """
+        return 1024 + 8 * sum(leaf.size for leaf in jax.tree.leaves(self))
+
 
 @dataclasses.dataclass(frozen=True)
 class Recipe:
@@ -70,15 +77,23 @@ def plan(
             raise ValueError(
                 f"{kind.__name__}, method {method!r}: {unknown('option', name, valid)}"
             )
+    static, arrays = split_options(model._prepare(method, dict(options)))
+    return Recipe(method, static), arrays
+
+
+def split_options(
+    options: Mapping[str, Any],
+) -> tuple[tuple[tuple[str, Any], ...], dict[str, Array]]:
+    """The options that are static, in hashable form, and those that are arrays."""
     static, arrays = {}, {}
-    for name, value in model._prepare(method, dict(options)).items():
+    for name, value in options.items():
         if isinstance(value, np.generic):
             value = value.item()
         if value is None or isinstance(value, str | int | float):
             static[name] = value
         else:
             arrays[name] = Real().convert(name, value)
-    return Recipe(method, tuple(sorted(static.items()))), arrays
+    return tuple(sorted(static.items())), arrays
 
 
 @functools.cache

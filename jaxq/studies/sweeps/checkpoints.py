@@ -1,0 +1,178 @@
+"""A folder of finished blocks, from which a sweep resumes.
+
+Format 1. `sweep.json` says which sweep it is. Each `chunk-*.npz` holds `format`, the sweep's `id`,
+`points` (positions in the flattened grid), `status` and one array a column, `column0` onwards.
+Nothing depends on how the points were split into blocks, so any machine can resume.
+"""
+
+import hashlib
+import json
+import secrets
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxq.core.arrays import float_dtype
+from jaxq.core.component import Component, specs
+from jaxq.core.files import FileName, atomic_write
+from jaxq.core.model import Model
+from jaxq.studies.sweeps.grid import Grid
+from jaxq.studies.sweeps.jobs import Job, Request
+from jaxq.studies.sweeps.program import Answer
+
+FORMAT = 1
+MANIFEST = "sweep.json"
+PROBES = 32
+
+
+class Checkpoint:
+    """An open folder, made if it is not there. One that holds another sweep is refused."""
+
+    def __init__(self, folder: FileName, grid: Grid, request: Request, jobs: list[Job]) -> None:
+        self._folder, self._grid = Path(folder), grid
+        self._outputs = jobs[0].kernel.outputs
+        if self._folder.exists() and not self._folder.is_dir():
+            raise ValueError(f"checkpoint {folder} is a file; it must be a folder")
+        identity = _identity(grid, request, self._outputs)
+        stored = self._read_manifest()
+        if stored is not None:
+            self._refuse_if([key for key in identity if stored["sweep"].get(key) != identity[key]])
+        # A function has no lasting description, so it is known by its answers at a few points.
+        opaque = not isinstance(grid.source, Model) or jobs[0].program.calls_user_code
+        probes = _probe(grid, jobs) if opaque else []
+        if stored is None:
+            stored = {"format": FORMAT, "id": secrets.token_hex(16), "sweep": identity}
+            self._folder.mkdir(parents=True, exist_ok=True)
+            with atomic_write(self._folder / MANIFEST) as stream:
+                json.dump(stored | {"probes": list(map(repr, probes))}, stream, indent=1)
+        elif not _agree(stored["probes"], probes):
+            self._refuse_if(["function that builds the model or computes a metric"])
+        self._id = stored["id"]
+
+    def save(self, points: np.ndarray, answer: Answer) -> None:
+        columns = {f"column{index}": array for index, array in enumerate(answer.arrays)}
+        about = {"format": FORMAT, "id": self._id, "points": points, "status": answer.status}
+        with atomic_write(self._folder / _name(points), binary=True) as stream:
+            np.savez(stream, **about, **columns)
+
+    def saved(self) -> Iterator[tuple[np.ndarray, Answer]]:
+        """The blocks that are whole. Any other is left to be computed again."""
+        for path in sorted(self._folder.glob("chunk-*.npz")):
+            try:
+                block = self._read_block(path)
+            except Exception:  # Damage surfaces as any of a dozen errors of zip and NumPy.
+                continue
+            yield block
+
+    def tidy(self) -> None:
+        """Remove what a killed run left half written."""
+        for pattern in (".chunk-*.npz.*.tmp", f".{MANIFEST}.*.tmp"):
+            for path in self._folder.glob(pattern):
+                path.unlink(missing_ok=True)
+
+    def _read_block(self, path: Path) -> tuple[np.ndarray, Answer]:
+        with open(path, "rb") as stream, np.load(stream, allow_pickle=False) as file:
+            if file.zip.testzip() or file["format"] != FORMAT or file["id"] != self._id:
+                raise ValueError("damaged, or from another sweep")
+            points, status = file["points"], file["status"]
+            arrays = tuple(file[f"column{i}"] for i in range(len(self._outputs.arrays)))
+        pairs = zip((status, *arrays), (self._outputs.status, *self._outputs.arrays), strict=True)
+        fits = all(a.shape == points.shape + b.shape[2:] and a.dtype == b.dtype for a, b in pairs)
+        if not fits or points.min() < 0 or points.max() >= self._grid.size:
+            raise ValueError("not this sweep's shape")
+        return points, Answer(status, arrays, self._outputs.columns)
+
+    def _read_manifest(self) -> dict[str, Any] | None:
+        path = self._folder / MANIFEST
+        if not path.exists():
+            return None
+        try:
+            stored = json.loads(path.read_bytes())
+            newer = stored["format"] > FORMAT
+            if not newer:
+                stored = {
+                    "id": str(stored["id"]),
+                    "sweep": dict(stored["sweep"]),
+                    "probes": [float(probe) for probe in stored["probes"]],
+                }
+        except (ValueError, KeyError, TypeError, RecursionError):
+            raise ValueError(
+                f"{path} is damaged, or is not a jaxq checkpoint. Use another folder."
+            ) from None
+        if newer:
+            raise ValueError(
+                f"{path} has checkpoint format {stored['format']}, and this jaxq reads up to "
+                f"{FORMAT}. Upgrade jaxq."
+            )
+        return stored
+
+    def _refuse_if(self, differences: list[str]) -> None:
+        if differences:
+            raise ValueError(
+                f"checkpoint {self._folder} belongs to a different sweep (it differs in: "
+                f"{', '.join(differences)}). Use another folder, or delete this one."
+            )
+
+
+def _name(points: np.ndarray) -> str:
+    return f"chunk-{points[0]:010d}-{len(points)}.npz"
+
+
+def _identity(grid: Grid, request: Request, outputs: Answer) -> dict[str, Any]:
+    model = grid.source if isinstance(grid.source, Model) else None
+    metrics = [m.source for _, m in request.metrics or () if isinstance(m.source, str)]
+    return {
+        "model": _describe(model),
+        "paths": [axis.name for axis in grid.axes],
+        "values": [_describe(axis.values) for axis in grid.axes],
+        "shape": list(grid.shape),
+        "metrics": [[column.name for column in outputs.columns], metrics],
+        "method": request.method or (model.methods[0] if model else None),
+        "options": _describe(request.options),
+        "precision": float_dtype().name,
+    }
+
+
+def _describe(value: Any) -> Any:
+    """Plain data that is equal for equal values, with a digest in place of each array."""
+    if isinstance(value, Component):
+        fields = {name: getattr(value, name) for name in specs(type(value))}
+        given = {name: field for name, field in fields.items() if field is not None}
+        return {"kind": type(value).__name__, **_describe(given)}
+    if isinstance(value, Mapping):
+        return {str(key): _describe(entry) for key, entry in value.items()}
+    if value is None or isinstance(value, str):
+        return value
+    if (array := np.asarray(value)).dtype.kind not in "biuf":
+        return [_describe(entry) for entry in array] if array.ndim else repr(value)
+    digest = hashlib.sha256(str(array.shape).encode())
+    for start in range(0, array.size, 2**20):
+        digest.update(array.flat[start : start + 2**20].astype("<f8").tobytes())
+    return digest.hexdigest()
+
+
+def _probe(grid: Grid, jobs: list[Job]) -> list[float]:
+    """A weighted sum of each column at points spread over the grid by the golden ratio."""
+    count = min(PROBES, max(2, grid.size // 8))
+    spread = (np.arange(count) * 0.6180339887498949 % 1 * grid.size).astype(int)
+    points, sums = np.union1d(spread, [grid.size - 1]), {}
+    for job in jobs:
+        members = job.group.find(points)
+        for start in range(0, len(members), job.layout.block):
+            block = job.block(members[start : start + job.layout.block])
+            staged = job.kernel.stage(block.inputs, len(block.points))
+            answer = job.kernel.finish(job.shared, staged, len(block.points))
+            for index, point in enumerate(block.points):
+                sums[point] = [_weigh(array[index].ravel()) for array in answer.arrays]
+    return [total for point in points for total in sums[point]]
+
+
+def _weigh(values: np.ndarray) -> float:
+    return float((values / np.arange(1, values.size + 1)).sum())
+
+
+def _agree(stored: list[float], probes: list[float]) -> bool:
+    slack = float(np.finfo(float_dtype()).eps) ** 0.5
+    return len(stored) == len(probes) and np.allclose(stored, probes, slack, 0, equal_nan=True)

@@ -1,0 +1,169 @@
+"""A sweep's result as lines or a heat map."""
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from jaxq.core.extras import require
+from jaxq.core.files import FileName, atomic_write
+from jaxq.core.paths import subscript
+from jaxq.core.text import number, unknown
+from jaxq.studies.sweeps.tables import labels
+
+if TYPE_CHECKING:
+    from jaxq.studies.sweeps.result import SweepResult
+
+MOST_LABELLED_LINES, MOST_LINES = 10, 1000
+
+
+class Scale(NamedTuple):
+    """One dimension of the grid as a plot's axis: where each value goes, and what it is called."""
+
+    name: str
+    title: str
+    positions: np.ndarray
+    values: np.ndarray
+
+    @property
+    def numeric(self) -> bool:
+        return self.values.dtype != object and self.values.ndim == 1
+
+    def apply(self, ax: Any, which: str) -> None:
+        settings: dict[str, Any] = {f"{which}label": self.title}
+        if self.values.dtype == object:
+            settings |= {f"{which}ticks": self.positions, f"{which}ticklabels": self.values}
+        elif self.numeric and _geometric(self.values):
+            settings[f"{which}scale"] = "log"
+        elif self.positions.dtype.kind in "iu":
+            getattr(ax, f"{which}axis").get_major_locator().set_params(integer=True)
+        ax.set(**settings)
+
+
+def draw(
+    result: "SweepResult",
+    metric: str | None,
+    path: FileName | None,
+    kind: str | None,
+    log: bool | None,
+    ax: Any,
+) -> Any:
+    if kind not in (None, "lines", "heatmap"):
+        raise ValueError(unknown("kind", kind, ("lines", "heatmap")))
+    names = list(result.metrics) if metric is None else [metric]
+    scales = _scales(result)
+    panels = [panel for name in names for panel in _panels(result, name, scales, kind)]
+    if ax is not None and len(panels) > 1:
+        raise ValueError(f"one ax cannot hold {len(panels)} plots; name one scalar metric")
+    axes = [ax] if ax is not None else _new_axes(len(panels), on_screen=path is None)
+    for target, (painter, title, values) in zip(axes, panels, strict=True):
+        painter(target, scales, title, values, _spans_decades(values) if log is None else log)
+    if path is not None:
+        with atomic_write(path, binary=True) as stream:
+            axes[0].figure.savefig(stream, format=Path(path).suffix[1:] or "png", dpi=130)
+    return axes[0] if len(axes) == 1 else np.array(axes)
+
+
+def _new_axes(count: int, *, on_screen: bool) -> list[Any]:
+    across = count if count < 4 else math.ceil(math.sqrt(count))
+    down = -(-count // across)
+    style = {"figsize": (1 + 5.5 * across, 0.5 + 3.8 * down), "layout": "constrained"}
+    if on_screen:
+        figure = require("matplotlib.pyplot", "plot").figure(**style)
+    else:
+        figure = require("matplotlib.figure", "plot").Figure(**style)
+    return [figure.add_subplot(down, across, index + 1) for index in range(count)]
+
+
+def _title(result: "SweepResult", name: str, entry: str = "") -> str:
+    return name + entry + (f" ({result.units[name]})" if name in result.units else "")
+
+
+def _scales(result: "SweepResult") -> list[Scale]:
+    """The dimensions that vary. Paired values are drawn along the first path."""
+    scales = []
+    for name, values in list(result.axes.items())[: len(result.shape)]:
+        scale = Scale(name, _title(result, name), np.arange(len(values)), labels(values))
+        if scale.numeric:
+            scale = scale._replace(positions=values)
+        elif values.ndim > 1:
+            scale = scale._replace(title=f"{name} (row of the values)")
+        scales.append(scale)
+    return [scale for scale in scales if len(scale.values) > 1] or scales[:1]
+
+
+def _panels(
+    result: "SweepResult", name: str, scales: list[Scale], kind: str | None
+) -> list[tuple[Any, str, np.ndarray]]:
+    """A painter, a title and values (the scales' axes, then the metric's) for each plot."""
+    values, lengths = result[name], tuple(len(scale.values) for scale in scales)
+    own = values.shape[len(result.shape) :]
+    shown = result.ok.reshape(result.shape + (1,) * len(own)) & np.isfinite(values)
+    values = np.where(shown, values, np.nan).reshape(lengths + own)
+    long = len(scales) == 2 and min(lengths) > MOST_LABELLED_LINES
+    if kind == "heatmap" or (kind is None and long):
+        if len(scales) != 2 or math.prod(own) > MOST_LABELLED_LINES:
+            raise ValueError(f"a heat map needs two swept paths, and few entries in {name}")
+        entries = np.ndindex(own)
+        return [(_heat_map, _title(result, name, subscript(i)), values[:, :, *i]) for i in entries]
+    if (lines := values.size // max(lengths)) > MOST_LINES:
+        raise ValueError(f"{name} would need {lines:,} lines; plot a slice of to_xarray() instead")
+    return [(_lines, _title(result, name), values)]
+
+
+def _lines(ax: Any, scales: list[Scale], title: str, values: np.ndarray, log: bool) -> None:
+    along = max(range(len(scales)), key=lambda index: len(scales[index].values))
+    x, others = scales[along], scales[:along] + scales[along + 1 :]
+    order = np.argsort(x.positions, kind="stable")
+    values = np.moveaxis(values, along, -1)[..., order]
+    count = math.prod(values.shape[:-1])
+    shades = require("matplotlib", "plot").colormaps["viridis"]
+    for rank, index in enumerate(np.ndindex(values.shape[:-1])):
+        parts = [f"{s.name} = {number(s.values[i])}" for s, i in zip(others, index, strict=False)]
+        parts += [f"entry {subscript(entry)}"] if (entry := index[len(others) :]) else []
+        style = {"marker": "o" if len(order) <= 30 else "", "markersize": 4}
+        style |= {"linestyle": "-" if x.numeric or len(order) > 30 else ""}
+        if count > MOST_LABELLED_LINES:
+            style["color"] = shades(rank / (count - 1))
+        if count <= MOST_LABELLED_LINES or rank in np.linspace(0, count - 1, 5).round():
+            style["label"] = ", ".join(parts)
+        ax.plot(x.positions[order], values[index], **style)
+    x.apply(ax, "x")
+    ax.set_ylabel(title)
+    if log:
+        ax.set_yscale("log", nonpositive="mask")
+    ax.grid(alpha=0.3)
+    if count > 1:
+        ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1.01, 1))
+
+
+def _heat_map(ax: Any, scales: list[Scale], title: str, values: np.ndarray, log: bool) -> None:
+    x, y = scales
+    across, up = (np.argsort(scale.positions, kind="stable") for scale in scales)
+    x.apply(ax, "x")
+    y.apply(ax, "y")
+    cells = np.where(values > 0, values, np.nan) if log else values
+    edges = _edges(x, across), _edges(y, up)
+    mesh = ax.pcolormesh(*edges, cells[np.ix_(across, up)].T, norm="log" if log else None)
+    ax.figure.colorbar(mesh, ax=ax, label=title)
+
+
+def _edges(scale: Scale, order: np.ndarray) -> np.ndarray:
+    geometric = scale.numeric and _geometric(scale.values)
+    at = np.log(scale.positions[order]) if geometric else scale.positions[order]
+    at = np.pad(at.astype(float), 1, "reflect", reflect_type="odd")
+    middles = (at[1:] + at[:-1]) / 2
+    return np.exp(middles) if geometric else middles
+
+
+def _spans_decades(values: np.ndarray) -> bool:
+    positive = values[values > 0]
+    return bool(positive.size and not (values < 0).any() and positive.max() > 300 * positive.min())
+
+
+def _geometric(values: np.ndarray) -> bool:
+    """Whether values are spaced more like a geometric series than an arithmetic one."""
+    if len(values) < 3 or not values.min() > 0 or values.max() < 20 * values.min():
+        return False
+    return bool(np.median(values) < (values.min() + values.max()) / 6)
