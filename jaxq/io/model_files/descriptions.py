@@ -1,0 +1,163 @@
+"""Between a model and its description in plain dicts. Each field's `Spec` says what it holds."""
+
+import dataclasses
+import inspect
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+import jaxq
+from jaxq.core.arrays import is_traced, to_host
+from jaxq.core.component import Component, check_shapes, requirements, specs
+from jaxq.core.fields import Count, Part, Real, Spec
+from jaxq.core.files import FileName
+from jaxq.core.text import brief, unknown
+from jaxq.io.model_files.arrays import ArrayReader
+from jaxq.io.source import naming
+
+_STEP = r"\s*[+-]?[0-9]{1,12}\s*"
+_KEY = re.compile(rf"{_STEP}(,{_STEP})*,?\s*")
+
+
+def from_dict(description: Mapping[str, Any], folder: FileName | None = None) -> Any:
+    """The component that `kind` and its fields describe. CSV files are sought in `folder`.
+
+    >>> from_dict({"kind": "Traffic", "demand": [1, 2], "load": 0.5})
+    Traffic(demand=[1, 2], load=[0.5, 0.5])
+    """
+    return _build(description, Component, "", ArrayReader(folder))
+
+
+def to_dict(component: Component) -> dict[str, Any]:
+    """The description from which `from_dict` builds the same component.
+
+    >>> to_dict(jaxq.Traffic(demand=[1, 2], load=0.5))
+    {'kind': 'Traffic', 'demand': [1, 2], 'load': [0.5, 0.5]}
+    """
+    if not isinstance(component, Component):
+        raise ValueError(f"expected a model, an arrival process or a law; got {brief(component)}")
+    if is_traced(component):
+        raise ValueError("the model is traced by jit, vmap or grad, so it has no values to write")
+    try:
+        check_shapes(component)
+    except ValueError as error:
+        problem = str(error).partition(" To solve")[0]
+        raise ValueError(f"the model is batched; write one point at a time. {problem}") from None
+    description = _describe(component, "")
+    # Mapping a function over the leaves, or differentiating, skips a model's own checks.
+    with np.errstate(all="ignore"):
+        for requirement in requirements(to_host(component)):
+            requirement.enforce(type(component).__name__)
+    return description
+
+
+def _own_class(name: object) -> type[Component] | None:
+    """Only jaxq's public models and their parts: a file cannot make anything else run."""
+    if not isinstance(name, str):
+        return None
+    if not jaxq._HOMES.get(name, "").startswith(("models", "processes")):
+        return None
+    kind = getattr(jaxq, name)
+    is_component = isinstance(kind, type) and issubclass(kind, Component)
+    return kind if is_component and specs(kind) and not inspect.isabstract(kind) else None
+
+
+def _kind(description: Mapping[str, Any], base: type) -> type[Component]:
+    kind = _own_class(description.get("kind", base.__name__))
+    if kind and issubclass(kind, base):
+        return kind
+    valid = [name for name in jaxq.__all__ if issubclass(_own_class(name) or object, base)]
+    if kind:
+        raise ValueError(f"kind {kind.__name__!r} does not fit here. Valid: {', '.join(valid)}.")
+    if "kind" in description:
+        raise ValueError(unknown("kind", description["kind"], valid))
+    misspelt = [key for key in description if "Did you" in unknown("key", key, ["kind"])]
+    hint = f" Is {brief(misspelt[0])} meant to be 'kind'?" if misspelt else ""
+    raise ValueError(f"the key 'kind' is missing.{hint} Valid kinds: {', '.join(valid)}.")
+
+
+def _defaults(kind: type) -> dict[str, Any]:
+    return {field.name: field.default for field in dataclasses.fields(kind)}
+
+
+def _build(description: Any, base: type, at: str, arrays: ArrayReader) -> Component:
+    """`at` is the path of this part, with a dot after it."""
+    with naming(at.rstrip(".")):
+        if not isinstance(description, Mapping):
+            raise ValueError(f"expected a table with a kind and fields; got {brief(description)}")
+        kind = _kind(description, base)
+        _check_keys(description, kind)
+    fields: dict[str, Any] = {}
+    for name, spec in specs(kind).items():
+        if name in description:
+            fields[name] = _field(description[name], spec, at + name, arrays)
+    with naming(at.rstrip(".")):
+        return kind(**fields)
+
+
+def _check_keys(description: Mapping[str, Any], kind: type) -> None:
+    names = specs(kind)
+    for key in description:
+        if key != "kind" and key not in names:
+            raise ValueError(f"{kind.__name__}: {unknown('key', key, names)}")
+    needed = (name for name, value in _defaults(kind).items() if value is dataclasses.MISSING)
+    if missing := [repr(name) for name in needed if name not in description]:
+        raise ValueError(
+            f"{kind.__name__}: missing key{'s' * (len(missing) > 1)} {', '.join(missing)}"
+        )
+
+
+def _field(value: Any, spec: Spec, path: str, arrays: ArrayReader) -> Any:
+    if value is None and spec.optional:
+        return None
+    if isinstance(spec, Part):
+        return _build(value, spec.kind, path + ".", arrays)
+    if not isinstance(spec, Real | Count):
+        return value
+    if isinstance(value, Mapping) and spec.axes is None:
+        return _mapping(value, spec, path, arrays)
+    return arrays.read(value, spec, path)
+
+
+def _mapping(table: Mapping[Any, Any], spec: Spec, path: str, arrays: ArrayReader) -> Any:
+    entries: dict[tuple[int, ...], Any] = {}
+    for text, value in table.items():
+        bare = re.sub(r"^\((.*)\)$|^\[(.*)\]$", r"\1\2", str(text).strip())
+        if not _KEY.fullmatch(bare):
+            raise ValueError(
+                f'{path}: a key must be whole numbers, such as "1,0"; got {brief(text)}'
+            )
+        key = tuple(map(int, re.findall(r"[+-]?\d+", bare)))
+        if key in entries:
+            raise ValueError(f"{path}: {key} is given twice")
+        entries[key] = arrays.read(value, spec, f"{path}[{_spell(key)}]", rank=len(key))
+    return entries
+
+
+def _spell(key: tuple[int, ...]) -> str:
+    return ",".join(map(str, key))
+
+
+def _describe(component: Component, at: str) -> dict[str, Any]:
+    kind = type(component)
+    if _own_class(kind.__name__) is not kind:
+        raise ValueError(
+            f"{at or 'the model'} is a {kind.__module__}.{kind.__name__}, which is not one of "
+            "jaxq's own classes. A model file can name only those."
+        )
+    description: dict[str, Any] = {"kind": kind.__name__}
+    for name, default in _defaults(kind).items():
+        value = getattr(component, name)
+        if isinstance(value, Component):
+            description[name] = _describe(value, f"{at}.{name}".lstrip("."))
+        elif isinstance(value, Mapping):
+            description[name] = {_spell(key): _plain(entry) for key, entry in value.items()}
+        elif value is not None or default is not None:
+            description[name] = _plain(value)
+    return description
+
+
+def _plain(value: Any) -> Any:
+    return np.asarray(value).tolist()

@@ -1,0 +1,112 @@
+"""Between the bytes of a TOML or JSON file and plain dicts, lists and numbers."""
+
+import json
+import re
+import tomllib
+from collections import Counter
+from typing import Any
+
+import tomli_w
+
+from jaxq.core.text import brief
+from jaxq.io.source import detect_encoding, open_text, refuse_above
+
+SUFFIXES = (".toml", ".json")
+
+MAX_BYTES = 200_000_000
+MAX_NESTING = 32
+MAX_VALUES = 20_000_000
+MAX_ARRAYS = 2_000_000
+MAX_KEYS = 100_000
+"""Parsed, each of these takes far more memory than the few bytes that write it."""
+
+_TEXT_OR_COMMENT = re.compile(
+    r'"""(?:[^"\\]++|\\.|"(?!""))*+"{0,5}'
+    r"|'''(?:[^']++|'(?!''))*+'{0,5}"
+    r'|"(?:[^"\\\n]++|\\.)*+"?'
+    r"|'[^'\n]*+'?|#[^\n]*+",
+    re.DOTALL,
+)
+_LONG_DOTTED_KEY = re.compile(rf"\.(?:[\w \t-]++\.){{{MAX_NESTING}}}")
+
+
+def parse(data: bytes, suffix: str) -> dict[str, Any]:
+    """The table at the top of a file. With another suffix, a first `{` means JSON."""
+    text = open_text(data, detect_encoding(data)).read().lstrip("\ufeff")
+    if not text.strip():
+        raise ValueError("the file is empty")
+    _check_size(text)
+    suffix = suffix.lower()
+    is_json = suffix == ".json" or (suffix != ".toml" and re.match(r"\s*\{", text))
+    try:
+        document = json.loads(text, object_pairs_hook=_once) if is_json else tomllib.loads(text)
+    except (json.JSONDecodeError, tomllib.TOMLDecodeError) as error:
+        language = "JSON" if is_json else "TOML"
+        raise ValueError(f"not valid {language}: {error}{_quoted_line(text, error)}") from None
+    if not isinstance(document, dict):
+        raise ValueError(f"the file must hold one object with a kind; got {brief(document)}")
+    return document
+
+
+def _once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    for key, count in Counter(key for key, _ in pairs).items():
+        if count > 1:
+            raise ValueError(f"the key {brief(key)} is given {count} times in one object")
+    return dict(pairs)
+
+
+def _quoted_line(text: str, error: Exception) -> str:
+    found = re.findall(r"line (\d+),? column", str(error))
+    line = text.split("\n", int(found[-1]))[int(found[-1]) - 1].strip() if found else ""
+    return f": {brief(line)}" if line else ""
+
+
+def _check_size(text: str) -> None:
+    """Both parsers recurse, and build whatever they meet, so measure the text first."""
+    refuse_above(MAX_ARRAYS, sum(map(text.count, "\"'#")), "quotes and comments")
+    bare = _TEXT_OR_COMMENT.sub("x", text)
+    refuse_above(MAX_VALUES, bare.count(","), "values")
+    refuse_above(MAX_ARRAYS, sum(max(map(bare.count, pair)) for pair in ("[]", "{}")), "arrays")
+    keys = bare.count("=") + bare.count(":") + len(re.findall(r"\[[ \t]*+[\w-]++[ \t]*+\.\D", bare))
+    refuse_above(MAX_KEYS, keys, "keys")
+    depth = deepest = 0
+    for bracket in re.findall(r"[\[\]{}]", bare):
+        depth = depth + 1 if bracket in "[{" else max(depth - 1, 0)
+        deepest = max(deepest, depth)
+    if deepest > MAX_NESTING or _LONG_DOTTED_KEY.search(bare):
+        raise ValueError(f"its nesting is deeper than the limit of {MAX_NESTING} levels")
+
+
+def render(document: dict[str, Any], suffix: str) -> bytes:
+    """A file that `parse` takes, with one row of an array to a line."""
+    text = _json(document, "") + "\n" if suffix == ".json" else _toml(document, ())
+    refuse_above(MAX_BYTES, len(text), "bytes")
+    _check_size(text)
+    return text.encode()
+
+
+def _json(value: Any, indent: str) -> str:
+    inner = indent + "  "
+    if isinstance(value, dict) and value:
+        entries = [f"{json.dumps(key)}: {_json(entry, inner)}" for key, entry in value.items()]
+        brackets = "{}"
+    elif isinstance(value, list) and value and isinstance(value[0], list):
+        entries, brackets = [_json(entry, inner) for entry in value], "[]"
+    else:
+        return json.dumps(value, allow_nan=False)
+    body = ",\n".join(inner + entry for entry in entries)
+    return f"{brackets[0]}\n{body}\n{indent}{brackets[1]}"
+
+
+def _toml(table: dict[str, Any], at: tuple[str, ...]) -> str:
+    """Arrays of numbers are spelt as in JSON: `tomli_w` would give each number a line."""
+    text = f"\n[{'.'.join(at)}]\n" if at else ""
+    for key, value in table.items():
+        if value is None:
+            raise ValueError(f"TOML cannot write None for {key}. Save it as .json")
+        if isinstance(value, list):
+            text += tomli_w.dumps({key: 0}).removesuffix("0\n") + _json(value, "") + "\n"
+        elif not isinstance(value, dict):
+            text += tomli_w.dumps({key: value})
+    parts = ((key, value) for key, value in table.items() if isinstance(value, dict))
+    return text + "".join(_toml(part, (*at, key)) for key, part in parts)

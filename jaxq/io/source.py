@@ -1,0 +1,147 @@
+"""From a file to text: size limits, compression and encodings, for every reader."""
+
+import bz2
+import codecs
+import contextlib
+import gzip
+import io
+import lzma
+import os
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator
+from typing import IO, Any
+
+from jaxq.core.files import FileName
+from jaxq.core.text import brief
+
+_BLOCK = 1 << 20
+_SMALLER = "Split it, or keep only what is needed."
+_DAMAGED = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+_STREAMS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ\0": lzma.open}
+_MARKS = {  # UTF-32 comes first, because its mark starts with that of UTF-16.
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_CODE_PAGES = [f"cp{n}" for n in (1252, 1251, 1250, *range(1253, 1259), 874, 932, 936, 949, 950)]
+_FOREIGN = {
+    rb"\xd0\xcf\x11\xe0": "an Excel workbook",
+    rb"PAR1.*\0": "a Parquet file",
+    rb"\x93NUMPY": "a NumPy file",
+    rb"%PDF-": "a PDF file",
+    rb".{257}ustar[ \0]": "a tar archive",
+    rb"\x1f\x8b|PK\x03\x04": "an archive inside an archive",
+    rb"\x28\xb5\x2f\xfd|7z\xbc\xaf": "a Zstandard or 7z archive",
+}
+
+
+@contextlib.contextmanager
+def naming(place: FileName) -> Iterator[None]:
+    """Start the message of every `ValueError` raised inside with a file or key."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{os.fspath(place)}: {error}" if place else str(error)) from None
+
+
+def file_name(path: Any) -> str:
+    """`path` as text. `open` would take an int for a descriptor."""
+    if not isinstance(path, str | os.PathLike):
+        raise ValueError(f"path must be the name of a file; got {brief(path)}")
+    return os.path.expanduser(os.fsdecode(path))
+
+
+def refuse_above(limit: int, size: int, what: str) -> None:
+    """Refuse input that is too large. `size` may be a count so far, so it is a lower bound."""
+    if size > limit:
+        raise ValueError(f"it holds at least {size:,} {what}; the limit is {limit:,}. {_SMALLER}")
+
+
+def read_bytes(path: FileName, limit: int) -> bytes:
+    """The content of a file, unpacked if it is compressed, of at most `limit` bytes."""
+    with open(file_name(path), "rb") as stream:
+        refuse_above(limit, os.fstat(stream.fileno()).st_size, "bytes")
+        content = io.BytesIO()
+        content.writelines(_blocks(stream, limit, "bytes"))
+    data = content.getvalue()
+    if data.startswith((b"PK\x03\x04", b"PK\x05\x06", *_STREAMS)):
+        data = _unpack(data, limit)
+    for magic, what in _FOREIGN.items():
+        if re.match(magic, data[:512], re.DOTALL):
+            raise ValueError(f"it is {what}, not text. Save or unpack it as plain text.")
+    return data
+
+
+def _blocks(stream: IO[bytes], limit: int, what: str) -> Iterator[bytes]:
+    size = 0
+    while block := stream.read(_BLOCK):
+        refuse_above(limit, size := size + len(block), what)
+        yield block
+
+
+def _unpack(data: bytes, limit: int) -> bytes:
+    try:
+        # An archive may misstate its size, so a first pass measures it and keeps nothing.
+        with _open_archive(data, limit) as stream:
+            size = sum(map(len, _blocks(stream, limit, "bytes when unpacked")))
+        with _open_archive(data, limit) as stream:
+            return stream.read(size)
+    except _DAMAGED as error:
+        raise ValueError(f"the archive is damaged or cannot be unpacked: {error}") from None
+
+
+def _open_archive(data: bytes, limit: int) -> IO[bytes]:
+    for magic, opener in _STREAMS.items():
+        if data.startswith(magic):
+            return opener(io.BytesIO(data))
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
+        raise ValueError("it is a spreadsheet workbook, not text. Save the sheet as CSV.")
+    members = [
+        member
+        for member in archive.infolist()
+        if not re.search(r"^__MACOSX/|(^|/)\.[^/]*$|/$", member.filename)
+    ]
+    if len(members) != 1:
+        names = brief([member.filename for member in members])
+        raise ValueError(f"the archive must hold one file; it holds {len(members)}: {names}")
+    refuse_above(limit, members[0].file_size, "bytes when unpacked")
+    if members[0].compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        # zipfile unpacks the other methods with no bound on the memory of one read.
+        raise ValueError("the zip archive does not use the usual method, deflate. Unpack it first.")
+    return archive.open(members[0])
+
+
+def open_text(data: bytes, encoding: str) -> IO[str]:
+    """The text, with every kind of line end as a newline. A bad byte becomes U+FFFD."""
+    try:
+        return io.TextIOWrapper(io.BytesIO(data), encoding, errors="replace")
+    except (LookupError, TypeError):
+        raise ValueError(f"unknown encoding {brief(encoding)}; try one such as 'cp1251'") from None
+
+
+def detect_encoding(data: bytes, expected: str = "") -> str:
+    """The encoding that a file marks or shows, else a Windows code page.
+
+    Digits and separators are the same in all code pages, so a wrong one changes no number. It
+    garbles names, so the one that spells the `expected` name is preferred.
+    """
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    head = data[: 1 << 16]
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 16:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        for _ in codecs.iterdecode(_blocks(io.BytesIO(data), len(data), "bytes"), "utf-8"):
+            pass
+    except UnicodeDecodeError:
+        wanted = expected.strip().casefold()
+        pages = (_CODE_PAGES[0], "utf-8", *_CODE_PAGES[1:])
+        return next((p for p in pages if wanted in head.decode(p, "replace").casefold()), pages[0])
+    return "utf-8"

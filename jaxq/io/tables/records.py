@@ -1,0 +1,89 @@
+"""Splitting lines into cells, with the line of the file on which each row starts.
+
+Polars parses the cells but does not split them: its CSV reader cannot say on which line a row is,
+and gives up on a whole file for one inch mark or a space before a quote.
+"""
+
+import csv
+import re
+from collections.abc import Iterable, Iterator
+from typing import IO
+
+from jaxq.io.tables.dates import TIMESTAMP_IN_TEXT
+
+MAX_ROW_LENGTH = 1_000_000
+"""Characters in one row."""
+
+Row = tuple[int, list[str]]
+
+ONE_COLUMN = "\x1f"
+"""A separator that text does not hold."""
+
+SPACES = {
+    " ": re.compile(rf'"[^"]*"|{TIMESTAMP_IN_TEXT}(?=\s|$)|[^ \t\n]+'),
+    "every space": re.compile(r'"[^"]*"|[^ \t\n]+'),
+    "wide spaces": re.compile(r"[^ \t\n]+(?: [^ \t\n]+)*"),
+}
+"""A cell of a table laid out with spaces, which may also stand inside a timestamp or a name."""
+
+
+def lines_of(stream: IO[str]) -> Iterator[str]:
+    """The lines of a text, none of which is held in memory if it is too long."""
+    for number, line in enumerate(iter(lambda: stream.readline(MAX_ROW_LENGTH + 1), ""), 1):
+        if len(line) > MAX_ROW_LENGTH:
+            raise ValueError(f"line {number} is above the limit of {MAX_ROW_LENGTH:,} characters")
+        yield line
+
+
+def split_line(line: str, separator: str) -> list[str]:
+    """The trimmed cells of one line, taken alone. Empty ones at the end are left out."""
+    if separator in SPACES:
+        cells = [cell.strip('"') for cell in SPACES[separator].findall(line)]
+    else:
+        try:
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        except csv.Error:
+            cells = [line]
+    cells = [cell.strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def rows_of(lines: Iterable[str], separator: str, first: int) -> Iterator[Row]:
+    """The rows that are not empty. `first` is the number of the first line."""
+    if separator in SPACES:
+        rows = ((n, split_line(line, separator)) for n, line in enumerate(lines, first))
+        return (row for row in rows if row[1])
+    return _delimited_rows(lines, separator, first)
+
+
+def _delimited_rows(lines: Iterable[str], separator: str, number: int) -> Iterator[Row]:
+    source: list[str] = []
+
+    def remembered() -> Iterator[str]:
+        length = 0
+        for line in lines:
+            length = length + len(line) if source else len(line)
+            if length > MAX_ROW_LENGTH:
+                raise csv.Error(f"the row is above the limit of {MAX_ROW_LENGTH:,} characters")
+            source.append(line)
+            yield line
+
+    try:
+        for cells in csv.reader(remembered(), delimiter=separator, skipinitialspace=True):
+            if len(source) > 1:
+                _check_quotes(source, separator, len(cells))
+            if "".join(cells).strip(" \t\n\xa0\0\x1a"):
+                yield number, cells
+            number += len(source)
+            source.clear()
+    except csv.Error as error:
+        raise ValueError(f"line {number}: {error}. Is a quote left open?") from None
+
+
+def _check_quotes(source: list[str], separator: str, width: int) -> None:
+    """A stray quote swallows the rows below it, which must not pass for one cell of many lines."""
+    next(csv.reader(source, delimiter=separator, skipinitialspace=True, strict=True))
+    if all(line.count(separator) == width - 1 for line in source if line.strip()):
+        raise csv.Error(f"a quoted cell runs over {len(source)} lines that each look like a row")
