@@ -1,0 +1,1 @@
+"""An open network of multi-server nodes."""

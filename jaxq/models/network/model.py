@@ -1,0 +1,217 @@
+"""The open network: its fields, checks and solution."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxq.core.arrays import to_host
+from jaxq.core.checks import Requirement, rounding_slack, whole_number, within_limit
+from jaxq.core.fields import Real, real
+from jaxq.core.model import Model
+from jaxq.core.solution import Solution, metric
+from jaxq.core.status import ADVICE, Status
+from jaxq.core.text import brief, number, unknown
+from jaxq.models.network import decomposition
+from jaxq.models.network.recursion import FORMS, recur
+from jaxq.models.network.traffic import Flows, can_leave, solve_flows
+from jaxq.numerics.erlang import is_overloaded, is_swamped_by_rounding
+
+MAX_NODES = 5_000
+MAX_STEPS = 100_000_000
+MAX_TRAJECTORY = 100_000_000
+"""The most numbers that `keep=True` may store: steps times nodes."""
+
+DEFAULT_STEPS = 1_000
+
+Nodes = Float[Array, " nodes"]
+
+
+def name_nodes(indices: np.ndarray) -> str:
+    """`"node 2"` or `"nodes 2, 5"` for a message, with the way that they are counted."""
+    listed = ", ".join(map(str, indices[:10])) + f" and {len(indices) - 10} more" * (
+        len(indices) > 10
+    )
+    return f"node{'s' * (len(indices) > 1)} {listed} (counting from 0)"
+
+
+class NetworkSolution(Solution):
+    """Means at each node, with times for one visit, and the mean time through the network.
+
+    When some nodes are overloaded their means and `mean_sojourn` are infinite. `throughput` and
+    `utilization` are then the offered ones, and the other nodes' means are for that offered flow.
+    """
+
+    mean_number: Nodes = metric("customers")
+    mean_queue: Nodes = metric("customers")
+    mean_wait: Nodes = metric("time")
+    mean_response: Nodes = metric("time")
+    utilization: Nodes = metric("fraction")
+    throughput: Nodes = metric("per time")
+    mean_sojourn: Float[Array, ""] = metric("time")
+    average_number: Nodes | None = metric("customers", default=None)
+    trajectory: Float[Array, "steps+1 nodes"] | None = metric("customers", sized=True, default=None)
+
+    def _advice(self, status: Status) -> str:
+        if status == Status.UNSTABLE:
+            nodes = np.flatnonzero(np.isinf(self.mean_number))
+            return (
+                f"work arrives at least as fast as it can be served at {name_nodes(nodes)}, with "
+                f"utilization up to {number(np.max(self.utilization))}. Lower the load or add "
+                "servers there."
+            )
+        if status == Status.NOT_CONVERGED:
+            return (
+                "rounding would decide the answer: a node is all but full, or customers all but "
+                "never leave. Use 64-bit floats, or move away from that edge."
+            )
+        return ADVICE[status]
+
+
+class Loading(NamedTuple):
+    """What is offered to each node."""
+
+    flows: Flows
+    load: Nodes
+    overloaded: Bool[Array, " nodes"]
+    swamped: Bool[Array, " nodes"]
+    """Whether rounding leaves too little of a node's spare capacity to trust its wait."""
+
+
+class Network(Model):
+    """An open network of first-come-first-served nodes with unbounded queues.
+
+    A customer who leaves node i goes to node j with probability `routing[i, j]`, and leaves the
+    network with whatever the row lacks of 1. `arrival_rate` and `arrival_scv` describe arrivals
+    from outside; an scv is a squared coefficient of variation. A scalar serves for every node.
+
+    `"decomposition"` is exact when every scv is 1, and else Whitt's two-moment approximation.
+    `"recursion"` is Koluzaeva's recursion in time, which ignores most queueing. It takes `initial`
+    (the number at each node), `steps`, `form` (`"auto"`, `"basic"` or `"improved"`) and `keep`.
+
+    >>> import jaxq
+    >>> line = jaxq.Network([1, 0], routing=[[0, 1], [0.2, 0]], mean_service=[0.4, 0.6])
+    >>> print(line.solve().mean_number.round(4), f"{line.solve().mean_sojourn:.4f}")
+    [1. 3.] 4.0000
+    """
+
+    arrival_rate: Nodes = real("nodes", broadcast=True, unit="per time")
+    routing: Float[Array, "nodes nodes"] = real("nodes nodes", unit="probability")
+    mean_service: Nodes = real("nodes", broadcast=True, unit="time")
+    servers: Nodes = real(
+        "nodes", default=1, broadcast=True, strict=True, whole=True, unit="servers"
+    )
+    service_scv: Nodes = real("nodes", default=1, broadcast=True)
+    arrival_scv: Nodes = real("nodes", default=1, broadcast=True)
+
+    methods: ClassVar[tuple[str, ...]] = ("decomposition", "recursion")
+
+    def _check_structure(self) -> None:
+        instead = "Solve parts that exchange no customers one by one, or merge alike nodes."
+        within_limit("the number of nodes", len(self.routing), MAX_NODES, instead)
+
+    def _requirements(self) -> Iterator[Requirement]:
+        total = self.routing.sum(axis=1)
+        allowed = "have rows that sum to at most 1"
+        yield Requirement("routing", allowed, total <= 1 + rounding_slack(), total)
+        allowed = (
+            "let customers leave the network, but from some node they can never leave: "
+            "every row that they can reach sums to 1"
+        )
+        yield Requirement("routing", allowed, can_leave(self.routing), total)
+
+    def _footprint(self, method: str) -> int:
+        nodes = len(self.routing)
+        return 1_000 * nodes + 24 * nodes**2
+
+    def _prepare(self, method: str, options: dict[str, Any]) -> dict[str, Any]:
+        if method != "recursion":
+            return options
+        nodes = self.routing.shape[-1]
+        steps = whole_number("Network: steps", options.get("steps", DEFAULT_STEPS), low=1)
+        within_limit("Network: steps", steps, MAX_STEPS, "The recursion settles in far fewer.")
+        if not isinstance(form := options.get("form", "auto"), str) or form not in FORMS:
+            raise ValueError(f"Network: {unknown('form', form, FORMS)}")
+        if not isinstance(keep := options.get("keep", False), bool | np.bool_):
+            raise ValueError(f"Network: keep must be True or False; got {brief(keep)}")
+        instead = "Use keep=False, which still gives average_number."
+        within_limit("Network: steps times nodes", keep * steps * nodes, MAX_TRAJECTORY, instead)
+        initial = Real().convert("Network: initial", options.get("initial", 0))
+        if initial.shape not in ((), (nodes,)):
+            raise ValueError(
+                f"Network: initial must be one number, or one for each of the {nodes} nodes; "
+                f"got shape {initial.shape}"
+            )
+        for requirement in Real().requirements("initial", to_host(initial)):
+            requirement.enforce("Network")
+        return {"initial": initial, "steps": steps, "form": form, "keep": keep}
+
+    def _solve_decomposition(self) -> NetworkSolution:
+        loading = self._loading()
+        inflow, merged = self._inflow(loading)
+        load = jnp.where(loading.overloaded, 0.0, loading.load)
+        arrival = decomposition.arrival_excess(merged, inflow.count, load / self.servers)
+        wait = decomposition.mean_wait(
+            load, self.mean_service, self.servers, arrival, inflow.service_excess
+        )
+        return self._solution(loading, wait)
+
+    def _solve_recursion(
+        self, *, initial: Array, steps: int, form: str, keep: bool
+    ) -> NetworkSolution:
+        loading = self._loading()
+        load = jnp.where(loading.overloaded, 0.0, loading.load)
+        course = recur(
+            load, self.servers, self.service_scv, initial, steps=steps, form=form, keep=keep
+        )
+        return self._solution(
+            loading,
+            self.mean_service * course.delay,
+            valid=((initial >= 0) & jnp.isfinite(initial)).all(),
+            average_number=course.average_number,
+            trajectory=course.trajectory,
+        )
+
+    def _loading(self) -> Loading:
+        flows = solve_flows(self.arrival_rate, self.routing)
+        load = flows.rate * self.mean_service
+        # Each return to a node passes the routing's rounding on to the flows; this bounds them.
+        roundings = lax.stop_gradient(1 + len(load) * flows.visits.max())
+        condition = lax.stop_gradient(roundings * self.servers / (self.servers - load))
+        overloaded = is_overloaded(self.servers, load, jnp.minimum(roundings, 64))
+        return Loading(flows, load, overloaded, is_swamped_by_rounding(condition))
+
+    def _inflow(self, loading: Loading) -> tuple[decomposition.Streams, Nodes]:
+        """The streams into each node, and the excess scv of their sum."""
+        inflow = decomposition.streams(
+            loading.flows, self.arrival_rate, self.arrival_scv, self.service_scv
+        )
+        utilization = jnp.where(loading.overloaded, 1.0, loading.load / self.servers)
+        return inflow, decomposition.merged_excess(inflow, utilization, self.servers)
+
+    def _solution(
+        self, loading: Loading, wait: Nodes, valid: Array | bool = True, **more: Array | None
+    ) -> NetworkSolution:
+        flows, unstable = loading.flows, loading.overloaded.any()
+        response, entering = wait + self.mean_service, self.arrival_rate.sum()
+        visits = jnp.where(
+            entering > 0, flows.rate / jnp.where(entering > 0, entering, 1), flows.visits
+        )
+        means = {
+            "mean_number": flows.rate * response,
+            "mean_queue": flows.rate * wait,
+            "mean_wait": wait,
+            "mean_response": response,
+            **{name: value for name, value in more.items() if value is not None},
+        }
+        status = jnp.where(loading.swamped.any(), Status.NOT_CONVERGED, Status.OK)
+        return NetworkSolution(
+            **{name: jnp.where(loading.overloaded, jnp.inf, v) for name, v in means.items()},
+            utilization=loading.load / self.servers,
+            throughput=flows.rate,
+            mean_sojourn=jnp.where(unstable, jnp.inf, (visits * response).sum()),
+            status=jnp.where(valid, jnp.where(unstable, Status.UNSTABLE, status), Status.INVALID),
+        )
