@@ -1,0 +1,109 @@
+"""`exp(Q t)` for a generator `Q`, and its mean over a random time, however stiff or heavy-tailed.
+
+Time is counted in ticks of a clock at least as fast as any state is left. Up to `HEAD` ticks, the
+exponential is a short sum of powers of the uniformised chain. Each later octave `[T, 2 T]` has
+nodes at the same relative places, so that one squaring a node gives the next octave, and a law
+enters only through its weights on the nodes.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxq.numerics.loops import repeat_while
+from jaxq.numerics.poisson import poisson_term
+from jaxq.numerics.small import as_generator, matmul, normalized
+
+HEAD = 2.0
+POWERS = 34
+"""Enough for `2 * HEAD` ticks: the Poisson mass beyond is below 1e-19."""
+OCTAVES = 48
+NODES = 24
+
+_ANGLES = np.pi * (np.arange(NODES) + 0.5) / NODES
+_TO_NODES = np.cos(np.arange(NODES)[:, None] * _ANGLES) * np.r_[1, [2] * (NODES - 1)][:, None]
+
+
+class TimeRule(NamedTuple):
+    """A random time, as weights on powers of the chain and on the nodes of each octave."""
+
+    head: Float[Array, " powers"]
+    nodes: Float[Array, "nodes powers"]
+    weights: Float[Array, "octaves nodes"]
+    octaves: Int[Array, ""]
+
+
+def octave_edges() -> np.ndarray:
+    """The ticks at which one octave ends and the next starts."""
+    return HEAD * 2.0 ** np.arange(OCTAVES)
+
+
+def fixed_time(ticks: Float[Array, ""]) -> TimeRule:
+    """The rule for one time, which is scaling and squaring."""
+    halvings = (ticks > 2 * octave_edges()).sum()
+    node = poisson_term(
+        jnp.arange(POWERS, dtype=float), jnp.minimum(ticks / 2.0**halvings, 2 * HEAD)
+    )
+    last = jnp.minimum(halvings, OCTAVES - 1)
+    weights = jnp.where(jnp.arange(OCTAVES) == last, jnp.where(halvings > last, jnp.nan, 1.0), 0.0)
+    return TimeRule(jnp.zeros(POWERS), node[None], weights[:, None], last + 1)
+
+
+def random_time(
+    ticks: Float[Array, " atoms"], probs: Float[Array, " atoms"]
+) -> tuple[TimeRule, TimeRule]:
+    """The rule for a discrete law, by Chebyshev interpolation, and a rule for its error."""
+    octave = (ticks[:, None] > octave_edges()).sum(axis=1) - 1
+    early, counts = octave < 0, jnp.arange(POWERS, dtype=float)
+    head = matmul(probs * early, poisson_term(counts, jnp.where(early, ticks, 0.0)[:, None]))
+    place = jnp.where(early, 0.0, 2 * ticks / (HEAD * 2.0**octave) - 3)
+    beyond, place = place > 1.5, jnp.where(place > 1.5, 1.0, place)
+
+    def degree(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        moment = jnp.zeros(OCTAVES).at[jnp.maximum(octave, 0)].add(pair[0])
+        return (pair[1], 2 * place * pair[1] - pair[0]), moment
+
+    late = jnp.where(early, 0.0, probs)
+    moments = lax.scan(degree, (late, late * place), length=NODES)[1].T / NODES
+    nodes = poisson_term(counts, jnp.asarray(HEAD * (3 + np.cos(_ANGLES[:, None])) / 2))
+    matters = probs * ticks > 1e-3 * jnp.finfo(ticks.dtype).eps * matmul(probs, ticks) / len(probs)
+    octaves = jnp.where(matters, octave + 1, 0).max()
+    head = jnp.where(jnp.where(beyond, probs, 0.0).sum() > 1e-14, jnp.nan, head)
+    return (
+        TimeRule(head, nodes, matmul(moments, _TO_NODES), octaves),
+        TimeRule(jnp.zeros(POWERS), nodes, matmul(moments[:, -2:], _TO_NODES[-2:]), octaves),
+    )
+
+
+def mean_exponential(per_tick: Float[Array, "n n"], rule: TimeRule) -> Float[Array, "n n"]:
+    """The mean of `exp(per_tick * ticks)`. The generator's diagonal is not read."""
+    size = len(per_tick)
+    chain = jnp.eye(size) + as_generator(per_tick)
+    powers = lax.scan(lambda p, _: (matmul(p, chain), p), jnp.eye(size), length=POWERS)[1]
+    powers = powers.reshape(POWERS, -1)
+
+    def octave(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        index, total, at_nodes = state
+        total += matmul(rule.weights[index], at_nodes.reshape(len(at_nodes), -1))
+        # Each squaring would double an error in the row sums.
+        return index + 1, total, normalized(matmul(at_nodes, at_nodes))
+
+    start = jnp.int32(0), matmul(rule.head, powers), matmul(rule.nodes, powers)
+    start = (*start[:2], start[2].reshape(-1, size, size))
+    total = repeat_while(lambda state: state[0] < rule.octaves, octave, start, (OCTAVES,))[1]
+    return total.reshape(size, size)
+
+
+def clock_rate(leaving: Float[Array, " n"]) -> Float[Array, ""]:
+    """A rate for uniformising. Results do not depend on it, so it carries no derivative."""
+    fastest = lax.stop_gradient(leaving.max())
+    return jnp.where(fastest > 0, fastest, 1.0)
+
+
+def transition_matrix(rates: Float[Array, "n n"], time: Float[Array, ""]) -> Float[Array, "n n"]:
+    """`exp(Q time)` for the generator with these rates off its diagonal."""
+    clock = clock_rate(-jnp.diag(as_generator(rates)))
+    return mean_exponential(rates / clock, fixed_time(clock * time))

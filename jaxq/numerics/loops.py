@@ -1,0 +1,40 @@
+"""A loop that stops early and still has reverse derivatives."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+from jaxtyping import Array, Bool
+
+T = TypeVar("T")
+
+
+@jax.custom_batching.custom_vmap
+def _anywhere(flag: Bool[Array, "..."]) -> Bool[Array, ""]:
+    """Whether the flag is set at any point of a batch. A batched `cond` would run both branches."""
+    return flag.any()
+
+
+@_anywhere.def_vmap
+def _anywhere_batched(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
+    return _anywhere(flag), False
+
+
+def repeat_while(
+    needed: Callable[[T], Bool[Array, ""]], step: Callable[[T], T], state: T, most: tuple[int, ...]
+) -> T:
+    """Apply `step` while `needed`, at most `prod(most)` times.
+
+    A batch runs until its last point is done, so a step too many must do no harm. Reverse mode
+    stores `sum(most)` states and computes the rest again.
+    """
+
+    def run(state: T) -> T:
+        return repeat_while(needed, step, state, most[1:]) if most[1:] else step(state)
+
+    def turn(state: T, _: None) -> tuple[T, None]:
+        wanted = _anywhere(needed(lax.stop_gradient(state)))
+        return lax.cond(wanted, run, lambda done: done, state), None
+
+    return lax.scan(jax.checkpoint(turn, prevent_cse=False), state, length=most[0])[0]

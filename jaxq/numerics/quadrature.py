@@ -1,0 +1,72 @@
+"""Composite Gauss-Legendre rules, and the discrete law that stands in for a density."""
+
+import functools
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+Atoms = tuple[Float[Array, " atoms"], Float[Array, " atoms"]]
+"""Points and their weights."""
+
+ORDER = 16
+
+# Panel edges in log time, in standard deviations of the lognormal law with the same two moments.
+# A power law at zero needs the long left side, and a heavy tail the long right one.
+_LANDMARKS = np.r_[
+    -np.array([100, 70, 50, 36, 26, 19, 14, 10.5, 8, 6, 4.5, 3.3, 2.3, 1.5, 0.75]),
+    np.arange(11) * 0.6,
+    [6.8, 7.8, 9, 10.5, 12.5, 15, 18, 22, 27, 33, 40],
+]
+
+_legendre = functools.cache(np.polynomial.legendre.leggauss)
+
+
+def panel_rule(edges: Float[Array, " edges"], order: int = ORDER) -> Atoms:
+    """Nodes and weights for an integral from the first of the sorted edges to the last."""
+    nodes, weights = _legendre(order)
+    half = jnp.diff(edges)[:, None] / 2
+    return (edges[:-1, None] + half * (1 + nodes)).ravel(), (half * weights).ravel()
+
+
+def discretize(
+    log_pdf: Callable[[Array], Array],
+    scv: Float[Array, ""],
+    cuts: Float[Array, " cuts"],
+    support: tuple[Array | float, Array | float] = (0.0, np.inf),
+) -> Atoms:
+    """Atoms for a density of mean 1, exact for functions that are smooth between the `cuts`.
+
+    The weights are NaN unless the rule finds a mass of 1 and a mean of 1.
+    """
+    info = jnp.finfo(scv.dtype)
+    spread = lax.stop_gradient(jnp.sqrt(jnp.log1p(scv)))
+    reach = 0.4 * np.log(info.max)
+    marks = jnp.clip(spread * _LANDMARKS - spread**2 / 2, -reach, reach)
+    low, high = (jnp.log(jnp.clip(end, jnp.exp(marks[0]), jnp.exp(marks[-1]))) for end in support)
+    edges = jnp.sort(jnp.concatenate([marks, jnp.log(lax.stop_gradient(cuts))]))
+    # Empty panels outside the support must not move with its ends, or evaluate the density there.
+    edges = jnp.where(edges <= low, low, jnp.where(edges >= high, high, edges))
+    logs, weights = panel_rule(edges)
+    times = jnp.exp(jnp.where(weights > 0, logs, 0.0))
+    probs = jnp.where(weights > 0, weights * jnp.exp(logs + log_pdf(times)), 0.0)
+    first = jnp.exp(marks[0])
+    below = jnp.where(
+        support[0] > 0, 0.0, _mass_below(log_pdf, jnp.where(support[0] > 0, 1, first))
+    )
+    times, probs = jnp.append(times, first / 2), jnp.append(probs, below)
+    mass, mean = probs.sum(), (probs * times).sum()
+    sound = jnp.maximum(abs(mass - 1), abs(mean - 1)) < max(1e-8, 2000 * float(info.eps))
+    # Solvers combine these atoms with exact moments, and would amplify a mismatch.
+    return times * (mass / mean), probs * jnp.where(sound, 1 / mass, jnp.nan)
+
+
+def _mass_below(log_pdf: Callable[[Array], Array], time: Array) -> Array:
+    """The integral up to `time` of the power law that matches the density there."""
+    here, nearer = log_pdf(time * jnp.array([1.0, 0.5]))
+    present = nearer > -jnp.inf
+    here, nearer = jnp.where(present, here, 0.0), jnp.where(present, nearer, 0.0)
+    power = 1 + (here - nearer) / np.log(2)
+    return jnp.where(present, jnp.exp(here + jnp.log(time)) / jnp.where(power > 0, power, 1), 0.0)

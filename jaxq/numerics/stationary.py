@@ -1,0 +1,93 @@
+"""Small Markov chains, solved without subtracting (Grassmann, Taksar and Heyman).
+
+Every function reads only the entries off the diagonal, so it takes a generator or a matrix of
+transition probabilities alike, and each result keeps its relative accuracy however stiff the rates.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxq.core.arrays import namespace
+from jaxq.numerics.small import as_generator, matmul, normalized, off_diagonal
+
+
+@jax.custom_jvp
+def sojourn_times(rates: Float[Array, "n n"], exits: Float[Array, " n"]) -> Float[Array, "n n"]:
+    """The mean time in each state (column) from each start (row), until the chain exits.
+
+    This is the inverse of minus the subgenerator. It is Gauss-Jordan elimination in which each
+    pivot is the sum of the rates that still leave its state.
+    """
+    size = len(exits)
+    if size == 1:
+        return 1 / exits[:, None]
+    columns, rows = jnp.arange(size + 1), jnp.arange(size)[:, None]
+
+    def eliminate(k: Array, table: Array) -> Array:
+        row = lax.dynamic_index_in_dim(table, k, 0, keepdims=False)
+        column = lax.dynamic_index_in_dim(table, k, 1)
+        row = jnp.where(columns == k, 1.0, row) / jnp.where(columns > k, row, 0.0).sum()
+        return jnp.where(rows == k, row, jnp.where(columns == k, 0.0, table) + column * row)
+
+    return lax.fori_loop(0, size, eliminate, jnp.column_stack([rates, exits]))[:, :size]
+
+
+@sojourn_times.defjvp
+def _sojourn_times_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    times = sojourn_times(*primals)
+    change = as_generator(tangents[0]) - jnp.eye(len(times)) * tangents[1]
+    return times, matmul(matmul(times, change), times)
+
+
+@jax.custom_jvp
+def stationary_vector(rates: Float[Array, "n n"]) -> Float[Array, " n"]:
+    """The stationary law. States may be transient; two closed classes give NaN.
+
+    >>> stationary_vector(jnp.array([[-1.0, 1.0], [3.0, -3.0]])).tolist()
+    [0.75, 0.25]
+    """
+    if len(rates) == 1:
+        return jnp.ones(1, rates.dtype)
+    # A chain killed at a negligible rate spends its life in the stationary law from any start.
+    # So no state has to be known as recurrent beforehand.
+    tiny = float(jnp.finfo(rates.dtype).tiny)
+    moves = off_diagonal(rates)
+    killing = jnp.full(len(rates), tiny**0.9, rates.dtype)
+    lives = normalized(sojourn_times(moves / moves.max(), killing))
+    law = lives[0]
+    unique = jnp.abs(lives - law).max() < 1e-3
+    return jnp.where(unique, jnp.where(law > tiny**0.8, law, 0.0), jnp.nan)
+
+
+@stationary_vector.defjvp
+def _stationary_vector_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    law = stationary_vector(*primals)
+    shift = matmul(matmul(law, as_generator(tangents[0])), passage_times(primals[0], law))
+    return law, shift - shift.sum() * law
+
+
+def passage_times(rates: Float[Array, "n n"], law: Float[Array, " n"]) -> Float[Array, "n n"]:
+    """The mean time in each state before reaching the likeliest one under the stationary `law`.
+
+    It inverts the generator `Q`: if `b` sums to zero, `x = b @ passage_times` solves `x Q = -b`.
+    """
+    if len(law) == 1:
+        return jnp.zeros((1, 1), rates.dtype)
+    target = jnp.arange(len(law)) == jnp.argmax(law)
+    others = ~target & ~target[:, None]
+    exits = jnp.where(target, 1.0, jnp.where(target, rates, 0.0).sum(axis=1))
+    return jnp.where(others, sojourn_times(jnp.where(others, rates, 0.0), exits), 0.0)
+
+
+def reachable(rates: Any) -> Any:
+    """Whether each state (column) can be reached from each (row). NumPy in, NumPy out."""
+    xp = namespace(rates)
+    reach = (rates > 0) | xp.eye(len(rates), dtype=bool)
+    for _ in range((len(rates) - 1).bit_length()):
+        paths = reach.astype("float32")
+        reach = paths @ paths > 0
+    return reach

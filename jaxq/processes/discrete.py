@@ -1,0 +1,87 @@
+"""Duration laws made of atoms."""
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Complex, Float
+
+from jaxq.core.checks import within_limit
+from jaxq.core.fields import real
+from jaxq.numerics.exponential import fixed_time, mean_exponential
+from jaxq.numerics.inversion import Line
+from jaxq.numerics.quadrature import Atoms
+from jaxq.processes.distribution import Distribution, Propagator, Rescalable, order
+
+MAX_SAMPLES = 1_000_000
+
+
+class _Atomic(Distribution):
+    """Equally likely values."""
+
+    _has_density: ClassVar[bool] = False
+
+    def _values(self) -> Float[Array, " values"]:
+        raise NotImplementedError
+
+    def moment(self, k: int) -> Float[Array, ""]:
+        return (self._values() ** order(k)).mean()
+
+    def support(self) -> tuple[Array, Array]:
+        return self._values().min(), self._values().max()
+
+    def cdf(self, t: ArrayLike) -> Array:
+        values, t = jnp.sort(self._values()), jnp.asarray(t, float)
+        reached = jnp.searchsorted(values, t, side="right").astype(float)
+        return jnp.where(jnp.isnan(t), jnp.nan, reached / len(values))
+
+    def sf(self, t: ArrayLike) -> Array:
+        return 1 - self.cdf(t)
+
+    def _atoms(self, cuts: Array) -> Atoms:
+        values = self._values()
+        return values, jnp.full(len(values), 1 / len(values))
+
+
+class Deterministic(_Atomic):
+    """A duration that is always `mean`.
+
+    >>> Deterministic(2.0).moment(3).item()
+    8.0
+    """
+
+    mean: Float[Array, ""] = real(unit="time")
+
+    @property
+    def scv(self) -> Float[Array, ""]:
+        return jnp.zeros_like(self.mean)
+
+    def _values(self) -> Float[Array, " values"]:
+        return jnp.reshape(self.mean, 1)
+
+    def _propagator(self, clock: Array) -> Propagator:
+        rule = fixed_time(clock * self.mean)
+        return Propagator(lambda rates: mean_exponential(rates / clock, rule))
+
+    def _transform_gap(self, line: Line) -> Complex[Array, " nodes"]:
+        return -jnp.expm1(-line.nodes() * self.mean)
+
+
+class Empirical(_Atomic, Rescalable):
+    """A duration drawn from measured `samples`, each equally likely.
+
+    >>> Empirical([1.0, 3.0]).scv.item()
+    0.25
+    """
+
+    samples: Float[Array, " samples"] = real("samples", unit="time")
+
+    _time_powers: ClassVar[Mapping[str, int]] = {"samples": 1}
+
+    def _check_structure(self) -> None:
+        instead = "Take a random subset, or fit a law with jaxq.fit_durations."
+        within_limit("the number of samples", len(self.samples), MAX_SAMPLES, instead)
+
+    def _values(self) -> Float[Array, " values"]:
+        return self.samples

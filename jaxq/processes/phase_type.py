@@ -1,0 +1,232 @@
+"""Duration laws made of exponential stages. Solvers treat them by linear algebra alone."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import logsumexp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Complex, Float
+
+from jaxq.core.checks import Requirement, rounding_slack, within_limit
+from jaxq.core.fields import Real, count, real
+from jaxq.numerics.exponential import transition_matrix
+from jaxq.numerics.inversion import Line
+from jaxq.numerics.small import matmul, normalized, off_diagonal
+from jaxq.numerics.stationary import reachable, sojourn_times
+from jaxq.processes.continuous import GammaFamily
+from jaxq.processes.distribution import Propagator, Rescalable, Stages, nonzero, order
+
+MAX_STAGES = 512
+MAX_ERLANG_STAGES = 1_000_000
+
+
+def _after_exponential(rates: Array, mean: Array) -> Array:
+    """Where a chain is after an exponential time."""
+    return sojourn_times(rates * mean, jnp.ones(len(rates)))
+
+
+def joint_visits(stages: Stages, rates: Array, exits: Array) -> Array:
+    """The mean visits to each pair of stage and state, until the law ends or the chain exits."""
+    moves = jnp.kron(stages.jumps, jnp.eye(len(rates))) + jnp.kron(jnp.diag(stages.holding), rates)
+    return sojourn_times(moves, (stages.exits[:, None] + stages.holding[:, None] * exits).ravel())
+
+
+class _Series(GammaFamily):
+    """Equal exponential stages, one after another."""
+
+    @property
+    def scv(self) -> Float[Array, ""]:
+        return jnp.full_like(self.mean, 1 / self._stage_count())
+
+    def _stages(self) -> Stages:
+        n = self._stage_count()
+        return Stages(jnp.eye(n)[0], jnp.eye(n, k=1), jnp.eye(n)[-1], jnp.full(n, self.mean / n))
+
+    def _propagator(self, clock: Array) -> Propagator:
+        def mean(rates: Array) -> Array:
+            result = stage = _after_exponential(rates, self.mean / self._stage_count())
+            for bit in f"{self._stage_count():b}"[1:]:
+                result = matmul(result, result)
+                result = matmul(result, stage) if bit == "1" else result
+            return result
+
+        return Propagator(mean)
+
+
+class Exponential(_Series):
+    """The memoryless law.
+
+    >>> Exponential(mean=2.0).moment(2).item()
+    8.0
+    """
+
+    mean: Float[Array, ""] = real(unit="time")
+
+    def _stage_count(self) -> int:
+        return 1
+
+
+class Erlang(_Series):
+    """The sum of `stages` equal exponential times, whose total has this `mean`.
+
+    >>> Erlang(stages=4, mean=1.0).scv.item()
+    0.25
+    """
+
+    stages: int = count(low=1, high=MAX_ERLANG_STAGES)
+    mean: Float[Array, ""] = real(unit="time")
+
+    def _stage_count(self) -> int:
+        return self.stages
+
+
+class Hyperexponential(Rescalable):
+    """With probability `probs[i]`, an exponential time of mean `means[i]`.
+
+    >>> print(f"{Hyperexponential(probs=[0.9, 0.1], means=[0.5, 5.5]).scv:.2f}")
+    5.50
+    """
+
+    probs: Float[Array, " stages"] = real("stages", tie="sum_to_one", unit="probability")
+    means: Float[Array, " stages"] = real("stages", unit="time")
+
+    _time_powers: ClassVar[Mapping[str, int]] = {"means": 1}
+
+    def _check_structure(self) -> None:
+        within_limit("the number of stages", len(self.means), MAX_STAGES, "Fit fewer stages.")
+
+    def _mix(self, values: Array) -> Array:
+        return (values * normalized(self.probs)).sum(axis=-1)
+
+    def _scaled(self, t: ArrayLike) -> Array:
+        t = jnp.asarray(t, float)[..., None]
+        return jnp.where(t < 0, 0.0, jnp.where(self.means > 0, t / nonzero(self.means), jnp.inf))
+
+    def moment(self, k: int) -> Float[Array, ""]:
+        return float(math.factorial(order(k))) * self._mix(self.means ** order(k))
+
+    def log_pdf(self, t: ArrayLike) -> Array:
+        log = logsumexp(-self._scaled(t), axis=-1, b=normalized(self.probs) / nonzero(self.means))
+        return jnp.where(jnp.asarray(t) < 0, -jnp.inf, log)
+
+    def cdf(self, t: ArrayLike) -> Array:
+        return self._mix(-jnp.expm1(-self._scaled(t)))
+
+    def sf(self, t: ArrayLike) -> Array:
+        return self._mix(jnp.exp(-self._scaled(t)))
+
+    def _stage_count(self) -> int:
+        return len(self.means)
+
+    def _stages(self) -> Stages:
+        n = len(self.means)
+        return Stages(normalized(self.probs), jnp.zeros((n, n)), jnp.ones(n), self.means)
+
+    def _propagator(self, clock: Array) -> Propagator:
+        each = jax.vmap(_after_exponential, (None, 0), -1)
+        return Propagator(lambda rates: self._mix(each(rates, self.means)))
+
+    def _transform_gap(self, line: Line) -> Complex[Array, " nodes"]:
+        z = line.nodes()[:, None] * self.means
+        return self._mix(z / (1 + z))
+
+
+class PhaseType(Rescalable):
+    """The time until a Markov chain leaves its stages, from the `initial` law.
+
+    `generator` holds the rates among the stages; what a row lacks of zero is the rate of leaving.
+
+    >>> PhaseType(initial=[1, 0], generator=[[-2, 2], [0, -2]]).mean.item()
+    1.0
+    """
+
+    initial: Float[Array, " stages"] = real("stages", tie="sum_to_one", unit="probability")
+    generator: Float[Array, "stages stages"] = real(
+        "stages stages", low=-np.inf, tie="subgenerator", unit="1/time"
+    )
+
+    settable: ClassVar[Mapping[str, Real]] = {"mean": Real(axes=(), strict=True, unit="time")}
+    _time_powers: ClassVar[Mapping[str, int]] = {"generator": -1}
+
+    def _check_structure(self) -> None:
+        within_limit("the number of stages", len(self.initial), MAX_STAGES, "Fit fewer stages.")
+
+    def _requirements(self) -> Iterator[Requirement]:
+        rates = self.generator
+        signs = (rates >= 0) | np.eye(len(rates), dtype=bool)
+        yield Requirement("generator", "be non-negative off the diagonal", signs, rates)
+        total, size = rates.sum(axis=1), abs(rates).sum(axis=1)
+        within = total <= rounding_slack() * size
+        yield Requirement("generator", "have rows that sum to at most zero", within, total)
+        ends = (reachable(rates) & (total < -2 * np.finfo(rates.dtype).eps * size)).any(axis=1)
+        yield Requirement("generator", "let the duration end from every stage", ends)
+
+    def _exit_rates(self) -> Float[Array, " stages"]:
+        exits = -self.generator.sum(axis=1)
+        return exits - lax.stop_gradient(jnp.minimum(exits, 0.0))  # Rounding may leave it below 0.
+
+    def moment(self, k: int) -> Float[Array, ""]:
+        times, weights = sojourn_times(self.generator, self._exit_rates()), normalized(self.initial)
+        for power in range(1, order(k) + 1):
+            weights = power * matmul(weights, times)
+        return weights.sum()
+
+    def log_pdf(self, t: ArrayLike) -> Array:
+        density = matmul(_stage_law(self, jnp.asarray(t, float))[..., :-1], self._exit_rates())
+        return jnp.where(jnp.asarray(t) < 0, -jnp.inf, jnp.log(density))
+
+    def cdf(self, t: ArrayLike) -> Array:
+        return _stage_law(self, jnp.asarray(t, float))[..., -1]
+
+    def sf(self, t: ArrayLike) -> Array:
+        return _stage_law(self, jnp.asarray(t, float))[..., :-1].sum(axis=-1)
+
+    def _stage_count(self) -> int:
+        return len(self.initial)
+
+    def _stages(self) -> Stages:
+        moves, exits = off_diagonal(self.generator), self._exit_rates()
+        holding = 1 / (moves.sum(axis=1) + exits)
+        return Stages(normalized(self.initial), moves * holding[:, None], exits * holding, holding)
+
+    def _propagator(self, clock: Array) -> Propagator:
+        stages, n = self._stages(), len(self.initial)
+
+        def mean(rates: Array) -> Array:
+            visits = joint_visits(stages, rates, jnp.zeros(len(rates)))
+            weights = stages.initial[:, None, None, None] * stages.exits[:, None]
+            return (weights * visits.reshape(n, len(rates), n, len(rates))).sum(axis=(0, 2))
+
+        return Propagator(mean)
+
+    def _transform_gap(self, line: Line) -> Complex[Array, " nodes"]:
+        return matmul(stage_gaps(self._stages(), line), normalized(self.initial))
+
+
+def stage_gaps(stages: Stages, line: Line) -> Complex[Array, "nodes stages"]:
+    """One minus the Laplace transform of the time that is left, from each stage."""
+
+    def at(node: Array) -> Array:
+        scaled = node * stages.holding
+        return jnp.linalg.solve(jnp.diag(1 + scaled) - stages.jumps, scaled)
+
+    return lax.map(at, line.nodes(), batch_size=32)
+
+
+@jax.jit
+def _stage_law(law: PhaseType, t: Array) -> Array:
+    """The probability of each stage at time `t`, and last of having ended."""
+    rates = jnp.pad(jnp.column_stack([law.generator, law._exit_rates()]), ((0, 1), (0, 0)))
+    start = jnp.append(normalized(law.initial), 0.0)
+    # By this time every stage has underflowed, even from the slowest start.
+    horizon = lax.stop_gradient(3000 * sojourn_times(law.generator, rates[:-1, -1]).sum(1).max())
+
+    def at(time: Array) -> Array:
+        return matmul(start, transition_matrix(rates, jnp.clip(time, 0.0, horizon)))
+
+    return lax.map(at, t.ravel(), batch_size=64).reshape(*t.shape, len(start))
