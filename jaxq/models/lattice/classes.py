@@ -1,0 +1,70 @@
+"""Which states a chain ends up in. Written once for NumPy (errors) and for traced rates."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+from jaxq.core.arrays import is_traced, namespace
+from jaxq.models.lattice.stencil import Shape, Step, opposite, shift
+
+Links = Mapping[Step, Any]
+"""For each step, whether each state can take it."""
+
+
+def recurrent_state(shape: Shape, links: Links) -> Any:
+    """The flat index of a state in a closed class.
+
+    Label each state by the highest index that it can reach. The lowest label is then the highest
+    index of a closed class, since whatever that state reaches has the same label.
+    """
+    index = namespace(links).arange(math.prod(shape), dtype=np.int32)
+    return _spread(shape, links, index, lambda label: label).min()
+
+
+def leads_to(shape: Shape, links: Links, target: Any) -> Any:
+    """Whether each state can reach the one with flat index `target`."""
+    size = math.prod(shape)
+    gap = namespace(links, target).arange(size, dtype=np.int32) - target
+    top = 2 * size
+
+    def state(label: Any) -> Any:
+        return target + (top - label) // 2 * (1 - 2 * ((top - label) % 2))
+
+    # Labels rise toward the target from both sides, so that every jump gets nearer to it.
+    return (_spread(shape, links, top - 2 * abs(gap) - (gap < 0), state) == top).reshape(shape)
+
+
+def reached_from(shape: Shape, links: Links, source: Any) -> Any:
+    """Whether each state can be reached from the one with flat index `source`."""
+    xp = namespace(links)
+    back = {opposite(step): shift(xp.broadcast_to(can, shape), step) for step, can in links.items()}
+    return leads_to(shape, back, source)
+
+
+def _spread(shape: Shape, links: Links, labels: Any, state: Callable[[Any], Any]) -> Any:
+    """The highest label that each state can reach; `state(label)` is the label's first owner.
+
+    Taking over the findings of a label's owner doubles the distance searched in each round.
+    """
+    xp = namespace(links, labels)
+
+    def widen(labels: Any) -> Any:
+        box = best = labels.reshape(shape)
+        for step, can in links.items():
+            best = xp.maximum(best, xp.where(can, shift(box, opposite(step)), 0))
+        return best.ravel()[state(best.ravel())]
+
+    if not is_traced((links, labels)):
+        while not np.array_equal(wider := widen(labels), labels):
+            labels = wider
+        return labels
+
+    def advance(carry: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
+        wider = widen(carry[0])
+        return wider, (wider != carry[0]).any()
+
+    return lax.while_loop(lambda carry: carry[1], advance, (labels, True))[0]

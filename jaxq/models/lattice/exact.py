@@ -1,0 +1,120 @@
+"""The exact stationary law of a lattice chain: the choice of algorithm, its options and limits."""
+
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxq.core.checks import whole_number, within_limit
+from jaxq.core.text import brief, unknown
+from jaxq.models.lattice.elimination import best_slabs, eliminate
+from jaxq.models.lattice.iteration import iterate_merging
+from jaxq.models.lattice.solved import differentiable
+from jaxq.models.lattice.stencil import Moves, Shape, Step, imbalance, possible, total_rate
+from jaxq.numerics.birth_death import birth_death
+
+ALGORITHMS = ("auto", "elimination", "iteration")
+MAX_SWEEPS = 2000
+MAX_STATES = 20_000_000
+MAX_STORAGE = 400_000_000
+"""The most numbers that elimination may keep when it is asked for by name."""
+
+AUTO_WORK = 20_000_000_000
+AUTO_STORAGE = 50_000_000
+"""Elimination is chosen up to this many multiplications (about a second) and numbers kept."""
+
+
+class Stationary(NamedTuple):
+    """A stationary law, whether it can be trusted, its residual and the sweeps that it took."""
+
+    law: Float[Array, " *shape"]
+    trusted: Bool[Array, ""]
+    residual: Float[Array, ""]
+    sweeps: Int[Array, ""]
+
+
+def stationary(
+    shape: Shape,
+    moves: Moves,
+    algorithm: str = "auto",
+    tolerance: float | None = None,
+    max_sweeps: int = MAX_SWEEPS,
+) -> Stationary:
+    """Solve a chain with one closed class, differentiably in its rates."""
+    box, steps = _without_flat_axes(shape, moves)
+    # Time is counted in units of the shortest stay, so the algorithms see no rate above 1.
+    fastest = lax.stop_gradient(total_rate(shape, moves).max())
+    flat = tuple(axis for axis, length in enumerate(shape) if length == 1)
+    rates = {
+        short: moves[step].squeeze(flat) / jnp.where(fastest > 0, fastest, 1.0)
+        for step, short in steps.items()
+    }
+    fixed = lax.stop_gradient(rates)
+    if box == (1,) or (
+        algorithm != "iteration" and rates.keys() <= {(1,), (-1,)} and len(box) == 1
+    ):
+        up, down = (jnp.broadcast_to(rates.get((s,), 0.0), box) for s in (1, -1))
+        (law, trusted), sweeps = birth_death(up[:-1], down[1:]), jnp.int32(0)
+    else:
+        if _chosen(box, rates, algorithm) == "elimination":
+            solved = eliminate(box, fixed)
+        else:
+            solved = iterate_merging(box, fixed, tolerance, max_sweeps)
+        law, trusted, sweeps = differentiable(rates, solved), solved.trusted, solved.sweeps
+    residual = imbalance(fixed, lax.stop_gradient(law))
+    return Stationary(law.reshape(shape), trusted, residual, sweeps)
+
+
+def check_options(shape: Shape, steps: Iterable[Step], options: dict[str, Any]) -> dict[str, Any]:
+    """Refuse bad options of the exact method, and a chain too large for them."""
+    algorithm, tolerance = options.get("algorithm", "auto"), options.get("tolerance")
+    if not isinstance(algorithm, str) or algorithm not in ALGORITHMS:
+        raise ValueError(unknown("algorithm", algorithm, ALGORITHMS))
+    if tolerance is not None and not (isinstance(tolerance, float) and 0 < tolerance < 1):
+        raise ValueError(f"tolerance must be a number between 0 and 1; got {brief(tolerance)}")
+    if algorithm == "elimination":
+        storage = best_slabs(shape, possible(shape, dict.fromkeys(steps))).storage
+        instead = 'Use algorithm="iteration".'
+        within_limit("the count of numbers that elimination keeps", storage, MAX_STORAGE, instead)
+    if "max_sweeps" in options:
+        options["max_sweeps"] = whole_number("max_sweeps", options["max_sweeps"], 1, 10**9)
+    return options
+
+
+def footprint(shape: Shape, steps: Iterable[Step]) -> int:
+    """The rough bytes of working memory for one exact solution."""
+    fitting = possible(shape, dict.fromkeys(steps))
+    arrays = (len(fitting) + 50) * math.prod(shape)
+    eliminated = _chosen(shape, fitting, "auto") == "elimination"
+    return 8 * (arrays + eliminated * 3 * best_slabs(shape, fitting).storage)
+
+
+def advice(residual: float, sweeps: int) -> str:
+    """Why an exact solution is not trusted, and what to do."""
+    if not sweeps:
+        return (
+            "some states are left so rarely that floating point cannot tell them from a second "
+            "closed class. Use 64-bit floats, or bring the rates closer in scale."
+        )
+    return (
+        f"after {sweeps} sweeps, at a residual of {residual:.1e}, the iteration had not settled on "
+        'one answer from two different starts. Raise max_sweeps, or use algorithm="elimination", '
+        "which does not mind groups of states that rarely communicate."
+    )
+
+
+def _chosen(shape: Shape, steps: Any, algorithm: str) -> str:
+    if algorithm != "auto":
+        return algorithm
+    slabs = best_slabs(shape, steps)
+    affordable = slabs.work <= AUTO_WORK and slabs.storage <= AUTO_STORAGE
+    return "elimination" if affordable else "iteration"
+
+
+def _without_flat_axes(shape: Shape, steps: Iterable[Step]) -> tuple[Shape, dict[Step, Step]]:
+    kept = [axis for axis, length in enumerate(shape) if length > 1]
+    box = tuple(shape[axis] for axis in kept) or (1,)
+    return box, {step: tuple(step[axis] for axis in kept) for step in steps}

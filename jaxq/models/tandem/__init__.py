@@ -1,0 +1,1 @@
+"""Two finite nodes in tandem, with feedback and an orbit."""

@@ -1,0 +1,155 @@
+"""The tandem: its fields, checks and solution."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxq.core.checks import Requirement, rounding_slack, whole_number, within_limit
+from jaxq.core.fields import choice, count, real
+from jaxq.core.model import Model, Sizes
+from jaxq.core.solution import Solution, metric, metric_method
+from jaxq.core.status import Status
+from jaxq.models.lattice import exact
+from jaxq.models.tandem import chain
+from jaxq.models.tandem.decomposition import Decomposed, decompose
+from jaxq.models.tandem.merging import Merged, merge
+from jaxq.models.tandem.parameters import Parameters
+
+MAX_CAPACITY = 10_000_000
+
+
+class TandemSolution(Solution):
+    """The metrics of a tandem, by node.
+
+    `blocking` is the chance that a node is full, and `orbit_blocking` the chance that node 1 is full
+    while the orbit is not empty. `throughput` counts every service completed, repeated ones too.
+    The exact method also gives the `residual` and `sweeps` of `LatticeChain`.
+    """
+
+    blocking: Float[Array, "2"] = metric("probability")
+    orbit_blocking: Float[Array, ""] = metric("probability")
+    mean_number: Float[Array, "2"] = metric("customers")
+    mean_orbit: Float[Array, ""] = metric("customers")
+    throughput: Float[Array, "2"] = metric("1/time")
+    residual: Float[Array, ""] | None = metric("share of flow", default=None)
+    sweeps: Float[Array, ""] | None = metric(default=None)
+    _law: exact.Stationary | Merged | Decomposed = eqx.field(kw_only=True)
+    _states: int = eqx.field(kw_only=True, static=True)
+
+    @metric_method("probability", sized=True)
+    def joint_pmf(self) -> Float[Array, "first second orbit"]:
+        """The law of the numbers at node 1, at node 2 and in the orbit."""
+        within_limit("the size of joint_pmf", self._states, exact.MAX_STATES, "Use the metrics.")
+        return self._law.law if isinstance(self._law, exact.Stationary) else self._law.joint()
+
+    def _advice(self, status: Status) -> str:
+        if isinstance(self._law, exact.Stationary):
+            return exact.advice(float(self._law.residual), int(self._law.sweeps))
+        return super()._advice(status)
+
+
+class Tandem(Model):
+    """Two finite nodes with feedback and an orbit (Melikov, Ponomarenko and Rustamov).
+
+    After node 1 a customer goes `forward` to node 2, or leaves. After node 2 it goes back to node 1
+    at once (`feedback`), or through the orbit (`to_orbit`), or leaves. One that finds no room is
+    lost, except that with `blocked_feedback="repeat"` one fed back is served again at node 2.
+
+    >>> import jaxq
+    >>> tandem = jaxq.Tandem(
+    ...     arrival_rate=[1, 1], service_rate=[2, 2], capacity=[15, 15], forward=0.5,
+    ...     feedback=0.2, to_orbit=0.1, retrial_rate=0.5, orbit_capacity=8,
+    ... )
+    >>> print(f"{tandem.solve().blocking[1]:.6f}")
+    0.019175
+
+    `solve("exact")` takes the options of `LatticeChain`. `solve("merge")` takes `fast_node`: 0, 1,
+    or `None` to choose.
+    """
+
+    arrival_rate: Float[Array, "2"] = real("2", broadcast=True, unit="1/time")
+    service_rate: Float[Array, "2"] = real("2", broadcast=True, strict=True, unit="1/time")
+    capacity: tuple[int, int] = count(
+        "2", low=1, high=MAX_CAPACITY, broadcast=True, unit="customers"
+    )
+    forward: Float[Array, ""] = real(high=1.0, unit="probability")
+    feedback: Float[Array, ""] = real(high=1.0, unit="probability")
+    to_orbit: Float[Array, ""] = real(high=1.0, unit="probability")
+    retrial_rate: Float[Array, ""] = real(unit="1/time")
+    orbit_capacity: int = count(high=MAX_CAPACITY, unit="customers")
+    servers: Float[Array, "2"] = real(
+        "2", default=(1, 1), broadcast=True, strict=True, whole=True, unit="servers"
+    )
+    blocked_feedback: str = choice("repeat", "lost")
+
+    methods: ClassVar[tuple[str, ...]] = ("exact", "decomposition", "merge")
+    paddable: ClassVar[tuple[str, ...]] = ("capacity", "orbit_capacity")
+
+    @property
+    def _shape(self) -> tuple[int, int, int]:
+        return self.capacity[0] + 1, self.capacity[1] + 1, self.orbit_capacity + 1
+
+    def _requirements(self) -> Iterator[Requirement]:
+        total = self.feedback + self.to_orbit
+        yield Requirement(
+            "feedback + to_orbit", "be at most 1", total <= 1 + rounding_slack(), total
+        )
+
+    def _prepare(self, method: str, options: dict[str, Any]) -> dict[str, Any]:
+        if method == "exact":
+            states, instead = math.prod(self._shape), 'Use method="decomposition".'
+            within_limit("Tandem: the number of states", states, exact.MAX_STATES, instead)
+            return exact.check_options(self._shape, chain.STEPS, options)
+        if options.get("fast_node") is not None:
+            options["fast_node"] = whole_number("fast_node", options["fast_node"], 0, 1)
+        return options
+
+    def _footprint(self, method: str) -> int:
+        return exact.footprint(self._shape, chain.STEPS) if method == "exact" else 1000
+
+    def _solve_exact(
+        self,
+        sizes: Sizes,
+        *,
+        algorithm: str = "auto",
+        tolerance: float | None = None,
+        max_sweeps: int = exact.MAX_SWEEPS,
+    ) -> TandemSolution:
+        net = self._parameters(sizes)
+        solved = exact.stationary(net.shape, chain.moves(net), algorithm, tolerance, max_sweeps)
+        metrics = *chain.measures(net, solved.law), solved.residual, solved.sweeps
+        return self._solution(metrics, solved, solved.trusted)
+
+    def _solve_decomposition(self, sizes: Sizes) -> TandemSolution:
+        return self._solution(*decompose(self._parameters(sizes)))
+
+    def _solve_merge(self, sizes: Sizes, *, fast_node: int | None = None) -> TandemSolution:
+        return self._solution(*merge(self._parameters(sizes), fast_node))
+
+    def _solution(self, metrics: tuple, law: Any, trusted: Any = True) -> TandemSolution:
+        status = jnp.where(trusted, Status.OK, Status.NOT_CONVERGED)
+        return TandemSolution(*metrics, status=status, _law=law, _states=math.prod(self._shape))
+
+    def _parameters(self, sizes: Sizes) -> Parameters:
+        leave = 1 - self.feedback - self.to_orbit
+        leave -= lax.stop_gradient(jnp.minimum(leave, 0.0))  # Rounding may take it below zero.
+        # With no way in or out the law depends on the start. It starts empty, so let it drain.
+        sealed = (self.arrival_rate.sum() == 0) & (self.forward == 1) & (leave == 0)
+        forward = jnp.where(sealed, 0.0, self.forward)
+        return Parameters(
+            shape=self._shape,
+            capacity=(*sizes["capacity"], sizes["orbit_capacity"]),
+            arrival_rate=self.arrival_rate,
+            service_rate=self.service_rate,
+            servers=self.servers,
+            leave=(1 - forward, leave),
+            transfer=(forward, self.feedback),
+            to_orbit=self.to_orbit,
+            retrial_rate=self.retrial_rate,
+            repeat=self.blocked_feedback == "repeat",
+        )
