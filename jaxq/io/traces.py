@@ -236,18 +236,25 @@ def _running_total(gaps: np.ndarray) -> np.ndarray:
 
 def _durations(table: Table, index: int, unit: str | None) -> np.ndarray:
     (cells,) = table.columns([index])
+    unit = unit or table.unit(index)
     if table.layout.kinds[index] is Kind.CLOCK:
-        return numbers.elapsed_seconds(cells, unit or table.unit(index))
-    values = numbers.to_floats(cells, numbers.plain_numbers(cells, table))
-    cells.refuse(values < 0, "is negative")
-    seconds = numbers.in_seconds(values, unit or table.unit(index) or "s")
+        seconds = numbers.elapsed_seconds(cells, unit)
+        table.refuse_total(cells, seconds)
+        return seconds
+    seconds = numbers.in_seconds(_amounts(table, cells), unit or "s")
     cells.refuse(np.isinf(seconds), "is too large")
     return seconds
 
 
-def _counts(table: Table, cells: Column, *, whole: bool) -> np.ndarray:
+def _amounts(table: Table, cells: Column, *, whole: bool = False) -> np.ndarray:
     values = numbers.to_floats(cells, numbers.plain_numbers(cells, table, whole=whole))
     cells.refuse(values < 0, "is negative")
+    table.refuse_total(cells, values)
+    return values
+
+
+def _counts(table: Table, cells: Column, *, whole: bool) -> np.ndarray:
+    values = _amounts(table, cells, whole=whole)
     cells.refuse(values >= 2**53, "is too large")
     if not whole:
         return values

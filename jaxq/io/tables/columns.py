@@ -125,7 +125,9 @@ def is_serial(table: Table, index: int) -> bool:
 
 def _is_moment(table: Table, index: int) -> bool:
     kinds = table.layout.kinds
-    return kinds[index] in (Kind.TIMESTAMP, Kind.DATE) or len(time_parts(table, index)) > 1
+    if kinds[index] is Kind.CLOCK and len(time_parts(table, index)) > 1:
+        return index == kinds.index(Kind.CLOCK)  # A later one may as well be a duration.
+    return kinds[index] in (Kind.TIMESTAMP, Kind.DATE)
 
 
 def timestamp_columns(table: Table) -> list[int]:

@@ -7,12 +7,11 @@ from collections import Counter
 from collections.abc import Sequence
 
 from jaxq.io.tables.cells import VALUES, Kind, kind_of, same_name, unit_in, words
-from jaxq.io.tables.records import ONE_COLUMN, SPACES, Row, split_line
-
-Line = tuple[int, str]
+from jaxq.io.tables.records import ONE_COLUMN, SPACES, Line, Row, split_line
 
 _USUAL_NAME = re.compile(
-    r"t|ts|time|timestamp|date|datetime|arrival|gap|duration|service|count|calls|value|seconds"
+    r"t|ts|(time|timestamp|date|datetime|arrival|interarrival|gap|duration|count|call|value)s?"
+    r"|service|handle|handling|wait|latency|start|seconds"
 )
 _UNIT_OR_RULE = re.compile(r"[-=:+| ]*|[(\[].*[)\]]|unit|text|%|[ymdhs:/. -]{5,}", re.IGNORECASE)
 
@@ -143,10 +142,10 @@ def _column_kinds(rows: list[list[str]]) -> tuple[Kind, ...]:
 
 
 def _is_data(cells: list[str], kinds: tuple[Kind, ...]) -> bool:
-    """Whether there are values in all the columns of values."""
-    pairs = itertools.zip_longest(cells[: len(kinds)], kinds, fillvalue="")
-    found = [kind_of(str(cell)) for cell, kind in pairs if kind in VALUES]
-    return bool(found) and all(kind in VALUES for kind in found)
+    """Whether the columns of values hold some values and no words, unlike `Rows exported,3`."""
+    found = {kind_of(cell) for cell, kind in zip(cells, kinds, strict=False) if kind in VALUES}
+    remark = len(cells) == 2 < len(kinds) and kind_of(cells[0]) is Kind.TEXT
+    return bool(found & VALUES) and Kind.TEXT not in found and not remark
 
 
 def _may_be_data(cells: list[str]) -> bool:
@@ -173,7 +172,7 @@ def _names(cells: list[str], separator: str) -> list[str]:
 def _find_header(
     rows: list[Row], first: int, kinds: tuple[Kind, ...], separator: str, expected: str
 ) -> int | None:
-    """Which row above the first full row of data, `rows[first]`, names the columns."""
+    """Which row above the first row of data, `rows[first]`, names the columns."""
     if rows and len(top := rows[0][1]) > 1 and top == ["", *map(str, range(len(top) - 1))]:
         return 0  # What pandas writes for columns that have no names.
     found = [n for n in range(first) if _is_header(_names(rows[n][1], separator), kinds, separator)]
@@ -183,14 +182,24 @@ def _find_header(
     if not found:
         return None
     header = found.pop()
-    # Of two rows of words, the lower is the header unless it reads as units or as a broken row.
-    while found and rows[found[-1]][0] == rows[header][0] - 1:
-        upper, lower = rows[found[-1]][1], rows[header][1]
-        units = _is_units(lower, kinds) and (len(upper) > 1 or not _is_usual(lower))
-        if not units and (not _is_usual(upper) or _mentions_usual(lower)):
-            break
-        header = found.pop()
+    for above in reversed(found):
+        adjacent = rows[above][0] == rows[header][0] - 1
+        if adjacent and _outranks(rows[above][1], rows[header][1], kinds):
+            header = above
     return header
+
+
+def _outranks(upper: list[str], lower: list[str], kinds: tuple[Kind, ...]) -> bool:
+    """Whether the lower of two rows of words is units or a broken row, rather than the header.
+
+    In doubt it is: a title taken for the header gets an error, but the reverse would lose a row.
+    """
+    if _is_units(lower, kinds):
+        return len(upper) > 1 or _mentions_usual(upper) or not _is_usual(lower)
+    if _mentions_usual(lower) or upper[0].startswith("#"):
+        return False
+    distinct = len(set(upper) - {""}) == len(upper) == len(lower)
+    return _is_usual(upper) or (distinct and not any(" " in cell for cell in upper))
 
 
 def _is_header(cells: list[str], kinds: tuple[Kind, ...], separator: str) -> bool:

@@ -14,15 +14,19 @@ from jaxq.io.tables.dates import TIMESTAMP_IN_TEXT
 MAX_ROW_LENGTH = 1_000_000
 """Characters in one row."""
 
+Line = tuple[int, str]
 Row = tuple[int, list[str]]
 
 ONE_COLUMN = "\x1f"
 """A separator that text does not hold."""
 
+_MISSING_VALUE = '""'
+"""How a table of one column writes an empty cell, which is not the same as an empty row."""
+
 SPACES = {
+    "wide spaces": re.compile(r"[^ \t\n]+(?: [^ \t\n]+)*"),
     " ": re.compile(rf'"[^"]*"|{TIMESTAMP_IN_TEXT}(?=\s|$)|[^ \t\n]+'),
     "every space": re.compile(r'"[^"]*"|[^ \t\n]+'),
-    "wide spaces": re.compile(r"[^ \t\n]+(?: [^ \t\n]+)*"),
 }
 """A cell of a table laid out with spaces, which may also stand inside a timestamp or a name."""
 
@@ -35,8 +39,22 @@ def lines_of(stream: IO[str]) -> Iterator[str]:
         yield line
 
 
+def close_quotes(head: list[Line]) -> list[Line]:
+    """The same lines, with those of a quoted cell joined, as in a header that wraps."""
+    joined, rest = [], head[::-1]
+    while rest:
+        number, line = rest.pop()
+        if line.count('"') % 2 and re.search(r'(^|[,;\t|]) ?"[^"]*$', line.replace('""', "")):
+            ends = (n for n, (_, text) in enumerate(reversed(rest), 1) if text.count('"') % 2)
+            line += "".join(rest.pop()[1] for _ in range(next(ends, 0)))
+        joined.append((number, line))
+    return joined
+
+
 def split_line(line: str, separator: str) -> list[str]:
     """The trimmed cells of one line, taken alone. Empty ones at the end are left out."""
+    if line.strip() == _MISSING_VALUE:
+        return [""]
     if separator in SPACES:
         cells = [cell.strip('"') for cell in SPACES[separator].findall(line)]
     else:
@@ -74,7 +92,7 @@ def _delimited_rows(lines: Iterable[str], separator: str, number: int) -> Iterat
         for cells in csv.reader(remembered(), delimiter=separator, skipinitialspace=True):
             if len(source) > 1:
                 _check_quotes(source, separator, len(cells))
-            if "".join(cells).strip(" \t\n\xa0\0\x1a"):
+            if "".join(cells).strip(" \t\n\xa0\0\x1a") or source[0].strip() == _MISSING_VALUE:
                 yield number, cells
             number += len(source)
             source.clear()

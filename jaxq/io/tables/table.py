@@ -13,9 +13,9 @@ import polars as pl
 from jaxq.core.files import FileName
 from jaxq.core.text import brief, unknown
 from jaxq.io.source import detect_encoding, open_text, read_bytes, refuse_above
-from jaxq.io.tables.cells import VALUES, Kind, unit_in
-from jaxq.io.tables.layout import Layout, Line, find_layout
-from jaxq.io.tables.records import SPACES, Row, lines_of, rows_of
+from jaxq.io.tables.cells import VALUES, Kind, kind_of, unit_in
+from jaxq.io.tables.layout import Layout, find_layout
+from jaxq.io.tables.records import SPACES, Line, Row, close_quotes, lines_of, rows_of
 
 MAX_BYTES = 500_000_000
 """The size of a data file, after unpacking."""
@@ -24,6 +24,7 @@ MAX_LINES = 20_000_000
 
 _HEAD_LINES, _HEAD_CHARACTERS = 200, 100_000
 _BATCH_CELLS = 100_000
+_LEAVE_OUT = "Delete it, or pass skip_footer= with the number of rows to leave out at the end"
 _SUMMARY = re.compile(
     r"((grand|sub) ?)?(totals?|sum|summe|gesamt|average|mean|итого|всего|合计|合計)\W*",
     re.IGNORECASE,
@@ -71,6 +72,7 @@ class Table:
         name = expected if isinstance(expected, str) else ""
         self.decimal: str | None = dialect.get("decimal")
         self._footer: int = dialect.get("skip_footer", 0)
+        self._last_cells: list[str] = []
         self._data = read_bytes(path, MAX_BYTES)
         self._line_count = _count_lines(self._data)
         refuse_above(MAX_LINES, self._line_count, "lines")
@@ -97,7 +99,7 @@ class Table:
             raise ValueError("the file is empty" + f" after line {skip}" * bool(skip))
         if len(re.findall("[\1-\10\16-\31]", "".join(line for _, line in head))) > size / 50:
             raise ValueError("it is not a text file. Save it as CSV, or pass its encoding=")
-        return head
+        return close_quotes(head)
 
     def title(self, index: int) -> str:
         """A column as messages call it."""
@@ -159,12 +161,30 @@ class Table:
                 row = row[0], self._fitted(row, width, max(indices))
             yield row
         self._refuse_summary(last)
+        self._last_cells = last[-1][1] if last else []
+
+    def refuse_total(self, column: Column, values: np.ndarray) -> None:
+        """Refuse a last row, unlike the others in form, whose value is the sum of theirs."""
+        found = (kind_of(cell.strip()) for cell in self._last_cells)
+        pairs = zip(found, self.layout.kinds, strict=False)
+        unlike = any(kind is not usual and usual is not Kind.MISSING for kind, usual in pairs)
+        with np.errstate(over="ignore"):
+            summed = (
+                len(values) > 2
+                and values[-1] > 0
+                and np.isclose(values[-1], values[:-1].sum(), atol=0)
+            )
+        if unlike and summed:
+            where = column.describe(len(values) - 1)
+            raise ValueError(f"{where} is the sum of the rows above it. {_LEAVE_OUT}")
 
     def _fitted(self, row: Row, width: int, needed: int) -> list[str]:
         """A row of another width, padded, if the cells that are needed cannot have shifted."""
         (line, cells), layout = row, self.layout
         if len(cells) < width:
-            safe = needed == 0 or not VALUES.intersection(layout.kinds[len(cells) :])
+            last, *absent = layout.kinds[len(cells) - 1 :]
+            shifted = last in VALUES and kind_of(cells[-1].strip()) is Kind.TEXT
+            safe = needed == 0 or not (shifted or VALUES.intersection(absent))
         elif not "".join(cells[width:]).strip():
             safe = True
         elif layout.separator in SPACES:  # Free text may end the line.
@@ -184,12 +204,9 @@ class Table:
         """A total under a column of numbers would pass for one more measurement."""
         usual = self.layout.sample[0][1]
         for line, cells in rows:
-            label = next(cell.strip() for cell in cells if cell.strip())
+            label = next((cell.strip() for cell in cells if cell.strip()), "")
             if _SUMMARY.fullmatch(label) and label not in usual:
-                raise ValueError(
-                    f"line {line} is a summary ({label!r}), not data. Delete it, or pass "
-                    "skip_footer= with the number of rows to leave out at the end"
-                )
+                raise ValueError(f"line {line} is a summary ({label!r}), not data. {_LEAVE_OUT}")
 
 
 def _count_lines(data: bytes) -> int:
