@@ -1,0 +1,131 @@
+"""Bounds on metrics, and the one measure of how far a solution is from meeting them."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array
+
+from jaxq.core.arrays import float_dtype, is_traced, namespace, to_host
+from jaxq.core.fields import Real
+from jaxq.core.metrics import Metric
+from jaxq.core.model import Model
+from jaxq.core.solution import Solution
+from jaxq.core.text import brief, number, table
+
+Limits = Mapping[str | Callable[..., Any], Any]
+
+
+def epsilon() -> float:
+    return float(np.finfo(float_dtype()).eps)
+
+
+def tie_slack() -> float:
+    """The margin that is only rounding: 8 Erlangs on 10 servers meet a utilisation of 0.8."""
+    return max(1e-12, 4 * epsilon())
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Bound:
+    """`metric` is at most `limit` if `sign` is 1, and at least `limit` if it is -1."""
+
+    metric: Metric
+    limit: Any
+    sign: int
+    reads_model: bool
+
+    @property
+    def relation(self) -> str:
+        return "at most" if self.sign > 0 else "at least"
+
+    def __str__(self) -> str:
+        return f"{self.metric.name} {self.relation} {number(self.limit)}"
+
+    def read(self, model: Model, solution: Solution) -> Array:
+        """The bounded quantity, checked against the shape of the limit."""
+        source: Any = self.metric.source
+        metric = Metric(lambda found: source(model, found)) if self.reads_model else self.metric
+        value = metric(solution)
+        if not value.size:
+            raise ValueError(f"{self.metric.name} has no entries in this model, so none to bound")
+        if np.shape(self.limit) not in ((), value.shape):
+            raise ValueError(
+                f"{self.metric.name} has shape {value.shape}, so its bound must be one number or "
+                f"have that shape; got shape {np.shape(self.limit)}"
+            )
+        return value
+
+    def margins(self, value: Any, unit: Any) -> Any:
+        """Each entry's excess over the limit, as a flat array: positive where the bound is broken.
+
+        It is relative to the limit, or to `unit` where that is zero, so it has no unit itself. Far
+        out it grows as a logarithm, which tames a loss that is many orders of magnitude too high.
+        """
+        xp = namespace(value, self.limit, unit)
+        value, finite = xp.asarray(value), abs(self.limit) < np.inf
+        limit = xp.where(finite, self.limit, 0.0)
+        with np.errstate(all="ignore"):
+            excess = xp.arcsinh((value - limit) / xp.where(limit == 0, unit, abs(limit)))
+        # An infinite limit leaves an entry free, or is out of reach.
+        return xp.ravel(self.sign * xp.where(finite, excess, -1e3 * xp.sign(self.limit)))
+
+
+def parse_bounds(at_most: Limits | None, at_least: Limits | None) -> list[Bound]:
+    """The bounds of a study, those of `at_most` first."""
+    bounds = []
+    for word, sign, limits in (("at_most", 1, at_most), ("at_least", -1, at_least)):
+        if limits is not None and not isinstance(limits, Mapping):
+            raise ValueError(f"{word} must be a dict of metric: bound; got {brief(limits)}")
+        for source, given in (limits or {}).items():
+            metric = Metric(source)
+            limit = to_host(Real().convert(f"the bound on {metric.name}", given))
+            if not is_traced(limit) and np.isnan(limit).any():
+                raise ValueError(f"the bound on {metric.name} must not be NaN")
+            bounds.append(Bound(metric, limit, sign, _takes_two(source)))
+    return bounds
+
+
+def _takes_two(source: Any) -> bool:
+    try:
+        parameters = inspect.signature(source).parameters.values()
+    except (TypeError, ValueError):
+        return False
+    positional = (p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD))
+    return sum(p.default is p.empty for p in positional) == 2
+
+
+class Reading(NamedTuple):
+    """A bound, and the value that its metric reached."""
+
+    metric: str
+    relation: str
+    limit: np.ndarray
+    value: np.ndarray
+
+
+def readings(bounds: Iterable[Bound], values: Iterable[Any]) -> tuple[Reading, ...]:
+    return tuple(
+        Reading(bound.metric.name, bound.relation, bound.limit, np.asarray(value))
+        for bound, value in zip(bounds, values, strict=True)
+    )
+
+
+def readings_table(found: Iterable[Reading]) -> str:
+    rows = ((r.metric, f"{r.relation} {number(r.limit)}", nearest_entry(r)) for r in found)
+    return table(("metric", "bound", "reached"), rows)
+
+
+def nearest_entry(reading: Reading) -> str:
+    """The value reached. Of a vector under one limit, the entry that decides."""
+    value = reading.value
+    if not value.ndim or np.ndim(reading.limit):
+        return number(value)
+    flat = value.argmax() if reading.relation == "at most" else value.argmin()
+    index = [int(i) for i in np.unravel_index(flat, value.shape)]
+    return f"{number(value.flat[flat])} at index {index}"
+
+
+def readings_data(found: Iterable[Reading]) -> list[dict[str, Any]]:
+    return [{**r._asdict(), "limit": r.limit.tolist(), "value": r.value.tolist()} for r in found]

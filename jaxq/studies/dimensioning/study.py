@@ -1,0 +1,268 @@
+"""`dimension`: its arguments, the choice of search, and the derivative of the answer."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxq.core.arrays import is_traced, namespace, to_host
+from jaxq.core.fields import Real
+from jaxq.core.model import Model
+from jaxq.core.paths import resolve
+from jaxq.core.status import Status
+from jaxq.core.text import brief, number, unknown
+from jaxq.numerics.fixed_point import implicit
+from jaxq.studies._bounds import Limits, epsilon, parse_bounds, readings, tie_slack
+from jaxq.studies._family import Family, Parameter, Source
+from jaxq.studies.dimensioning.result import (
+    DimensionResult,
+    NoAnswerError,
+    broken_bounds,
+    failure,
+    nothing_meets,
+    shown,
+)
+from jaxq.studies.dimensioning.scan import Scan
+from jaxq.studies.dimensioning.trials import Trials
+from jaxq.studies.dimensioning.walk import Edge, Stop, Walk
+
+DIRECTIONS = {"least": -1, "greatest": 1}
+
+
+def dimension(
+    model: Source,
+    path: str,
+    at_most: Limits | None = None,
+    at_least: Limits | None = None,
+    integer: bool | None = None,
+    *,
+    between: tuple[float, float] | None = None,
+    find: str | None = None,
+    exhaustive: bool = False,
+    method: str | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> DimensionResult:
+    """The edge of the range in which one parameter meets some bounds.
+
+    That is the fewest servers, units or places, or the greatest load or service time. A continuous
+    answer is differentiable in the other parameters and in the bounds. Unless the path is a static
+    count the call also runs under `jit` and `vmap`, where it gives NaN in place of raising.
+
+    Args:
+        model: a model, or a function that builds one from the keyword argument `path`.
+        path: the parameter. Its value in the model is only where the search starts.
+        at_most, at_least: a bound for each metric: a name, a function of the solution, or one of
+            the model and the solution. A bound on a vector holds for each entry.
+        integer: whether the answer is whole. By default it is for counts.
+        between: the range to search, in place of all that the model allows.
+        find: `"least"` or `"greatest"`. By default it is the edge that a bound sets. If bounds set
+            both, it is the least of a count, and else the one towards which the first tightens.
+        exhaustive: try every smaller value of a static count, however many there are.
+        method, options: for `solve`.
+
+    Raises:
+        SolveError: if no value meets the bounds (it names the best reachable), if there is no last
+            value that does, or if the answer depends on a solve that failed.
+
+    >>> import jaxq
+    >>> link = jaxq.Link(10, unicast=jaxq.Traffic(demand=[1], load=[5.0]))
+    >>> jaxq.dimension(link, "capacity", at_most={"unicast_blocking": 0.001}).value
+    14
+    >>> load = jaxq.dimension(link, "unicast.load[0]", at_most={"unicast_blocking": 0.02}).value
+    >>> print(f"{load:.6f}")
+    5.084005
+    """
+    bounds = parse_bounds(at_most, at_least)
+    if not bounds:
+        raise ValueError('give at least one bound, as in at_most={"loss": 0.01}')
+    if find is not None and find not in DIRECTIONS:
+        raise ValueError(unknown("value of find", find, DIRECTIONS))
+    family = Family.of(model, [path], method, options)
+    parameter, is_count = _parameter(family, path, integer)
+    if between is not None and not isinstance(model, Model) and not parameter.static:
+        parameter = parameter._replace(low=-math.inf)  # A function's argument may be negative.
+    parameter = _narrowed(parameter, between)
+    live = Trials(family, parameter, bounds, tie_slack() if parameter.whole else 0.0)
+    trials, direction = _without_derivatives(live), DIRECTIONS.get(find or "", 0)
+    if parameter.static:
+        patient = between is not None and parameter.high < math.inf
+        return _count(live, trials, direction, exhaustive, patient=patient)
+    return _leaf(live, trials, direction, is_count)
+
+
+def _parameter(family: Family, path: str, integer: bool | None) -> tuple[Parameter, bool]:
+    """The parameter as it is searched, and whether it counts something."""
+    if not isinstance(integer, bool | np.bool_ | None):
+        raise ValueError(f"integer must be True, False or None; got {brief(integer)}")
+    parameter = family.describe(path)
+    if not isinstance(family.source, Model):
+        error = family.tracing_error({}, {path: np.shape(parameter.value)})
+        # A count refuses a tracer by name. Any other error only shows that Python reads the value.
+        static = isinstance(error, ValueError) or bool(error and integer)
+        parameter = parameter._replace(static=static, whole=static)
+    if parameter.static and integer is not None and not integer:
+        raise ValueError(f"{path} fixes an array shape, so it has no fractional values")
+    whole = parameter.whole if integer is None else bool(integer)
+    return parameter._replace(whole=whole), parameter.whole
+
+
+def _narrowed(parameter: Parameter, between: Any) -> Parameter:
+    low, high, strict = parameter.low, parameter.high, parameter.strict
+    if between is not None:
+        ends = to_host(Real().convert("between", between))
+        if is_traced(ends) or ends.shape != (2,) or not ends[0] < ends[1]:
+            raise ValueError(f"between must be two concrete numbers, low < high; got {between!r}")
+        strict &= ends[0] <= low
+        low, high = max(float(ends[0]), low), min(float(ends[1]), high)
+    if parameter.whole:
+        low, high = np.floor(low) + 1 if strict else np.ceil(low), np.floor(high)
+        strict = False
+    if low > high:
+        allowed = f"{number(parameter.low)} to {number(parameter.high)}"
+        raise ValueError(f"between leaves no value of {parameter.name}, which runs from {allowed}")
+    return parameter._replace(low=float(low), high=float(high), strict=bool(strict))
+
+
+def _without_derivatives(trials: Trials) -> Trials:
+    """The search is never differentiated. Under `grad` alone this also makes it concrete."""
+    family, freeze = trials.family, jax.lax.stop_gradient
+    if is_traced(family.source):
+        family = dataclasses.replace(family, source=freeze(family.source))
+    bounds = [
+        dataclasses.replace(b, limit=to_host(freeze(b.limit))) if is_traced(b.limit) else b
+        for b in trials.bounds
+    ]
+    return Trials(family, trials.parameter, bounds, trials.slack)
+
+
+def _start(trials: Trials) -> Any:
+    source, parameter = trials.family.source, trials.parameter
+    value = parameter.value
+    if isinstance(source, Model):
+        value = to_host(resolve(source, parameter.name).read(source))
+    return np.nan if value is None else namespace(value).asarray(value, float).max()
+
+
+def _count(
+    live: Trials, trials: Trials, direction: int, exhaustive: bool, *, patient: bool
+) -> DimensionResult:
+    scan, name = Scan(trials, direction, exhaustive), trials.parameter.name
+    if is_traced(trials(min(max(scan.low, 1), scan.high))):
+        raise ValueError(
+            f"{name} fixes an array shape, so it cannot be searched under jit or vmap. "
+            "Call dimension in a Python loop: the calls share their compiled programs."
+        )
+    edge = scan.find(_start(trials), scan.high if patient else 0)
+    if edge is None:
+        raise nothing_meets(trials)
+    least = edge.direction < 0
+    for value, trial in sorted(trials.log.items()):
+        if trial.probe.failed and value < edge.inner.value + (0 if least else 2):
+            raise failure(trials, trial)
+    if not least and edge.stop == Stop.END and edge.inner.value < trials.parameter.high:
+        raise _all_meet(trials, edge)
+    result = _described(live, trials, edge)
+    if least and not scan.tried_all_below(edge.inner.value):
+        sampled = " Smaller values were sampled; exhaustive=True tries every one."
+        return dataclasses.replace(result, note=result.note + sampled)
+    return result
+
+
+def _leaf(live: Trials, trials: Trials, direction: int, is_count: bool) -> DimensionResult:
+    walk = Walk(trials, _start(trials))
+    inside = walk.seek()
+    if not walk.traced and not trials.meets(inside):
+        raise nothing_meets(trials)
+    if direction:
+        edge = walk.edge(inside, float(direction))
+    else:
+        edge = walk.either_edge(inside, -1.0 if is_count else walk.tighter_direction(inside))
+    if walk.traced:
+        found = trials.meets(inside) & (edge.stop != Stop.FAILURE) & ~walk.is_open(edge)
+        value = _differentiable(live, edge, _clear_of_edge(trials, edge), found)
+        return DimensionResult(trials.parameter.name, jnp.where(found, value, jnp.nan), live)
+    if edge.stop == Stop.FAILURE:
+        raise failure(trials, trials.log[float(edge.outer.value)])
+    if walk.is_open(edge):
+        raise _all_meet(trials, edge)
+    result = _described(live, trials, edge)
+    if is_traced(_margins(live, result.value)):
+        value = _differentiable(live, edge, jnp.asarray(result.value, float), np.True_)
+        return dataclasses.replace(result, value=value)
+    return result
+
+
+def _clear_of_edge(trials: Trials, edge: Edge) -> Any:
+    """A little inside, because another compiled program may round the metric the other way."""
+    value, parameter = edge.inner.value, trials.parameter
+    if parameter.whole:
+        return value
+    inward = value - edge.direction * min(1e-5, 512 * epsilon()) * abs(value)
+    return jnp.where(jnp.isnan(edge.outer.value), value, inward.clip(parameter.low, parameter.high))
+
+
+def _margins(live: Trials, value: Any) -> Any:
+    model = live.family.build(live.values(value))
+    margins = live.margins(model, live.family.solve(model))[1]
+    return namespace(margins).concatenate(margins)
+
+
+def _differentiable(live: Trials, edge: Edge, value: Any, found: Any) -> Any:
+    """`value`, moving with the other parameters so that the tightest bound stays just met.
+
+    An edge that no bound sets stays put if it is the end of the range. Otherwise it moves in a way
+    that the metrics do not reveal, and its derivative is NaN.
+    """
+    if live.parameter.whole:
+        return value
+    tight = found & (edge.stop == Stop.BOUND) & (edge.inner.worst > -(epsilon() ** 0.25))
+    fixed = ~found | jnp.isnan(edge.outer.value)
+
+    def residual(trial: Any) -> Any:
+        margins = _margins(live, trial)
+        tightest = margins[jnp.argmax(jax.lax.stop_gradient(margins))]
+        loose = trial + jnp.where(fixed | tight, 0.0, jnp.nan) * tightest
+        return jnp.where(tight, tightest, jnp.where(fixed, trial, loose))
+
+    return implicit(residual, value)
+
+
+def _all_meet(trials: Trials, edge: Edge) -> NoAnswerError:
+    values = [value for value, trial in trials.log.items() if trials.meets(trial.probe)]
+    return NoAnswerError(
+        f"every value of {trials.parameter.name} tried, from {number(min(values))} to "
+        f"{number(max(values))}, gives {' and '.join(map(str, trials.bounds))}, so there is no "
+        f"{_side(edge)}. Tighten a bound, or limit the range with between=(low, high)."
+    )
+
+
+def _side(edge: Edge) -> str:
+    return "least" if edge.direction < 0 else "greatest"
+
+
+def _described(live: Trials, trials: Trials, edge: Edge) -> DimensionResult:
+    inner = trials.log[float(edge.inner.value)]
+    outer = trials.log.get(float(edge.outer.value))
+    whole, binding = trials.parameter.whole, None
+    if outer is None or edge.stop == Stop.END:
+        note = "No bound sets this edge: it is the end of the range."
+        sound = (t.probe for t in trials.log.values() if t.probe.status != Status.INVALID)
+        note += " Every value tried meets the bounds." * all(map(trials.meets, sound))
+    else:
+        if edge.stop == Stop.BOUND:
+            binding = trials.bounds[int(outer.margins.argmax())].metric.name
+        beyond = f"At {shown(outer.probe.value)}," if whole else "Beyond it,"
+        if outer.probe.status == Status.UNSTABLE:
+            note = f"{beyond} the model is unstable."
+        elif whole:
+            note = f"{beyond} {broken_bounds(trials, outer)}."
+        else:
+            note = f"{beyond} {binding} breaks its bound."
+    value = int(inner.probe.value) if whole else float(inner.probe.value)
+    found = readings(trials.bounds, inner.reached)
+    name = trials.parameter.name
+    return DimensionResult(name, value, live, _side(edge), binding, found, note, len(trials.log))

@@ -1,0 +1,229 @@
+"""How a metric responds to every parameter, from one reverse pass."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxq.core.arrays import is_traced, to_host
+from jaxq.core.checks import within_limit
+from jaxq.core.fields import Real
+from jaxq.core.metrics import Metric, MetricLike
+from jaxq.core.model import Model, Recipe, plan, run
+from jaxq.core.paths import check_index, parse_subscripts, subscript, walk
+from jaxq.core.text import brief, number, table, unknown
+from jaxq.studies._family import check_options
+
+MAX_DERIVATIVES = 50_000_000
+SHOWN = 20
+"""The rows that a printed result shows."""
+ENTRIES_AT_ONCE = 16
+"""The entries of a vector metric that share a backward pass, each with its own working memory."""
+
+
+class ByPath(dict[str, Any]):
+    """An array for each leaf. A path with an index, such as `"routing[0,1]"`, reads one entry."""
+
+    def __init__(self, arrays: Mapping[str, Any], metric_axes: int = 0) -> None:
+        super().__init__(arrays)
+        self._metric_axes = metric_axes
+
+    def __missing__(self, path: str) -> Any:
+        for name, array in self.items():
+            if isinstance(path, str) and path.startswith(f"{name}[") and path.endswith("]"):
+                index = sum(parse_subscripts(path[len(name) :]), ())
+                if index:
+                    index = check_index(path, index, array.shape[self._metric_axes :])
+                    return array[(slice(None),) * self._metric_axes + index]
+        raise KeyError(unknown("path", path, self))
+
+
+class Effect(NamedTuple):
+    """How one entry of the metric responds to one entry of a leaf, whose value is `value`."""
+
+    metric: str
+    path: str
+    value: float
+    derivative: float
+    elasticity: float
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class SensitivityResult:
+    """`derivative[path]` and `elasticity[path]` have the metric's axes, then the leaf's."""
+
+    metric: str
+    value: Any
+    parameters: Mapping[str, Any]
+    derivative: Mapping[str, Any]
+    elasticity: Mapping[str, Any]
+
+    def ranked(self, most: int | None = None) -> list[Effect]:
+        """The effects by size of elasticity, then of derivative: all, or the first `most`."""
+        paths = list(self.derivative)
+        slopes, ratios = (
+            np.concatenate([np.zeros(0), *(np.ravel(arrays[path]) for path in paths)])
+            for arrays in (self.derivative, self.elasticity)
+        )
+        order = np.lexsort((-abs(slopes), -np.nan_to_num(abs(ratios))))[:most]
+        starts = np.cumsum([0, *(np.size(self.derivative[path]) for path in paths)])
+        leaves = np.searchsorted(starts, order, side="right") - 1
+        pairs = zip(order, leaves, strict=True)
+        return [self._effect(paths[leaf], position - starts[leaf]) for position, leaf in pairs]
+
+    def _effect(self, path: str, position: int) -> Effect:
+        index = tuple(map(int, np.unravel_index(position, np.shape(self.derivative[path]))))
+        of_metric, of_leaf = index[: np.ndim(self.value)], index[np.ndim(self.value) :]
+        return Effect(
+            self.metric + subscript(of_metric),
+            path + subscript(of_leaf),
+            float(self.parameters[path][of_leaf]),
+            float(self.derivative[path][index]),
+            float(self.elasticity[path][index]),
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as plain Python numbers, lists and dicts."""
+        return {
+            "metric": self.metric,
+            "value": self.value.tolist(),
+            "derivative": {path: array.tolist() for path, array in self.derivative.items()},
+            "elasticity": {path: array.tolist() for path, array in self.elasticity.items()},
+        }
+
+    def __repr__(self) -> str:
+        if is_traced(self.value):
+            return f"SensitivityResult({self.metric}, traced)"
+        skip = 0 if np.ndim(self.value) else 1
+        headers = ("metric", "parameter", "value", "derivative", "elasticity")[skip:]
+        lines = [f"Sensitivity of {self.metric} = {number(self.value)}"]
+        lines.append(table(headers, (effect[skip:] for effect in self.ranked(SHOWN))))
+        if (hidden := sum(map(np.size, self.derivative.values())) - SHOWN) > 0:
+            lines.append(f"... and {hidden:,} smaller effects; ranked() lists them all.")
+        if np.any(self.value == 0):
+            lines.append("Where the metric is 0 it has no elasticity.")
+        return "\n".join(lines)
+
+
+def sensitivity(
+    model: Model,
+    metric: MetricLike,
+    *,
+    method: str | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> SensitivityResult:
+    """The derivative and the elasticity of a metric in every floating-point parameter.
+
+    The elasticity is `derivative * parameter / metric`: the percentage by which the metric moves
+    for one per cent of the parameter. Where the metric is 0 it is NaN.
+
+    A tied entry moves in a direction that keeps the model valid. One of some probabilities that sum
+    to 1 takes from the others in proportion. A rate off the diagonal of a generator takes from the
+    diagonal, and an entry on the diagonal scales its whole row.
+
+    Raises:
+        SolveError: if the solution is not `OK`. Under `jit` or `vmap` the results are NaN instead.
+
+    >>> import jaxq
+    >>> link = jaxq.Link(10, unicast=jaxq.Traffic(demand=[1], load=[5.0]))
+    >>> result = jaxq.sensitivity(link, "unicast_blocking[0]")
+    >>> print(f"{result.elasticity['unicast.load[0]']:.4f}")
+    5.0919
+    """
+    if not isinstance(model, Model):
+        raise ValueError(f"model must be a jaxq model; got {brief(model)}")
+    wanted = Metric(metric)
+    recipe, arrays = plan(model, method, check_options(options))
+    if callable(metric):
+        # A function may read variables that have changed since the last call: trace it afresh.
+        program = jax.jit(functools.partial(_differentiate, wanted, recipe))
+    else:
+        program = functools.partial(_compiled, wanted, recipe)  # type: ignore[assignment]
+    solution, value, slopes, ratios = to_host(program(model, arrays))
+    if not is_traced(solution):
+        solution.check()
+    paths = [(path, leaf) for path, _, leaf in _leaves(to_host(model))]
+    derivative, elasticity = (
+        ByPath({path: found[path][()] for path, _ in paths}, value.ndim)
+        for found in (slopes, ratios)
+    )
+    return SensitivityResult(wanted.name, value[()], dict(paths), derivative, elasticity)
+
+
+def _leaves(model: Model) -> Iterator[tuple[str, Real, Any]]:
+    for path, spec, leaf in walk(model):
+        if isinstance(spec, Real) and leaf is not None:
+            yield path, spec, leaf
+
+
+def _differentiate(metric: Metric, recipe: Recipe, model: Model, arrays: Any) -> tuple[Any, ...]:
+    def measure(model: Model) -> tuple[Array, Any]:
+        solution = run(model, recipe, arrays, isolate=False)
+        return metric(solution), solution
+
+    value, pull_back, solution = jax.vjp(measure, model, has_aux=True)
+    size = value.size * sum(leaf.size for leaf in jax.tree.leaves(model))
+    instead = f"Ask for one entry, as in {metric.name}[0], or for a function such as a sum."
+    within_limit("the number of derivatives", size, MAX_DERIVATIVES, instead)
+    if not value.size:
+        raise ValueError(f"{metric.name} has no entries in this model")
+
+    def effects(entry: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+        (gradient,) = pull_back((jnp.arange(value.size) == entry).reshape(value.shape) * 1.0)
+        level = value.ravel()[entry]
+        known = solution.ok & jnp.isfinite(level)
+        slopes, ratios = {}, {}
+        for (path, spec, leaf), (*_, raw) in zip(_leaves(model), _leaves(gradient), strict=True):
+            slopes[path] = jnp.where(known, _along_valid_direction(spec, leaf, raw), jnp.nan)
+            ratio = slopes[path] / jnp.where(level == 0, 1.0, level) * leaf
+            ratios[path] = jnp.where(level == 0, jnp.nan, ratio + 0.0)  # Adding 0 clears a -0.
+        return slopes, ratios
+
+    entries = jnp.arange(value.size)
+    batch = math.gcd(value.size, ENTRIES_AT_ONCE)  # A remainder would compile the pass twice.
+    batch = value.size if value.size <= ENTRIES_AT_ONCE else batch
+    found = jax.lax.map(effects, entries, batch_size=batch if batch > 1 else None)
+    return solution, value, *jax.tree.map(lambda x: x.reshape(value.shape + x.shape[1:]), found)
+
+
+_compiled = jax.jit(_differentiate, static_argnums=(0, 1))
+
+
+def _along_valid_direction(spec: Real, leaf: Array, gradient: Array) -> Array:
+    if spec.tie is None:
+        return gradient
+    if spec.tie == "sum_to_one":
+        return _along_simplex(leaf, gradient)
+    stacked = (-1, *leaf.shape[-2:])
+    return _along_rows(leaf.reshape(stacked), gradient.reshape(stacked)).reshape(leaf.shape)
+
+
+def _along_simplex(probs: Float[Array, "*rows n"], gradient: Float[Array, "*rows n"]) -> Array:
+    """Each probability takes from the others in proportion, or equally if they are all 0."""
+    rest, count = _sum_of_others(probs), probs.shape[-1]
+    if count == 1:
+        return jnp.zeros_like(gradient)
+    weighted = _sum_of_others(probs * gradient) / jnp.where(rest > 0, rest, 1.0)
+    return gradient - jnp.where(rest > 0, weighted, _sum_of_others(gradient) / (count - 1))
+
+
+def _sum_of_others(terms: Float[Array, "*rows n"]) -> Array:
+    # Taking each term from the total would lose the others beside a probability near 1.
+    padded = jnp.pad(terms, [(0, 0)] * (terms.ndim - 1) + [(1, 1)])
+    before, after = (jax.lax.cumsum(padded, terms.ndim - 1, reverse=r) for r in (False, True))
+    return before[..., :-2] + after[..., 2:]
+
+
+def _along_rows(rates: Float[Array, "stack n n"], gradient: Float[Array, "stack n n"]) -> Array:
+    """The first matrix's diagonal balances each row of the stack, and scales it when it moves."""
+    diagonal = jnp.arange(rates.shape[-1])
+    leaving, balance = rates[0, diagonal, diagonal], gradient[0, diagonal, diagonal]
+    slopes = gradient - balance[:, None]
+    scaled = (rates * gradient).sum(axis=(0, 2)) / jnp.where(leaving == 0, 1.0, leaving)
+    return slopes.at[0, diagonal, diagonal].set(scaled)
