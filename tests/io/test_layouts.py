@@ -62,6 +62,7 @@ SAVED = {
     "export details": "Exported,2024-03-16 10:00,,\nRows,3,,\n# by Ann\n" + CLEAN,
     "group names": "call,call,staff,staff\n" + CLEAN,
     "units": f"{HEADER}\n,yyyy-mm-dd,s,\n{BODY}",
+    "no units": f"{HEADER}\n,,-,\n{BODY}",
     "ruled": f"{HEADER}\n---,-----,-----,---\n{BODY}",
     "sep line": "sep=;\n" + EUROPEAN,
     "capitals": f"{HEADER.upper()}\n{BODY}",

@@ -8,13 +8,10 @@ from jaxq.core.component import Component
 from jaxq.core.files import FileName, atomic_write
 from jaxq.core.text import brief, unknown
 from jaxq.io.model_files import documents
-from jaxq.io.model_files.descriptions import from_dict, to_dict
+from jaxq.io.model_files.descriptions import FORMAT, from_dict, to_dict
 from jaxq.io.source import file_name, naming, read_bytes
 
 __all__ = ["FORMAT", "from_dict", "load", "save", "to_dict"]
-
-FORMAT = 1
-"""The version that `save` writes, and the newest that `load` reads."""
 
 
 def load(path: FileName) -> Any:
@@ -34,7 +31,6 @@ def load(path: FileName) -> Any:
     name = file_name(path)
     with naming(name):
         description = documents.parse(read_bytes(name, documents.MAX_BYTES), Path(name).suffix)
-        _check_format(description.pop("format", FORMAT))
         return from_dict(description, Path(name).parent)
 
 
@@ -53,13 +49,3 @@ def save(model: Component, path: FileName) -> None:
         content = documents.render({"format": FORMAT, **to_dict(model)}, suffix)
     with atomic_write(name, binary=True) as stream:
         stream.write(content)
-
-
-def _check_format(version: Any) -> None:
-    if isinstance(version, bool) or not isinstance(version, int | float) or not version >= 1:
-        raise ValueError(f"format must be a whole number, such as {FORMAT}; got {brief(version)}")
-    if version > FORMAT:
-        raise ValueError(
-            f"format {brief(version)} is newer than this version of jaxq reads, which is format "
-            f"{FORMAT}. Upgrade jaxq."
-        )

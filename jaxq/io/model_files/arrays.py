@@ -17,6 +17,7 @@ from jaxq.io.tables.columns import is_serial, refuse_doubtful
 from jaxq.io.tables.numbers import plain_numbers, to_floats
 from jaxq.io.tables.table import Table
 
+MAX_CSV_FILES = 20_000
 MAX_CSV_ENTRIES = 30_000_000
 """The numbers in all the CSV files of one model."""
 
@@ -28,7 +29,7 @@ class ArrayReader:
 
     def __init__(self, folder: FileName | None) -> None:
         self._folder = None if folder is None else Path(os.path.realpath(folder))
-        self._entries = 0
+        self._files = self._entries = 0
 
     def read(self, value: Any, spec: Spec, path: str, rank: int = 1) -> Any:
         """What to pass for a field. `rank` is the number of its axes if its spec does not say."""
@@ -64,6 +65,10 @@ class ArrayReader:
         return path
 
     def _csv(self, path: Path, rank: int) -> np.ndarray:
+        if rank > 2:
+            raise ValueError(f"a CSV file has two axes, not {rank}. List one file for each matrix")
+        self._files += 1
+        refuse_above(MAX_CSV_FILES, self._files, "CSV files")
         table = Table(path)
         layout = table.layout
         if rank == 1 and len(layout.sample) > 1:
@@ -74,11 +79,22 @@ class ArrayReader:
         refuse_above(MAX_CSV_ENTRIES, self._entries, "numbers, with the model's other CSV files")
         cells = table.block(range(labelled, layout.width))
         array = to_floats(cells, plain_numbers(cells, table)).reshape(-1, width)
-        if rank > 2:
-            raise ValueError(f"a CSV file has two axes, not {rank}. List one file for each matrix")
+        if labelled:
+            _check_order(table)
         if rank == 1 and 1 not in array.shape:
             raise ValueError(f"expected one row or one column; got {len(array)} rows of {width}")
         return array.ravel() if rank == 1 else array
+
+
+def _check_order(table: Table) -> None:
+    """Labels are not matched up, so a matrix whose rows were sorted would be read wrongly."""
+    names = table.layout.names[1:]
+    for name, (line, cells) in zip(names, table.layout.sample, strict=False):
+        if len(names) > 1 and cells[0] != name and cells[0] in names:
+            raise ValueError(
+                f"line {line}: the row of {brief(cells[0])} stands where that of {brief(name)} "
+                "should. Put the rows in the same order as the columns"
+            )
 
 
 def _number(value: Any, spec: Spec, path: str, rank: int) -> float:

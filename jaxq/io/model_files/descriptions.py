@@ -17,6 +17,9 @@ from jaxq.core.text import brief, unknown
 from jaxq.io.model_files.arrays import ArrayReader
 from jaxq.io.source import naming
 
+FORMAT = 1
+"""The version that `save` writes, and the newest that `load` reads."""
+
 _STEP = r"\s*[+-]?[0-9]{1,12}\s*"
 _KEY = re.compile(rf"{_STEP}(,{_STEP})*,?\s*")
 
@@ -27,6 +30,8 @@ def from_dict(description: Mapping[str, Any], folder: FileName | None = None) ->
     >>> from_dict({"kind": "Traffic", "demand": [1, 2], "load": 0.5})
     Traffic(demand=[1, 2], load=[0.5, 0.5])
     """
+    if isinstance(description, Mapping):
+        _check_format(description.get("format", FORMAT))
     return _build(description, Component, "", ArrayReader(folder))
 
 
@@ -51,6 +56,16 @@ def to_dict(component: Component) -> dict[str, Any]:
         for requirement in requirements(to_host(component)):
             requirement.enforce(type(component).__name__)
     return description
+
+
+def _check_format(version: Any) -> None:
+    if isinstance(version, bool) or not isinstance(version, int | float) or not version >= 1:
+        raise ValueError(f"format must be a whole number, such as {FORMAT}; got {brief(version)}")
+    if version > FORMAT:
+        raise ValueError(
+            f"format {brief(version)} is newer than this version of jaxq reads, which is format "
+            f"{FORMAT}. Upgrade jaxq."
+        )
 
 
 def _own_class(name: object) -> type[Component] | None:
@@ -88,20 +103,29 @@ def _build(description: Any, base: type, at: str, arrays: ArrayReader) -> Compon
         if not isinstance(description, Mapping):
             raise ValueError(f"expected a table with a kind and fields; got {brief(description)}")
         kind = _kind(description, base)
-        _check_keys(description, kind)
-    fields: dict[str, Any] = {}
-    for name, spec in specs(kind).items():
-        if name in description:
-            fields[name] = _field(description[name], spec, at + name, arrays)
+        _check_keys(description, kind, ("kind",) if at else ("kind", "format"))
+    fields = {
+        name: _field(description[name], spec, at + name, arrays)
+        for name, spec in specs(kind).items()
+        if name in description
+    }
     with naming(at.rstrip(".")):
         return kind(**fields)
 
 
-def _check_keys(description: Mapping[str, Any], kind: type) -> None:
-    names = specs(kind)
+def _check_keys(description: Mapping[str, Any], kind: type, others: tuple[str, ...]) -> None:
+    names = [*specs(kind), *others]
     for key in description:
-        if key != "kind" and key not in names:
+        if key not in names:
             raise ValueError(f"{kind.__name__}: {unknown('key', key, names)}")
+    for name, part in description.items():
+        for key in specs(kind) if isinstance(part, Mapping) else ():
+            own = _own_class(part.get("kind"))
+            if key in part and own and key not in specs(own):
+                raise ValueError(
+                    f"{name}: the key {key!r} belongs to the {kind.__name__}, not to its "
+                    f"{own.__name__}. In TOML, write it above the first [table] line."
+                )
     needed = (name for name, value in _defaults(kind).items() if value is dataclasses.MISSING)
     if missing := [repr(name) for name in needed if name not in description]:
         raise ValueError(
@@ -160,4 +184,9 @@ def _describe(component: Component, at: str) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
-    return np.asarray(value).tolist()
+    array = np.asarray(value)
+    if array.dtype == np.float32:
+        # Written as 0.30000001192, a probability would spoil its sum when read in 64 bits.
+        short = array.astype(str).astype(np.float64)
+        array = np.where(short.astype(np.float32) == array, short, array)
+    return array.tolist()

@@ -15,7 +15,7 @@ SUFFIXES = (".toml", ".json")
 
 MAX_BYTES = 200_000_000
 MAX_NESTING = 32
-MAX_VALUES = 20_000_000
+MAX_VALUES = 30_000_000
 MAX_ARRAYS = 2_000_000
 MAX_KEYS = 100_000
 """Parsed, each of these takes far more memory than the few bytes that write it."""
@@ -27,6 +27,7 @@ _TEXT_OR_COMMENT = re.compile(
     r"|'[^'\n]*+'?|#[^\n]*+",
     re.DOTALL,
 )
+_TABLE_HEADER = re.compile(r"^[ \t]*+\[\[?[\w. \t-]++\]\]?[ \tx]*+$", re.MULTILINE)
 _LONG_DOTTED_KEY = re.compile(rf"\.(?:[\w \t-]++\.){{{MAX_NESTING}}}")
 
 
@@ -67,7 +68,7 @@ def _check_size(text: str) -> None:
     bare = _TEXT_OR_COMMENT.sub("x", text)
     refuse_above(MAX_VALUES, bare.count(","), "values")
     refuse_above(MAX_ARRAYS, sum(max(map(bare.count, pair)) for pair in ("[]", "{}")), "arrays")
-    keys = bare.count("=") + bare.count(":") + len(re.findall(r"\[[ \t]*+[\w-]++[ \t]*+\.\D", bare))
+    keys = bare.count("=") + bare.count(":") + len(_TABLE_HEADER.findall(bare))
     refuse_above(MAX_KEYS, keys, "keys")
     depth = deepest = 0
     for bracket in re.findall(r"[\[\]{}]", bare):

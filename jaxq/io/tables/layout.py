@@ -158,8 +158,9 @@ def _is_units(cells: list[str], kinds: tuple[Kind, ...]) -> bool:
     known = (
         (unit_in(cell) and len(words(cell)) == 1) or _UNIT_OR_RULE.fullmatch(cell) for cell in below
     )
-    marks_of_missing = all(cell in ("", "-", "--") for cell in below)
-    return all(known) and not marks_of_missing and not any(map(str.isdigit, "".join(cells)))
+    dashes = {"", "-", "--"}
+    values_missing = set(below) <= dashes and (len(kinds) == 1 or not set(cells) <= dashes)
+    return all(known) and not values_missing and not any(map(str.isdigit, "".join(cells)))
 
 
 def _names(cells: list[str], separator: str) -> list[str]:
@@ -173,8 +174,8 @@ def _find_header(
     rows: list[Row], first: int, kinds: tuple[Kind, ...], separator: str, expected: str
 ) -> int | None:
     """Which row above the first row of data, `rows[first]`, names the columns."""
-    if rows and len(top := rows[0][1]) > 1 and top == ["", *map(str, range(len(top) - 1))]:
-        return 0  # What pandas writes for columns that have no names.
+    if rows and _is_numbering(rows[0][1]):
+        return 0
     found = [n for n in range(first) if _is_header(_names(rows[n][1], separator), kinds, separator)]
     for n in reversed(found):
         if any(same_name(cell, expected) for cell in rows[n][1]):
@@ -187,6 +188,13 @@ def _find_header(
         if adjacent and _outranks(rows[above][1], rows[header][1], kinds):
             header = above
     return header
+
+
+def _is_numbering(cells: list[str]) -> bool:
+    """Whether this is `,0,1,2`, as pandas heads columns that have no names, or `,1,2,3`."""
+    counted = [str(n) for n in range(len(cells))]
+    from_one = len(cells) > 2 and cells[1:] == counted[1:]
+    return len(cells) > 1 and not cells[0] and (cells[1:] == counted[:-1] or from_one)
 
 
 def _outranks(upper: list[str], lower: list[str], kinds: tuple[Kind, ...]) -> bool:

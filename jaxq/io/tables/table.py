@@ -21,6 +21,7 @@ MAX_BYTES = 500_000_000
 """The size of a data file, after unpacking."""
 
 MAX_LINES = 20_000_000
+MAX_COLUMNS = 20_000
 
 _HEAD_LINES, _HEAD_CHARACTERS = 200, 100_000
 _BATCH_CELLS = 100_000
@@ -99,6 +100,8 @@ class Table:
             raise ValueError("the file is empty" + f" after line {skip}" * bool(skip))
         if len(re.findall("[\1-\10\16-\31]", "".join(line for _, line in head))) > size / 50:
             raise ValueError("it is not a text file. Save it as CSV, or pass its encoding=")
+        widest = max(line.count(mark) for _, line in head for mark in ",;\t|")
+        refuse_above(MAX_COLUMNS, widest + 1, "columns")
         return close_quotes(head)
 
     def title(self, index: int) -> str:
