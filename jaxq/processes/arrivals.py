@@ -46,6 +46,15 @@ class ArrivalProcess(Component):
         """The largest batch and the number of phases."""
         return 1, 1
 
+    def _switching(self) -> Float[Array, "phases phases"]:
+        """The rates of the phase process, apart from what a sweep over arrival rates changes."""
+        return jnp.zeros((1, 1))
+
+    def _trickle(self) -> Float[Array, "sizes phases phases"]:
+        """D1, D2, ... of the stream at unit rate whose limit defines the case of no arrivals."""
+        batch, phases = self._shape()
+        return jnp.zeros((batch, phases, phases)).at[0].set(jnp.eye(phases))
+
     def _check_structure(self) -> None:
         batch, phases = self._shape()
         within_limit("the number of phases", phases, MAX_PHASES, "Fit fewer phases.")
@@ -104,6 +113,9 @@ class BatchPoisson(ArrivalProcess):
     def _shape(self) -> tuple[int, int]:
         return len(self.batch_probs), 1
 
+    def _trickle(self) -> Float[Array, "sizes 1 1"]:
+        return normalized(self.batch_probs)[:, None, None]
+
     def _with_customer_rate(self, rate: Array) -> Self:
         sizes = jnp.arange(1, len(self.batch_probs) + 1)
         mean_batch = (sizes * normalized(self.batch_probs)).sum()
@@ -160,6 +172,9 @@ class MMPP(_Modulated):
     def _shape(self) -> tuple[int, int]:
         return 1, len(self.rates)
 
+    def _switching(self) -> Float[Array, "phases phases"]:
+        return self.generator
+
     def _requirements(self) -> Iterator[Requirement]:
         signs = (self.generator >= 0) | np.eye(len(self.rates), dtype=bool)
         yield Requirement("generator", "be non-negative off the diagonal", signs, self.generator)
@@ -183,6 +198,9 @@ class BMAP(_Modulated):
 
     def _shape(self) -> tuple[int, int]:
         return self.matrices.shape[0] - 1, self.matrices.shape[1]
+
+    def _switching(self) -> Float[Array, "phases phases"]:
+        return self.matrices.sum(axis=0)
 
     def _check_structure(self) -> None:
         if len(self.matrices) < 2:
