@@ -1,0 +1,6 @@
+"""The cheapest design within ranges and under bounds, with continuous and whole parameters."""
+
+from jaxq.studies.optimization.result import OptimizeResult
+from jaxq.studies.optimization.study import optimize
+
+__all__ = ["OptimizeResult", "optimize"]

@@ -1,0 +1,196 @@
+"""The parameters of an optimisation as one flat vector, and the unit box that maps onto it."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxq.core.arrays import is_traced, namespace, to_host
+from jaxq.core.checks import within_limit
+from jaxq.core.fields import Real
+from jaxq.core.model import Model
+from jaxq.core.padding import ceiling
+from jaxq.core.text import brief, number, unknown
+from jaxq.studies._family import Family, Parameter
+
+MAX_ENTRIES = 100_000
+MAX_CORNERS = 32
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Variable:
+    """A path or an argument. `low`, `high` and `present` (NaN if unknown) have its shape."""
+
+    name: str
+    low: np.ndarray
+    high: np.ndarray
+    present: np.ndarray
+    whole: bool
+    static: bool
+
+
+class Space:
+    """All the entries of all the variables, end to end."""
+
+    def __init__(self, variables: list[Variable]) -> None:
+        self.variables = variables
+        self.low, self.high, self.present, whole, static = (
+            np.concatenate([np.broadcast_to(getattr(v, f), v.low.shape).ravel() for v in variables])
+            for f in ("low", "high", "present", "whole", "static")
+        )
+        self.whole, self.static = whole.astype(bool), static.astype(bool)
+        within_limit("the number of entries", self.low.size, MAX_ENTRIES, "Try a :scale path.")
+        self.continuous = ~self.whole & (self.low < self.high)
+        # Queues respond to ratios, so the map is logarithmic, from a knee that keeps a range that
+        # starts at or near 0 from spending its length there. No unit enters it.
+        width = np.where(self.high > self.low, self.high - self.low, 1.0)
+        typical = np.where(self.present > 0, self.present / 10, np.inf)
+        knee = np.maximum(self.low, np.clip(typical, 1e-9 * width, 1e-2 * width))
+        self._knee = np.where(self.low < 0, 10 * width, knee)
+        self._length = np.log1p(width / self._knee)
+
+    def at(self, position: Any) -> Any:
+        """The entries at a position in the unit box. Its faces give the ends exactly."""
+        xp = namespace(position)
+        inside = self.low + self._knee * xp.expm1(position * self._length)
+        if not is_traced(position):
+            return np.where(position >= 1, self.high, inside.clip(self.low, self.high))
+        # Measured back from the top, so that rounding cannot pass it: a probability may end at 1.
+        top = self.high + (self.high - self.low + self._knee) * xp.expm1(
+            (position - 1) * self._length
+        )
+        return xp.where(position > 1 - 1e-3, top, inside)
+
+    def position(self, entries: np.ndarray) -> np.ndarray:
+        entries = entries.clip(self.low, self.high)
+        inside = np.log1p((entries - self.low) / self._knee) / self._length
+        return np.where(entries >= self.high, 1.0, inside.clip(0, 1))
+
+    def values(self, entries: Any, static: bool | None = None) -> dict[str, Any]:
+        """The value of each variable, or only of those that are or are not static."""
+        found, start = {}, 0
+        for variable in self.variables:
+            value = entries[start : start + variable.low.size].reshape(variable.low.shape)
+            start += variable.low.size
+            if static not in (None, variable.static):
+                continue
+            if not is_traced(value):
+                whole = variable.whole and (value == np.round(value)).all()
+                value = value.astype(int if whole else float)
+                value = value if value.ndim else value.item()
+            found[variable.name] = value
+        return found
+
+    def ceilings(self, entries: np.ndarray) -> dict[str, Any]:
+        """The sizes at which the static variables are compiled."""
+
+        def rounded(value: float) -> int:
+            size = ceiling(int(value)) if value else 0
+            # A whole descent is dear to compile, so a lone size takes steps of four from 64.
+            lone = size and np.count_nonzero(self.static) == 1
+            return max(64, size << (size.bit_length() + 1) % 2) if lone else size
+
+        sizes = entries.copy()
+        sizes[self.static] = [rounded(value) for value in entries[self.static]]
+        return self.values(np.minimum(sizes, self.high), static=True)
+
+    @functools.cached_property
+    def samples(self) -> np.ndarray:
+        """Positions to screen, the likeliest first: the model's own, some corners, then a spread.
+
+        With many entries nearly every random point is unstable, so the corners set whole fields
+        to their lowest or highest values.
+        """
+        own = np.where(np.isnan(self.present), 0.5, self.position(np.nan_to_num(self.present)))
+        names = [v.name.partition("[")[0] for v in self.variables for _ in range(v.low.size)]
+        field = np.unique(names, return_inverse=True)[1]
+        random = np.random.default_rng(0)
+        if 2 ** (fields := int(field.max()) + 1) <= MAX_CORNERS:
+            corners = np.array(list(itertools.product((1.0, 0.0), repeat=fields)))[:, field]
+        else:
+            corners = random.integers(2, size=(MAX_CORNERS, fields))[:, field].astype(float)
+        corners = np.concatenate([[np.ones(len(own)), np.zeros(len(own))], corners[1:-1]])
+        scattered = _latin_squares(random, len(own), max(64, min(1024, 10**6 // len(own))))
+        return np.concatenate([[own], corners[:4], scattered[:16], corners[4:], scattered[16:]])
+
+
+def _latin_squares(random: np.random.Generator, entries: int, count: int) -> np.ndarray:
+    """Latin hypercubes of 8, 8, 16, 32, ... points, so that any first few cover each axis."""
+    sizes = [8, *(2**power for power in range(3, int(math.log2(count))))]
+    strata = (random.permuted(np.tile(np.arange(n), (entries, 1)), axis=1).T for n in sizes)
+    return np.concatenate([(s + random.random(s.shape)) / len(s) for s in strata])
+
+
+def make_space(family: Family, ranges: Mapping[str, Any], integer: Any) -> Space:
+    """Check the ranges, and the list of the variables that are whole."""
+    integer = [integer] if isinstance(integer, str) else [] if integer is None else integer
+    if not isinstance(integer, Collection):
+        raise ValueError(f"integer must be a list of paths; got {brief(integer)}")
+    for name in integer:
+        if name not in ranges:
+            raise ValueError(f"integer: {unknown('path', name, ranges)}")
+    described = [(family.describe(name), pair) for name, pair in ranges.items()]
+    variables = [_variable(family, p, pair, p.name in integer) for p, pair in described]
+    if not isinstance(family.source, Model):
+        variables = _find_static_arguments(family, variables)
+    return Space(variables)
+
+
+def _variable(family: Family, parameter: Parameter, pair: Any, integer: bool) -> Variable:
+    name, whole = parameter.name, integer or parameter.static
+    sized = isinstance(pair, tuple | list) or np.ndim(pair) > 0
+    if not sized or len(pair) != 2 or is_traced(pair):
+        raise ValueError(f"the range of {name!r} must be (low, high); got {brief(pair)}")
+    ends = [np.asarray(_ends(name, end), float) for end in pair]
+    present = np.asarray(np.nan if parameter.value is None else parameter.value)
+    of_model = isinstance(family.source, Model)
+    try:
+        low, high, present = np.broadcast_arrays(*ends, present)
+        if of_model and low.shape != np.shape(parameter.value):
+            raise ValueError
+    except ValueError:
+        raise ValueError(
+            f"{name!r} has shape {np.shape(parameter.value)}, so each end of its range must be "
+            f"one number or have that shape; got shapes {ends[0].shape} and {ends[1].shape}"
+        ) from None
+    given = f"got {number(ends[0])} to {number(ends[1])}"
+    if of_model and ((low < parameter.low) | (high > parameter.high)).any():
+        allowed = f"{number(parameter.low)} to {number(parameter.high)}"
+        raise ValueError(f"the range of {name!r} must lie within {allowed}; {given}")
+    low, high = (np.ceil(low), np.floor(high)) if whole else (low, high)
+    if not low.size or (low > high).any():
+        raise ValueError(f"the range of {name!r} holds no {'whole ' * whole}number; {given}")
+    return Variable(name, np.asarray(low), np.asarray(high), present, whole, parameter.static)
+
+
+def _ends(name: str, end: Any) -> Any:
+    checked = None if end is None else to_host(Real().convert(f"the range of {name!r}", end))
+    if checked is None or not np.isfinite(checked).all():
+        raise ValueError(f"the range of {name!r} must have finite ends; got {brief(end)}")
+    return end
+
+
+def _find_static_arguments(family: Family, variables: list[Variable]) -> list[Variable]:
+    """A whole argument is static if the function cannot trace it. The others must be traceable."""
+    space = Space(variables)
+    shapes = {v.name: v.low.shape for v in variables if not v.whole}
+    error = None
+    for entries in (space.high, space.low, np.round((space.low + space.high) / 2)):
+        fixed = space.values(entries)
+        if (error := family.tracing_error(fixed, shapes)) is None:
+            break
+    if error is not None:
+        raise ValueError(
+            "the function that builds the model failed with its continuous arguments traced. "
+            f"List counts in integer=[...], and use jax.numpy on the rest. It said: {error}"
+        ) from error
+    return [
+        dataclasses.replace(v, static=True)
+        if v.whole and family.tracing_error(fixed, {**shapes, v.name: v.low.shape})
+        else v
+        for v in variables
+    ]
