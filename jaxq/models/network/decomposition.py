@@ -5,7 +5,6 @@ code carries each scv as its excess over 1, so a Jackson network is all zeros an
 A node's feedback to itself is folded into its service first, which makes M/G/1 with feedback exact.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -39,12 +38,6 @@ class Streams(NamedTuple):
     """The effective number of streams."""
     service_excess: Nodes
 
-    def merge(self, departure_excess: Nodes) -> Nodes:
-        """The part of the merged excess that other nodes bring."""
-        return (
-            (self.rate * departure_excess) @ self.passing / jnp.where(self.rate > 0, self.rate, 1)
-        )
-
 
 def streams(flows: Flows, arrival_rate: Nodes, arrival_scv: Nodes, service_scv: Nodes) -> Streams:
     """Fold away each node's feedback to itself, and weigh the streams that remain."""
@@ -74,27 +67,34 @@ def departure_excess(arrival: Array, service: Array, utilization: Array, servers
     return (1 - utilization**2) * arrival + utilization**2 * service / jnp.sqrt(servers)
 
 
-def merged_excess(inflow: Streams, utilization: Nodes, servers: Nodes) -> Nodes:
-    """Solve the linear equations that tie every node's arrivals to the others' departures."""
+def merged_excess(
+    inflow: Streams, utilization: Nodes, servers: Nodes, nudge: Nodes | float = 0.0
+) -> Nodes:
+    """Solve the linear equations that tie every node's arrivals to the others' departures.
+
+    `nudge` is added to each node's departure excess, to price its effect on the others.
+    """
 
     def departures(merged: Array, service: Array) -> Array:
         arrival = arrival_excess(merged, inflow.count, utilization)
         return departure_excess(arrival, service, utilization, servers)
 
     none = jnp.zeros_like(utilization)
-    source = inflow.outside + inflow.merge(departures(none, inflow.service_excess))
-    carried = departures(none + 1, none)
+    sent = inflow.rate * (departures(none, inflow.service_excess) + nudge)
+    carried = inflow.rate * departures(none + 1, none)
+    per_rate = 1 / jnp.where(inflow.rate > 0, inflow.rate, 1.0)
     return lax.custom_linear_solve(
-        lambda merged: merged - inflow.merge(carried * merged), source, _solve, _solve
+        lambda merged: merged - (carried * merged) @ inflow.passing * per_rate,
+        inflow.outside + sent @ inflow.passing * per_rate,
+        lambda _, target: _solve(carried, inflow.passing, per_rate, target),
+        lambda _, target: _solve(per_rate, inflow.passing.T, carried, target),
     )
 
 
-def mean_wait(
-    load: Array, mean_service: Array, servers: Array, arrival: Array, service: Array
-) -> Array:
-    """The M/M/m wait, scaled for the excess of arrivals and service. `load` is below `servers`.
+def mean_delay(load: Array, servers: Array, arrival: Array, service: Array) -> Array:
+    """The wait in mean service times: M/M/m's, scaled for the excess of arrivals and service.
 
-    Smooth arrivals get the correction of Kraemer and Langenbach-Belz.
+    Smooth arrivals get the correction of Kraemer and Langenbach-Belz. `load` is below `servers`.
     """
     variability = 1 + (arrival + service) / 2
     variability = jnp.where(variability >= 0, variability, 0.0)
@@ -103,29 +103,34 @@ def mean_wait(
     felt = smooth & (spread > servers * jnp.finfo(load.dtype).eps)
     exponent = (servers - load) * arrival**2 / jnp.where(felt, spread, 1.0)
     correction = jnp.where(felt, jnp.exp(-exponent), ~smooth)
-    markovian = delay_probability(servers, load) * mean_service / (servers - load)
+    markovian = delay_probability(servers, load) / (servers - load)
     return markovian * variability * correction
 
 
-def _solve(linear: Callable[[Array], Array], target: Array) -> Array:
-    """Invert an operator near the identity: by sweeps if they settle, else by factorising it.
+def _solve(before: Nodes, matrix: Array, after: Nodes, target: Nodes) -> Nodes:
+    """Solve `x - (before * x) @ matrix * after = target`: by sweeps if they settle, else directly.
 
     Sweeps share one matrix across a batch, where a factorisation is needed for every point.
     """
-    eps = jnp.finfo(target.dtype).eps
+    tolerance = 4 * jnp.finfo(target.dtype).eps
 
     def sweep(guess: Array) -> tuple[Array, Array]:
-        step = target - linear(guess)
-        size = abs(guess).max()
-        return guess + step, abs(step).max() / jnp.where(size > 0, size, 1.0)
+        better = target + (before * guess) @ matrix * after
+        size = abs(better).max()
+        return better, abs(better - guess).max() / jnp.where(size > 0, size, 1.0)
 
-    def factorise(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        # `0 * guess` ties the matrix to the loop, so that it is not built ahead, needed or not.
-        columns = jax.vmap(linear, 1, 1)(jnp.diag(1 + 0 * state[0]))
-        return jnp.linalg.solve(columns, target), jnp.asarray(False)
+    swept = iterate(sweep, target, tolerance=tolerance, max_steps=MAX_SWEEPS)
+    return _finish(swept.error > tolerance, swept.state, before, matrix, after, target)
 
-    swept = iterate(sweep, target, tolerance=4 * eps, max_steps=MAX_SWEEPS)
-    # A loop that runs at most once: unlike `cond` under `vmap`, it is skipped if no point needs it.
-    return lax.while_loop(lambda state: state[1], factorise, (swept.state, swept.error > 4 * eps))[
-        0
-    ]
+
+@jax.custom_batching.sequential_vmap
+def _finish(
+    needed: Array, guess: Nodes, before: Nodes, matrix: Array, after: Nodes, target: Nodes
+) -> Nodes:
+    """A batch comes here point by point, so only those that need it pay for a matrix."""
+
+    def factorise() -> Array:
+        coupling = before[:, None] * matrix * after
+        return jnp.linalg.solve(jnp.eye(len(target), dtype=target.dtype) - coupling.T, target)
+
+    return lax.cond(needed, factorise, lambda: guess)

@@ -1,12 +1,11 @@
 """The open network: its fields, checks and solution."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxq.core.arrays import to_host
 from jaxq.core.checks import Requirement, rounding_slack, whole_number, within_limit
@@ -16,9 +15,9 @@ from jaxq.core.solution import Solution, metric
 from jaxq.core.status import ADVICE, Status
 from jaxq.core.text import brief, number, unknown
 from jaxq.models.network import decomposition
+from jaxq.models.network.nodes import Loading, node_metrics, offer
 from jaxq.models.network.recursion import FORMS, recur
-from jaxq.models.network.traffic import Flows, can_leave, solve_flows
-from jaxq.numerics.erlang import is_overloaded, is_swamped_by_rounding
+from jaxq.models.network.traffic import can_leave, solve_flows
 
 MAX_NODES = 5_000
 MAX_STEPS = 100_000_000
@@ -71,16 +70,6 @@ class NetworkSolution(Solution):
         return ADVICE[status]
 
 
-class Loading(NamedTuple):
-    """What is offered to each node."""
-
-    flows: Flows
-    load: Nodes
-    overloaded: Bool[Array, " nodes"]
-    swamped: Bool[Array, " nodes"]
-    """Whether rounding leaves too little of a node's spare capacity to trust its wait."""
-
-
 class Network(Model):
     """An open network of first-come-first-served nodes with unbounded queues.
 
@@ -124,8 +113,8 @@ class Network(Model):
         yield Requirement("routing", allowed, can_leave(self.routing), total)
 
     def _footprint(self, method: str) -> int:
-        nodes = len(self.routing)
-        return 1_000 * nodes + 24 * nodes**2
+        # The matrices are left out: a batch shares them, unless it brings its own as input.
+        return 300 * len(self.routing)
 
     def _prepare(self, method: str, options: dict[str, Any]) -> dict[str, Any]:
         if method != "recursion":
@@ -151,21 +140,20 @@ class Network(Model):
 
     def _solve_decomposition(self) -> NetworkSolution:
         loading = self._loading()
-        inflow, merged = self._inflow(loading)
-        load = jnp.where(loading.overloaded, 0.0, loading.load)
-        arrival = decomposition.arrival_excess(merged, inflow.count, load / self.servers)
-        wait = decomposition.mean_wait(
-            load, self.mean_service, self.servers, arrival, inflow.service_excess
-        )
-        return self._solution(loading, wait)
+        return self._solution(loading, self._decompose(loading)[0])
 
     def _solve_recursion(
         self, *, initial: Array, steps: int, form: str, keep: bool
     ) -> NetworkSolution:
         loading = self._loading()
-        load = jnp.where(loading.overloaded, 0.0, loading.load)
         course = recur(
-            load, self.servers, self.service_scv, initial, steps=steps, form=form, keep=keep
+            loading.stable_load,
+            self.servers,
+            self.service_scv,
+            initial,
+            steps=steps,
+            form=form,
+            keep=keep,
         )
         return self._solution(
             loading,
@@ -177,41 +165,34 @@ class Network(Model):
 
     def _loading(self) -> Loading:
         flows = solve_flows(self.arrival_rate, self.routing)
-        load = flows.rate * self.mean_service
-        # Each return to a node passes the routing's rounding on to the flows; this bounds them.
-        roundings = lax.stop_gradient(1 + len(load) * flows.visits.max())
-        condition = lax.stop_gradient(roundings * self.servers / (self.servers - load))
-        overloaded = is_overloaded(self.servers, load, jnp.minimum(roundings, 64))
-        return Loading(flows, load, overloaded, is_swamped_by_rounding(condition))
+        return offer(flows, self.mean_service, self.servers)
 
-    def _inflow(self, loading: Loading) -> tuple[decomposition.Streams, Nodes]:
-        """The streams into each node, and the excess scv of their sum."""
+    def _decompose(
+        self, loading: Loading, nudge: Nodes | float = 0.0
+    ) -> tuple[Nodes, decomposition.Streams, Nodes]:
+        """The waits, the streams into each node, and the excess scv of their sum."""
         inflow = decomposition.streams(
             loading.flows, self.arrival_rate, self.arrival_scv, self.service_scv
         )
         utilization = jnp.where(loading.overloaded, 1.0, loading.load / self.servers)
-        return inflow, decomposition.merged_excess(inflow, utilization, self.servers)
+        merged = decomposition.merged_excess(inflow, utilization, self.servers, nudge)
+        arrival = decomposition.arrival_excess(merged, inflow.count, utilization)
+        delay = decomposition.mean_delay(
+            loading.stable_load, self.servers, arrival, inflow.service_excess
+        )
+        return self.mean_service * delay, inflow, merged
 
     def _solution(
         self, loading: Loading, wait: Nodes, valid: Array | bool = True, **more: Array | None
     ) -> NetworkSolution:
         flows, unstable = loading.flows, loading.overloaded.any()
-        response, entering = wait + self.mean_service, self.arrival_rate.sum()
-        visits = jnp.where(
-            entering > 0, flows.rate / jnp.where(entering > 0, entering, 1), flows.visits
-        )
-        means = {
-            "mean_number": flows.rate * response,
-            "mean_queue": flows.rate * wait,
-            "mean_wait": wait,
-            "mean_response": response,
-            **{name: value for name, value in more.items() if value is not None},
-        }
+        metrics = node_metrics(loading, self.mean_service, self.servers, wait, **more)
+        entering = self.arrival_rate.sum()
+        visits = flows.rate / jnp.where(entering > 0, entering, 1.0)
+        sojourn = jnp.where(entering > 0, visits, flows.visits) @ (wait + self.mean_service)
         status = jnp.where(loading.swamped.any(), Status.NOT_CONVERGED, Status.OK)
         return NetworkSolution(
-            **{name: jnp.where(loading.overloaded, jnp.inf, v) for name, v in means.items()},
-            utilization=loading.load / self.servers,
-            throughput=flows.rate,
-            mean_sojourn=jnp.where(unstable, jnp.inf, (visits * response).sum()),
+            **metrics,
+            mean_sojourn=jnp.where(unstable, jnp.inf, sojourn),
             status=jnp.where(valid, jnp.where(unstable, Status.UNSTABLE, status), Status.INVALID),
         )

@@ -1,0 +1,172 @@
+"""The arguments of `allocate_servers`, checked and spread over the nodes."""
+
+import dataclasses
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array
+
+from jaxq.core.arrays import float_dtype, is_traced
+from jaxq.core.checks import Requirement
+from jaxq.core.fields import Real
+from jaxq.core.model import Recipe, plan
+from jaxq.core.paths import NAME, SUBSCRIPTS, check_index, parse_subscripts
+from jaxq.core.text import brief, unknown
+from jaxq.models.network.model import Network
+
+OWNER = "allocate_servers"
+NODE_METRICS = ("mean_number", "mean_queue", "mean_wait", "mean_response", "utilization")
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """Every array has one entry a node. A speed divides the node's `mean_service`."""
+
+    network: Network
+    recipe: Recipe
+    arrays: Mapping[str, Array]
+    holding_cost: np.ndarray
+    server_cost: Callable[[np.ndarray], Any]
+    most: np.ndarray
+    budget: float
+    limits: Mapping[str, np.ndarray]
+    slowest: np.ndarray
+    fastest: np.ndarray
+
+    @property
+    def held(self) -> str:
+        """The metric that `holding_cost` multiplies."""
+        return "average_number" if self.recipe.method == "recursion" else "mean_number"
+
+    @property
+    def tunes_speed(self) -> bool:
+        return bool((self.slowest < self.fastest).any())
+
+    @property
+    def coupled(self) -> bool:
+        """Whether one node's servers change another's wait, through the scv of its departures."""
+        scv = np.array([self.network.service_scv, self.network.arrival_scv])
+        return self.recipe.method == "decomposition" and bool((scv != 1).any())
+
+    @property
+    def allowance(self) -> float:
+        """The budget, with room for rounding: three servers at 0.1 fit in 0.3."""
+        return self.budget * (1 + 1e-12)
+
+    def price(self, speed: np.ndarray) -> np.ndarray:
+        """The cost of one server at each node, at these speeds."""
+        price = np.asarray(self.server_cost(speed), float)
+        if price.ndim and price.shape != speed.shape[-price.ndim :]:
+            raise ValueError(
+                f"{OWNER}: server_cost must return one price for each speed; got shape "
+                f"{price.shape} for speeds of shape {speed.shape}"
+            )
+        if not (valid := np.isfinite(price) & (price >= 0)).all():
+            raise ValueError(
+                f"{OWNER}: server_cost must be finite and non-negative over the range of speeds; "
+                f"got {price[~valid].flat[0]}"
+            )
+        return np.broadcast_to(price, speed.shape)
+
+    def excess(self, metrics: Mapping[str, np.ndarray], margin: Any = 0.0) -> np.ndarray:
+        """How far each node is past its worst limit, relatively; 0 or less where all are met."""
+        worst = np.full(metrics[self.held].shape, -1.0)
+        for name, bound in self.limits.items():
+            value = metrics[name] * (1 + margin)
+            with np.errstate(invalid="ignore", divide="ignore"):
+                gap = (value - bound) / np.maximum(value, bound)
+            worst = np.maximum(worst, np.where(np.isnan(gap), np.where(value > bound, 1, -1), gap))
+        return worst
+
+
+def pose(
+    network: Network,
+    holding_cost: Any,
+    server_cost: Any,
+    max_servers: Any,
+    budget: Any,
+    at_most: Any,
+    speed: Any,
+    method: str | None,
+    options: Any,
+) -> Problem:
+    """Check the arguments, refusing a bad one by name."""
+    if not isinstance(network, Network):
+        raise ValueError(f"{OWNER}: network must be a jaxq.Network; got {brief(network)}")
+    if is_traced((network, holding_cost, server_cost, max_servers, budget, options)):
+        raise ValueError(f"{OWNER} searches over whole numbers, so it cannot be traced by JAX")
+    if not isinstance(options := {} if options is None else options, Mapping):
+        raise ValueError(f"{OWNER}: options must be a dict; got {brief(options)}")
+    nodes = len(network.routing)
+    recipe, arrays = plan(network, method, options)
+    most = _per_node("max_servers", max_servers, nodes, Real(low=1))
+    Requirement("max_servers", "be whole numbers", most == np.floor(most), most).enforce(OWNER)
+    if not callable(server_cost):
+        prices = _per_node("server_cost", server_cost, nodes, Real())
+        server_cost = lambda _: prices  # noqa: E731
+    metrics = NODE_METRICS + ("average_number",) * (recipe.method == "recursion")
+    slowest, fastest = _speeds(speed, nodes)
+    return Problem(
+        network=network,
+        recipe=recipe,
+        arrays=arrays,
+        holding_cost=_per_node("holding_cost", holding_cost, nodes, Real()),
+        server_cost=server_cost,
+        # Past this, floats cannot tell one count from the next.
+        most=np.minimum(most, 1 / float(np.finfo(float_dtype()).eps)),
+        budget=np.inf if budget is None else float(_bounds("budget", budget, ())),
+        limits=_limits(at_most, metrics, nodes),
+        slowest=slowest,
+        fastest=fastest,
+    )
+
+
+def _numbers(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
+    Real().convert(f"{OWNER}: {name}", value)
+    array = np.asarray(value, float)
+    if array.shape not in ((), shape):
+        each = f", or one for each of the {shape[0]} nodes" if shape else ""
+        raise ValueError(f"{OWNER}: {name} must be one number{each}; got shape {array.shape}")
+    return array
+
+
+def _per_node(name: str, value: Any, nodes: int, spec: Real) -> np.ndarray:
+    array = _numbers(name, value, (nodes,))
+    for requirement in spec.requirements(name, array):
+        requirement.enforce(OWNER)
+    return np.broadcast_to(array, nodes)
+
+
+def _bounds(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
+    array = _numbers(name, value, shape)
+    Requirement(name, "be non-negative (>= 0), or inf for no limit", array >= 0, array).enforce(
+        OWNER
+    )
+    return array
+
+
+def _speeds(speed: Any, nodes: int) -> tuple[np.ndarray, np.ndarray]:
+    if speed is None:
+        return np.ones(nodes), np.ones(nodes)
+    if not isinstance(speed, tuple | list) or len(speed) != 2:
+        raise ValueError(f"{OWNER}: speed must be a pair (slowest, fastest); got {brief(speed)}")
+    slowest, fastest = (_per_node("speed", end, nodes, Real(strict=True)) for end in speed)
+    Requirement("speed", "be (slowest, fastest), in that order", slowest <= fastest).enforce(OWNER)
+    return slowest, fastest
+
+
+def _limits(at_most: Any, metrics: tuple[str, ...], nodes: int) -> dict[str, np.ndarray]:
+    if not isinstance(at_most := {} if at_most is None else at_most, Mapping):
+        raise ValueError(f"{OWNER}: at_most must be a dict of metric: bound; got {brief(at_most)}")
+    limits: dict[str, np.ndarray] = {}
+    for text, bound in at_most.items():
+        match = re.fullmatch(rf"({NAME})({SUBSCRIPTS})", str(text).strip(), re.ASCII)
+        if not match or match[1] not in metrics:
+            raise ValueError(f"{OWNER}: at_most: {unknown('per-node metric', text, metrics)}")
+        index = check_index(text, sum(parse_subscripts(match[2]), ()), (nodes,))
+        limit = limits.setdefault(match[1], np.full(nodes, np.inf))
+        given = _bounds(f"at_most[{text!r}]", bound, () if index else (nodes,))
+        limit[index] = np.minimum(limit[index], given)
+    return limits
