@@ -20,7 +20,7 @@ RESTARTS = 30
 
 
 def solve_contraction(linear: Linear, target: Array) -> Array:
-    """Solve `linear(x) = target`, for use in an implicit derivative. NaN if it does not converge."""
+    """Solve `linear(x) = target`, for an implicit derivative. NaN if it does not converge."""
     if target.size <= DENSE:
         return solve_dense(linear, target)
     return lax.custom_linear_solve(linear, target, _sum_series, _sum_series)

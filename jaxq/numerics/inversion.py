@@ -47,15 +47,22 @@ class Line(NamedTuple):
         return ((coarse * probs).sum(axis=1)[:, None] + matmul((1 - coarse) * probs, fine)).ravel()
 
     def invert(self, transform: Complex[Array, " nodes"]) -> tuple[Array, Array]:
-        """The function at `time`, and how far that is from the sum with half the terms."""
+        """The function at `time`, and an estimate of its error.
+
+        That is its distance from the sum with half the terms, plus the size of any jump at `time`,
+        which both sums would halve. A jump alone keeps `s F(s)` from vanishing at high frequency.
+        """
         terms = transform.imag * (math.exp(self._damping()) / self.time)
         fine, coarse = (_filter(self.terms, used) for used in (self.terms, self.terms // 2))
-        return (terms * fine).sum(), abs((terms * (fine - coarse)).sum())
+        band = fine - coarse
+        jump = ((self.nodes() * transform).imag * band).sum() / np.abs(band).sum()
+        error = abs((terms * band).sum()) + math.exp(self._damping()) * abs(jump)
+        return (terms * fine).sum(), lax.stop_gradient(error)
 
 
 @functools.cache
 def _filter(terms: int, used: int) -> np.ndarray:
     """The alternating signs, tapered from 1 to 0 over the first `used` terms."""
     place = (np.arange(terms) + 0.5) / used
-    taper = np.array([math.erfc(12 * (x - 0.5) / 0.9) / 2 for x in np.maximum(place, 0) - 0.05])
+    taper = np.array([math.erfc((x - 0.55) / 0.075) / 2 for x in place])
     return np.where(np.arange(terms) % 2, 1.0, -1.0) * np.where(place < 1, taper, 0.0)

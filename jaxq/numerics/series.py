@@ -1,4 +1,4 @@
-"""Power series whose coefficients are matrices, stored along the first axis and cut at its length."""
+"""Power series with matrix coefficients, stored along the first axis and cut at its length."""
 
 import math
 from collections.abc import Callable
@@ -29,7 +29,7 @@ def tail_sums(series: Array) -> Array:
 
 
 def folded_tails(series: Float[Array, "terms n n"], fold: Float[Array, "n n"] | None) -> Array:
-    """Each coefficient plus the later ones, times `fold` once for each place that they are later."""
+    """Each coefficient plus the later ones, times `fold` for each place that they are later."""
     if fold is None:
         return tail_sums(series)
 
@@ -51,7 +51,7 @@ def evaluate(series: Float[Array, "terms ... n"], at: Float[Array, "n n"]) -> Ar
 
 
 def convolve(left: Float[Array, "terms ... n"], right: Float[Array, "other n k"]) -> Array:
-    """The product, as long as `left`. Terms are summed directly, so small ones keep their digits."""
+    """The product, as long as `left`. It is summed directly, so small terms keep their digits."""
     right, size = right[: len(left)], len(left)
     padded = jnp.pad(left, [(len(right) - 1, 0)] + [(0, 0)] * (left.ndim - 1))
 

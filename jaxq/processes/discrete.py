@@ -39,6 +39,9 @@ class _Atomic(Distribution):
     def sf(self, t: ArrayLike) -> Array:
         return 1 - self.cdf(t)
 
+    def _mass_at_zero(self) -> Float[Array, ""]:
+        return (self._values() == 0).astype(float).mean()
+
     def _atoms(self, cuts: Array) -> Atoms:
         values = self._values()
         return values, jnp.full(len(values), 1 / len(values))

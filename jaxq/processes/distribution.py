@@ -104,6 +104,9 @@ class Distribution(Component):
     def _stages(self) -> Stages:
         raise NotImplementedError
 
+    def _mass_at_zero(self) -> Float[Array, ""]:
+        return (self.mean == 0).astype(float)
+
     def _atoms(self, cuts: Float[Array, " cuts"]) -> Atoms:
         """A discrete law that gives the mean of any function that is smooth between the `cuts`."""
         mean, (low, high) = self.mean, self.support()

@@ -120,6 +120,9 @@ class Hyperexponential(Rescalable):
     def sf(self, t: ArrayLike) -> Array:
         return self._mix(jnp.exp(-self._scaled(t)))
 
+    def _mass_at_zero(self) -> Float[Array, ""]:
+        return self._mix(self.means == 0)
+
     def _stage_count(self) -> int:
         return len(self.means)
 

@@ -26,3 +26,13 @@ def check_levels(system: System, size: int) -> None:
         numbers = size * system.phases**2 * system.stages
         within_limit("size", size, MAX_ROOM, instead)
         within_limit("size x phases^2 x stages", numbers, MAX_NUMBERS, instead)
+
+
+def check_wait(room: int, states: int, terms: int) -> None:
+    """Refuse the law of the wait where a finite room is too large for it."""
+    instead = (
+        "The law of the wait is cheaper with phase-type durations (jaxq.fit_durations), with a "
+        "constant service and no vacation, or with waiting_room=None. The means have no such limit."
+    )
+    what = "for the law of the wait, waiting_room x the larger of its terms and states"
+    within_limit(what, room * max(states, terms), MAX_NUMBERS // 2, instead)

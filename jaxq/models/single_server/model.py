@@ -29,8 +29,8 @@ class SingleServerQueue(Model):
     """One server, first come first served: BMAP/G/1/r with vacations, and every special case.
 
     `waiting_room` excludes the customer in service, and `None` is unbounded. A batch is admitted as
-    far as it fits. With a `vacation`, a server that finds nobody waiting leaves for that long, again
-    and again.
+    far as it fits. With a `vacation`, a server that finds nobody waiting leaves for that long,
+    again and again.
 
     >>> import jaxq
     >>> queue = jaxq.SingleServerQueue(
