@@ -15,7 +15,7 @@ from distributed import Client, LocalCluster
 
 import jaxq
 from jaxq.studies.sweeps import checkpoints
-from tests.studies.toy import Toy, toy_loss
+from tests.studies.toy import Toy
 
 ROOT = Path(__file__).parents[2]
 TOY = Toy([0.3, 0.2], 1.0, 4)
@@ -46,6 +46,7 @@ def saves(monkeypatch):
 def test_every_device_takes_a_share():
     code = """
 from jaxq.studies.sweeps import kernel
+from tests.studies.toy import toy_loss
 means = np.linspace(0.1, 1.9, 1001)
 result = jaxq.sweep(TOY, {"mean": means}, "loss", gradients="mean", chunk_size=4)
 np.testing.assert_allclose(result["loss"], toy_loss(means / 2, 4))

@@ -1,0 +1,114 @@
+"""Occupancy under unicast calls: n p(n) = sum over k of load_k demand_k p(n - demand_k)."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxq.numerics.batches import one_kernel, whole_batch
+
+MOST_UNROLLED = 32
+"""Up to this many different demands, a step is one fused sum; past it, a gather."""
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def unicast_occupancy(
+    size: int, demand: tuple[int, ...], load: Float[Array, " classes"], capacity: Array
+) -> tuple[Float[Array, " units"], Float[Array, ""]]:
+    """The law of the busy units among `capacity <= size`, and its mean; on overflow 0 and inf."""
+    distinct, which = np.unique(demand, return_inverse=True)
+    if not np.array_equal(distinct, demand):
+        load = jnp.zeros(len(distinct), load.dtype).at[which].add(load)
+    return whole_batch(functools.partial(_occupancy, size, distinct), -1)(load, capacity)
+
+
+@unicast_occupancy.defjvp
+def _tangent(
+    size: int, demand: tuple[int, ...], primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    # The weights' generating function is exp(sum of load_k z^demand_k), so the derivative in
+    # load_k is the same weights, shifted by demand_k.
+    occupancy, mean = unicast_occupancy(size, demand, *primals)
+    reach = max(demand)
+    padded = jnp.pad(occupancy, (reach, 0))
+
+    def add(total: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + item[1] * lax.dynamic_slice_in_dim(padded, reach - item[0], size + 1), None
+
+    change, _ = lax.scan(add, jnp.zeros_like(occupancy), (np.array(demand), tangents[0]))
+    change = jnp.where(jnp.arange(size + 1) <= primals[1], change, 0.0)
+    change -= occupancy * change.sum()
+    return (occupancy, mean), (change, change @ jnp.arange(size + 1.0))
+
+
+def _occupancy(
+    size: int, demand: np.ndarray, load: Float[Array, "classes points"], capacity: Array
+) -> tuple[Float[Array, "units points"], Float[Array, " points"]]:
+    """The recursion, in stretches. Each starts from weights rescaled by a power of two."""
+    length = max(int(demand[-1]), 64 if load.dtype == np.float64 else 8)
+    recur = functools.partial(_recur, size // length + 1, length, demand)
+    offered = load * demand[:, None].astype(load.dtype)
+    weights, totals, moments = (one_kernel(recur) if len(demand) <= MOST_UNROLLED else recur)(
+        offered, capacity
+    )
+    later = lax.cumsum(_excess(totals), reverse=True)
+    # In two halves: a stretch's own weights may be large enough to make up for its factor.
+    half, rest = _halved(later // 2, load), _halved(later - later // 2, load)
+    total = (totals * half * rest).sum(axis=0)
+    mean = (moments * half * (rest / total)).sum(axis=0)
+    fits = (total < jnp.inf) & (mean < jnp.inf)
+    occupancy = jnp.where(fits, weights * half[:, None] * (rest / total)[:, None], 0.0)
+    return occupancy.reshape(-1, total.size)[: size + 1], jnp.where(fits, mean, jnp.inf)
+
+
+def _recur(
+    stretches: int, length: int, demand: np.ndarray, offered: Array, capacity: Array
+) -> tuple[Array, ...]:
+    """For each stretch: its weights, their total, and their first moment."""
+    reach, zero = int(demand[-1]), jnp.zeros_like(offered[0])
+
+    def weight(buffer: Array, at: Array, busy: Array) -> Array:
+        if len(demand) <= MOST_UNROLLED:
+            flow = sum(offered[k] * _row(buffer, at - units) for k, units in enumerate(demand))
+        else:
+            flow = (offered * buffer[at - demand]).sum(axis=0)
+        return flow * (1 / busy.astype(zero.dtype)) * (busy <= capacity)
+
+    def stretch(state: tuple[Array, Array], first: Array) -> tuple[Any, tuple[Array, ...]]:
+        # Storing comes first: were it last, XLA would copy what the sum reads, to store in place.
+        def step(at: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+            (buffer, new, total, moment), busy = state, first + at - reach
+            buffer = lax.dynamic_update_index_in_dim(
+                buffer, new, at, 0, allow_negative_indices=False
+            )
+            return buffer, weight(buffer, at + 1, busy + 1), total + new, moment + busy * new
+
+        buffer = jnp.concatenate([state[0], jnp.zeros((length, len(zero)), zero.dtype)])
+        start = (buffer, state[1], zero, zero)
+        buffer, new, total, moment = lax.fori_loop(reach, reach + length, step, start)
+        factor = _halved(_excess(total), zero)
+        return (buffer[length:] * factor, new * factor), (buffer[reach:], total, moment)
+
+    empty = (jnp.tile(zero, (reach, 1)), zero + 1)
+    return lax.scan(stretch, empty, np.arange(stretches) * length)[1]
+
+
+def _row(array: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(array, index, 0, keepdims=False, allow_negative_indices=False)
+
+
+def _excess(total: Array) -> Array:
+    """The halvings that bring a total under 1. What has decayed is never scaled up again: once out
+    of range, it is too small to be a probability."""
+    return jnp.clip(jnp.frexp(total)[1], 0, jnp.finfo(total.dtype).maxexp - 2)
+
+
+def _halved(times: Array, like: Array) -> Array:
+    """2 ** -times, from its bits: exact, and cheaper than `ldexp`."""
+    limits = jnp.finfo(like.dtype)
+    exponent = jnp.maximum(limits.maxexp - 1 - times, 0).astype(f"int{limits.bits}")
+    return lax.bitcast_convert_type(exponent << limits.nmant, like.dtype)

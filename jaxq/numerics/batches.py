@@ -1,0 +1,99 @@
+"""What `vmap` alone does slowly on a CPU: rare branches, and long loops of small steps."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jax.experimental.xla_metadata import set_xla_metadata
+from jaxtyping import Array, Bool
+
+Kernel = Callable[..., Any]
+
+_TRIED_VERSIONS = ((0, 10), (0, 11), (0, 12))
+
+
+@custom_vmap
+def any_in_batch(flag: Bool[Array, "..."]) -> Bool[Array, ""]:
+    """Whether `flag` holds anywhere, and under `vmap` at any point of the batch.
+
+    `lax.cond` on it stays a real branch, so a rare, slow case costs nothing when no point needs it.
+    """
+    return flag.any()
+
+
+@any_in_batch.def_vmap
+def _any_of(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return any_in_batch(flag), False
+
+
+def whole_batch(kernel: Kernel, axis: int) -> Kernel:
+    """Turn a kernel whose arrays all have an axis of points (0 or -1) into a function of one point.
+
+    Under `vmap` the kernel gets the whole batch there; on the last axis, a CPU vectorises over it.
+    The result has no reverse derivative of its own: give it one with `jax.custom_jvp`.
+    """
+    many = custom_vmap(kernel)
+
+    @many.def_vmap
+    def merge(size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
+        points = arrays[0].shape[-1 if axis else int(batched[0])]
+
+        def fold(array: Array, is_batched: bool) -> Array:
+            array = array if is_batched else jnp.broadcast_to(array, (size, *array.shape))
+            if axis == 0:
+                return array.reshape(size * points, *array.shape[2:])
+            return jnp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], size * points)
+
+        def unfold(array: Array) -> Array:
+            if axis == 0:
+                return array.reshape(size, points, *array.shape[1:])
+            return jnp.moveaxis(array.reshape(*array.shape[:-1], size, points), -2, 0)
+
+        results = jax.tree.map(unfold, many(*map(fold, arrays, batched)))
+        return results, jax.tree.map(lambda _: True, results)
+
+    def one(*arrays: Any) -> Any:
+        results = many(*(jnp.expand_dims(array, axis) for array in arrays))
+        return jax.tree.map(lambda array: array.squeeze(axis), results)
+
+    return one
+
+
+def one_kernel(function: Kernel) -> Kernel:
+    """Have XLA compile `function`, loops and all, as one CPU kernel.
+
+    Otherwise every step of a loop is several tasks for XLA's thread pool, which costs far more than
+    a small step does. XLA does this itself for tiny loops, and marks them as done here. Such a
+    kernel may hold arithmetic, slices, pads and loops, but no reduction, product of matrices or
+    scatter. Call it only inside `whole_batch`, where no transformation can add one.
+    """
+    if jax.__version_info__[:2] not in _TRIED_VERSIONS:
+        return function
+
+    def marked(*arrays: Array) -> Any:
+        results = jax.jit(function)(*arrays)
+        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+
+    return lambda *arrays: lax.platform_dependent(*arrays, cpu=marked, default=function)
+
+
+def fused(function: Kernel, *, lanes: bool = False) -> Kernel:
+    """`function` of arrays, whose value a CPU computes as `one_kernel`; derivatives are its own.
+
+    The points of a batch go through it one by one, or with `lanes` side by side. Then `function`
+    must broadcast over a last axis of points on all its arrays.
+    """
+    plain = jax.jit(function)
+
+    def one_by_one(*arrays: Array) -> Any:
+        looped = one_kernel(lambda *batch: lax.map(lambda point: plain(*point), batch))
+        return lax.platform_dependent(*arrays, cpu=looped, default=jax.vmap(plain))
+
+    value = jax.custom_jvp(
+        whole_batch(one_kernel(plain), -1) if lanes else whole_batch(one_by_one, 0)
+    )
+    value.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
+    return value
