@@ -65,7 +65,7 @@ def convolve(
 
     def leave(later: Array, member: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         earlier = member[1] * later + member[0] * jnp.pad(later[1:], ((0, 1), (0, 0)))
-        return earlier, member[1] * (member[2] * later).sum(axis=0)
+        return earlier, member[1] * (member[2][:-1] * later).sum(axis=0)
 
     nobody = jnp.zeros((len(on) + 1, len(teams.demand))).at[0].set(1.0)
     counts, partial = lax.scan(join, nobody, (on, off))
