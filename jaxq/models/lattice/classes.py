@@ -32,7 +32,7 @@ def leads_to(shape: Shape, links: Links, target: Any) -> Any:
     top = 2 * size
 
     def state(label: Any) -> Any:
-        return target + (top - label) // 2 * (1 - 2 * ((top - label) % 2))
+        return target + ((top - label) >> 1) * (1 - 2 * (label & 1))
 
     # Labels rise toward the target from both sides, so that every jump gets nearer to it.
     return (_spread(shape, links, top - 2 * abs(gap) - (gap < 0), state) == top).reshape(shape)

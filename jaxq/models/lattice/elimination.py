@@ -10,7 +10,6 @@ so a root that is transient or too unlikely overflows nothing and shows where th
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -21,7 +20,7 @@ from jaxtyping import Array, Float
 
 from jaxq.core.arrays import float_dtype
 from jaxq.models.lattice.product_form import product_form
-from jaxq.models.lattice.solved import Solved, leak_rate
+from jaxq.models.lattice.solved import Solved, leak_rate, transposed
 from jaxq.models.lattice.stencil import Moves, Shape, Step, reach, shift
 from jaxq.numerics.occupation import occupation_times
 
@@ -102,10 +101,6 @@ def eliminate(shape: Shape, moves: Moves) -> Solved:
     # `leaked` sums, over all starting states, the chance of leaking away before meeting the root.
     trusted = (leaked < eps) & (relative.max() <= eps**-0.25)
     return Solved(law, trusted, jnp.int32(0), respond, transposed(respond, law))
-
-
-def transposed(linear: Callable[[Array], Array], like: Array) -> Callable[[Array], Array]:
-    return lambda values: jax.vjp(linear, jnp.zeros_like(like))[1](values)[0]
 
 
 def _bands(shape: Shape, moves: Moves, slabs: Slabs) -> Bands:

@@ -1,18 +1,21 @@
 """A user's own chain on a lattice: its fields, checks and solution."""
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxq.core.arrays import is_traced
+from jaxq.core.arrays import is_traced, to_host
 from jaxq.core.checks import Requirement, whole_number, within_limit
-from jaxq.core.fields import count, declare
+from jaxq.core.component import requirements
+from jaxq.core.fields import Real, count, declare
 from jaxq.core.model import Model
 from jaxq.core.solution import Solution, metric, metric_method
 from jaxq.core.status import Status
@@ -21,6 +24,7 @@ from jaxq.models.lattice import exact
 from jaxq.models.lattice.merging import fastest_first, merge
 from jaxq.models.lattice.moves import Rates, check_moves, one_closed_class, stay_in_box
 from jaxq.models.lattice.stencil import Step, confined, imbalance, onto
+from jaxq.models.lattice.transient import as_law, evolve, plan_ticks
 
 MAX_AXES = 24
 MAX_MOVES = 1000
@@ -87,6 +91,30 @@ class LatticeChain(Model):
 
     methods: ClassVar[tuple[str, ...]] = ("exact", "merge")
 
+    def transient(
+        self, initial: Any, times: Any, *, max_ticks: int | None = None
+    ) -> Float[Array, " *times_and_shape"]:
+        """The law at each of `times`, from `initial`: a state, or probabilities over `shape`.
+
+        Pure and differentiable. Where a traced value is invalid the result is NaN. So it is when a
+        large chain with traced rates needs more than `max_ticks` ticks (65,536 by default), which
+        is the time multiplied by the greatest rate of leaving a state.
+
+        >>> import jaxq
+        >>> switch = jaxq.LatticeChain((2,), {(1,): [1e6, 0], (-1,): [0, 2e6]})
+        >>> print(switch.transient((0,), [0, 1]))
+        [[1.         0.        ]
+         [0.66666667 0.33333333]]
+        """
+        law, times = as_law(self.shape, initial), Real().convert("times", times)
+        for requirement in _start_requirements(*to_host((law, times))):
+            requirement.enforce("transient")
+        size, fewer = law.size * times.size, "Ask for fewer times at once."
+        within_limit("states times the number of times", size, MAX_RATES, fewer)
+        if max_ticks is not None:
+            max_ticks = whole_number("max_ticks", max_ticks, 1, 10**9)
+        return _transient(self, law, times, plan_ticks(self.shape, self.moves, times, max_ticks))
+
     def _check_structure(self) -> None:
         states = math.prod(self.shape)
         within_limit("the number of axes", len(self.shape), MAX_AXES, "Join axes into one.")
@@ -142,3 +170,21 @@ class LatticeChain(Model):
 
 def _solution(law: Array, status: Array, residual: Array, sweeps: Array) -> LatticeSolution:
     return LatticeSolution(law, residual, sweeps, status=status, _reached=(residual, sweeps))
+
+
+def _start_requirements(law: Any, times: Any) -> Iterator[Requirement]:
+    yield from Real().requirements("times", times)
+    yield from Real(tie="sum_to_one").requirements("initial", law.ravel())
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _transient(chain: LatticeChain, law: Array, times: Array, max_ticks: int | None) -> Array:
+    rules = *requirements(chain), *_start_requirements(law, times)
+    valid = jnp.array([jnp.all(rule.holds) for rule in rules]).all()
+    # Harmless values in place of invalid ones keep the loops short and the derivatives clean.
+    moves, law, flat = jax.tree.map(
+        lambda values: jnp.where(valid, values, 1.0),
+        (confined(chain.shape, chain.moves), law, times.ravel()),
+    )
+    laws = jnp.where(valid, evolve(moves, law, flat, max_ticks), jnp.nan)
+    return laws.reshape(times.shape + chain.shape)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -32,6 +33,11 @@ def leak_rate() -> float:
     """A rate that changes no digit of an answer, and whose reciprocal is far from overflow."""
     info = jnp.finfo(float_dtype())
     return float(info.tiny / info.eps)
+
+
+def transposed(linear: Linear, like: Array) -> Linear:
+    """The transpose of a linear map between arrays that are `like` this one."""
+    return lambda values: jax.vjp(linear, jnp.zeros_like(like))[1](values)[0]
 
 
 def differentiable(moves: Moves, solved: Solved) -> Float[Array, " *shape"]:
