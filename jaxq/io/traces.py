@@ -272,6 +272,7 @@ def _label_columns(table: Table, time_column: ColumnName) -> list[int]:
         for index, kind in enumerate(kinds)
         if kind is wanted and not columns.is_stopwatch(table.name(index))
     ]
+    found = found or [n for n in range(len(kinds)) if columns.is_named(table, n, columns.TIMES)]
     return time_parts(table, found[0]) if found else []
 
 

@@ -97,6 +97,14 @@ def test_the_same_result_however_it_is_saved(write, name):
         'x\n"0,5"\n"1,25"\n3\n',
         "My own samples\nx\n.5\n+1.25\n3e0\n",
         "Export of 2024-03-14, 10:00\n\nservice time\n0,5\n1,25\n3,0\n",
+        "Samples, first run\nx\n0,5\n1,25\n3,0\n",
+        'Title, 10:00\nnote,x\nok,"0,5"\n"a, b","1,25"\n,3\n',
+        "Service Time\n0.5\n1.25\n3\n",
+        "Call centre, March 2024\n\n0,50\n1,25\n3,00\n",
+        "Call centre, March 2024\n\n0,5;a, b\n1,25;c\n3,0;d\n",
+        "Server log for week 3\nGET 0.5\nPUT 1.25\nGET 3\n",
+        '"duration"\n\n"0,5"\n"1,25"\n"3,0"\n',
+        "a, b\t0,5\nc\t1,25\nd\t3,0\n",
         "Samples; first run\nservice time\n0.5\n1.25\n3\n",
         "duration\n(s)\n0.5\n1.25\n3\n",
         "duration\nms\n500\n1250\n3000\n",
@@ -126,6 +134,12 @@ def test_one_column_of_numbers(write, text):
         "date time size\n2024-03-14 09:00:00.25 7\n2024-03-14 09:00:02 9\n",
         "time,size,date\n09:00:00.25,7,2024-03-14\n09:00:02,9,2024-03-14\n",
         "Call log export\n2024-03-14 09:00:00.25,5,Ann Lee\n2024-03-14 09:00:02,6,Bo Li\n",
+        "Export of 3 May, 10:00\nnote,when\na,2024-03-14 09:00:00.25\nb,2024-03-14 09:00:02\n",
+        "My own log\n2024-03-14 09:00:00.25,7\n2024-03-14 09:00:02,12\n",
+        "2024-03-14 09:00:00.25 GET\n2024-03-14 09:00:02 INFO\n",
+        "Arrivals\ntime (s)\n10.25\n12\n",
+        "date time half n\n3/14/2024 12:59:59.25 PM 1\n3/14/2024 1:00:01 PM 2\n",
+        "time, tokens\n10.25,7\n12,3\n",
         "time,tokens\n10.25,7\n12,3\n",
     ],
 )
@@ -142,6 +156,11 @@ def test_a_name_in_any_code_page(write, name, page):
     assert jaxq.read_trace(path, name, encoding=page).tolist() == [0, 2]
 
 
+def test_a_name_with_a_space_among_spaces(write):
+    path = write("size Service Time\n7 0,5\n9 2\n")
+    assert jaxq.read_durations(path, "service time").tolist() == [0.5, 2]
+
+
 def test_a_column_by_position(write):
     path = write("1,10\n2,30\n")
     assert [jaxq.read_durations(path, at)[1] for at in (0, 1, -1, "1")] == [2, 30, 30, 30]
@@ -151,6 +170,8 @@ def test_a_column_by_position(write):
     ("text", "message", "options", "expected"),
     [
         ("a,b\n1,2\n3,4\n", "line 2: several.*'a', 'b'.*column=", {"column": "b"}, [2, 4]),
+        ("1 250\n2 300\n", "several columns", {"column": 1}, [250, 300]),
+        ("Calls, March 2024\n0,5\n1,25\n", "one column or two", {"decimal": ","}, [0.5, 1.25]),
         ("wait,service\n1,2\n", "several columns", {"column": 0}, [1]),
         ("0,5\n1,25\n", "line 1.*one column or two.*decimal=", {"decimal": ","}, [0.5, 1.25]),
         ("1,234.5\n2,345.5\n", "one column or two", {"decimal": "."}, [1234.5, 2345.5]),
@@ -184,6 +205,10 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(
         ("NaN\n1\n2\n", "line 1.*'NaN'"),
         ('x\n1\n""\n2\n', "line 3.*empty cell"),
         ('x\n""\n1\n2\n', "line 2.*empty cell"),
+        ("duration\n\noops\n1\n2\n", "line 3.*'oops'"),
+        ("12x", "no rows"),
+        ("duration\nnot a duration\n1\n2\n", "line 2.*skip_lines="),
+        ("12x\noops\n1\n2\n", "line 1.*'12x'"),
         ("x\noops\n1\n2\n", "line 2.*'oops'"),
         ("a,duration,b\n1,2,\n,3,4\noops,oops,oops\n5,6,7\n", "line 4.*'oops'"),
         ("a,duration,b,n\n1,2,3,x\n1,3,x\n4,5,6,y\n", "line 3 has 3 cells"),

@@ -257,6 +257,7 @@ def test_durations_as_a_stopwatch_shows_them(write):
         ("slot,n\n09:00-09:30,5\n09:30-10:00,0\n10:00-10:30,7\n", "09:00-09:30", 1800),
         ("slot,calls,aht\n23:00,5,200\n00:00,0,180\n01:00,7,190\n", "23:00", HOUR),
         ("slot,n\n2024-03-14,5\n2024-03-15,0\n2024-03-18,7\n", "2024-03-14", DAY),
+        ("start,calls\n900,5\n930,0\n1000,7\n", "900", None),
         ("slot,n\nMon,5\nTue,0\nWed,7\n", "Mon", None),
     ],
 )

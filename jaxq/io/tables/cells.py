@@ -12,9 +12,9 @@ class Kind(enum.Enum):
     """`GARBLED` is mostly digits but no known value; `MISSING` is empty, or a mark such as n/a."""
 
     NUMBER = enum.auto()
-    CLOCK = enum.auto()
-    DATE = enum.auto()
     TIMESTAMP = enum.auto()
+    DATE = enum.auto()
+    CLOCK = enum.auto()
     GARBLED = enum.auto()
     MISSING = enum.auto()
     TEXT = enum.auto()

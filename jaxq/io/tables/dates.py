@@ -35,9 +35,10 @@ TIMESTAMP_IN_TEXT = (
 """A timestamp among other cells that only spaces set apart."""
 
 _REST = re.compile(
-    r"(?:(?P<half>[ap])\.?m\b\.?)? ?(?P<name>(?-i:[A-Z]{1,5})(?![a-z/])|z|utc|gmt)? ?"
+    r"(?:(?P<half>[ap])\.?m\b\.?)? ?"
+    r"(?P<name>(?!GET|PUT|POST)(?-i:[A-Z]{1,4}T|MES?Z|MSK)(?![a-z/])|z|utc|gmt)? ?"
     r"(?:(?P<sign>[+-])(?P<hours>[01]?\d)(?::?(?P<minutes>[0-5]\d))?)? ?"
-    r"(?:(?-i:[A-Z]{3,5})(?![a-z/])|\([\w ]+\))?"
+    r"(?:(?<=\d )(?-i:[A-Z]{3,5})(?![a-z/])|\([\w ]+\))?"
     r"(?P<region>\[?[a-z]+(?:/[\w+-]+)+\]?)? ?(?P<year>\d{4})?\]?",
     re.IGNORECASE | re.ASCII,
 )

@@ -1,13 +1,12 @@
-"""Finding the separator, the header and the first row of data, from the top of a file."""
+"""Finding the header and the first row of data among the first lines, for a given separator."""
 
 import dataclasses
-import itertools
 import re
 from collections import Counter
 from collections.abc import Sequence
 
 from jaxq.io.tables.cells import VALUES, Kind, kind_of, same_name, unit_in, words
-from jaxq.io.tables.records import ONE_COLUMN, SPACES, Line, Row, split_line
+from jaxq.io.tables.records import SPACES, Line, Row, split_line
 
 _USUAL_NAME = re.compile(
     r"t|ts|(time|timestamp|date|datetime|arrival|interarrival|gap|duration|count|call|value)s?"
@@ -28,6 +27,7 @@ class Layout:
     units: tuple[str, ...]
     kinds: tuple[Kind, ...]
     sample: tuple[Row, ...]
+    header_line: int = 0
     doubtful: bool = False
 
     @property
@@ -39,100 +39,35 @@ class Layout:
         return len(self.names) == self.width > 0
 
 
-def find_layout(
-    head: Sequence[Line], separator: str | None, decimal: str | None, expected: str
-) -> Layout:
-    """The layout of a file from its first lines. `expected` is a name sought in the header."""
-    if declared := re.fullmatch(r'"?sep=(.)"?\W*', head[0][1], re.IGNORECASE):
-        head, separator = head[1:], separator or declared[1]
-
-    def under(mark: str) -> Layout:
-        return _layout(head, mark, expected)
-
-    if separator not in (None, " "):
-        return under(separator)
-    text = "".join(line for _, line in head)
-    whole = under(ONE_COLUMN)
-    spaced = [under(mark) for mark in SPACES if " " in text or separator]
-    plain = _best([layout for layout in spaced if layout.width > 1], whole)
-    marks = [mark for mark in "\t;|," if mark in text and not separator]
-    delimited = [layout for layout in map(under, marks) if _is_split(layout, head)]
-    if not delimited:
-        return plain
-    best = max(delimited, key=lambda layout: (layout.fits_header, _digits_read(layout)))
-    return _settle_commas(best, plain, decimal) if best.separator == "," else best
-
-
-def _best(spaced: list[Layout], whole: Layout) -> Layout:
-    """Spaces separate cells only if the lines are not values as they stand."""
-    values = sum(kind_of(cells[0]) in VALUES for _, cells in whole.sample)
-    named_apart = [layout for layout in spaced if layout.fits_header and _names_two_numbers(layout)]
-    if 2 * values >= len(whole.sample) > 0 and not named_apart:
-        return whole
-    readable = [layout for layout in spaced if _digits_read(layout)]
-    return max(readable, key=lambda one: (_digits_read(one), one.fits_header), default=whole)
-
-
-def _names_two_numbers(layout: Layout) -> bool:
-    """Whether a line such as `1 250` stands under two names that are each a column's."""
-    return layout.kinds[0] is Kind.NUMBER and not unit_in(layout.names[-1])
-
-
-def _is_split(layout: Layout, head: Sequence[Line]) -> bool:
-    lines = dict(head)
-    split = sum(layout.separator in lines[number] for number, _ in layout.sample)
-    return _digits_read(layout) > 0 and 2 * split >= len(layout.sample)
-
-
-def _digits_read(layout: Layout) -> int:
-    values = (cell for _, cells in layout.sample for cell in cells if kind_of(cell) in VALUES)
-    return sum(sum(map(str.isdigit, cell)) for cell in values)
-
-
-def _settle_commas(split: Layout, joined: Layout, decimal: str | None) -> Layout:
-    """Choose between commas that separate cells and commas that stand inside values."""
-    inside = [cell for _, cells in joined.sample for cell in cells if "," in cell]
-    values = sum(kind_of(cell) in VALUES for cell in inside)
-    if (split.fits_header and split.width > 1) or 2 * values <= len(inside):
-        return split
-    if joined.width > 1 or decimal == "," or (decimal and values == len(inside)):
-        return joined
-    tails = [cell.rpartition(",")[2] for cell in inside]
-    padded = any(re.fullmatch(r"0\d+", tail) for tail in tails)
-    if joined.names and (joined.kinds[0] is Kind.NUMBER or values == len(inside)):
-        return joined
-    if values < len(inside):
-        return split
-    if padded or len(inside) < len(joined.sample):
-        return joined
-    milliseconds = len(set(map(len, tails))) == 1 and len(tails[0]) >= 3
-    return dataclasses.replace(split, doubtful=joined.kinds[0] is Kind.NUMBER or milliseconds)
-
-
-def _layout(head: Sequence[Line], separator: str, expected: str) -> Layout:
+def lay_out(head: Sequence[Line], separator: str, expected: str) -> Layout:
+    """The table that these lines make under one separator."""
     split = ((number, split_line(line, separator)) for number, line in head)
     rows = [row for row in split if row[1]]
     filled = [cells for _, cells in rows if any(kind_of(cell) in VALUES for cell in cells)]
-    kinds = _column_kinds(filled[len(filled) // 3 :] or [cells for _, cells in rows[1:]])
+    kinds = _column_kinds(filled[(len(filled) + 1) // 3 :] or [cells for _, cells in rows[1:]])
     first = next((n for n, (_, cells) in enumerate(rows) if _is_data(cells, kinds)), len(rows))
+    if separator in SPACES:
+        rows[:first] = [(n, _keep_together(cells, expected)) for n, cells in rows[:first]]
     header = _find_header(rows[: first + 1], first, kinds, separator, expected)
     if header is None:
-        while first and _may_be_data(rows[first - 1][1]):
+        while first and _is_broken_row(rows[first - 1][1], kinds):
             first -= 1
         return Layout(separator, (), (), kinds, tuple(rows[first:]))
     names, body = _names(rows[header][1], separator), rows[header + 1 :]
     units: list[str] = []
     while body and _is_units(body[0][1], kinds):
         units, body = units or body[0][1], body[1:]
-    kinds += (Kind.MISSING,) * (len(names) - len(kinds))
-    return Layout(separator, tuple(names), tuple(units), kinds, tuple(body))
+    if body:
+        kinds = _column_kinds([cells for _, cells in body], max(len(names), len(kinds)))
+    return Layout(separator, tuple(names), tuple(units), kinds, tuple(body), rows[header][0])
 
 
-def _column_kinds(rows: list[list[str]]) -> tuple[Kind, ...]:
-    """The commonest kind in each column, as far as half of the rows reach."""
-    width = sorted(map(len, rows))[len(rows) // 2] if rows else 0
+def _column_kinds(rows: list[list[str]], width: int = 0) -> tuple[Kind, ...]:
+    """The commonest kind in each column, by default as far as half of the rows reach."""
+    width = width or (sorted(map(len, rows))[len(rows) // 2] if rows else 0)
     kinds = []
-    for column in itertools.islice(itertools.zip_longest(*rows, fillvalue=""), width):
+    for index in range(width):
+        column = (cells[index] for cells in rows if index < len(cells))
         seen = Counter(kind for kind in map(kind_of, column) if kind is not Kind.MISSING)
         if seen[Kind.TIMESTAMP]:  # Some programs leave out a time of midnight.
             seen[Kind.TIMESTAMP] += seen.pop(Kind.DATE, 0)
@@ -143,13 +78,34 @@ def _column_kinds(rows: list[list[str]]) -> tuple[Kind, ...]:
 
 def _is_data(cells: list[str], kinds: tuple[Kind, ...]) -> bool:
     """Whether the columns of values hold some values and no words, unlike `Rows exported,3`."""
-    found = {kind_of(cell) for cell, kind in zip(cells, kinds, strict=False) if kind in VALUES}
-    remark = len(cells) == 2 < len(kinds) and kind_of(cells[0]) is Kind.TEXT
-    return bool(found & VALUES) and Kind.TEXT not in found and not remark
+    if len(cells) == 2 < len(kinds) and kind_of(cells[0]) is Kind.TEXT:
+        return False
+    above = (cell for cell, kind in zip(cells, kinds, strict=False) if kind in VALUES)
+    garbled = any(cell[:1].isdigit() and kind_of(cell) is Kind.GARBLED for cell in above)
+    if garbled and len(cells) == len(kinds):
+        return True
+    pairs = [pair for pair in zip(map(kind_of, cells), kinds, strict=False) if pair[1] in VALUES]
+    found = [kind for kind, _ in pairs]
+    return Kind.TEXT not in found and any(kind is usual for kind, usual in pairs)
 
 
 def _may_be_data(cells: list[str]) -> bool:
     return any(cell and kind_of(cell) is not Kind.TEXT for cell in cells)
+
+
+def _is_broken_row(cells: list[str], kinds: tuple[Kind, ...]) -> bool:
+    """Above a table with no header, a title has more words than one bad cell would make."""
+    extra_words = sum(kind_of(cell) is Kind.TEXT for cell in cells) - kinds.count(Kind.TEXT)
+    return _may_be_data(cells) and (extra_words < 2 or len(cells) == len(kinds))
+
+
+def _keep_together(cells: list[str], name: str) -> list[str]:
+    """Mend a name that has spaces in a header that is split at spaces."""
+    length = len(name.split())
+    for at in range(len(cells) if length > 1 else 0):
+        if same_name(found := " ".join(cells[at : at + length]), name):
+            return [*cells[:at], found, *cells[at + length :]]
+    return cells
 
 
 def _is_units(cells: list[str], kinds: tuple[Kind, ...]) -> bool:
@@ -184,8 +140,8 @@ def _find_header(
         return None
     header = found.pop()
     for above in reversed(found):
-        adjacent = rows[above][0] == rows[header][0] - 1
-        if adjacent and _outranks(rows[above][1], rows[header][1], kinds):
+        near = rows[above][0] == rows[header][0] - 1 or is_usual(rows[above][1])
+        if near and _outranks(rows[above][1], rows[header][1], kinds):
             header = above
     return header
 
@@ -203,11 +159,12 @@ def _outranks(upper: list[str], lower: list[str], kinds: tuple[Kind, ...]) -> bo
     In doubt it is: a title taken for the header gets an error, but the reverse would lose a row.
     """
     if _is_units(lower, kinds):
-        return len(upper) > 1 or _mentions_usual(upper) or not _is_usual(lower)
-    if _mentions_usual(lower) or upper[0].startswith("#"):
+        return len(upper) > 1 or _mentions_usual(upper) or not is_usual(lower)
+    names = [cell for cell in lower if " " not in cell] if is_usual(upper) else lower
+    if is_usual(lower) or _mentions_usual(names) or upper[0].startswith("#"):
         return False
     distinct = len(set(upper) - {""}) == len(upper) == len(lower)
-    return _is_usual(upper) or (distinct and not any(" " in cell for cell in upper))
+    return is_usual(upper) or (distinct and not any(" " in cell for cell in upper))
 
 
 def _is_header(cells: list[str], kinds: tuple[Kind, ...], separator: str) -> bool:
@@ -220,8 +177,9 @@ def _is_header(cells: list[str], kinds: tuple[Kind, ...], separator: str) -> boo
     return Kind.TEXT in found and all(kind in (Kind.TEXT, Kind.MISSING) for kind in found)
 
 
-def _is_usual(cells: list[str]) -> bool:
-    named = (words(cell) for cell in cells)
+def is_usual(cells: Sequence[str]) -> bool:
+    """Whether one of the cells is made only of words that columns are often named by."""
+    named = (words(cell)[:-1] or words(cell) if unit_in(cell) else words(cell) for cell in cells)
     return any(parts and all(map(_USUAL_NAME.fullmatch, parts)) for parts in named)
 
 

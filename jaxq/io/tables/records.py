@@ -25,8 +25,8 @@ _MISSING_VALUE = '""'
 
 SPACES = {
     "wide spaces": re.compile(r"[^ \t\n]+(?: [^ \t\n]+)*"),
-    " ": re.compile(rf'"[^"]*"|{TIMESTAMP_IN_TEXT}(?=\s|$)|[^ \t\n]+'),
-    "every space": re.compile(r'"[^"]*"|[^ \t\n]+'),
+    " ": re.compile(rf'"[^"]*"(?=\s|$)|{TIMESTAMP_IN_TEXT}(?=\s|$)|[^ \t\n]+'),
+    "every space": re.compile(r'"[^"]*"(?=\s|$)|[^ \t\n]+(?: [AaPp][Mm]\b)?'),
 }
 """A cell of a table laid out with spaces, which may also stand inside a timestamp or a name."""
 
@@ -56,7 +56,7 @@ def split_line(line: str, separator: str) -> list[str]:
     if line.strip() == _MISSING_VALUE:
         return [""]
     if separator in SPACES:
-        cells = [cell.strip('"') for cell in SPACES[separator].findall(line)]
+        cells = [_unquoted(cell) for cell in SPACES[separator].findall(line)]
     else:
         try:
             cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
@@ -66,6 +66,10 @@ def split_line(line: str, separator: str) -> list[str]:
     while cells and not cells[-1]:
         cells.pop()
     return cells
+
+
+def _unquoted(cell: str) -> str:
+    return cell[1:-1] if cell[0] == cell[-1] == '"' else cell
 
 
 def rows_of(lines: Iterable[str], separator: str, first: int) -> Iterator[Row]:

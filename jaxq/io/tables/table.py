@@ -14,8 +14,9 @@ from jaxq.core.files import FileName
 from jaxq.core.text import brief, unknown
 from jaxq.io.source import detect_encoding, open_text, read_bytes, refuse_above
 from jaxq.io.tables.cells import VALUES, Kind, kind_of, unit_in
-from jaxq.io.tables.layout import Layout, find_layout
+from jaxq.io.tables.layout import Layout
 from jaxq.io.tables.records import SPACES, Line, Row, close_quotes, lines_of, rows_of
+from jaxq.io.tables.separators import find_layout
 
 MAX_BYTES = 500_000_000
 """The size of a data file, after unpacking."""
@@ -62,6 +63,8 @@ class Column:
         found = np.flatnonzero(np.asarray(bad))
         if found.size:
             more = f" (the first of {found.size:,})" if found.size > 1 else ""
+            if found.tolist() == [0] and kind_of(self.cells[0]) is Kind.TEXT:
+                problem += ". To pass over a title at the top, use skip_lines="
             raise ValueError(f"{self.describe(found[0])}{more} {problem}")
 
 
@@ -80,7 +83,7 @@ class Table:
         self._encoding = dialect.get("encoding") or detect_encoding(self._data, name)
         head = self._head(dialect.get("skip_lines", 0))
         self.layout: Layout = find_layout(head, dialect.get("separator"), self.decimal, name)
-        if not self.layout.sample:
+        if not self.layout.sample or not self.layout.width:
             number, text = head[-1]
             raise ValueError(f"no rows of numbers or times; line {number} is {brief(text.strip())}")
 
