@@ -1,0 +1,171 @@
+"""Fitting a duration law to samples."""
+
+import math
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxq import processes as laws
+from jaxq.core.checks import whole_number, within_limit
+from jaxq.core.text import unknown
+from jaxq.studies.fitting import shapes
+from jaxq.studies.fitting.measurements import as_durations
+from jaxq.studies.fitting.phase_type import fit_phases
+
+MAX_PHASES = 32
+
+_MOST_REGULAR = 1e12
+"""The largest mean squared over variance that is tried. Past it, samples count as constant."""
+
+
+class _Problem(NamedTuple):
+    """Positive samples of mean 1, the mean that they had, and the choices for a phase-type law."""
+
+    samples: np.ndarray
+    mean: float
+    phases: int | None
+    seed: int
+
+
+class _Fit(NamedTuple):
+    law: laws.Distribution
+    likelihood: float
+    parameters: int
+
+
+def fit_durations(
+    samples: Any, law: str | type | None = None, *, phases: int | None = None, seed: int = 0
+) -> laws.Distribution:
+    """The likeliest duration law of a family, among those that have the samples' mean.
+
+    Args:
+        samples: durations in any unit; `timedelta64` gives seconds. A zero counts as a duration
+            too short to measure: half the smallest positive one.
+        law: one of jaxq's laws, by class or by name in any case. With neither this nor `phases`,
+            the Bayesian information criterion chooses among the exponential, gamma, lognormal,
+            Weibull and 4-phase laws.
+        phases: the size of a `PhaseType` (which it implies), `Hyperexponential` or `Erlang` law.
+        seed: chooses the random starts of a phase-type fit.
+
+    >>> import jaxq
+    >>> jaxq.fit_durations([1.0, 2.0, 3.0, 6.0], "erlang")
+    Erlang(stages=3, mean=3)
+    """
+    durations = as_durations(samples)
+    name = _family(law, phases)
+    if phases is not None:
+        phases = whole_number("phases", phases, 1)
+    if name == "Empirical":
+        return laws.Empirical(durations)
+    positive = np.where(durations > 0, durations, durations[durations > 0].min() / 2)
+    problem = _Problem(
+        positive / positive.mean(), float(durations.mean()), phases, whole_number("seed", seed)
+    )
+    return _choose(problem) if name is None else _FITTERS[name](problem).law
+
+
+def _family(law: Any, phases: Any) -> str | None:
+    if law is None:
+        return None if phases is None else "PhaseType"
+    names = {name.lower(): name for name in sorted([*_FITTERS, "Empirical"])}
+    given = law.__name__ if law in [getattr(laws, name) for name in names.values()] else law
+    name = names.get(re.sub(r"[-_ ]", "", given).lower()) if isinstance(given, str) else None
+    if name is None:
+        raise ValueError(unknown("law", given, names.values()))
+    if phases is not None and name not in ("PhaseType", "Hyperexponential", "Erlang"):
+        raise ValueError(f"phases is for PhaseType, Hyperexponential and Erlang, not for {name}")
+    return name
+
+
+def _choose(problem: _Problem) -> laws.Distribution:
+    if problem.samples.var() * _MOST_REGULAR < 1:
+        return laws.Deterministic(problem.mean)
+    fits = [fit(problem) for fit in (_exponential, _gamma, _lognormal, _weibull, _phase_type)]
+    price = max(1.0, math.log(len(problem.samples)) / 2)
+    return max(fits, key=lambda fit: fit.likelihood - price * fit.parameters).law
+
+
+def _deterministic(problem: _Problem) -> _Fit:
+    return _Fit(laws.Deterministic(problem.mean), math.nan, 1)
+
+
+def _exponential(problem: _Problem) -> _Fit:
+    return _Fit(laws.Exponential(problem.mean), -len(problem.samples), 1)
+
+
+def _gamma(problem: _Problem) -> _Fit:
+    shape, likelihood = shapes.likeliest(shapes.gamma, problem.samples, 1e-4, _MOST_REGULAR)
+    return _Fit(laws.Gamma(problem.mean, 1 / shape), likelihood, 2)
+
+
+def _erlang(problem: _Problem) -> _Fit:
+    stages = problem.phases
+    if stages is None:
+        most = laws.phase_type.MAX_ERLANG_STAGES
+        shape, _ = shapes.likeliest(shapes.gamma, problem.samples, 1, most)
+        either = math.floor(shape), min(math.ceil(shape), most)
+        stages = max(either, key=lambda whole: shapes.gamma(problem.samples, max(whole, 1)))
+    return _Fit(laws.Erlang(max(stages, 1), problem.mean), math.nan, 2)
+
+
+def _lognormal(problem: _Problem) -> _Fit:
+    variance, likelihood = shapes.likeliest(
+        shapes.lognormal, problem.samples, 1 / _MOST_REGULAR, 80
+    )
+    return _Fit(laws.LogNormal(problem.mean, math.expm1(variance)), likelihood, 2)
+
+
+def _weibull(problem: _Problem) -> _Fit:
+    shape, likelihood = shapes.likeliest(shapes.weibull, problem.samples, 0.02, _MOST_REGULAR**0.5)
+    return _Fit(laws.Weibull(problem.mean, shape), likelihood, 2)
+
+
+def _truncated_normal(problem: _Problem) -> _Fit:
+    shape, likelihood = shapes.likeliest(
+        shapes.truncated_normal, problem.samples, 0.1, _MOST_REGULAR**0.5
+    )
+    loc, scale = shapes.normal_parameters(shape)
+    return _Fit(laws.TruncatedNormal(loc * problem.mean, scale * problem.mean), likelihood, 2)
+
+
+def _uniform(problem: _Problem) -> _Fit:
+    reach = min(1.0, np.abs(problem.samples - 1).max())
+    return _Fit(laws.Uniform(problem.mean * (1 - reach), problem.mean * (1 + reach)), math.nan, 2)
+
+
+def _hyperexponential(problem: _Problem) -> _Fit:
+    phases = _phase_count(problem, 2)
+    (probs, rates), likelihood = fit_phases(problem.samples, phases, problem.seed, series=False)
+    order = np.argsort(-rates)
+    means = problem.mean / (probs @ (1 / rates)) / rates
+    return _Fit(laws.Hyperexponential(probs[order], means[order]), likelihood, 2 * phases - 1)
+
+
+def _phase_type(problem: _Problem) -> _Fit:
+    phases = _phase_count(problem, 4)
+    (initial, rates), likelihood = fit_phases(problem.samples, phases, problem.seed, series=True)
+    rates = rates * (initial.cumsum() @ (1 / rates)) / problem.mean
+    generator = np.diag(rates[:-1], 1) - np.diag(rates)
+    return _Fit(laws.PhaseType(initial, generator), likelihood, 2 * phases - 1)
+
+
+def _phase_count(problem: _Problem, default: int) -> int:
+    phases = problem.phases or default
+    within_limit("phases", phases, MAX_PHASES, "Fit a gamma law, or use jaxq.Empirical.")
+    return phases
+
+
+_FITTERS: dict[str, Callable[[_Problem], _Fit]] = {
+    "Deterministic": _deterministic,
+    "Erlang": _erlang,
+    "Exponential": _exponential,
+    "Gamma": _gamma,
+    "Hyperexponential": _hyperexponential,
+    "LogNormal": _lognormal,
+    "PhaseType": _phase_type,
+    "TruncatedNormal": _truncated_normal,
+    "Uniform": _uniform,
+    "Weibull": _weibull,
+}

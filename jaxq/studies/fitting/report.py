@@ -1,0 +1,256 @@
+"""How well a fit matches its data, in statistics and in the queue that it makes."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxq.core.checks import Requirement
+from jaxq.core.fields import Real
+from jaxq.core.files import FileName
+from jaxq.core.text import brief, table
+from jaxq.models.single_server.model import SingleServerQueue
+from jaxq.processes import ArrivalProcess, Deterministic, Distribution, PhaseType, Poisson
+from jaxq.studies.fitting.measurements import as_durations, as_gaps
+from jaxq.studies.fitting.plots import draw
+
+_MOST_LAGS = 50
+_SHOWN_LAGS = (1, 2, 5, 10, 50)
+_SHOWN_TAILS = (0.5, 0.1, 0.01, 0.001)
+_REPLAYED = 500_000
+"""Durations are replayed again and again up to this many, to average out the random arrivals."""
+
+
+class Comparison(NamedTuple):
+    """A statistic of the data and of the fit, `at` each of some names, lags, times or loads."""
+
+    at: np.ndarray
+    data: np.ndarray
+    fit: np.ndarray
+
+    def pick(self, index: Any) -> "Comparison":
+        return Comparison(*(column[index] for column in self))
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class FitReport:
+    """Data against fit. For arrivals the statistics are those of the gaps between batches.
+
+    Attributes:
+        moments: mean, scv and skewness; for arrivals also their rate and the mean batch.
+        autocorrelation: at lags from 1.
+        tail: the probability of exceeding each of a range of times.
+        waits: the mean wait at one server, in mean service times, at each load: replayed (`data`)
+            and solved (`fit`). Arrivals get constant service, and durations Poisson arrivals.
+        textbook_waits: the same if the arrivals were Poisson, or the durations exponential.
+    """
+
+    fit: ArrivalProcess | Distribution
+    size: int
+    unit: str
+    moments: Comparison
+    autocorrelation: Comparison
+    tail: Comparison
+    waits: Comparison
+    textbook_waits: np.ndarray
+
+    @property
+    def wording(self) -> "Wording":
+        return _ARRIVALS if isinstance(self.fit, ArrivalProcess) else _DURATIONS
+
+    @property
+    def title(self) -> str:
+        name = type(self.fit).__name__
+        if isinstance(self.fit, ArrivalProcess) and (phases := self.fit.matrices.shape[1]) > 1:
+            name += f" of {phases} phases"
+        return f"{name} against {self.size:,} {self.wording.data}"
+
+    def plot(self, path: FileName | None = None) -> Any:
+        """Draw the four comparisons and return the Matplotlib axes; save them to `path`."""
+        return draw(self, path)
+
+    def __str__(self) -> str:
+        words, unit = self.wording, f" {self.unit}" * bool(self.unit)
+        lags = self.autocorrelation.pick(np.isin(self.autocorrelation.at, _SHOWN_LAGS))
+        nearest = np.abs(np.log(self.tail.data[:, None] / _SHOWN_TAILS))
+        tail = self.tail.pick(np.unique(nearest.argmin(axis=0)) if len(nearest) else [])
+        units = {"mean": self.unit, "arrival rate": self.unit and f"1/{self.unit}"}
+        rows = [
+            (f"{name} ({units[name]})" if units.get(name) else name, *pair)
+            for name, *pair in zip(*self.moments, strict=True)
+        ]
+        rows += [(f"autocorrelation, lag {lag}", *pair) for lag, *pair in zip(*lags, strict=True)]
+        rows += [(f"P({words.one} > {t:.3g}{unit})", *pair) for t, *pair in zip(*tail, strict=True)]
+        waits = zip(*self.waits, self.textbook_waits, strict=True)
+        return "\n\n".join(
+            [
+                self.title,
+                _table((f"{words.one}s", "data", "fit"), rows),
+                f"Mean wait at one server with {words.queue}, in service times",
+                _table(("load", "replay", "fit", words.textbook), waits),
+            ]
+        )
+
+    __repr__ = __str__
+
+
+class Wording(NamedTuple):
+    """What things are called in a report on arrivals, or on durations."""
+
+    data: str
+    one: str
+    queue: str
+    textbook: str
+
+
+_ARRIVALS = Wording("arrivals", "gap", "constant service", "Poisson")
+_DURATIONS = Wording("durations", "duration", "Poisson arrivals", "exponential")
+
+
+def fit_report(
+    data: Any,
+    fit: ArrivalProcess | Distribution,
+    *,
+    loads: Sequence[float] = (0.1, 0.3, 0.5, 0.7, 0.9),
+    unit: str = "",
+) -> FitReport:
+    """Compare arrival times with an arrival process, or durations with a law. Print or plot it.
+
+    Args:
+        data: the times or durations, as for `fit_arrivals` or `fit_durations`.
+        fit: any arrival process or duration law, fitted or not.
+        loads: the utilisations at which the predicted wait is compared with a replay of the data.
+        unit: the data's unit of time, for the labels.
+
+    >>> import jaxq
+    >>> report = jaxq.fit_report([0, 1, 2, 3, 4], jaxq.Poisson(1.0), loads=[0.5])
+    >>> print(report.waits.data, report.waits.fit.round(3))
+    [0.] [0.5]
+    """
+    at = np.atleast_1d(np.asarray(Real().convert("loads", loads), float))
+    inside = (at > 0) & (at < 1) & (at.ndim == 1)
+    Requirement("loads", "be a list of values between 0 and 1", inside, at).enforce("fit_report")
+    if isinstance(fit, ArrivalProcess):
+        return _on_arrivals(as_gaps(data), fit, at, unit)
+    if isinstance(fit, Distribution):
+        return _on_durations(as_durations(data), fit, at, unit)
+    raise ValueError(
+        f"fit_report(data, fit): fit must be an arrival process or a duration law; got {brief(fit)}"
+    )
+
+
+def _on_arrivals(gaps: np.ndarray, fit: ArrivalProcess, loads: np.ndarray, unit: str) -> FitReport:
+    rate, between = float(fit.customer_rate), gaps[gaps > 0]
+    if not rate > 0:
+        raise ValueError("fit_report: the process has no arrivals to compare")
+    law, correlation = _gap_law(fit, _lags(between))
+    moments = _moments(between, law)
+    moments = Comparison(
+        np.r_[moments.at, ["arrival rate", "mean batch"]],
+        np.r_[moments.data, 1 / gaps.mean(), len(gaps) / len(between)],
+        np.r_[moments.fit, rate, rate * moments.fit[0]],
+    )
+    services = loads * gaps.mean()
+    replayed = np.array([_replay(gaps, service) for service in services])
+    solved = np.array([_solve(fit, Deterministic(service)) for service in services])
+    return FitReport(
+        fit=fit,
+        size=len(gaps) + 1,
+        unit=unit,
+        moments=moments,
+        autocorrelation=_autocorrelation(between, correlation),
+        tail=_tail(between, law),
+        waits=Comparison(loads, replayed / services, solved / services),
+        textbook_waits=loads / (1 - loads) / 2,
+    )
+
+
+def _on_durations(
+    samples: np.ndarray, fit: Distribution, loads: np.ndarray, unit: str
+) -> FitReport:
+    mean = samples.mean()
+    services = np.tile(samples, math.ceil(_REPLAYED / len(samples)))
+    gaps = np.random.default_rng(0).exponential(size=len(services))
+    replayed = np.array([_replay(gaps * mean / gaps.mean() / load, services) for load in loads])
+    solved = np.array([_solve(Poisson(load / mean), fit) for load in loads])
+    return FitReport(
+        fit=fit,
+        size=len(samples),
+        unit=unit,
+        moments=_moments(samples, fit),
+        autocorrelation=_autocorrelation(samples, np.zeros(_lags(samples))),
+        tail=_tail(samples, fit),
+        waits=Comparison(loads, replayed / mean, solved / mean),
+        textbook_waits=loads / (1 - loads),
+    )
+
+
+def _replay(gaps: np.ndarray, services: np.ndarray | float) -> float:
+    """The mean wait by Lindley's recursion: the height of a walk above its lowest point so far."""
+    walk = np.r_[0.0, np.cumsum(services - gaps)]
+    return float(np.mean(walk - np.minimum.accumulate(walk)))
+
+
+def _solve(arrivals: ArrivalProcess, service: Distribution) -> float:
+    return float(SingleServerQueue(arrivals, service).solve().mean_wait)
+
+
+def _gap_law(process: ArrivalProcess, lags: int) -> tuple[PhaseType, np.ndarray]:
+    """The law of the gap between batches, and the autocorrelation of successive gaps."""
+    matrices = np.asarray(process.matrices, float)
+    arriving = matrices[1:].sum(axis=0)
+    initial = np.asarray(process.phase_probs, float) @ arriving
+    initial /= initial.sum()
+    times = np.linalg.inv(-matrices[0])
+    remaining, weighted = times.sum(axis=1), initial @ times
+    mean = weighted.sum()
+    products = np.zeros(lags)
+    for lag in range(lags):
+        weighted = weighted @ times @ arriving
+        products[lag] = weighted @ remaining
+    variance = 2 * initial @ times @ remaining - mean**2
+    return PhaseType(initial, matrices[0]), (products - mean**2) / variance
+
+
+def _moments(values: np.ndarray, law: Distribution) -> Comparison:
+    def summary(mean: float, variance: float, third: float) -> np.ndarray:
+        """From central moments of the values over their mean."""
+        return np.array([mean, variance, third / variance**1.5 if variance > 1e-9 else np.nan])
+
+    deviations = values / values.mean() - 1
+    data = summary(values.mean(), np.mean(deviations**2), np.mean(deviations**3))
+    mean, scv = np.float64(law.mean), np.float64(law.scv)
+    with np.errstate(all="ignore"):
+        fit = summary(mean, scv, float(law.moment(3)) / mean**3 - 3 * scv - 1)
+    return Comparison(np.array(["mean", "scv", "skewness"]), data, fit)
+
+
+def _lags(values: np.ndarray) -> int:
+    return min(_MOST_LAGS, len(values) // 2)
+
+
+def _autocorrelation(values: np.ndarray, fit: np.ndarray) -> Comparison:
+    lags, deviations = np.arange(1, len(fit) + 1), values / values.mean() - 1
+    products = np.array([deviations[lag:] @ deviations[:-lag] for lag in lags])
+    spread = deviations @ deviations
+    return Comparison(lags, products / (spread if spread > 1e-18 * len(values) else np.nan), fit)
+
+
+def _tail(values: np.ndarray, law: Distribution) -> Comparison:
+    """At times that the data exceed ever more rarely, down to its last few values."""
+    ordered = np.sort(values)
+    rare = np.geomspace(0.9, 1 / len(values), 40)
+    times = np.quantile(ordered, 1 - np.r_[0.99, 0.95, _SHOWN_TAILS, rare])
+    times = np.unique(times)
+    beyond = 1 - np.searchsorted(ordered, times, side="right") / len(values)
+    tail = Comparison(times, beyond, np.asarray(law.sf(times), float))
+    return tail.pick((times > 0) & (beyond > 0))
+
+
+def _table(headers: Sequence[str], rows: Any) -> str:
+    def cell(value: Any) -> str:
+        return value if isinstance(value, str) else "-" if np.isnan(value) else f"{value:.4g}"
+
+    return table(headers, ([cell(value) for value in row] for row in rows))
