@@ -97,3 +97,31 @@ def fused(function: Kernel, *, lanes: bool = False) -> Kernel:
     )
     value.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
     return value
+
+
+def with_pullback(function: Kernel, pullback: Kernel) -> Kernel:
+    """`function`, whose reverse derivative is `pullback(arguments, cotangents)`.
+
+    Unlike `jax.custom_vjp`, it keeps forward mode. A linear solve is JAX's one operation that takes
+    a transpose and keeps every transformation, so the tangent `y` of a move `x` is found from the
+    triangular system `x = move`, `y - linear(x) = 0`.
+    """
+
+    def add(a: Any, b: Any, sign: int = 1) -> Any:
+        return jax.tree.map(lambda x, y: x + sign * y, a, b)
+
+    def tangent(primals: tuple[Array, ...], moves: tuple[Array, ...]) -> tuple[Any, Any]:
+        results, linear = wrapped(*primals), jax.jit(jax.linearize(function, *primals)[1])
+        # JAX transposes a solve only if its whole right side depends on the moves, zeros included.
+        zero = 0 * sum(move.ravel()[0] for move in moves)
+        target = jax.tree.map(lambda x: x + zero, (moves, jax.tree.map(jnp.zeros_like, results)))
+        return results, lax.custom_linear_solve(
+            lambda pair: (pair[0], add(pair[1], linear(*pair[0]), -1)),
+            target,
+            lambda _, pair: (pair[0], add(pair[1], linear(*pair[0]))),
+            lambda _, pair: (add(pair[0], pullback(primals, pair[1])), pair[1]),
+        )[1]
+
+    wrapped = jax.custom_jvp(function)
+    wrapped.defjvp(tangent)
+    return wrapped
