@@ -7,14 +7,14 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
-from jaxq.numerics.fixed_point import iterate, solve_dense
+from jaxq.numerics.fixed_point import solve_dense
 from jaxq.numerics.small import matmul
+from jaxq.numerics.two_step import accelerate
 
 Linear = Callable[[Array], Array]
 
 DENSE = 16
 """Up to this many unknowns, the matrix is formed."""
-PLAIN_STEPS = 80
 BASIS = 64
 RESTARTS = 30
 
@@ -38,17 +38,12 @@ def _length(vector: Array) -> Array:
 
 
 def _sum_series(linear: Linear, target: Array) -> Array:
-    """Plain iteration, which is cheapest when it converges, and then GMRES."""
-    tolerance = float(jnp.finfo(target.dtype).eps) ** 0.8
+    """Accelerated iteration, which is cheapest when it converges, and then GMRES."""
+    tolerance = float(jnp.finfo(target.dtype).eps) ** 0.75
     size = abs(target).max()
     target = target / jnp.where(size > 0, size, 1.0)
-
-    def step(x: Array) -> tuple[Array, Array]:
-        residual = target - linear(x)
-        return x + residual, abs(residual).max()
-
-    plain = iterate(step, target, tolerance=tolerance, max_steps=PLAIN_STEPS)
-    found, converged = _gmres(linear, target, plain.state, plain.converged, tolerance)
+    first = accelerate(lambda x: (x + target - linear(x), 0.0), target, tolerance=tolerance)
+    found, converged = _gmres(linear, target, first.point, first.converged, tolerance)
     return jnp.where(converged, found * size, jnp.nan)
 
 

@@ -28,11 +28,14 @@ _TO_NODES = np.cos(np.arange(NODES)[:, None] * _ANGLES) * np.r_[1, [2] * (NODES 
 
 
 class TimeRule(NamedTuple):
-    """A random time, as weights on powers of the chain and on the nodes of each octave."""
+    """A random time, as weights on powers of the chain and on the nodes of each octave.
+
+    A second set of weights gives the last terms of the interpolation, which estimate its error.
+    """
 
     head: Float[Array, " powers"]
     nodes: Float[Array, "nodes powers"]
-    weights: Float[Array, "octaves nodes"]
+    weights: Float[Array, "octaves 2 nodes"]
     octaves: Int[Array, ""]
 
 
@@ -49,13 +52,11 @@ def fixed_time(ticks: Float[Array, ""]) -> TimeRule:
     )
     last = jnp.minimum(halvings, OCTAVES - 1)
     weights = jnp.where(jnp.arange(OCTAVES) == last, jnp.where(halvings > last, jnp.nan, 1.0), 0.0)
-    return TimeRule(jnp.zeros(POWERS), node[None], weights[:, None], last + 1)
+    return TimeRule(jnp.zeros(POWERS), node[None], weights[:, None, None] * np.c_[[1, 0]], last + 1)
 
 
-def random_time(
-    ticks: Float[Array, " atoms"], probs: Float[Array, " atoms"]
-) -> tuple[TimeRule, TimeRule]:
-    """The rule for a discrete law, by Chebyshev interpolation, and a rule for its error."""
+def random_time(ticks: Float[Array, " atoms"], probs: Float[Array, " atoms"]) -> TimeRule:
+    """The rule for a discrete law, by Chebyshev interpolation."""
     octave = (ticks[:, None] > octave_edges()).sum(axis=1) - 1
     early, counts = octave < 0, jnp.arange(POWERS, dtype=float)
     head = matmul(probs * early, poisson_term(counts, jnp.where(early, ticks, 0.0)[:, None]))
@@ -72,14 +73,12 @@ def random_time(
     matters = probs * ticks > 1e-3 * jnp.finfo(ticks.dtype).eps * matmul(probs, ticks) / len(probs)
     octaves = jnp.where(matters, octave + 1, 0).max()
     head = jnp.where(jnp.where(beyond, probs, 0.0).sum() > 1e-14, jnp.nan, head)
-    return (
-        TimeRule(head, nodes, matmul(moments, _TO_NODES), octaves),
-        TimeRule(jnp.zeros(POWERS), nodes, matmul(moments[:, -2:], _TO_NODES[-2:]), octaves),
-    )
+    weights = matmul(moments, _TO_NODES), matmul(moments[:, -2:], _TO_NODES[-2:])
+    return TimeRule(head, nodes, jnp.stack(weights, axis=1), octaves)
 
 
-def mean_exponential(per_tick: Float[Array, "n n"], rule: TimeRule) -> Float[Array, "n n"]:
-    """The mean of `exp(per_tick * ticks)`. The generator's diagonal is not read."""
+def mean_exponential(per_tick: Float[Array, "n n"], rule: TimeRule) -> tuple[Array, Array]:
+    """The mean of `exp(per_tick * ticks)`, and its error. The diagonal is not read."""
     size = len(per_tick)
     chain = jnp.eye(size) + as_generator(per_tick)
     powers = lax.scan(lambda p, _: (matmul(p, chain), p), jnp.eye(size), length=POWERS)[1]
@@ -91,10 +90,11 @@ def mean_exponential(per_tick: Float[Array, "n n"], rule: TimeRule) -> Float[Arr
         # Each squaring would double an error in the row sums.
         return index + 1, total, normalized(matmul(at_nodes, at_nodes))
 
-    start = jnp.int32(0), matmul(rule.head, powers), matmul(rule.nodes, powers)
-    start = (*start[:2], start[2].reshape(-1, size, size))
+    head = jnp.pad(matmul(rule.head, powers)[None], ((0, 1), (0, 0)))
+    start = jnp.int32(0), head, matmul(rule.nodes, powers).reshape(-1, size, size)
     total = repeat_while(lambda state: state[0] < rule.octaves, octave, start, (OCTAVES,))[1]
-    return total.reshape(size, size)
+    mean, error = total.reshape(2, size, size)
+    return mean, abs(error)
 
 
 def clock_rate(leaving: Float[Array, " n"]) -> Float[Array, ""]:
@@ -106,4 +106,4 @@ def clock_rate(leaving: Float[Array, " n"]) -> Float[Array, ""]:
 def transition_matrix(rates: Float[Array, "n n"], time: Float[Array, ""]) -> Float[Array, "n n"]:
     """`exp(Q time)` for the generator with these rates off its diagonal."""
     clock = clock_rate(-jnp.diag(as_generator(rates)))
-    return mean_exponential(rates / clock, fixed_time(clock * time))
+    return mean_exponential(rates / clock, fixed_time(clock * time))[0]

@@ -65,7 +65,7 @@ class Deterministic(_Atomic):
 
     def _propagator(self, clock: Array) -> Propagator:
         rule = fixed_time(clock * self.mean)
-        return Propagator(lambda rates: mean_exponential(rates / clock, rule))
+        return lambda rates: mean_exponential(rates / clock, rule)
 
     def _transform_gap(self, line: Line) -> Complex[Array, " nodes"]:
         return -jnp.expm1(-line.nodes() * self.mean)

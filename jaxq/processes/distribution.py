@@ -29,11 +29,8 @@ class Stages(NamedTuple):
     holding: Float[Array, " stages"]
 
 
-class Propagator(NamedTuple):
-    """Functions of a generator `Q`: the mean of `exp(Q T)` over the law, and its error."""
-
-    mean: Callable[[Array], Array]
-    error: Callable[[Array], Array] = jnp.zeros_like
+Propagator = Callable[[Array], tuple[Array, Array | float]]
+"""From a generator `Q`: the mean of `exp(Q T)` over a law, and an estimate of its error."""
 
 
 class Distribution(Component):
@@ -121,11 +118,8 @@ class Distribution(Component):
     def _propagator(self, clock: Float[Array, ""]) -> Propagator:
         """How a chain moves during the duration, if it leaves no state faster than `clock`."""
         times, probs = self._atoms(np.r_[4.0 ** np.arange(-8, 1), octave_edges()] / clock)
-        rule, error = random_time(times * clock, probs)
-        return Propagator(
-            lambda rates: mean_exponential(rates / clock, rule),
-            lambda rates: abs(mean_exponential(rates / clock, error)),
-        )
+        rule = random_time(times * clock, probs)
+        return lambda rates: mean_exponential(rates / clock, rule)
 
     def _transform_gap(self, line: Line) -> Complex[Array, " nodes"]:
         """One minus the Laplace transform, at the nodes of an inversion."""

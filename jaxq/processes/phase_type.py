@@ -48,14 +48,14 @@ class _Series(GammaFamily):
         return Stages(jnp.eye(n)[0], jnp.eye(n, k=1), jnp.eye(n)[-1], jnp.full(n, self.mean / n))
 
     def _propagator(self, clock: Array) -> Propagator:
-        def mean(rates: Array) -> Array:
+        def mean(rates: Array) -> tuple[Array, float]:
             result = stage = _after_exponential(rates, self.mean / self._stage_count())
             for bit in f"{self._stage_count():b}"[1:]:
                 result = matmul(result, result)
                 result = matmul(result, stage) if bit == "1" else result
-            return result
+            return result, 0.0
 
-        return Propagator(mean)
+        return mean
 
 
 class Exponential(_Series):
@@ -132,7 +132,7 @@ class Hyperexponential(Rescalable):
 
     def _propagator(self, clock: Array) -> Propagator:
         each = jax.vmap(_after_exponential, (None, 0), -1)
-        return Propagator(lambda rates: self._mix(each(rates, self.means)))
+        return lambda rates: (self._mix(each(rates, self.means)), 0.0)
 
     def _transform_gap(self, line: Line) -> Complex[Array, " nodes"]:
         z = line.nodes()[:, None] * self.means
@@ -200,12 +200,12 @@ class PhaseType(Rescalable):
     def _propagator(self, clock: Array) -> Propagator:
         stages, n = self._stages(), len(self.initial)
 
-        def mean(rates: Array) -> Array:
+        def mean(rates: Array) -> tuple[Array, float]:
             visits = joint_visits(stages, rates, jnp.zeros(len(rates)))
             weights = stages.initial[:, None, None, None] * stages.exits[:, None]
-            return (weights * visits.reshape(n, len(rates), n, len(rates))).sum(axis=(0, 2))
+            return (weights * visits.reshape(n, len(rates), n, len(rates))).sum(axis=(0, 2)), 0.0
 
-        return Propagator(mean)
+        return mean
 
     def _transform_gap(self, line: Line) -> Complex[Array, " nodes"]:
         return matmul(stage_gaps(self._stages(), line), normalized(self.initial))
