@@ -45,7 +45,7 @@ _FOREIGN = {
 
 @contextlib.contextmanager
 def naming(place: FileName) -> Iterator[None]:
-    """Start the message of every `ValueError` raised inside with a file or key."""
+    """Start the message of every `ValueError` raised inside with a file or key, if not empty."""
     try:
         yield
     except ValueError as error:

@@ -139,6 +139,8 @@ def test_one_column_of_numbers(write, text):
         "2024-03-14 09:00:00.25 GET\n2024-03-14 09:00:02 INFO\n",
         "Arrivals\ntime (s)\n10.25\n12\n",
         "date time half n\n3/14/2024 12:59:59.25 PM 1\n3/14/2024 1:00:01 PM 2\n",
+        "2024-03-14 09:00:00,250,INFO\n2024-03-14 09:00:02,000,WARN\n",
+        "2024-03-14 09:00:00,25Z\n2024-03-14 10:00:02,0+0100\n",
         "time, tokens\n10.25,7\n12,3\n",
         "time,tokens\n10.25,7\n12,3\n",
     ],

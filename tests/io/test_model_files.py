@@ -216,6 +216,7 @@ def test_null_is_the_same_as_leaving_out(write):
         "# routing\n0.000e+00 5.000e-01\n2.500e-01 0.000e+00\n",
         "from,web,db\nweb,0,0.5\ndb,0.25,0\n",
         ",web,db\nweb,0,0.5\ndb,0.25,0\n",
+        "web,db,from\n0,0.5,web\n0.25,0,db\n",
         "web,db\n0,0.5\n0.25,0\n",
         ",0,1\n0,0,0.5\n1,0.25,0\n",
         ",1,2\n1,0,0.5\n2,0.25,0\n",
@@ -255,7 +256,7 @@ def test_arrays_of_each_rank_in_csv_files(write, tmp_path):
         ("0,0.5\n0.25,x\n", "line 2, column 1: 'x' is not a number"),
         ("0,x\n0.25,0\n0,0\n", "line 1, column 1: 'x' is not a number"),
         ("0,0.5,0\n0.25,,0\n0,0,0\n", "line 2, column 1: an empty cell"),
-        ("0,0.5,0\n0.25,0\n0,0,0\n", "line 2 has 2 cells"),
+        ("0,0.5,0\n0.25,0\n0,0,0\n", "line 2 has 2 cells.*Mend or quote it$"),
         ("from,web,db\ndb,0.25,0\nweb,0,0.5\n", "line 2.*same order"),
     ],
 )

@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from jaxq.core.fields import Count, Spec
 from jaxq.core.files import FileName
 from jaxq.core.text import brief
 from jaxq.io.model_files.documents import MAX_NESTING
-from jaxq.io.source import naming, refuse_above
+from jaxq.io.source import refuse_above
 from jaxq.io.tables.cells import Kind
 from jaxq.io.tables.columns import is_serial, refuse_doubtful
 from jaxq.io.tables.numbers import plain_numbers, to_floats
@@ -22,6 +23,8 @@ MAX_CSV_ENTRIES = 30_000_000
 """The numbers in all the CSV files of one model."""
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".zip")
+_READER_OPTIONS = re.compile(r"(, or pass|\. Pass|\. To pass)[a-z ,]* [a-z_]+=.*")
+"""Advice that names an option of the data readers, which a model file cannot give."""
 
 
 class ArrayReader:
@@ -46,8 +49,11 @@ class ArrayReader:
                 for index, entry in enumerate(value)
             ]
         if isinstance(value, str) and rank > 0 and value.lower().endswith(_SUFFIXES):
-            with naming(path), naming(brief(value, 200).strip("'")):
+            try:
                 return self._csv(self._locate(value), rank)
+            except ValueError as error:
+                problem = _READER_OPTIONS.sub("", str(error))
+                raise ValueError(f"{path}: {brief(value, 200)[1:-1]}: {problem}") from None
         return _number(value, spec, path, rank)
 
     def _locate(self, name: str) -> Path:
@@ -70,31 +76,38 @@ class ArrayReader:
         self._files += 1
         refuse_above(MAX_CSV_FILES, self._files, "CSV files")
         table = Table(path)
-        layout = table.layout
-        if rank == 1 and len(layout.sample) > 1:
+        if rank == 1 and len(table.layout.sample) > 1:
             refuse_doubtful(table, "Put a name above the column, or use decimal points")
-        labelled = layout.width > 1 and (layout.kinds[0] is Kind.TEXT or is_serial(table, 0))
-        width = layout.width - labelled
         self._entries += table.most_cells()
         refuse_above(MAX_CSV_ENTRIES, self._entries, "numbers, with the model's other CSV files")
-        cells = table.block(range(labelled, layout.width))
-        array = to_floats(cells, plain_numbers(cells, table)).reshape(-1, width)
-        if labelled:
-            _check_order(table)
+        columns = _without_labels(table)
+        cells = table.block(columns)
+        array = to_floats(cells, plain_numbers(cells, table)).reshape(-1, len(columns))
         if rank == 1 and 1 not in array.shape:
-            raise ValueError(f"expected one row or one column; got {len(array)} rows of {width}")
+            rows, width = array.shape
+            raise ValueError(f"expected one row or one column; got {rows} rows of {width}")
         return array.ravel() if rank == 1 else array
 
 
-def _check_order(table: Table) -> None:
-    """Labels are not matched up, so a matrix whose rows were sorted would be read wrongly."""
-    names = table.layout.names[1:]
-    for name, (line, cells) in zip(names, table.layout.sample, strict=False):
-        if len(names) > 1 and cells[0] != name and cells[0] in names:
+def _without_labels(table: Table) -> list[int]:
+    """All the columns but one of labels at the left, and a named one of words at the right."""
+    layout = table.layout
+    columns = list(range(layout.width))
+    labels = []
+    if len(columns) > 1 and (layout.kinds[0] is Kind.TEXT or is_serial(table, 0)):
+        labels.append(columns.pop(0))
+    if len(columns) > 1 and layout.names and layout.kinds[-1] is Kind.TEXT:
+        labels.append(columns.pop())
+    # Labels are not matched up, so a matrix whose rows were sorted would be read wrongly.
+    names = [table.name(index) for index in columns]
+    for name, (line, cells) in zip(names, layout.sample, strict=False):
+        label = cells[labels[0]] if labels and labels[0] < len(cells) else ""
+        if label and label != name and label in names:
             raise ValueError(
-                f"line {line}: the row of {brief(cells[0])} stands where that of {brief(name)} "
+                f"line {line}: the row of {brief(label)} stands where that of {brief(name)} "
                 "should. Put the rows in the same order as the columns"
             )
+    return columns
 
 
 def _number(value: Any, spec: Spec, path: str, rank: int) -> float:

@@ -140,7 +140,9 @@ def timestamp_columns(table: Table) -> list[int]:
 
 
 def time_parts(table: Table, index: int) -> list[int]:
-    """The date and the time of day, if this column is one of such a pair; else itself alone."""
+    """The columns that make one timestamp with this one, such as a date and a time of day."""
+    if _has_milliseconds_apart(table, index):
+        return [index, index + 1]
     kinds = table.layout.kinds
     dates, clocks = (
         [n for n, kind in enumerate(kinds) if kind is wanted] for wanted in (Kind.DATE, Kind.CLOCK)
@@ -152,17 +154,27 @@ def time_parts(table: Table, index: int) -> list[int]:
     return next((pair for pair in pairs if index in pair), [index])
 
 
+def _has_milliseconds_apart(table: Table, index: int) -> bool:
+    """Python's logging writes 09:00:00,050, which a comma between the cells splits in two."""
+    layout = table.layout
+    if layout.names or layout.separator != "," or layout.kinds[index] is not Kind.TIMESTAMP:
+        return False
+    pairs = [",".join(cells[index : index + 2]) for _, cells in layout.sample]
+    three_digits = all(re.search(r":\d\d:\d\d,\d{3}$", pair) for pair in pairs)
+    return three_digits and any(pair[-3] == "0" for pair in pairs)
+
+
 def is_stopwatch(name: str) -> bool:
     """Whether h:mm:ss under this name is a duration, not a time of day."""
     return any(re.fullmatch(DURATIONS.pattern, word) and "time" not in word for word in words(name))
 
 
 def joined(parts: Sequence[Column]) -> Column:
-    """A date and a time of day as one column."""
+    """The columns of `time_parts` as one."""
     if len(parts) == 1:
         return parts[0]
-    date, clock = parts
-    clock.refuse(clock.cells == "", "is not a time")
-    return Column(
-        (" with ".join(date.titles + clock.titles),), date.cells + " " + clock.cells, date.lines
-    )
+    head, tail = parts
+    tail.refuse(tail.cells == "", "is not a time")
+    between = "," if ":" in head.cells[0] else " "
+    title = " with ".join(head.titles + tail.titles)
+    return Column((title,), head.cells + between + tail.cells, head.lines)

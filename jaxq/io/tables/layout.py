@@ -50,7 +50,7 @@ def lay_out(head: Sequence[Line], separator: str, expected: str) -> Layout:
         rows[:first] = [(n, _keep_together(cells, expected)) for n, cells in rows[:first]]
     header = _find_header(rows[: first + 1], first, kinds, separator, expected)
     if header is None:
-        while first and _is_broken_row(rows[first - 1][1], kinds):
+        while first and _is_broken_row(rows[first - 1][1], kinds, separator):
             first -= 1
         return Layout(separator, (), (), kinds, tuple(rows[first:]))
     names, body = _names(rows[header][1], separator), rows[header + 1 :]
@@ -68,7 +68,8 @@ def _column_kinds(rows: list[list[str]], width: int = 0) -> tuple[Kind, ...]:
     kinds = []
     for index in range(width):
         column = (cells[index] for cells in rows if index < len(cells))
-        seen = Counter(kind for kind in map(kind_of, column) if kind is not Kind.MISSING)
+        seen = Counter(map(kind_of, column))
+        del seen[Kind.MISSING]
         if seen[Kind.TIMESTAMP]:  # Some programs leave out a time of midnight.
             seen[Kind.TIMESTAMP] += seen.pop(Kind.DATE, 0)
         commonest = max(Kind, key=lambda kind: seen[kind])
@@ -93,10 +94,11 @@ def _may_be_data(cells: list[str]) -> bool:
     return any(cell and kind_of(cell) is not Kind.TEXT for cell in cells)
 
 
-def _is_broken_row(cells: list[str], kinds: tuple[Kind, ...]) -> bool:
+def _is_broken_row(cells: list[str], kinds: tuple[Kind, ...], separator: str) -> bool:
     """Above a table with no header, a title has more words than one bad cell would make."""
     extra_words = sum(kind_of(cell) is Kind.TEXT for cell in cells) - kinds.count(Kind.TEXT)
-    return _may_be_data(cells) and (extra_words < 2 or len(cells) == len(kinds))
+    fits = separator not in SPACES and len(cells) == len(kinds)
+    return _may_be_data(cells) and (extra_words < 2 or fits)
 
 
 def _keep_together(cells: list[str], name: str) -> list[str]:
@@ -158,6 +160,8 @@ def _outranks(upper: list[str], lower: list[str], kinds: tuple[Kind, ...]) -> bo
 
     In doubt it is: a title taken for the header gets an error, but the reverse would lose a row.
     """
+    if len(upper) < len(lower):
+        return False
     if _is_units(lower, kinds):
         return len(upper) > 1 or _mentions_usual(upper) or not is_usual(lower)
     names = [cell for cell in lower if " " not in cell] if is_usual(upper) else lower

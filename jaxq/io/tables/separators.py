@@ -92,7 +92,9 @@ def _settle_commas(
         return joined
     if values < len(inside):
         return split
-    if any(re.fullmatch(r"0\d+", tail) for tail in tails) or len(inside) < len(joined.sample):
+    # No column of numbers has a leading zero, as in 1,05, or a zone, as in 09:00:00,5Z.
+    no_column = any(re.fullmatch(r"0\d+", t) or kind_of(t) is not Kind.NUMBER for t in tails)
+    if no_column or len(inside) < len(joined.sample):
         return joined
     milliseconds = fraction and len(tails[0]) >= 3
     return dataclasses.replace(split, doubtful=joined.kinds[0] is Kind.NUMBER or milliseconds)
