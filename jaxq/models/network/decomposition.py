@@ -12,9 +12,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxq.models.network.traffic import Flows
+from jaxq.models.network.traffic import Flows, visit_counts
 from jaxq.numerics.erlang import delay_probability
 from jaxq.numerics.fixed_point import iterate
+from jaxq.numerics.small import matmul
 
 Nodes = Float[Array, " nodes"]
 
@@ -51,7 +52,7 @@ def streams(flows: Flows, arrival_rate: Nodes, arrival_scv: Nodes, service_scv: 
     # Rates are squared here, so scale them; a flow too faint even then counts as a single stream.
     relative = rate / lax.stop_gradient(jnp.where(fed.any(), rate.max(), 1.0))
     clear = relative**2 > jnp.finfo(rate.dtype).tiny ** 0.4
-    squares = share**2 + relative**2 @ passing / jnp.where(clear, relative**2, 1.0)
+    squares = share**2 + matmul(relative**2, passing) / jnp.where(clear, relative**2, 1.0)
     count = 1 / jnp.where(clear, squares, 1.0)
     return Streams(rate, passing, share * (arrival_scv - 1), count, onward * (service_scv - 1))
 
@@ -81,13 +82,14 @@ def merged_excess(
 
     none = jnp.zeros_like(utilization)
     sent = inflow.rate * (departures(none, inflow.service_excess) + nudge)
-    carried = inflow.rate * departures(none + 1, none)
     per_rate = 1 / jnp.where(inflow.rate > 0, inflow.rate, 1.0)
+    # The equations are x = source + (rate * x * kept) @ passing / rate.
+    kept, passing = departures(none + 1, none), inflow.passing
     return lax.custom_linear_solve(
-        lambda merged: merged - (carried * merged) @ inflow.passing * per_rate,
-        inflow.outside + sent @ inflow.passing * per_rate,
-        lambda _, target: _solve(carried, inflow.passing, per_rate, target),
-        lambda _, target: _solve(per_rate, inflow.passing.T, carried, target),
+        lambda merged: merged - matmul(inflow.rate * merged * kept, passing) * per_rate,
+        inflow.outside + matmul(sent, passing) * per_rate,
+        lambda _, source: _solve(source, inflow.rate, kept, passing, per_rate, transposed=False),
+        lambda _, source: _solve(source, per_rate, kept, passing, inflow.rate, transposed=True),
     )
 
 
@@ -107,30 +109,34 @@ def mean_delay(load: Array, servers: Array, arrival: Array, service: Array) -> A
     return markovian * variability * correction
 
 
-def _solve(before: Nodes, matrix: Array, after: Nodes, target: Nodes) -> Nodes:
-    """Solve `x - (before * x) @ matrix * after = target`: by sweeps if they settle, else directly.
+def _solve(
+    source: Nodes, before: Nodes, kept: Nodes, passing: Array, after: Nodes, *, transposed: bool
+) -> Nodes:
+    """Solve `x = source + (before * x) @ C * after`: by sweeps if they settle, else directly.
 
-    Sweeps share one matrix across a batch, where a factorisation is needed for every point.
+    C is `kept[:, None] * passing` or its transpose, and `before` is the reciprocal of `after`.
+    Sweeps share one matrix across a batch, where an elimination is needed for every point.
     """
-    tolerance = 4 * jnp.finfo(target.dtype).eps
+    tolerance = 4 * jnp.finfo(source.dtype).eps
 
     def sweep(guess: Array) -> tuple[Array, Array]:
-        better = target + (before * guess) @ matrix * after
+        sent = before * guess
+        passed = kept * matmul(passing, sent) if transposed else matmul(kept * sent, passing)
+        better = source + passed * after
         size = abs(better).max()
         return better, abs(better - guess).max() / jnp.where(size > 0, size, 1.0)
 
-    swept = iterate(sweep, target, tolerance=tolerance, max_steps=MAX_SWEEPS)
-    return _finish(swept.error > tolerance, swept.state, before, matrix, after, target)
+    # A batch comes here point by point, so only those that need it pay for a matrix.
+    @jax.custom_batching.sequential_vmap
+    def eliminate(needed: Array, sent: Array, kept: Array, passing: Array) -> Array:
+        def passed() -> Array:
+            coupling = kept[:, None] * passing
+            total = matmul(coupling, visit_counts(coupling))
+            return matmul(total, sent) if transposed else matmul(sent, total)
 
+        return lax.cond(needed, passed, lambda: sent)
 
-@jax.custom_batching.sequential_vmap
-def _finish(
-    needed: Array, guess: Nodes, before: Nodes, matrix: Array, after: Nodes, target: Nodes
-) -> Nodes:
-    """A batch comes here point by point, so only those that need it pay for a matrix."""
-
-    def factorise() -> Array:
-        coupling = before[:, None] * matrix * after
-        return jnp.linalg.solve(jnp.eye(len(target), dtype=target.dtype) - coupling.T, target)
-
-    return lax.cond(needed, factorise, lambda: guess)
+    swept = iterate(sweep, source, tolerance=tolerance, max_steps=MAX_SWEEPS)
+    needed = swept.error > tolerance
+    direct = source + eliminate(needed, before * source, kept, passing) * after
+    return jnp.where(needed, direct, swept.state)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -113,8 +114,10 @@ class Network(Model):
         yield Requirement("routing", allowed, can_leave(self.routing), total)
 
     def _footprint(self, method: str) -> int:
-        # The matrices are left out: a batch shares them, unless it brings its own as input.
-        return 300 * len(self.routing)
+        # A chunk shares the matrices, and eliminates the routing once. On a CPU that outweighs
+        # staying in the cache, so there the figure is capped to keep chunks long.
+        working = 300 * len(self.routing)
+        return min(working, 2**14) if jax.default_backend() == "cpu" else working
 
     def _prepare(self, method: str, options: dict[str, Any]) -> dict[str, Any]:
         if method != "recursion":
@@ -189,7 +192,7 @@ class Network(Model):
         metrics = node_metrics(loading, self.mean_service, self.servers, wait, **more)
         entering = self.arrival_rate.sum()
         visits = flows.rate / jnp.where(entering > 0, entering, 1.0)
-        sojourn = jnp.where(entering > 0, visits, flows.visits) @ (wait + self.mean_service)
+        sojourn = (jnp.where(entering > 0, visits, flows.visits) * (wait + self.mean_service)).sum()
         status = jnp.where(loading.swamped.any(), Status.NOT_CONVERGED, Status.OK)
         return NetworkSolution(
             **metrics,

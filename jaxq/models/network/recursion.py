@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxq.numerics.batches import fused
+
 FORMS = ("auto", "basic", "improved")
 
 BASIC_UP_TO = 0.4
@@ -38,50 +40,57 @@ def recur(
     keep: bool,
 ) -> Course:
     """Run `steps` steps of N <- load * (1 + delay(N)) from N = `initial`."""
-    eps = jnp.finfo(load.dtype).eps
 
     def course(load: Array, servers: Array, service_scv: Array, initial: Array) -> Course:
-        basic = load <= BASIC_UP_TO * (1 + 8 * eps) * servers if form == "auto" else form == "basic"
-        delay = _delay_rule(servers, service_scv, basic)
+        limit = BASIC_UP_TO * (1 + 8 * jnp.finfo(load.dtype).eps)
+        basic = load <= limit * servers if form == "auto" else form == "basic"
+        rule = _rule(servers, service_scv, basic)
+        run = fused(functools.partial(_run, steps - 1), lanes=True)
+        before_last, total = run(initial, load, *rule)
+        delay = _delay(before_last, rule)
+        average = (total + (initial + load + load * delay) / 2) / steps
 
-        def step(number: Array) -> Array:
-            return load + load * delay(number)
+        def step(number: Array, _: None) -> tuple[Array, Array]:
+            return load + load * _delay(number, rule), number
 
-        before_last, total = _run(step, initial, steps - 1)
-        last = step(before_last)
-        average = (total + (initial + last) / 2) / steps
-        trajectory = None
-        if keep:
-            trajectory = lax.scan(lambda n, _: (step(n), n), initial, length=steps + 1)[1]
-        return Course(delay(before_last), average, trajectory)
+        return Course(
+            delay, average, lax.scan(step, initial, length=steps + 1)[1] if keep else None
+        )
 
     return _entrywise(course)(*jnp.broadcast_arrays(load, servers, service_scv, initial))
 
 
-def _delay_rule(
-    servers: Array, service_scv: Array, basic: Array | bool
-) -> Callable[[Array], Array]:
-    """The wait in mean service times, given the number at the node: formulas (1)-(2) or (4)-(6)."""
-    # Rounded up a little, so that a queue of exactly k times the servers counts as k full rounds.
-    per_server = 1 / servers
-    per_round = per_server * (1 + 2 * jnp.finfo(servers.dtype).eps)
+class Rule(NamedTuple):
+    """Coefficients with which one short expression is formulas (1)-(2), or (4)-(6)."""
+
+    servers: Array
+    offset: Array
+    slope: Array
+    residual: Array
+    per_round: Array
+
+
+def _rule(servers: Array, service_scv: Array, basic: Array | bool) -> Rule:
     residual = (1 + service_scv) / 2
-
-    def delay(number: Array) -> Array:
-        queue = number - servers
-        rounds = jnp.floor(queue * per_round)
-        place = (queue + 1) * per_server - rounds
-        improved = jnp.maximum(rounds - 1, 0) + place * residual
-        return jnp.where(queue > 0, jnp.where(basic, queue * per_server, improved), 0.0)
-
-    return delay
+    slope = jnp.where(basic, 1.0, residual) / servers
+    # Rounded up a little, so that a queue of exactly k times the servers counts as k full rounds.
+    per_round = jnp.where(basic, 0.0, 1 + 2 * jnp.finfo(servers.dtype).eps) / servers
+    return Rule(servers, jnp.where(basic, 0.0, slope), slope, residual, per_round)
 
 
-def _run(step: Callable[[Array], Array], number: Array, steps: int) -> tuple[Array, Array]:
+def _delay(number: Array, rule: Rule) -> Array:
+    """The wait in mean service times, given the number at the node. `rounds` is the paper's Theta."""
+    queue = number - rule.servers
+    rounds = jnp.floor(queue * rule.per_round)
+    last_round = rule.offset + rule.slope * queue - rule.residual * rounds
+    return jnp.where(queue > 0, last_round + jnp.where(rounds > 1, rounds - 1, 0.0), 0.0)
+
+
+def _run(steps: int, number: Array, load: Array, *rule: Array) -> tuple[Array, Array]:
     """The number after `steps` steps, and the sum of the numbers after each."""
 
     def advance(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        number = step(state[0])
+        number = load + load * _delay(state[0], Rule(*rule))
         return number, state[1] + number
 
     def block(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -9,6 +9,8 @@ from jaxtyping import Array, Float
 
 from jaxq.core.arrays import is_traced
 from jaxq.core.checks import rounding_slack
+from jaxq.numerics.occupation import occupation_times
+from jaxq.numerics.small import matmul
 
 
 class Flows(NamedTuple):
@@ -24,19 +26,25 @@ class Flows(NamedTuple):
 def solve_flows(
     arrival_rate: Float[Array, " nodes"], routing: Float[Array, "nodes nodes"]
 ) -> Flows:
-    """Solve `rate = arrival_rate + rate @ routing`.
-
-    The matrix is diagonally dominant by columns, so elimination exchanges no rows and subtracts
-    only on the diagonal: small flows keep their digits and absent ones are exactly 0.
-    """
-    nodes = len(arrival_rate)
+    """Solve `rate = arrival_rate + rate @ routing`. A batch of arrival rates shares the work."""
     routing = routing / lax.stop_gradient(jnp.maximum(routing.sum(axis=1, keepdims=True), 1))
-    # The slight lean towards the diagonal settles ties between pivots, as in a row that sums to 1.
-    lean = 1 - 1e-3 * jnp.arange(nodes, dtype=routing.dtype)[:, None] / nodes
-    balance = lean * (jnp.eye(nodes, dtype=routing.dtype) - routing.T)
-    entries = lean * jnp.stack([arrival_rate, jnp.full_like(arrival_rate, 1 / nodes)], axis=1)
-    rate, visits = jnp.linalg.solve(balance, entries).T
-    return Flows(routing, rate, visits)
+    visits = visit_counts(lax.stop_gradient(routing))
+
+    def spread(entering: Array) -> Array:
+        return lax.custom_linear_solve(
+            lambda rate: rate - matmul(rate, routing),
+            entering,
+            lambda _, source: matmul(source, visits),
+            lambda _, source: matmul(visits, source),
+        )
+
+    anywhere = jnp.full(len(routing), 1 / len(routing), routing.dtype)
+    return Flows(routing, spread(arrival_rate), spread(anywhere))
+
+
+def visit_counts(routing: Float[Array, "nodes nodes"]) -> Float[Array, "nodes nodes"]:
+    """I + P + P^2 + ..., with no subtraction: small flows keep their digits, absent ones are 0."""
+    return occupation_times(routing, jnp.maximum(1 - routing.sum(axis=1), 0))
 
 
 def can_leave(routing: Any) -> Any:

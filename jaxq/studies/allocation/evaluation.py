@@ -1,7 +1,9 @@
 """Pricing many alternatives at once: each node alone, or the whole network."""
 
 import functools
-from collections.abc import Callable, Mapping
+import os
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -24,6 +26,11 @@ Metrics = dict[str, np.ndarray]
 CHUNK_ENTRIES = 4096
 """Nodes times alternatives in one compiled call. One shape serves a whole search."""
 
+LONG_RECURSION = 2_000
+"""Past this many steps, padding costs more than compiling, and the rows are shared by threads."""
+
+THREADS = min(os.cpu_count() or 1, 8)
+
 
 class Surroundings(NamedTuple):
     """All that a node needs to know of the rest of the network, frozen at one allocation."""
@@ -42,17 +49,15 @@ def surroundings(problem: Problem, servers: Any = None, speed: Any = None) -> Su
     network = problem.network
     if servers is not None:
         return _surroundings(network, problem.holding_cost, servers, speed)
-    flows = jax.jit(solve_flows)(network.arrival_rate, network.routing)
+    flows = _flows(network.arrival_rate, network.routing)
     none = np.zeros_like(flows.rate)
     return Surroundings(flows, none, none + 1, np.asarray(network.service_scv) - 1, none)
 
 
 def each_node(problem: Problem, around: Surroundings, servers: Any, speed: Any) -> Metrics:
     """Each node's metrics in fixed surroundings, and its `holding` cost with the harm it does."""
-    network, recipe = problem.network, problem.recipe
-    kernel = functools.partial(_each_node, recipe, problem.arrays, network, around)
-    # The recursion is dear, so it is run on no more rows than it must be.
-    metrics = _in_chunks(kernel, servers, speed, snug=recipe.method == "recursion")
+    shared = problem.arrays, problem.network, around
+    metrics = _in_chunks(_each_node, problem.recipe, shared, servers, speed)
     number = np.where(metrics["usable"], metrics[problem.held], 0)
     holding = problem.holding_cost * number + metrics["harm"]
     return metrics | {"holding": np.where(metrics["usable"], holding, np.inf)}
@@ -60,26 +65,36 @@ def each_node(problem: Problem, around: Surroundings, servers: Any, speed: Any) 
 
 def whole_network(problem: Problem, servers: Any, speed: Any) -> Metrics:
     """The true metrics of each allocation, and its `holding` cost at each node."""
-    kernel = functools.partial(_whole_network, problem.recipe, problem.arrays, problem.network)
-    metrics = _in_chunks(kernel, servers, speed, snug=False)
+    shared = problem.arrays, problem.network
+    metrics = _in_chunks(_whole_network, problem.recipe, shared, servers, speed)
     usable = metrics["usable"][..., None]
     holding = problem.holding_cost * np.where(usable, metrics[problem.held], 0)
     return metrics | {"holding": np.where(usable, holding, np.inf)}
 
 
-def _in_chunks(kernel: Callable[..., Any], servers: Any, speed: Any, *, snug: bool) -> Metrics:
+def _in_chunks(kernel: Any, recipe: Recipe, shared: tuple, servers: Any, speed: Any) -> Metrics:
+    """Run a jitted kernel over rows of servers and speeds, a chunk at a time."""
     servers, speed = np.broadcast_arrays(np.asarray(servers, float), speed)
     *leading, nodes = servers.shape
     rows = np.stack([servers, speed]).reshape(2, -1, nodes)
     count, size = rows.shape[1], max(CHUNK_ENTRIES // nodes, 16)
-    size = min(size, count) if snug else size
+    if long := dict(recipe.options).get("steps", 0) > LONG_RECURSION:
+        size = min(size, -(-count // THREADS))
     rows = np.pad(rows, ((0, 0), (0, -count % size), (0, 0)), mode="edge")
-    chunks = np.split(rows, rows.shape[1] // size, axis=1)
-    parts = jax.device_get([kernel(*chunk) for chunk in chunks])
-    return jax.tree.map(
-        lambda *values: np.concatenate(values)[:count].reshape(*leading, *values[0].shape[1:]),
-        *parts,
-    )
+    chunks = [(*shared, *chunk) for chunk in np.split(rows, rows.shape[1] // size, axis=1)]
+    if long:
+        # JAX's precision belongs to a thread, so convert and compile in the caller's.
+        chunks = jax.device_put(chunks)
+        compiled = kernel.lower(recipe, *chunks[0]).compile()
+        with ThreadPoolExecutor(THREADS) as pool:
+            parts = list(pool.map(lambda chunk: jax.device_get(compiled(*chunk)), chunks))
+    else:
+        parts = jax.device_get([kernel(recipe, *chunk) for chunk in chunks])
+    joined = {name: np.concatenate([part[name] for part in parts])[:count] for name in parts[0]}
+    return {name: value.reshape(*leading, *value.shape[1:]) for name, value in joined.items()}
+
+
+_flows = jax.jit(solve_flows)
 
 
 def _equipped(network: Network, servers: Array, speed: Array) -> Network:

@@ -1,0 +1,1 @@
+"""The error of each approximation against exact or simulated answers."""
