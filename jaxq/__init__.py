@@ -43,6 +43,7 @@ _EXPORTS = {
     "studies.fitting": ("fit_arrivals", "fit_durations", "fit_report"),
     "studies.optimization": ("optimize",),
     "studies.sensitivities": ("sensitivity",),
+    "studies.staffing": ("staff",),
     "studies.sweeps": ("SweepResult", "sweep"),
     "io.model_files": ("load", "save"),
     "io.traces": ("read_counts", "read_durations", "read_trace"),

@@ -1,1 +1,1 @@
-"""One module a model, each with a list `ROWS`."""
+"""One module a model, each with a list `ROWS`, a list `GROWTH`, or both."""

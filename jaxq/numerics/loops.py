@@ -7,18 +7,9 @@ import jax
 from jax import lax
 from jaxtyping import Array, Bool
 
+from jaxq.numerics.batches import any_in_batch
+
 T = TypeVar("T")
-
-
-@jax.custom_batching.custom_vmap
-def _anywhere(flag: Bool[Array, "..."]) -> Bool[Array, ""]:
-    """Whether the flag is set at any point of a batch. A batched `cond` would run both branches."""
-    return flag.any()
-
-
-@_anywhere.def_vmap
-def _anywhere_batched(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
-    return _anywhere(flag), False
 
 
 def repeat_while(
@@ -34,7 +25,7 @@ def repeat_while(
         return repeat_while(needed, step, state, most[1:]) if most[1:] else step(state)
 
     def turn(state: T, _: None) -> tuple[T, None]:
-        wanted = _anywhere(needed(lax.stop_gradient(state)))
+        wanted = any_in_batch(needed(lax.stop_gradient(state)))
         return lax.cond(wanted, run, lambda done: done, state), None
 
     return lax.scan(jax.checkpoint(turn, prevent_cse=False), state, length=most[0])[0]

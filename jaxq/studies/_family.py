@@ -12,12 +12,14 @@ import numpy as np
 from jaxq.core.arrays import float_dtype, is_traced, namespace, to_host
 from jaxq.core.fields import Count, Real
 from jaxq.core.model import Model, Recipe, plan, run
-from jaxq.core.padding import true_sizes
+from jaxq.core.padding import ceiling, true_sizes
 from jaxq.core.paths import replace, resolve
 from jaxq.core.text import brief, unknown
 
 Source = Model | Callable[..., Model]
 Values = Mapping[str, Any]
+
+COARSE_FOOTPRINT = 4_000_000
 
 
 class Parameter(NamedTuple):
@@ -72,6 +74,14 @@ class Family:
             return error
         return None
 
+    def pad_coarsely(self, values: Values, ceilings: Callable[[bool], Values]) -> "Padded":
+        """`pad` to `ceilings(coarse=True)` while the model is small, and compiling is the cost."""
+        coarse = self.pad(values, ceilings(True))
+        method = self.method or coarse.model.methods[0]
+        if coarse.sizes and coarse.model._footprint(method) <= COARSE_FOOTPRINT:
+            return coarse
+        return self.pad(values, ceilings(False))
+
     def pad(self, values: Values, ceilings: Values) -> "Padded":
         """The member at `values`, inside one built at as many of the `ceilings` as can hold it."""
         true = self.build(values)
@@ -100,6 +110,12 @@ class Padded(NamedTuple):
     model: Model
     values: Values
     sizes: Values
+
+
+def rounded_up(value: float, coarse: bool) -> int:
+    """The size that a count is padded to: a power of two, and if `coarse` 64 or 256 at least."""
+    size = ceiling(int(value))
+    return 0 if not value else max(size, 64 if size <= 64 else 256) if coarse else size
 
 
 def check_options(options: Any) -> dict[str, Any]:

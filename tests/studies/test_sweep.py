@@ -4,11 +4,12 @@ import contextlib
 import tracemalloc
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxq
-from tests.studies.toy import Toy, toy_loss
+from tests.studies.toy import Toy, ToySolution, toy_loss
 
 TOY = Toy([0.3, 0.2], 1.0, 4)
 MEANS = np.linspace(0.1, 1.9, 7)
@@ -179,3 +180,19 @@ def test_progress_shows_only_when_wanted(capsys):
 def test_bad_requests_are_refused_by_name(values, more, message):
     with pytest.raises(ValueError, match=message):
         jaxq.sweep(TOY, values, **more)
+
+
+def test_gradients_in_tied_parameters_keep_the_model_valid():
+    """As in `sensitivity`: one probability takes from the others in proportion."""
+
+    class Mix(jaxq.Model):
+        probs: jnp.ndarray = jaxq.real("kinds", high=1, tie="sum_to_one")
+
+        def _solve_exact(self):
+            return ToySolution(self.probs @ jnp.array([1.0, 2.0, 4.0]), self.probs, self.probs)
+
+    rows = [[0.5, 0.3, 0.2], [0.2, 0.4, 0.4]]
+    paths = ["probs", "probs[0]"]
+    slopes = jaxq.sweep(Mix(rows[0]), {"probs": rows}, "loss", gradients=paths).gradients["loss"]
+    np.testing.assert_allclose(slopes["probs[0]"], [1 - 2.8, 1 - 3])
+    np.testing.assert_allclose(slopes["probs"][1], [1 - 3, 2 - 3, 4 - 5 / 3])

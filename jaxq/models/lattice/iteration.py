@@ -50,7 +50,7 @@ def iterate_merging(shape: Shape, moves: Moves, tolerance: float | None, max_swe
     apart = (abs(law - other) * _weights(law)).max()
     trusted = runs.converged.all() & (apart < min(100 * check, 2e-3))
     trusted &= imbalance(moves, law) <= tolerance
-    solvers = _linear_solvers(moves, law, check, jnp.where(trusted, max_sweeps, 0))
+    solvers = _linear_solvers(moves, law, 10 * tolerance, jnp.where(trusted, max_sweeps, 0))
     law = jnp.where(law > _floor() / _epsilon(), law, 0.0)
     return Solved(law, trusted, runs.steps.sum(), *solvers)
 
@@ -107,10 +107,7 @@ def _linear_solvers(
 ) -> tuple[Linear, Linear]:
     """The solvers of `Solved`. They sweep in the same way, and give NaN if they do not settle."""
     axes = [
-        (
-            Correction.build(Merging.build(seen, mass.shape), jnp.maximum(mass, _floor())),
-            Relaxation.build(seen, mass),
-        )
+        (Correction.build(Merging.build(seen, mass.shape), mass), Relaxation.build(seen, mass))
         for seen, mass in views(moves, law)
     ]
 
@@ -141,17 +138,19 @@ def _settle(
     """The fixed point of a linear sweep, whose values times `to_mass` compare with the law.
 
     Transient states have no probability to compare with, but the derivative in a zero rate rests on
-    them, so they are held to the largest of their values.
+    them, so each is held to its own value: more strictly, since no second run vouches for them.
     """
+    strictness = min(1e3, tolerance / (1e3 * _epsilon()))
 
     def update(before: Array) -> Update:
         after = sweep(before)
         mass = jnp.where(law > 0, to_mass * abs(after), 0.0)
-        total = mass.sum() + leak_rate()
-        recurrent = to_mass * _weights(law + mass / total)
-        transient = 1 / (1 + jnp.where(law > 0, 0.0, abs(after)).max() / total)
-        return Update(after, (after - before) / total * jnp.where(law > 0, recurrent, transient))
+        total = mass.sum() + _floor() / _epsilon() ** 1.5 * (1 + abs(after).sum())
+        recurrent = to_mass * _weights(law + mass / total) / total
+        weights = jnp.where(law > 0, recurrent, max(strictness, 1) / (abs(after) + total))
+        return Update(after, jnp.where(jnp.isfinite(total), (after - before) * weights, jnp.nan))
 
     start = jnp.zeros_like(law)
     found = accelerate(update, start, tolerance=tolerance, max_steps=max_sweeps)
-    return jnp.where(found.converged, found.state, jnp.nan)
+    # Where a value passes through zero, rounding can hold its change just above the tolerance.
+    return jnp.where(found.error <= 100 * tolerance, found.state, jnp.nan)

@@ -100,11 +100,12 @@ class Correction(NamedTuple):
     chain: Lines
 
     @staticmethod
-    def build(merging: Merging, weights: Array) -> "Correction":
-        totals = merging.sums(weights)
-        conditional = weights / merging.spread(totals, weights)
+    def build(merging: Merging, law: Array) -> "Correction":
+        """Transient slabs have no conditional law, and a made-up one can diverge: they get none."""
+        totals = merging.sums(law)
+        conditional = law / merging.spread(jnp.where(totals > 0, totals, 1.0), law)
         up, down = merging.sums(conditional * merging.up), merging.sums(conditional * merging.down)
-        exits = 1.0 * (jnp.arange(len(totals)) == totals.argmax())
+        exits = 1.0 * ((jnp.arange(len(totals)) == totals.argmax()) | (totals == 0))
         return Correction(merging, conditional, Lines.factor(up, down, exits))
 
     def __call__(self, mass: Array, source: Array) -> Array:

@@ -40,7 +40,8 @@ def form_teams(demand: tuple[int, ...]) -> Teams:
     team, place = np.divmod(np.arange(len(demand)) + empty_before, size)
     members, seat = np.full((size, teams.sum()), len(demand)), np.empty(len(demand), int)
     members[place, team], seat[order] = order, place * teams.sum() + team
-    return Teams(np.repeat(distinct, teams), members, seat)
+    # 32 bits suit either precision: JAX remembers how it first converted a cached array.
+    return Teams(*(x.astype(np.int32) for x in (np.repeat(distinct, teams), members, seat)))
 
 
 def convolve(

@@ -163,7 +163,7 @@ def _count(
     for value, trial in sorted(trials.log.items()):
         if trial.probe.failed and value < edge.inner.value + (0 if least else 2):
             raise failure(trials, trial)
-    if not least and edge.stop == Stop.END and edge.inner.value < trials.parameter.high:
+    if not least and np.isnan(edge.outer.value) and edge.inner.value < trials.parameter.high:
         raise _all_meet(trials, edge)
     result = _described(live, trials, edge)
     if least and not scan.tried_all_below(edge.inner.value):
@@ -186,7 +186,7 @@ def _leaf(live: Trials, trials: Trials, direction: int, is_count: bool) -> Dimen
         value = _differentiable(live, edge, _clear_of_edge(trials, edge), found)
         return DimensionResult(trials.parameter.name, jnp.where(found, value, jnp.nan), live)
     if edge.stop == Stop.FAILURE:
-        raise failure(trials, trials.log[float(edge.outer.value)])
+        edge = _past_failure(trials, edge)
     if walk.is_open(edge):
         raise _all_meet(trials, edge)
     result = _described(live, trials, edge)
@@ -194,6 +194,16 @@ def _leaf(live: Trials, trials: Trials, direction: int, is_count: bool) -> Dimen
         value = _differentiable(live, edge, jnp.asarray(result.value, float), np.True_)
         return dataclasses.replace(result, value=value)
     return result
+
+
+def _past_failure(trials: Trials, edge: Edge) -> Edge:
+    """Within rounding of instability a solver may give up. So thin a band is that edge itself."""
+    failed = float(edge.outer.value)
+    if not trials.parameter.whole:
+        beyond = trials(failed + edge.direction * epsilon() ** 0.4 * abs(failed))
+        if beyond.status == Status.UNSTABLE:
+            return edge._replace(outer=beyond)
+    raise failure(trials, trials.log[failed])
 
 
 def _clear_of_edge(trials: Trials, edge: Edge) -> Any:

@@ -8,10 +8,9 @@ import numpy as np
 
 from jaxq.core.arrays import float_dtype, is_traced, namespace, to_host
 from jaxq.core.model import Model
-from jaxq.core.padding import ceiling
 from jaxq.core.status import Status
 from jaxq.studies._bounds import Bound
-from jaxq.studies._family import Family, Parameter, filled
+from jaxq.studies._family import Family, Parameter, filled, rounded_up
 
 
 class Probe(NamedTuple):
@@ -82,7 +81,9 @@ class Trials:
     def _try(self, value: Any) -> Trial:
         if self.parameter.static and self.padding and value >= 1:
             try:
-                padded = self.family.pad(self.values(value), self.values(ceiling(value)))
+                padded = self.family.pad_coarsely(
+                    self.values(value), lambda coarse: self.values(rounded_up(value, coarse))
+                )
             except ValueError as error:
                 return self._refused(value, error, Status.INVALID)
             self.shares_programs |= bool(padded.sizes)

@@ -34,7 +34,7 @@ class Point(NamedTuple):
 
 
 class Log(NamedTuple):
-    """The evaluations so far, the cost at each step taken, and the last status met but `OK`."""
+    """The evaluations so far, the cost at each step taken, and the status of a wall it ran into."""
 
     evaluations: Int[Array, ""]
     steps: Int[Array, ""]
@@ -87,7 +87,7 @@ def descend(
         step = state.direction * jnp.where(length > state.radius, state.radius / length, 1.0)
         trial = evaluate(_into_box(state.point.position, step))
         accepted = _is_acceptable(state.point, trial, noise) | (state.idle < 0)
-        log = _record(state.log, trial, accepted & ((length > 0) | (state.log.steps == 0)))
+        log = _record(state.log, trial, abs(step).max(), accepted)
         onward = _onward(state, trial, optimizer, merit, noise)
         return choose(accepted, onward, _back_off(state, trial))._replace(log=log)
 
@@ -124,12 +124,13 @@ def _is_acceptable(old: Point, new: Point, noise: Array) -> Array:
     return (new.merit < jnp.inf) & (((slope < 0) & (fell | flatter)) | (moved == 0).all())
 
 
-def _record(log: Log, trial: Point, stepped: Array) -> Log:
+def _record(log: Log, trial: Point, length: Array, accepted: Array) -> Log:
+    blocked = (trial.status != 0) & (length < epsilon() ** 0.4)
     return Log(
         log.evaluations + 1,
-        log.steps + stepped,
+        log.steps + (accepted & ((length > 0) | (log.steps == 0))),
         log.costs.at[log.steps].set(trial.cost, mode="drop"),
-        jnp.where(trial.status != 0, trial.status, log.obstacle),
+        jnp.where(blocked, trial.status, log.obstacle),
     )
 
 

@@ -5,6 +5,7 @@ multipliers `m` and weights `w`, then sets `m` to `max(0, m + w g)`. The cost is
 scale and the margins have no unit, so no constant here depends on the user's units.
 """
 
+import dataclasses
 import enum
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, Int
 
+from jaxq.core.status import Status
 from jaxq.studies._bounds import epsilon, tie_slack
 from jaxq.studies.optimization.descent import Log, Point, choose, descend, steepness
 
@@ -88,6 +90,61 @@ def _violation(margins: Array) -> Array:
     return jnp.linalg.norm(jnp.maximum(margins, 0))
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Merit:
+    """The augmented Lagrangian of one round, from `origin`, in units of `scale`."""
+
+    measure: Measure
+    origin: Float[Array, ""]
+    scale: Float[Array, ""]
+    multipliers: Float[Array, " bounds"]
+    weights: Float[Array, " bounds"]
+    inset: Float[Array, ""]
+
+    @staticmethod
+    def of(state: _Round, measure: Measure, spread: Array) -> "_Merit":
+        cost = state.descent.point.cost
+        own = _scale(cost, spread)
+        scale = jnp.maximum(own, state.multipliers.max(initial=0.0))
+        # Aiming a little inside the bounds lets the iteration end inside them. That costs about
+        # the multiplier times the inset, so the inset shrinks where a bound is dear.
+        inset = _tolerance() * jnp.minimum(jnp.maximum(own, 1e-4 * spread) / scale, 1)
+        inset = jnp.maximum(inset, epsilon() ** 0.75)
+        return _Merit(measure, cost, scale, state.multipliers / scale, state.weights, inset)
+
+    @property
+    def noise(self) -> Array:
+        return 100 * epsilon() * (1 + abs(self.origin) / self.scale + self.multipliers.sum())
+
+    def excess(self, margins: Array) -> Array:
+        """Zero for a bound that is just met, or that is slack and has no multiplier."""
+        return jnp.maximum(margins + self.inset, -self.multipliers / self.weights)
+
+    def updated(self, margins: Array) -> Array:
+        """The next round's multipliers, in units of the cost."""
+        return jnp.maximum(self.multipliers + self.weights * (margins + self.inset), 0) * self.scale
+
+    def _with_values(self, position: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+        cost, margins, status = self.measure(position)
+        excess = self.excess(margins)
+        penalty = excess @ (self.multipliers + self.weights * excess / 2)
+        value = (cost - self.origin) / self.scale + penalty
+        sound = (status == Status.OK) & jnp.isfinite(value)
+        return jnp.where(sound, value, jnp.inf), (cost, margins, status)
+
+    def value(self, position: Array) -> Array:
+        return self._with_values(position)[0]
+
+    def point(self, position: Array) -> Point:
+        (value, found), gradient = jax.value_and_grad(self._with_values, has_aux=True)(position)
+        finite = jnp.isfinite(gradient).all()
+        return Point(position, jnp.where(finite, value, jnp.inf), gradient, *found)
+
+    def steepness(self, point: Point, unit: Array) -> Array:
+        """The size of the projected gradient against `unit`, an amount of cost."""
+        return steepness(point.position, point.gradient * (self.scale / unit))
+
+
 def _advance(
     state: _Round,
     measure: Measure,
@@ -96,62 +153,42 @@ def _advance(
     allowed_steps: Array,
 ) -> _Round:
     start, log, _ = state.descent
-    own_scale, pressure = _scale(start.cost, spread), state.multipliers.max(initial=0.0)
-    scale = jnp.maximum(own_scale, pressure)
-    multipliers, weights = state.multipliers / scale, state.weights
-    # Aiming a little inside the bounds lets the iteration end inside them. It costs about the
-    # multiplier times the inset, so the inset shrinks where a bound is dear.
-    inset = jnp.maximum(epsilon() ** 0.5 * own_scale / scale, min(tie_slack(), 100 * epsilon()) * 4)
+    merit = _Merit.of(state, measure, spread)
     breach = jnp.maximum(BREACH, 1.1 * _violation(start.margins))
-
-    def merit(position: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-        cost, margins, status = measure(position)
-        excess = jnp.maximum(margins + inset, -multipliers / weights)
-        value = (cost - start.cost) / scale + excess @ (multipliers + weights * excess / 2)
-        sound = (status == 0) & jnp.isfinite(value) & ~jnp.isnan(margins).any()
-        return jnp.where(sound, value, jnp.inf), (cost, margins, status)
-
-    def evaluate(position: Array) -> Point:
-        (value, found), gradient = jax.value_and_grad(merit, has_aux=True)(position)
-        finite = jnp.isfinite(gradient).all()
-        return Point(position, jnp.where(finite, value, jnp.inf), gradient, *found)
+    last_step = jnp.minimum(allowed_steps, log.evaluations + ROUND_STEPS)
 
     def unfinished(point: Point, now: Log) -> Array:
-        steps_left = now.evaluations < jnp.minimum(allowed_steps, log.evaluations + ROUND_STEPS)
-        relative = point.gradient * scale / jnp.minimum(_scale(point.cost, spread), scale)
-        steep = steepness(point.position, relative) > state.tolerance
-        return steps_left & steep & (point.merit < jnp.inf) & (_violation(point.margins) <= breach)
+        unit = jnp.minimum(_scale(point.cost, spread), merit.scale)
+        sound = (point.merit < jnp.inf) & (_violation(point.margins) <= breach)
+        steep = merit.steepness(point, unit) > state.tolerance
+        return sound & steep & (now.evaluations < last_step)
 
-    noise = 100 * epsilon() * (1 + abs(start.cost) / scale + multipliers.sum())
     point, new_log, stalled = descend(
-        evaluate, lambda x: merit(x)[0], optimizer, start, log, unfinished=unfinished, noise=noise
+        merit.point, merit.value, optimizer, start, log, unfinished=unfinished, noise=merit.noise
     )
-    opening = log.evaluations == 0
+    opening, spent = log.evaluations == 0, new_log.evaluations >= last_step
     breached = ~opening & (_violation(point.margins) > breach)
-    excess = jnp.maximum(point.margins + inset, -multipliers / weights)
-    updated = jnp.maximum(multipliers + weights * excess, 0) * scale
-    slow = abs(excess) > jnp.maximum(0.1 * state.errors, inset / 2)
-    heavier = jnp.where(breached, point.margins > 0, slow & ~opening)
-    settled = ((abs(excess) <= 2 * inset).all() & (point.margins <= tie_slack()).all()) & ~opening
-    # A descent that uses up its round is not done, and says nothing about the multipliers.
-    unspent = new_log.evaluations < log.evaluations + ROUND_STEPS
-    keep = opening | breached
-    stalls = jnp.where(stalled & ~heavier.any(), state.stalls + 1, 0)
-    end = _verdict(point, scale, spread, settled, stalled)
-    stuck = (stalls >= 3) | (heavier & (weights > 1 / epsilon() ** 0.75)).any()
-    end = jnp.where((end == End.RUNNING) & stuck, End.STALLED, end)
-    end = jnp.where(
-        (end == End.RUNNING) & (new_log.evaluations >= allowed_steps), End.OUT_OF_STEPS, end
-    )
-    finest = _tolerance()
-    tolerance = jnp.clip(state.tolerance / 10, finest, 1e-2) if excess.size else finest + 0 * scale
-    taken_back = start, new_log._replace(steps=log.steps)
+    errors = abs(merit.excess(point.margins))
+    settled = (errors <= 2 * merit.inset).all() & (point.margins <= tie_slack()).all()
+    slow = errors > jnp.maximum(0.1 * state.errors, merit.inset / 2)
+    heavier = jnp.where(breached, point.margins > 0, slow & ~opening & ~spent)
+    closing = ((errors > merit.inset / 2) & (errors < state.errors / 2)).any()
+    stalls = jnp.where(stalled & ~heavier.any() & ~closing, state.stalls + 1, 0)
+    endings = {
+        End.UNSOLVED: point.merit == jnp.inf,
+        End.CONVERGED: ~opening & settled & _is_stationary(merit, point, spread, stalled),
+        End.STALLED: (stalls >= 3) | (heavier & (state.weights > epsilon() ** -0.75)).any(),
+        End.OUT_OF_STEPS: new_log.evaluations >= allowed_steps,
+    }
+    end = jnp.select(list(endings.values()), list(map(jnp.int32, endings)), jnp.int32(End.RUNNING))
+    taken_back, keep = (start, new_log._replace(steps=log.steps)), opening | breached
+    looser = jnp.clip(state.tolerance / 10, _tolerance(), 1e-2)
     return _Round(
-        Descent(*choose(breached, taken_back, (point, new_log)), end.astype(jnp.int32)),
-        jnp.where(keep, state.multipliers, updated),
-        jnp.where(heavier & unspent, 10 * weights, weights),
-        jnp.where(keep, state.errors, abs(excess)),
-        jnp.where(settled, finest, tolerance),
+        Descent(*choose(breached, taken_back, (point, new_log)), end),
+        jnp.where(keep, state.multipliers, merit.updated(point.margins)),
+        jnp.where(heavier, 10 * state.weights, state.weights),
+        jnp.where(keep, state.errors, errors),
+        jnp.where(settled & ~(opening & bool(errors.size)), _tolerance(), looser),
         stalls,
     )
 
@@ -160,12 +197,12 @@ def _tolerance() -> float:
     return epsilon() ** 0.5
 
 
-def _verdict(point: Point, scale: Array, spread: Array, settled: Array, stalled: Array) -> Array:
-    """The Karush-Kuhn-Tucker test. A descent that rounding has stopped is allowed a looser one."""
-    own_scale = _scale(point.cost, spread)
-    flat = steepness(point.position, point.gradient * scale / own_scale) <= _tolerance()
-    # Where the least cost is 0 it gives no scale.
-    floor = jnp.maximum(own_scale, 1e-4 * spread)
-    nearly = steepness(point.position, point.gradient * scale / floor) <= epsilon() ** (1 / 3)
-    end = jnp.where(settled & (flat | (stalled & nearly)), End.CONVERGED, End.RUNNING)
-    return jnp.where(point.merit < jnp.inf, end, End.UNSOLVED)
+def _is_stationary(merit: _Merit, point: Point, spread: Array, stalled: Array) -> Array:
+    """Whether the gradient vanishes. A descent that rounding has stopped gets a looser test."""
+    own, pressure = _scale(point.cost, spread), merit.updated(point.margins).max(initial=0.0)
+    loose = epsilon() ** (1 / 3)
+    nearly = merit.steepness(point, jnp.maximum(own, pressure / 100)) <= loose
+    # A least cost of 0 gives no scale. Unlike a tiny loss, it is far smaller than its gradient.
+    vanishing = (pressure == 0) & (merit.steepness(point, own / loose) > 1e-2)
+    nearly |= vanishing & (merit.steepness(point, 1e-4 * spread) <= loose)
+    return (merit.steepness(point, own) <= _tolerance()) | (stalled & nearly)

@@ -131,9 +131,11 @@ class Landscape:
         return {v.name: member.values[v.name] for v in self.space.variables if v.static}
 
     def _pad(self, entries: np.ndarray) -> Padded | None:
-        ceilings = self.space.ceilings(entries) if self.padding else {}
+        values = self.space.values(entries)
         try:
-            return self.family.pad(self.space.values(entries), ceilings)
+            if not (self.padding and self.space.static.any()):
+                return self.family.pad(values, {})
+            return self.family.pad_coarsely(values, functools.partial(self.space.ceilings, entries))
         except ValueError as error:
             self.refusal = self.refusal or error
             return None

@@ -13,9 +13,8 @@ from jaxq.core.arrays import is_traced, namespace, to_host
 from jaxq.core.checks import within_limit
 from jaxq.core.fields import Real
 from jaxq.core.model import Model
-from jaxq.core.padding import ceiling
 from jaxq.core.text import brief, number, unknown
-from jaxq.studies._family import Family, Parameter
+from jaxq.studies._family import Family, Parameter, rounded_up
 
 MAX_ENTRIES = 100_000
 MAX_CORNERS = 32
@@ -85,17 +84,10 @@ class Space:
             found[variable.name] = value
         return found
 
-    def ceilings(self, entries: np.ndarray) -> dict[str, Any]:
+    def ceilings(self, entries: np.ndarray, coarse: bool) -> dict[str, Any]:
         """The sizes at which the static variables are compiled."""
-
-        def rounded(value: float) -> int:
-            size = ceiling(int(value)) if value else 0
-            # A whole descent is dear to compile, so a lone size takes steps of four from 64.
-            lone = size and np.count_nonzero(self.static) == 1
-            return max(64, size << (size.bit_length() + 1) % 2) if lone else size
-
         sizes = entries.copy()
-        sizes[self.static] = [rounded(value) for value in entries[self.static]]
+        sizes[self.static] = [rounded_up(value, coarse) for value in entries[self.static]]
         return self.values(np.minimum(sizes, self.high), static=True)
 
     @functools.cached_property

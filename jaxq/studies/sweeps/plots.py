@@ -1,13 +1,13 @@
 """A sweep's result as lines or a heat map."""
 
 import math
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxq.core.extras import require
-from jaxq.core.files import FileName, atomic_write
+from jaxq.core.figures import new_axes, save_figure
+from jaxq.core.files import FileName
 from jaxq.core.paths import subscript
 from jaxq.core.text import number, unknown
 from jaxq.studies.sweeps.tables import labels
@@ -56,24 +56,12 @@ def draw(
     panels = [panel for name in names for panel in _panels(result, name, scales, kind)]
     if ax is not None and len(panels) > 1:
         raise ValueError(f"one ax cannot hold {len(panels)} plots; name one scalar metric")
-    axes = [ax] if ax is not None else _new_axes(len(panels), on_screen=path is None)
+    axes = [ax] if ax is not None else new_axes(len(panels), on_screen=path is None)
     for target, (painter, title, values) in zip(axes, panels, strict=True):
         painter(target, scales, title, values, _spans_decades(values) if log is None else log)
     if path is not None:
-        with atomic_write(path, binary=True) as stream:
-            axes[0].figure.savefig(stream, format=Path(path).suffix[1:] or "png", dpi=130)
+        save_figure(axes[0].figure, path)
     return axes[0] if len(axes) == 1 else np.array(axes)
-
-
-def _new_axes(count: int, *, on_screen: bool) -> list[Any]:
-    across = count if count < 4 else math.ceil(math.sqrt(count))
-    down = -(-count // across)
-    style = {"figsize": (1 + 5.5 * across, 0.5 + 3.8 * down), "layout": "constrained"}
-    if on_screen:
-        figure = require("matplotlib.pyplot", "plot").figure(**style)
-    else:
-        figure = require("matplotlib.figure", "plot").Figure(**style)
-    return [figure.add_subplot(down, across, index + 1) for index in range(count)]
 
 
 def _title(result: "SweepResult", name: str, entry: str = "") -> str:

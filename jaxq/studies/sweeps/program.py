@@ -2,17 +2,19 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxq.core.fields import Real
 from jaxq.core.metrics import Metric
 from jaxq.core.model import Model, Recipe, plan, run
 from jaxq.core.padding import true_sizes
 from jaxq.core.paths import replace, resolve
 from jaxq.core.solution import Solution, metric_fields
+from jaxq.core.ties import valid_move
 
 Values = dict[str, Any]
 
@@ -86,10 +88,14 @@ class Program:
 
         if self.build is not None:
             model = self.build(**{name: moved(arguments, name) for name in arguments})
-        model = replace(model, {name: moved(leaves, name) for name in self.leaves})
+        tied = {name for name in offsets.keys() - arguments.keys() if _is_tied(model, name)}
+        model = replace(
+            model,
+            {name: leaves[name] if name in tied else moved(leaves, name) for name in self.leaves},
+        )
         # One at a time, so that overlapping paths each keep their derivative.
-        for name in sorted(offsets.keys() - arguments.keys() - leaves.keys()):
-            model = replace(model, {name: _leaf_at(model, name) + offsets[name]})
+        for name in sorted((offsets.keys() - arguments.keys() - leaves.keys()) | tied):
+            model = _nudged(model, name, offsets[name])
         return model
 
     def _read(self, solution: Solution) -> Answer:
@@ -117,3 +123,17 @@ def _leaf_at(model: Model, text: str) -> Array:
     if path.static or (value := path.read(model)) is None or isinstance(value, Mapping):
         raise ValueError(f"gradients: {text!r} is not a floating-point parameter of this model")
     return jnp.asarray(value, float)
+
+
+def _is_tied(model: Model, text: str) -> bool:
+    path = resolve(model, text)
+    return isinstance(path.spec, Real) and path.spec.tie is not None and not path.scale
+
+
+def _nudged(model: Model, text: str, offset: Array) -> Model:
+    if not _is_tied(model, text):
+        return replace(model, {text: _leaf_at(model, text) + offset})
+    path = resolve(model, text)
+    leaf = _leaf_at(model, path.field)
+    move = jnp.zeros_like(leaf).at[path.index].set(offset)
+    return replace(model, {path.field: leaf + valid_move(cast(Real, path.spec), leaf, move)})

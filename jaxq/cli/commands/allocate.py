@@ -1,0 +1,106 @@
+"""`jaxq allocate`: the servers at each node of a network, at least cost."""
+
+import dataclasses
+import functools
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+from jaxq.cli import charts, inputs, values
+from jaxq.cli.output import Report, Rows
+from jaxq.cli.tables import as_rows, readable, titled
+from jaxq.core.fields import Real
+from jaxq.core.metrics import Metric
+from jaxq.core.solution import metric_fields
+from jaxq.core.text import number
+from jaxq.studies.allocation import Allocation, allocate_servers
+
+_SHOWN = ("utilization", "mean_number", "average_number", "mean_wait")
+
+
+def run(args: Namespace) -> Report:
+    model: Any = inputs.model(args)
+    if not hasattr(model, "routing"):
+        raise ValueError(
+            f"{args.file} holds a {type(model).__name__}, and allocate needs a Network. "
+            "To size another model, use jaxq dimension."
+        )
+    limits = inputs.bounds(args, "at_most")
+    result = allocate_servers(
+        model,
+        values.flag(args, "holding_cost"),
+        _server_cost(args, len(model.routing)),
+        values.flag(args, "max_servers"),
+        values.flag(args, "budget"),
+        at_most=limits,
+        speed=values.flag(args, "speed", values.ends),
+        **inputs.solver(args),
+    )
+    limited = [name.partition("[")[0] for name in limits]
+    return Allocated(result, result.model, [*_SHOWN, *limited], args.speed is not None)
+
+
+def _server_cost(args: Namespace, nodes: int) -> Any:
+    cost = values.flag(args, "server_cost")
+    exponent = values.flag(args, "cost_exponent", values.number)
+    if args.speed is None:
+        if exponent is not None:
+            raise ValueError("--cost-exponent prices a server's speed, so it needs --speed")
+        return cost
+    prices = np.asarray(Real().convert("--server-cost", cost))
+    if prices.shape not in ((), (nodes,)):
+        raise ValueError(f"--server-cost must be one number, or one for each of the {nodes} nodes")
+    return lambda speed: prices * speed ** (1 if exponent is None else exponent)
+
+
+@dataclasses.dataclass
+class Allocated(Report):
+    result: Allocation
+    saved: Any
+    metrics: list[str]
+    tuned: bool
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        result, found = self.result, metric_fields(self.result.solution)
+        return {
+            "node": np.arange(len(result.servers)),
+            "servers": result.servers,
+            **({"speed": result.speed} if self.tuned else {}),
+            **{name: np.asarray(found[name]) for name in self.metrics if name in found},
+            "cost": result.node_cost,
+        }
+
+    def _units(self) -> dict[str, str]:
+        units = {name: Metric(name).unit(self.result.solution) for name in self.metrics}
+        return units | {"speed": "factor", "cost": "per time"}
+
+    def _title(self) -> str:
+        result = self.result
+        verdict = "optimal" if result.optimal else "the best found"
+        return (
+            f"{result.servers.sum():,} servers at a cost of {number(result.cost)}, of which "
+            f"{number(result.spent)} is for servers ({verdict})"
+        )
+
+    def text(self) -> str:
+        return f"{self._title()}\n\n{readable(self._columns(), self._units())}"
+
+    def data(self) -> dict[str, Any]:
+        names = ("servers", "speed", "cost", "spent", "node_cost", "optimal")
+        found = {name: getattr(self.result, name) for name in names}
+        return found | {"metrics": metric_fields(self.result.solution, sized=False)}
+
+    def rows(self) -> Rows:
+        return as_rows(self._columns())
+
+    def plot(self, path: str) -> None:
+        names = ["servers", "speed" if self.tuned else "mean_wait", "utilization", "cost"]
+        charts.draw(path, self._title(), [functools.partial(self._panel, name) for name in names])
+
+    def _panel(self, name: str, ax: Any) -> None:
+        columns = self._columns()
+        ax.bar(columns["node"], columns[name])
+        ax.set(xlabel="node", ylabel=titled(name, self._units().get(name)))
+        ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+        ax.yaxis.get_major_locator().set_params(integer=name == "servers")

@@ -1,0 +1,192 @@
+"""`jaxq solve`: a model's metrics by one method, or by all side by side."""
+
+import dataclasses
+from argparse import Namespace
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxq.cli import charts, inputs
+from jaxq.cli.output import Report, Rows
+from jaxq.cli.tables import DIAGNOSTICS, entries, excerpt, readable
+from jaxq.core.metrics import Metric, metric_names
+from jaxq.core.model import Model, option_names
+from jaxq.core.solution import Solution, metric_fields, metric_infos
+from jaxq.core.status import SolveError, Status
+from jaxq.core.text import table, unknown
+
+
+def run(args: Namespace) -> Report:
+    model, names = inputs.model(args), inputs.metrics(args)
+    method, options = inputs.solver(args).values()
+    if args.compare:
+        return _compare(model, method, options, names)
+    method = model.methods[0] if method is None else method
+    return Solved(model, {method: model.solve(method, **options)}, names)
+
+
+def _compare(model: Model, only: str | None, options: dict[str, Any], names: list[str]) -> Report:
+    """Each option goes to the methods that take it. One that refuses leaves the others standing."""
+    if only is not None and only not in model.methods:
+        raise ValueError(unknown("method", only, model.methods))
+    methods = model.methods if only is None else dict.fromkeys((model.methods[0], only))
+    taken = {method: option_names(type(model), method) for method in methods}
+    valid = dict.fromkeys(name for some in taken.values() for name in some)
+    for name in options:
+        if name not in valid:
+            raise ValueError(unknown("option", name, valid))
+    solutions, refusals = {}, {}
+    for method, own in taken.items():
+        try:
+            solutions[method] = model.solve(method, **{n: options[n] for n in own if n in options})
+        except ValueError as error:
+            refusals[method] = f"{method} is refused: {error}"
+    if not solutions:
+        raise ValueError(" ".join(refusals.values()))
+    return Compared(model, solutions, names, tuple(refusals.values()))
+
+
+@dataclasses.dataclass
+class Solved(Report):
+    """`found[metric][method]` holds the metrics that were `asked` for, or else all the fields."""
+
+    saved: Model
+    solutions: dict[str, Solution]
+    asked: list[str]
+    refusals: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        self.found: dict[str, dict[str, np.ndarray]] = {name: {} for name in self.asked}
+        self.units: dict[str, str] = {}
+        self.sized: list[str] = []
+        for method, solution in self.solutions.items():
+            for name in self._offered(solution):
+                metric = Metric(name)
+                self.found.setdefault(name, {})[method] = np.asarray(metric(solution))
+                self.units[name] = metric.unit(solution)
+                info = metric_infos(type(solution)).get(name.partition("(")[0])
+                self.sized += [name] if info and info.sized else []
+        self.failure = " ".join([*self.refusals, *self._failures()])
+
+    def _offered(self, solution: Solution) -> list[str]:
+        """A name is left out only if another method has it; else it is looked up, and refused."""
+
+        def has(other: Solution, name: str) -> bool:
+            return name.partition("[")[0] in metric_fields(other)
+
+        if not self.asked:
+            return list(metric_fields(solution))
+        others = self.solutions.values()
+        return [n for n in self.asked if has(solution, n) or not any(has(o, n) for o in others)]
+
+    def _failures(self) -> Iterator[str]:
+        for method, solution in self.solutions.items():
+            try:
+                solution.check()
+            except SolveError as error:
+                yield f"{method}: {error}" if len(self.solutions) > 1 else str(error)
+
+    def _shown(self) -> dict[str, dict[str, np.ndarray]]:
+        """For reading: whole distributions only if they were asked for, or there is nothing else."""
+        filled = {name: by for name, by in self.found.items() if _first(by).size}
+        short = {name: by for name, by in filled.items() if name not in self.sized}
+        return filled if self.asked or not set(short) - set(DIAGNOSTICS) else short
+
+    def _title(self) -> str:
+        verdicts = (f"{m} ({Status(int(s.status)).name})" for m, s in self.solutions.items())
+        return f"{type(self.saved).__name__}, solved by method {', '.join(verdicts)}"
+
+    def text(self) -> str:
+        by_shape: dict[tuple[int, ...], dict[str, np.ndarray]] = {(): {}}
+        for name, by in self._shown().items():
+            by_shape.setdefault(_first(by).shape, {})[name] = _first(by)
+        rows = [(name, value, self.units[name]) for name, value in by_shape.pop(()).items()]
+        parts = [self._title()] + [table(("metric", "value", "unit"), rows)] * bool(rows)
+        parts += [self._arrays(shape, arrays) for shape, arrays in by_shape.items()]
+        names = metric_names(_first(self.solutions))
+        more = [name for name in names if name not in self.found or name in self.sized]
+        if not self.asked and (more := [name for name in more if name not in self._shown()]):
+            parts.append(f"With --metric: {', '.join(more)}")
+        return "\n\n".join(parts)
+
+    def _arrays(self, shape: tuple[int, ...], arrays: dict[str, np.ndarray]) -> str:
+        def columns(at: np.ndarray) -> dict[str, Any]:
+            index = np.unravel_index(at, shape)
+            labels = [",".join(map(str, one)) for one in zip(*index, strict=True)]
+            return {"index": labels} | {name: array[index] for name, array in arrays.items()}
+
+        return excerpt(int(np.prod(shape)), columns, self.units)
+
+    def data(self) -> dict[str, Any]:
+        return {name: _first(by) for name, by in self.found.items()}
+
+    def rows(self) -> Rows:
+        return ("metric", "value", "unit"), (
+            (label, array[index].item(), self.units[name])
+            for name, array in self.data().items()
+            for label, index in entries(name, array)
+        )
+
+    def plot(self, path: str) -> None:
+        drawn = {n: by for n, by in self.found.items() if self.asked or n not in DIAGNOSTICS}
+        drawn = {name: by for name, by in drawn.items() if _first(by).size}
+        laws = [name for name in self.sized if self.units[name] == "probability"]
+        charts.draw(path, self._title(), charts.metric_panels(drawn, self.units, laws))
+
+
+class Compared(Solved):
+    """The first method is the most accurate, and the others' errors are relative to it."""
+
+    def _errors(self, name: str) -> dict[str, np.ndarray]:
+        reference, by = next(iter(self.solutions)), self.found[name]
+        if reference not in by or name in DIAGNOSTICS:
+            return {}
+        with np.errstate(all="ignore"):
+            return {
+                method: np.where(a == by[reference], 0.0, (a - by[reference]) / abs(by[reference]))
+                for method, a in by.items()
+                if method != reference
+            }
+
+    def _columns(self) -> list[tuple[str, str, bool]]:
+        """The title and the method of each column of numbers, and whether it holds errors."""
+        first, *others = self.solutions
+        pairs = ([(m, m, False), (f"{m} error", m, True)] for m in others)
+        return [(first, first, False), *(column for pair in pairs for column in pair)]
+
+    def _rows(self, names: Any) -> Iterator[list[Any]]:
+        for name in names:
+            by, errors = self.found[name], self._errors(name)
+            arrays = [(errors if error else by).get(m) for _, m, error in self._columns()]
+            for label, index in entries(name, _first(by)):
+                cells = ("" if array is None else array[index].item() for array in arrays)
+                yield [label, *cells, self.units[name]]
+
+    def text(self) -> str:
+        shown = {n: by for n, by in self._shown().items() if self.asked or n not in DIAGNOSTICS}
+        header, rows = self.rows()[0], list(self._rows(shown))
+        columns = {title: [row[place] for row in rows] for place, title in enumerate(header)}
+        for title, _, error in self._columns():
+            columns[title] = [_percent(cell) if error else cell for cell in columns[title]]
+        note = f"Errors are relative to {next(iter(self.solutions))}."
+        if len(self.saved.methods) == 1:
+            note = "This model has no other method."
+        return f"{self._title()}\n\n{readable(columns, {})}\n\n{note}"
+
+    def data(self) -> dict[str, Any]:
+        return {n: {**by, "relative_error": self._errors(n)} for n, by in self.found.items()}
+
+    def rows(self) -> Rows:
+        titles = (title for title, _, _ in self._columns())
+        return ("metric", *titles, "unit"), self._rows(self.found)
+
+
+def _first(by_method: dict[str, Any]) -> Any:
+    return next(iter(by_method.values()))
+
+
+def _percent(error: Any) -> str:
+    if error == "" or not np.isfinite(error):
+        return ""
+    return f"{100 * error:+.2f}%" if abs(error) < 100 else f"{100 * error:+.2g}%"

@@ -1,0 +1,146 @@
+"""`jaxq staff`: the agents that each interval of a call centre needs."""
+
+import dataclasses
+import functools
+import re
+import warnings
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+from jaxq.cli import charts, inputs, values
+from jaxq.cli.messages import printable
+from jaxq.cli.output import Report, Rows
+from jaxq.cli.tables import as_rows, excerpt
+from jaxq.io.traces import read_durations, read_intervals
+from jaxq.studies.staffing import staff
+
+_UNITS = {"load": "Erlangs", "mean_wait": "s", "handling_time": "s"}
+_SHARES = ("service_level", "occupancy", "abandonment")
+_MOST_STEPS = 400
+"""More intervals than this are drawn in groups."""
+
+
+def run(args: Namespace) -> Report:
+    settings = _settings(args)
+    reading = inputs.given(args, "column", "time_column", "date_order")
+    table = read_intervals(args.file, whole=False, **reading, **inputs.dialect(args))
+    counts = table.counts if (table.counts % 1).any() else table.counts.astype(np.int64)
+    settings["interval"] = _interval(args, table.length)
+    columns = {"interval": table.labels or np.arange(1, len(counts) + 1), "calls": counts}
+    if args.handling_column is not None:
+        columns["handling_time"] = read_durations(
+            args.file, args.handling_column, **inputs.dialect(args)
+        )
+    result = staff(counts, **settings, **{n: c for n, c in columns.items() if n == "handling_time"})
+    hidden = ["scheduled"] * (args.shrinkage is None) + ["abandonment"] * (args.patience is None)
+    columns |= {name: array for name, array in vars(result).items() if name not in hidden}
+    return Roster(columns, settings)
+
+
+def _settings(args: Namespace) -> dict[str, float]:
+    readers = dict.fromkeys(("handling_time", "within", "patience"), values.seconds)
+    readers |= dict.fromkeys(("service_level", "shrinkage", "max_occupancy"), _share)
+    return {name: values.flag(args, name, readers[name]) for name in inputs.given(args, *readers)}
+
+
+def _share(text: str) -> float:
+    if not 0 <= (share := values.number(text)) <= 1:
+        raise ValueError(f"expected a share, such as 0.8 or 80%; got {text}")
+    return share
+
+
+def _interval(args: Namespace, step: float | None) -> float:
+    length = values.flag(args, "interval", values.seconds)
+    if length is None and step is None:
+        raise ValueError(
+            f"{args.file}: it has no evenly spaced times that tell how long an interval is. "
+            "Pass --interval, as in --interval 30min"
+        )
+    if length and step and length != step:
+        warnings.warn(
+            f"--interval is {_time(length)}, but the file's times are {_time(step)} apart",
+            stacklevel=1,
+        )
+    elif length and not step and length <= 60 and not re.search("[a-z]$", args.interval.lower()):
+        warnings.warn(
+            f"--interval {length:g} is in seconds; for minutes write {length:g}min", stacklevel=1
+        )
+    return step if length is None else length  # type: ignore[return-value]
+
+
+def _time(seconds: float) -> str:
+    return f"{seconds / 60:g} min" if seconds >= 300 and seconds % 60 == 0 else f"{seconds:g} s"
+
+
+@dataclasses.dataclass
+class Roster(Report):
+    """A row for each interval, and the settings in seconds and shares."""
+
+    columns: dict[str, Any]
+    settings: dict[str, float]
+
+    def _title(self) -> str:
+        given, count = self.settings, len(self.columns["calls"])
+        method = "Erlang A" if "patience" in given else "Erlang C"
+        return (
+            f"Agents for {count:,} interval{'s' * (count > 1)} of {_time(given['interval'])}, to "
+            f"answer {100 * given['service_level']:g}% within {_time(given['within'])} ({method})"
+        )
+
+    def _summary(self) -> str:
+        given, calls = self.settings, self.columns["calls"]
+        times = [f"{n} {_time(given[n])}" for n in ("handling_time", "patience") if n in given]
+        shares = [f"{n} {100 * given[n]:g}%" for n in ("shrinkage", "max_occupancy") if n in given]
+        lines = [", ".join([f"{calls.sum():,.12g} calls", *times, *shares]).replace("_", " ")]
+        for name in ("agents", "scheduled"):
+            if (people := self.columns.get(name)) is not None:
+                peak = printable(str(self.columns["interval"][people.argmax()]))
+                hours = people.sum() * given["interval"] / 3600
+                lines.append(
+                    f"{name.capitalize()}: {hours:,.1f} hours in all; "
+                    f"the peak is {people.max():,}, in interval {peak}"
+                )
+        return "\n".join(lines)
+
+    def text(self) -> str:
+        def cell(name: str, value: Any) -> Any:
+            if name == "interval":
+                return printable(str(value))
+            if name in _SHARES:
+                return f"{value:.1%}"
+            return f"{value:.1f}" if name in _UNITS else value
+
+        def columns(at: np.ndarray) -> dict[str, Any]:
+            return {name: [cell(name, c[i]) for i in at] for name, c in self.columns.items()}
+
+        listed = excerpt(len(self.columns["calls"]), columns, _UNITS)
+        return f"{self._title()}\n{self._summary()}\n\n{listed}"
+
+    def data(self) -> dict[str, Any]:
+        return {"settings": self.settings, **self.columns}
+
+    def rows(self) -> Rows:
+        return as_rows(self.columns)
+
+    def plot(self, path: str) -> None:
+        calls = f"calls offered in {_time(self.settings['interval'])}"
+        people = [name for name in ("agents", "scheduled") if name in self.columns]
+        panels = [(["calls"], calls), (people, "agents")]
+        charts.draw(path, self._title(), [functools.partial(self._panel, *p) for p in panels])
+
+    def _panel(self, names: list[str], label: str, ax: Any) -> None:
+        labels, count = self.columns["interval"], len(self.columns["calls"])
+        group = 1 if count <= _MOST_STEPS else -(-2 * count // _MOST_STEPS)
+        edges = np.r_[:count:group, count]
+        for name in names:
+            ax.stairs(np.maximum.reduceat(self.columns[name], edges[:-1]), edges, label=name)
+        ticks = np.unique(np.linspace(0, count - 1, 6).round().astype(int))
+        words = [printable(str(labels[tick]))[:22] for tick in ticks]
+        ax.set_xticks(ticks, words, rotation=25, ha="right", fontsize="small", parse_math=False)
+        grouped = f" (each step is the peak of {group:,})" * (group > 1)
+        ax.set(xlabel="interval" + grouped, ylabel=label)
+        ax.yaxis.get_major_locator().set_params(integer=True)
+        ax.grid(alpha=0.3)
+        charts.legend(ax)

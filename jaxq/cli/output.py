@@ -1,0 +1,160 @@
+"""What a command found, and its way to standard output and to files."""
+
+import abc
+import contextlib
+import importlib
+import io
+import json
+import math
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import IO, Any
+
+from jaxq.core.extras import require
+from jaxq.core.files import atomic_write, write_csv
+
+Rows = tuple[Sequence[str], Iterable[Sequence[Any]]]
+
+_FORMATS = {".csv": "csv", ".json": "json", ".txt": "table", "": "table"}
+_SUFFIXES = {"plot": (".png", ".svg", ".pdf", ".jpg", ".jpeg"), "save": (".toml", ".json")}
+
+
+class Report(abc.ABC):
+    """A command's result, in each form that a user can ask for."""
+
+    failure: str = ""
+    """Why the command must exit non-zero, though it has something to show."""
+
+    saved: Any = None
+    """The model, process or law that `--save` writes."""
+
+    @abc.abstractmethod
+    def text(self) -> str:
+        """Tables for reading."""
+
+    @abc.abstractmethod
+    def data(self) -> Mapping[str, Any]:
+        """The JSON object. It may hold NumPy arrays."""
+
+    @abc.abstractmethod
+    def rows(self) -> Rows:
+        """The header and the rows of the CSV file."""
+
+    @abc.abstractmethod
+    def plot(self, path: str) -> None:
+        """Draw it into a file."""
+
+
+def check_destinations(args: Namespace) -> None:
+    """Settle the format, and refuse what could not be written before any work is done for it."""
+    _settle_format(args)
+    taken = {os.path.realpath(os.path.expanduser(args.file)): "the input"}
+    for name in ("output", "plot", "save"):
+        if (path := getattr(args, name, None)) is None:
+            continue
+        setattr(args, name, path := os.path.expanduser(path))
+        if name in _SUFFIXES and Path(path).suffix.lower() not in _SUFFIXES[name]:
+            raise ValueError(f"--{name} {path}: the name must end in {', '.join(_SUFFIXES[name])}")
+        if (other := taken.setdefault(os.path.realpath(path), f"--{name}")) != f"--{name}":
+            raise ValueError(f"--{name} {path} would overwrite {other}. Choose another name.")
+        _check_writable(Path(path))
+    if args.plot is not None:
+        require("matplotlib", "plot")
+
+
+def _settle_format(args: Namespace) -> None:
+    if args.output == "-":
+        args.output = None
+    suffix = Path(args.output or "").suffix.lower()
+    if suffix == ".toml" and not args.format and getattr(args, "save", "") is None:
+        args.save, args.output, suffix = args.output, None, ""
+    if not args.format and suffix not in _FORMATS:
+        raise ValueError(
+            f"--output {args.output}: end the name in .csv, .json or .txt, or add --csv or --json"
+        )
+    args.format = args.format or _FORMATS[suffix]
+
+
+def _check_writable(path: Path) -> None:
+    folder = Path(os.path.realpath(path)).parent
+    if path.is_dir():
+        problem = "it is a folder"
+    elif path.exists() and not os.access(path, os.W_OK):
+        problem = "it is read-only"
+    elif path.exists() and not path.is_file():
+        return  # A pipe or a device.
+    elif not folder.is_dir():
+        problem = f"the folder {path.parent} does not exist"
+    elif not os.access(folder, os.W_OK | os.X_OK):
+        problem = f"the folder {path.parent} is read-only"
+    else:
+        return
+    raise OSError(f"cannot write {path}: {problem}")
+
+
+def deliver(report: Report, args: Namespace) -> None:
+    """Write the files and the output. The plot goes first, being the likeliest to be refused."""
+    if args.plot is not None:
+        with _writing(args.plot):
+            report.plot(args.plot)
+    if getattr(args, "save", None) is not None:
+        with _writing(args.save):
+            importlib.import_module("jaxq.io.model_files").save(report.saved, args.save)
+    if args.output is not None:
+        with _writing(args.output), atomic_write(args.output) as stream:
+            _write(report, args.format, stream)
+    elif sys.stdout is not None:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")
+        with _writing("standard output"):
+            _write(report, args.format, sys.stdout)
+            flush()
+
+
+def flush() -> None:
+    """Send on what standard output holds, so that a failure shows while it can be reported."""
+    if sys.stdout is not None:
+        sys.stdout.flush()
+
+
+@contextlib.contextmanager
+def _writing(place: str) -> Iterator[None]:
+    """Name the user's file in an error, in place of a scratch file or of none."""
+    try:
+        yield
+    except OSError as error:
+        if isinstance(error, BrokenPipeError) or not error.strerror:
+            raise
+        raise OSError(f"cannot write {place}: {error.strerror}") from None
+
+
+def _write(report: Report, form: str, stream: IO[str]) -> None:
+    if form == "csv":
+        write_csv(stream, *report.rows())
+    elif form == "json":
+        stream.write(_json(report.data()) + "\n")
+    else:
+        stream.write(report.text() + "\n")
+
+
+def _json(value: Any, indent: str = "") -> str:
+    """A key to a line, and an array on the line of its key."""
+    if not isinstance(value, Mapping) or not value:
+        return json.dumps(_strict(value), allow_nan=False)
+    inner = indent + "  "
+    lines = (f"{inner}{json.dumps(key)}: {_json(entry, inner)}" for key, entry in value.items())
+    return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
+
+
+def _strict(value: Any) -> Any:
+    """Plain data, with null for the infinities and NaN that JSON lacks."""
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, Mapping):
+        return {key: _strict(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(entry) for entry in value]
+    return _strict(value.tolist()) if hasattr(value, "tolist") else value
