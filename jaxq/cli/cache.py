@@ -10,7 +10,7 @@ MAX_BYTES = 500_000_000
 
 
 def folder() -> Path | None:
-    """Where the programs go: under `JAXQ_CACHE_DIR`, nowhere if that is empty, or the usual place."""
+    """Where programs go: under `JAXQ_CACHE_DIR`, nowhere if that is empty, or the usual place."""
     if (chosen := os.environ.get("JAXQ_CACHE_DIR")) is not None:
         return Path(chosen).expanduser() / "programs" if chosen else None
     base = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME", "")

@@ -38,7 +38,7 @@ def metrics(args: Namespace) -> list[str]:
     return list(dict.fromkeys(name.strip() for some in names for name in some))
 
 
-def bounds(args: Namespace, name: str) -> dict[str, Any]:
+def bounds(args: Namespace, name: str) -> dict[Any, Any]:
     """The bounds of `at_most` or `at_least`."""
     return values.assignments(f"--{name.replace('_', '-')}", getattr(args, name), values.value)
 

@@ -57,8 +57,8 @@ def value(text: str) -> Any:
         if text.startswith("{") and "=" in text:
             return from_dict(tomllib.loads(f"value = {text}")["value"])
         with warnings.catch_warnings(action="ignore"):
-            (statement,) = ast.parse(re.sub(r"([\d.]+) ?%(?! ?\w)", r"\1e-2", text)).body or [None]
-        return _literal(statement.value if isinstance(statement, ast.Expr) else None)
+            tree = ast.parse(re.sub(r"([\d.]+) ?%(?! ?\w)", r"\1e-2", text), mode="eval")
+        return _literal(tree.body)
     except (SyntaxError, tomllib.TOMLDecodeError, RecursionError, MemoryError, ArithmeticError):
         raise ValueError(
             f"cannot read {brief(text)}. Write a number, a list such as 1,2 or [1,2], a word, "

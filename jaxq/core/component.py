@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterator, Mapping
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
 import numpy as np
@@ -13,8 +13,20 @@ from jaxq.core.checks import Requirement
 from jaxq.core.fields import Real, Spec
 from jaxq.core.text import number
 
+if TYPE_CHECKING:
 
-class Component(eqx.Module):
+    class _Pytree:
+        """A field is annotated with what it stores, but takes lists, ints and NumPy values too."""
+
+        __hash__: ClassVar[Any]
+
+        def __init__(self, *values: Any, **fields: Any) -> None: ...
+
+else:
+    _Pytree = eqx.Module
+
+
+class Component(_Pytree):
     """An immutable pytree whose fields are declared with `real`, `count`, `choice` and `part`."""
 
     settable: ClassVar[Mapping[str, Real]] = {}

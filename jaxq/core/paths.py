@@ -141,7 +141,7 @@ def replace(model: C, changes: Mapping[str, Any]) -> C:
     return _recheck(model, (), touched)
 
 
-def _assign(component: Any, names: tuple[str, ...], path: Path, value: Any) -> Any:
+def _assign(component: Component, names: tuple[str, ...], path: Path, value: Any) -> Any:
     name = names[0]
     old = getattr(component, name)
     if names[1:]:
@@ -157,7 +157,7 @@ def _assign(component: Any, names: tuple[str, ...], path: Path, value: Any) -> A
     return component._changed({name: new}, check=False)
 
 
-def _recheck(component: Any, at: tuple[str, ...], touched: set[tuple[str, ...]]) -> Any:
+def _recheck(component: Component, at: tuple[str, ...], touched: set[tuple[str, ...]]) -> Any:
     parts = {
         name: _recheck(part, (*at, name), touched)
         for name in specs(type(component))

@@ -37,6 +37,11 @@ def metric(unit: str = "", *, sized: bool = False, default: Any = MISSING) -> An
     return eqx.field(default=default, metadata={"metric": MetricInfo(unit, sized)})
 
 
+def state(*, static: bool = False) -> Any:
+    """Declare a solution's private field: what its methods need beside the metrics."""
+    return eqx.field(kw_only=True, static=static)
+
+
 def metric_method(
     unit: str = "", *, sized: bool = False, argument: Real | None = None
 ) -> Callable[[F], F]:
@@ -138,7 +143,8 @@ class Solution(eqx.Module):
         else:
             verdict = self._explain() if status else "OK"
         declared = metric_infos(type(self))
-        rows = [(name, value, declared[name].unit) for name, value in metric_fields(self).items()]
+        found = metric_fields(self).items()
+        rows = [(name, value, declared[name].unit) for name, value in found if value.size]
         return f"{type(self).__name__}: {verdict}\n{table(('metric', 'value', 'unit'), rows)}"
 
 

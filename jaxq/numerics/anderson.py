@@ -28,7 +28,7 @@ class _History(NamedTuple):
     changes: Float[Array, "depth size"]
     products: Float[Array, "depth depth"]
     kept: Bool[Array, " depth"]
-    count: Array
+    steps: Array
 
 
 def accelerate(
@@ -47,7 +47,7 @@ def accelerate(
 
     def step(past: _History) -> tuple[_History, Array]:
         result, change = update(past.point)
-        slot, change = past.count % DEPTH, jnp.clip(change.ravel(), -1e3, 1e3)
+        slot, change = past.steps % DEPTH, jnp.clip(change.ravel(), -1e3, 1e3)
         results = lax.dynamic_update_index_in_dim(past.results, result.ravel(), slot, 0)
         changes = lax.dynamic_update_index_in_dim(past.changes, change, slot, 0)
         overlap = matmul(changes, change)
@@ -59,7 +59,7 @@ def accelerate(
         shares = _best_shares(products, kept)
         shares = jnp.where(jnp.isfinite(shares).all(), shares, latest)
         point = guard(matmul(shares, results).reshape(start.shape), result)
-        return _History(point, results, changes, products, kept, past.count + 1), error
+        return _History(point, results, changes, products, kept, past.steps + 1), error
 
     empty, none = jnp.zeros((DEPTH, start.size), start.dtype), jnp.zeros(DEPTH, bool)
     first = _History(start, empty, empty, jnp.zeros((DEPTH, DEPTH)), none, jnp.int32(0))

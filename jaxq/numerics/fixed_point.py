@@ -31,7 +31,7 @@ def iterate(
     state: T,
     *,
     tolerance: float | Array,
-    max_steps: int,
+    max_steps: int | Array,
 ) -> Iteration[T]:
     """Repeat `state, error = step(state)` until the error is within tolerance.
 

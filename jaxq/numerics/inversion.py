@@ -30,7 +30,7 @@ class Line(NamedTuple):
         return -math.log(jnp.finfo(self.time.dtype).eps) * 0.32
 
     def nodes(self) -> Complex[Array, " nodes"]:
-        return (self._damping() + 1j * np.pi * (np.arange(self.terms) + 0.5)) / self.time
+        return jnp.divide(self._damping() + 1j * np.pi * (np.arange(self.terms) + 0.5), self.time)
 
     def cuts(self) -> Float[Array, " cuts"]:
         """Panel edges that resolve the fastest node's waves, as far out as they matter."""

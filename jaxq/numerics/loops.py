@@ -1,7 +1,7 @@
 """A loop that stops early and still has reverse derivatives."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 from jax import lax

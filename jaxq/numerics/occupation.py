@@ -30,12 +30,12 @@ def occupation_times(
     width = -(-size // panels)
     spare = panels * width - size
     start = jnp.pad(rates, (0, spare)), jnp.pad(exits, (0, spare), constant_values=1.0)
-    times, _ = lax.fori_loop(0, panels, lambda k, both: _pivot(*both, k * width, width), start)
+    times, _ = lax.fori_loop(0, panels, lambda k, at: _pivot(at[0], at[1], k * width, width), start)
     return times[:size, :size]
 
 
 def _pivot(table: Array, exits: Array, first: Array, width: int) -> tuple[Array, Array]:
-    """Eliminate `width` states. Among those eliminated `table` holds times; among the rest, rates."""
+    """Eliminate `width` states. `table` holds times among those eliminated, and else rates."""
     index = jnp.arange(len(exits))
     chosen = (index >= first) & (index < first + width)
     rows = lax.dynamic_slice_in_dim(table, first, width, 0)

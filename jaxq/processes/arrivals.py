@@ -18,8 +18,8 @@ from jaxq.processes.distribution import rescaling
 MAX_PHASES = 512
 MAX_BATCH = 10_000
 
-_RATE = Real(axes=(), unit="1/time")
-_SCALED_RATE = Real(axes=(), strict=True, unit="1/time")
+_RATE = Real(axes=(), unit="per time")
+_SCALED_RATE = Real(axes=(), strict=True, unit="per time")
 
 
 class ArrivalProcess(Component):
@@ -86,7 +86,7 @@ class Poisson(ArrivalProcess):
     [[[-2.0]], [[2.0]]]
     """
 
-    rate: Float[Array, ""] = real(unit="1/time")
+    rate: Float[Array, ""] = real(unit="per time")
 
     @property
     def matrices(self) -> Float[Array, "2 1 1"]:
@@ -103,7 +103,7 @@ class BatchPoisson(ArrivalProcess):
     0.68
     """
 
-    rate: Float[Array, ""] = real(unit="1/time")
+    rate: Float[Array, ""] = real(unit="per time")
     batch_probs: Float[Array, " sizes"] = real("sizes", tie="sum_to_one", unit="probability")
 
     @property
@@ -159,9 +159,9 @@ class MMPP(_Modulated):
     """
 
     generator: Float[Array, "phases phases"] = real(
-        "phases phases", low=-np.inf, tie="generator", unit="1/time"
+        "phases phases", low=-np.inf, tie="generator", unit="per time"
     )
-    rates: Float[Array, " phases"] = real("phases", unit="1/time")
+    rates: Float[Array, " phases"] = real("phases", unit="per time")
 
     _rate_fields: ClassVar[tuple[str, ...]] = ("generator", "rates")
 
@@ -191,7 +191,7 @@ class BMAP(_Modulated):
     """
 
     matrices: Float[Array, "sizes phases phases"] = real(
-        "sizes phases phases", low=-np.inf, tie="generator", unit="1/time"
+        "sizes phases phases", low=-np.inf, tie="generator", unit="per time"
     )
 
     _rate_fields: ClassVar[tuple[str, ...]] = ("matrices",)

@@ -150,7 +150,7 @@ class PhaseType(Rescalable):
 
     initial: Float[Array, " stages"] = real("stages", tie="sum_to_one", unit="probability")
     generator: Float[Array, "stages stages"] = real(
-        "stages stages", low=-np.inf, tie="subgenerator", unit="1/time"
+        "stages stages", low=-np.inf, tie="subgenerator", unit="per time"
     )
 
     settable: ClassVar[Mapping[str, Real]] = {"mean": Real(axes=(), strict=True, unit="time")}

@@ -34,6 +34,10 @@ class Parameter(NamedTuple):
     static: bool = False
     unit: str = ""
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return () if self.value is None else self.value.shape
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Family:
@@ -86,8 +90,8 @@ class Family:
         """The member at `values`, inside one built at as many of the `ceilings` as can hold it."""
         true = self.build(values)
         padded = Padded(true, true, values, {})
-        for name, ceiling in ceilings.items():
-            larger = {**padded.values, name: ceiling}
+        for name, size in ceilings.items():
+            larger = {**padded.values, name: size}
             try:
                 model = self.build(larger)
             except (ValueError, LookupError):
@@ -126,7 +130,7 @@ def check_options(options: Any) -> dict[str, Any]:
 
 def filled(value: Any, parameter: Parameter) -> Any:
     """One number for every entry of a parameter."""
-    shape = np.shape(parameter.value)
+    shape = parameter.shape
     return namespace(value).broadcast_to(value, shape) if shape else value
 
 
@@ -177,6 +181,7 @@ def _sizes_within(true: Model, padded: Model) -> dict[str, np.int32] | None:
     if type(true) is not type(padded) or is_traced((true, padded)):
         return None
     own = {name: getattr(true, name) for name in true.paddable}
+    structure: Any
     leaves, structure = jax.tree.flatten(to_host(true))
     others, restored = jax.tree.flatten(to_host(padded._changed(own, check=False)))
     if structure != restored or not all(map(np.array_equal, leaves, others)):
@@ -189,7 +194,7 @@ def _sizes_within(true: Model, padded: Model) -> dict[str, np.int32] | None:
 
 def _entries(model: Model) -> dict[str, int]:
     """Each paddable entry by its path, but for zero and `None`, which are part of the structure."""
-    found = {}
+    found: dict[str, int] = {}
     for name in model.paddable:
         value = getattr(model, name)
         if isinstance(value, tuple):

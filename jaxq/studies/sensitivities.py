@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxq.core.arrays import is_traced, to_host
 from jaxq.core.checks import within_limit
@@ -18,6 +18,7 @@ from jaxq.core.metrics import Metric, MetricLike
 from jaxq.core.model import Model, Recipe, plan, run
 from jaxq.core.paths import check_index, parse_subscripts, subscript, walk
 from jaxq.core.text import brief, number, table, unknown
+from jaxq.core.ties import along_valid_direction
 from jaxq.studies._family import check_options
 
 MAX_DERIVATIVES = 50_000_000
@@ -180,7 +181,7 @@ def _differentiate(metric: Metric, recipe: Recipe, model: Model, arrays: Any) ->
         known = solution.ok & jnp.isfinite(level)
         slopes, ratios = {}, {}
         for (path, spec, leaf), (*_, raw) in zip(_leaves(model), _leaves(gradient), strict=True):
-            slopes[path] = jnp.where(known, _along_valid_direction(spec, leaf, raw), jnp.nan)
+            slopes[path] = jnp.where(known, along_valid_direction(spec, leaf, raw), jnp.nan)
             ratio = slopes[path] / jnp.where(level == 0, 1.0, level) * leaf
             ratios[path] = jnp.where(level == 0, jnp.nan, ratio + 0.0)  # Adding 0 clears a -0.
         return slopes, ratios
@@ -193,37 +194,3 @@ def _differentiate(metric: Metric, recipe: Recipe, model: Model, arrays: Any) ->
 
 
 _compiled = jax.jit(_differentiate, static_argnums=(0, 1))
-
-
-def _along_valid_direction(spec: Real, leaf: Array, gradient: Array) -> Array:
-    if spec.tie is None:
-        return gradient
-    if spec.tie == "sum_to_one":
-        return _along_simplex(leaf, gradient)
-    stacked = (-1, *leaf.shape[-2:])
-    return _along_rows(leaf.reshape(stacked), gradient.reshape(stacked)).reshape(leaf.shape)
-
-
-def _along_simplex(probs: Float[Array, "*rows n"], gradient: Float[Array, "*rows n"]) -> Array:
-    """Each probability takes from the others in proportion, or equally if they are all 0."""
-    rest, count = _sum_of_others(probs), probs.shape[-1]
-    if count == 1:
-        return jnp.zeros_like(gradient)
-    weighted = _sum_of_others(probs * gradient) / jnp.where(rest > 0, rest, 1.0)
-    return gradient - jnp.where(rest > 0, weighted, _sum_of_others(gradient) / (count - 1))
-
-
-def _sum_of_others(terms: Float[Array, "*rows n"]) -> Array:
-    # Taking each term from the total would lose the others beside a probability near 1.
-    padded = jnp.pad(terms, [(0, 0)] * (terms.ndim - 1) + [(1, 1)])
-    before, after = (jax.lax.cumsum(padded, terms.ndim - 1, reverse=r) for r in (False, True))
-    return before[..., :-2] + after[..., 2:]
-
-
-def _along_rows(rates: Float[Array, "stack n n"], gradient: Float[Array, "stack n n"]) -> Array:
-    """The first matrix's diagonal balances each row of the stack, and scales it when it moves."""
-    diagonal = jnp.arange(rates.shape[-1])
-    leaving, balance = rates[0, diagonal, diagonal], gradient[0, diagonal, diagonal]
-    slopes = gradient - balance[:, None]
-    scaled = (rates * gradient).sum(axis=(0, 2)) / jnp.where(leaving == 0, 1.0, leaving)
-    return slopes.at[0, diagonal, diagonal].set(scaled)

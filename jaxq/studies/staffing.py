@@ -76,7 +76,7 @@ def staff(
     shrinkage: Any = 0.0,
     max_occupancy: Any = 1.0,
 ) -> Staffing:
-    """The fewest agents who answer a share `service_level` of each interval's calls `within` a time.
+    """The fewest agents in each interval who answer a share `service_level` `within` a time.
 
     Each interval is a `MultiServerQueue` in its steady state: Erlang C, or with `patience`
     Erlang A. The arguments broadcast, and all times share one unit.

@@ -101,7 +101,7 @@ def test_no_room_cures_an_overload():
 
 
 def test_the_limit_of_the_model_ends_the_search():
-    with pytest.raises(jaxq.SolveError, match="Larger ones are refused.*at most 20,000"):
+    with pytest.raises(jaxq.SolveError, match=r"Larger ones are refused.*at most 20,000"):
         dimension(Buffer(1.0, 5), "room", {"loss": 1e-9})
 
 

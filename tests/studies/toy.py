@@ -16,7 +16,7 @@ class ToySolution(jaxq.Solution):
 class Toy(jaxq.Model):
     """M/M/1 with `places` places, fed by several streams."""
 
-    rates: jnp.ndarray = jaxq.real("streams", unit="1/time")
+    rates: jnp.ndarray = jaxq.real("streams", unit="per time")
     mean: jnp.ndarray = jaxq.real(unit="time")
     places: int = jaxq.count()
     rule: str = jaxq.choice("plain", "doubled")

@@ -15,7 +15,7 @@ from jaxq.studies.fitting import FitReport, fit_arrivals, fit_durations, fit_rep
 
 _ARRIVALS_ONLY = ("gaps", "starts", "resolution", "date_order", "timezone", "sort")
 _COMPARISONS = ("moments", "autocorrelation", "tail", "waits")
-_HINT = "Write the fit with --save FILE.toml and use it with --set {}=FILE.toml, or print it with --toml."
+_HINT = "Keep the fit with --save FILE.toml and use it with --set {}=FILE.toml; --toml prints it."
 
 
 def run(args: Namespace) -> Report:

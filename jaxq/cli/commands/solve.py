@@ -88,7 +88,7 @@ class Solved(Report):
                 yield f"{method}: {error}" if len(self.solutions) > 1 else str(error)
 
     def _shown(self) -> dict[str, dict[str, np.ndarray]]:
-        """For reading: whole distributions only if they were asked for, or there is nothing else."""
+        """For reading: whole distributions only if asked for, or there is nothing else."""
         filled = {name: by for name, by in self.found.items() if _first(by).size}
         short = {name: by for name, by in filled.items() if name not in self.sized}
         return filled if self.asked or not set(short) - set(DIAGNOSTICS) else short

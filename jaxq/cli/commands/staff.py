@@ -126,8 +126,8 @@ class Roster(Report):
 
     def plot(self, path: str) -> None:
         calls = f"calls offered in {_time(self.settings['interval'])}"
-        people = [name for name in ("agents", "scheduled") if name in self.columns]
-        panels = [(["calls"], calls), (people, "agents")]
+        people: list[str] = [name for name in ("agents", "scheduled") if name in self.columns]
+        panels: list[tuple[list[str], str]] = [(["calls"], calls), (people, "agents")]
         charts.draw(path, self._title(), [functools.partial(self._panel, *p) for p in panels])
 
     def _panel(self, names: list[str], label: str, ax: Any) -> None:

@@ -5,7 +5,7 @@ and a move between slabs is a shift. So each slab costs one inverse.
 
 What is factored is K - Q, where the diagonal K removes the chain at rate 1 from a root state. Then
 x (K - Q) = e_root makes x the stationary law relative to the root, and only positive numbers are
-ever added. K also removes it from every state at a rate far below rounding. That bounds every entry,
+ever added. K also removes it from all states at a rate far below rounding. That bounds every entry,
 so a root that is transient or too unlikely overflows nothing and shows where the mass is instead.
 """
 
@@ -31,24 +31,24 @@ Band = dict[int, Array]
 
 
 class Slabs(NamedTuple):
-    """`count` slabs of `size` states, cut across `axis`."""
+    """`number` slabs of `size` states, cut across `axis`."""
 
     axis: int
-    count: int
+    number: int
     size: int
 
     @property
     def work(self) -> int:
-        return self.count * self.size**3
+        return self.number * self.size**3
 
     @property
     def storage(self) -> int:
-        return self.count * self.size**2
+        return self.number * self.size**2
 
     def split(self, box: Array, fill: float = 0.0) -> Float[Array, "count size"]:
         flat = jnp.moveaxis(box, self.axis, 0).ravel()
-        spare = self.count * self.size - flat.size
-        return jnp.pad(flat, (0, spare), constant_values=fill).reshape(self.count, self.size)
+        spare = self.number * self.size - flat.size
+        return jnp.pad(flat, (0, spare), constant_values=fill).reshape(self.number, self.size)
 
     def join(self, slabs: Float[Array, "count size"], shape: Shape) -> Array:
         turned = (shape[self.axis], *shape[: self.axis], *shape[self.axis + 1 :])
@@ -79,7 +79,7 @@ def eliminate(shape: Shape, moves: Moves) -> Solved:
     leaks = slabs.split(jnp.full(shape, leak_rate()), fill=1.0)
     eps = float(jnp.finfo(float_dtype()).eps)
 
-    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def attempt(carry: tuple[Array, ...]) -> tuple[Array, Array, Array, Array]:
         root = jnp.arange(leaks.size).reshape(leaks.shape) == carry[0].argmax()
         times = _factor(bands, leaks + root)
         sources = jnp.stack([root.astype(leaks.dtype), jnp.full_like(leaks, leak_rate())])

@@ -10,7 +10,7 @@ from jaxq.models.lattice.solved import leak_rate
 
 
 class Lines(NamedTuple):
-    """Birth-death chains with exits, factored. `stay` is the time in a state before going above it."""
+    """Birth-death chains with exits, factored. `stay` is the time in a state until it rises."""
 
     stay: Float[Array, "length *lines"]
     up: Float[Array, "length *#lines"]

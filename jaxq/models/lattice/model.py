@@ -5,7 +5,6 @@ import math
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +16,7 @@ from jaxq.core.checks import Requirement, whole_number, within_limit
 from jaxq.core.component import requirements
 from jaxq.core.fields import Real, count, declare
 from jaxq.core.model import Model
-from jaxq.core.solution import Solution, metric, metric_method
+from jaxq.core.solution import Solution, metric, metric_method, state
 from jaxq.core.status import Status
 from jaxq.core.text import brief
 from jaxq.models.lattice import exact
@@ -37,28 +36,29 @@ _SMALLER = "Cut off an axis where its probabilities are negligible."
 class LatticeSolution(Solution):
     """The stationary law of a lattice chain.
 
+    `means` holds the mean of each coordinate.
     `residual` is the flow that the law leaves unbalanced, as a share of all flow. `sweeps` is 0
     unless the iterative algorithm ran.
     """
 
     probabilities: Float[Array, " *shape"] = metric("probability", sized=True)
+    means: Float[Array, " axes"] = metric()
     residual: Float[Array, ""] = metric("share of flow")
     sweeps: Float[Array, ""] = metric()
-    _reached: tuple[Array, Array] = eqx.field(kw_only=True)
+    _reached: tuple[Array, Array] = state()
 
     @metric_method("probability", sized=True)
     def marginal(self, axis: int) -> Float[Array, " length"]:
         """The law of one coordinate."""
-        return self._marginal(axis)
+        return onto(self.probabilities, self._axis(axis))
 
     @metric_method()
     def mean(self, axis: int) -> Float[Array, ""]:
         """The mean of one coordinate."""
-        law = self._marginal(axis)
-        return (jnp.arange(len(law)) * law).sum()
+        return self.means[self._axis(axis)]
 
-    def _marginal(self, axis: int) -> Array:
-        return onto(self.probabilities, whole_number("axis", axis, 0, self.probabilities.ndim - 1))
+    def _axis(self, axis: int) -> int:
+        return whole_number("axis", axis, 0, self.probabilities.ndim - 1)
 
     def _advice(self, status: Status) -> str:
         if status == Status.INVALID:
@@ -72,8 +72,8 @@ class LatticeSolution(Solution):
 class LatticeChain(Model):
     """A continuous-time Markov chain on the whole-number points of a box.
 
-    `moves` maps each step to its rates, which broadcast over `shape`. They must be zero wherever the
-    step would leave the box. Here is an M/M/2 queue with room for three:
+    `moves` maps each step to its rates, which broadcast over `shape`. They must be zero wherever
+    the step would leave the box. Here is an M/M/2 queue with room for three:
 
     >>> import jaxq, numpy as np
     >>> n = np.arange(4)
@@ -87,7 +87,7 @@ class LatticeChain(Model):
     """
 
     shape: tuple[int, ...] = count("axes", low=1, broadcast=True)
-    moves: dict[Step, Array] = declare(Rates(unit="1/time"))
+    moves: dict[Step, Array] = declare(Rates(unit="per time"))
 
     methods: ClassVar[tuple[str, ...]] = ("exact", "merge")
 
@@ -169,7 +169,8 @@ class LatticeChain(Model):
 
 
 def _solution(law: Array, status: Array, residual: Array, sweeps: Array) -> LatticeSolution:
-    return LatticeSolution(law, residual, sweeps, status=status, _reached=(residual, sweeps))
+    means = jnp.stack([(jnp.arange(n) * onto(law, axis)).sum() for axis, n in enumerate(law.shape)])
+    return LatticeSolution(law, means, residual, sweeps, status=status, _reached=(residual, sweeps))
 
 
 def _start_requirements(law: Any, times: Any) -> Iterator[Requirement]:

@@ -82,7 +82,7 @@ def evolve(
 ) -> Float[Array, "times *shape"]:
     """The law at each time; NaN at those that lie past the most ticks."""
     leaving = total_rate(law.shape, moves)
-    # A slightly faster clock leaves every state a chance to stay that rounding cannot make negative.
+    # A slightly faster clock gives each state a chance to stay that rounding cannot make negative.
     clock = 1.01 * clock_rate(leaving)
     scaled, stay = {step: rates / clock for step, rates in moves.items()}, 1 - leaving / clock
 

@@ -36,7 +36,7 @@ def _tangent(
     reach = max(demand)
     padded = jnp.pad(occupancy, (reach, 0))
 
-    def add(total: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
+    def add(total: Array, item: tuple[Any, Array]) -> tuple[Array, None]:
         return total + item[1] * lax.dynamic_slice_in_dim(padded, reach - item[0], size + 1), None
 
     change, _ = lax.scan(add, jnp.zeros_like(occupancy), (np.array(demand), tangents[0]))
@@ -78,7 +78,7 @@ def _recur(
             flow = (offered * buffer[at - demand]).sum(axis=0)
         return flow * (1 / busy.astype(zero.dtype)) * (busy <= capacity)
 
-    def stretch(state: tuple[Array, Array], first: Array) -> tuple[Any, tuple[Array, ...]]:
+    def stretch(state: tuple[Array, Array], first: Any) -> tuple[Any, tuple[Array, ...]]:
         # Storing comes first: were it last, XLA would copy what the sum reads, to store in place.
         def step(at: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
             (buffer, new, total, moment), busy = state, first + at - reach

@@ -45,10 +45,10 @@ def _passes(
 ) -> tuple[Array, list[Array]]:
     team = functools.partial(_Team, int(demand.max()), lax.stop_gradient(tilt))
 
-    def forward(weights: Array, item: tuple[Array, ...]) -> tuple[Array, Array]:
+    def forward(weights: Array, item: Any) -> tuple[Array, Array]:
         return team(*item).convolved(weights, -1), weights
 
-    def backward(after: Array, item: tuple[Array, ...]) -> tuple[Array, list[Array]]:
+    def backward(after: Array, item: Any) -> tuple[Array, list[Array]]:
         this, before = team(*item[:2]), item[2]
         near_full = this.shifts(this.window(after, 1), 1)[:-1]
         return this.convolved(after, 1), [_fold(before * shifted) for shifted in near_full]
@@ -116,7 +116,7 @@ class _Team(NamedTuple):
         def beyond(vector: Array, gap: Array) -> Array:
             return jnp.exp(self.tilt * gap) * _shifts(vector, gap, 2, self.widest, sign)[1]
 
-        def double(total: Array, bit: Array) -> tuple[Array, None]:
+        def double(total: Array, bit: Any) -> tuple[Array, None]:
             covered, odd = self.units >> (bit + 1), (self.units >> bit) & 1
             return total + beyond(total, covered) + odd * beyond(values, 2 * covered), None
 

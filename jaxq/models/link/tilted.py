@@ -51,7 +51,7 @@ def _find_tilt(capacity: Array, multicast: Offer, unicast: Offer) -> Float[Array
     """A tilt <= 0 at which the mean of the busy units is near the capacity, or 0 if it is below."""
     log_odds = multicast.load + jnp.log(-jnp.expm1(-multicast.load))
 
-    def step(state: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
+    def step(state: tuple[Array, ...]) -> tuple[tuple[Array, Array, Array, Array], Array]:
         _, tilt, low, high = state
         on, calls = nn.sigmoid(log_odds + tilt * multicast.units), _tilted(unicast, tilt)
         mean = on @ multicast.units + calls @ unicast.units

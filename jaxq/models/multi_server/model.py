@@ -1,6 +1,6 @@
 """The multi-server queue: its fields and checks, and how its two halves are joined."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import lax
@@ -59,11 +59,12 @@ class MultiServerQueue(Model):
         total = lost + carried * backlog.empty
         free, busy = carried * backlog.empty / total, lost / total
         metrics = self._metrics(servers, load, free, busy, backlog)
+        means: dict[str, Any] = {
+            name: jnp.where(unstable, limit, metrics[name])
+            for name, limit in self._overload().items()
+        }
         return MultiServerSolution(
-            **{
-                name: jnp.where(unstable, limit, metrics[name])
-                for name, limit in self._overload().items()
-            },
+            **means,
             status=_status(servers, load, backlog, unstable),
             _servers=self.servers,
             _load=load,

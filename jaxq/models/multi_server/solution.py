@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxq.core.arrays import is_traced
 from jaxq.core.fields import Real
-from jaxq.core.solution import Solution, metric, metric_method
+from jaxq.core.solution import Solution, metric, metric_method, state
 from jaxq.core.status import ADVICE, Status
 from jaxq.models.multi_server.backlog import Backlog
 from jaxq.numerics.erlang import lost_and_carried
@@ -49,12 +49,12 @@ class MultiServerSolution(Solution):
     throughput: Float[Array, ""] = metric("per time")
     wait_probability: Float[Array, ""] = metric("probability")
     abandonment: Float[Array, ""] = metric("probability")
-    _servers: Float[Array, ""]
-    _load: Float[Array, ""]
-    _mean_service: Float[Array, ""]
-    _free: Float[Array, ""]
-    _busy: Float[Array, ""]
-    _backlog: Backlog
+    _servers: Float[Array, ""] = state()
+    _load: Float[Array, ""] = state()
+    _mean_service: Float[Array, ""] = state()
+    _free: Float[Array, ""] = state()
+    _busy: Float[Array, ""] = state()
+    _backlog: Backlog = state()
 
     @metric_method("probability", argument=Real())
     def service_level(self, t: Float[Array, "*times"]) -> Float[Array, "*times"]:

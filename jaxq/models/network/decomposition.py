@@ -35,7 +35,7 @@ class Streams(NamedTuple):
     """Squared routing probabilities: how much of a departure stream's excess follows a link."""
     outside: Nodes
     """The part of the merged excess that arrivals from outside bring."""
-    count: Nodes
+    number: Nodes
     """The effective number of streams."""
     service_excess: Nodes
 
@@ -77,7 +77,7 @@ def merged_excess(
     """
 
     def departures(merged: Array, service: Array) -> Array:
-        arrival = arrival_excess(merged, inflow.count, utilization)
+        arrival = arrival_excess(merged, inflow.number, utilization)
         return departure_excess(arrival, service, utilization, servers)
 
     none = jnp.zeros_like(utilization)

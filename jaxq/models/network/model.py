@@ -129,8 +129,9 @@ class Network(Model):
             raise ValueError(f"Network: {unknown('form', form, FORMS)}")
         if not isinstance(keep := options.get("keep", False), bool | np.bool_):
             raise ValueError(f"Network: keep must be True or False; got {brief(keep)}")
+        stored = steps * nodes if keep else 0
         instead = "Use keep=False, which still gives average_number."
-        within_limit("Network: steps times nodes", keep * steps * nodes, MAX_TRAJECTORY, instead)
+        within_limit("Network: steps times nodes", stored, MAX_TRAJECTORY, instead)
         initial = Real().convert("Network: initial", options.get("initial", 0))
         if initial.shape not in ((), (nodes,)):
             raise ValueError(
@@ -179,7 +180,7 @@ class Network(Model):
         )
         utilization = jnp.where(loading.overloaded, 1.0, loading.load / self.servers)
         merged = decomposition.merged_excess(inflow, utilization, self.servers, nudge)
-        arrival = decomposition.arrival_excess(merged, inflow.count, utilization)
+        arrival = decomposition.arrival_excess(merged, inflow.number, utilization)
         delay = decomposition.mean_delay(
             loading.stable_load, self.servers, arrival, inflow.service_excess
         )
@@ -189,7 +190,9 @@ class Network(Model):
         self, loading: Loading, wait: Nodes, valid: Array | bool = True, **more: Array | None
     ) -> NetworkSolution:
         flows, unstable = loading.flows, loading.overloaded.any()
-        metrics = node_metrics(loading, self.mean_service, self.servers, wait, **more)
+        metrics: dict[str, Any] = node_metrics(
+            loading, self.mean_service, self.servers, wait, **more
+        )
         entering = self.arrival_rate.sum()
         visits = flows.rate / jnp.where(entering > 0, entering, 1.0)
         sojourn = (jnp.where(entering > 0, visits, flows.visits) * (wait + self.mean_service)).sum()

@@ -79,7 +79,7 @@ def _rule(servers: Array, service_scv: Array, basic: Array | bool) -> Rule:
 
 
 def _delay(number: Array, rule: Rule) -> Array:
-    """The wait in mean service times, given the number at the node. `rounds` is the paper's Theta."""
+    """The wait in mean service times, given the number present. `rounds` is the paper's Theta."""
     queue = number - rule.servers
     rounds = jnp.floor(queue * rule.per_round)
     last_round = rule.offset + rule.slope * queue - rule.residual * rounds

@@ -180,7 +180,8 @@ def _by_ticks(law: Distribution, matrices: Matrices, top: int, fold: Array | Non
         return at._replace(doubt=left * unsettled / jnp.maximum(smallest, info.tiny**0.9))
 
     start = _from_zero(top + 1, len(moves[0]))
-    at = _Progress(jnp.zeros(()), start, *[jnp.zeros_like(start)] * 3, jnp.array(np.inf, float))
+    zero = jnp.zeros_like(start)
+    at = _Progress(jnp.zeros(()), start, zero, zero, zero, jnp.array(np.inf, float))
     at = repeat_while(lambda at: at.doubt > float(info.eps) ** 0.75, block, at, MOST_BLOCKS)
     reached, beyond = tick_tail(law, clock, at.ticks)
     time = (at.time + reached * at.so_far + beyond * at.now) / clock

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxq.core.arrays import is_traced
 from jaxq.core.fields import Real
-from jaxq.core.solution import Solution, metric, metric_method
+from jaxq.core.solution import Solution, metric, metric_method, state
 from jaxq.core.status import Status
 from jaxq.models.single_server.counting import MAX_TICKS
 from jaxq.models.single_server.levels import Levels, in_system, queue_levels
@@ -62,10 +62,10 @@ class SingleServerSolution(Solution):
     utilization: Float[Array, ""] = metric("fraction")
     loss: Float[Array, ""] = metric("probability")
     throughput: Float[Array, ""] = metric("per time")
-    _system: System
-    _flows: Flows
-    _passage: Float[Array, "phases phases"] | None
-    _deserted: Bool[Array, ""]
+    _system: System = state()
+    _flows: Flows = state()
+    _passage: Float[Array, "phases phases"] | None = state()
+    _deserted: Bool[Array, ""] = state()
 
     @_refusing(_TOO_MANY_TICKS)
     @metric_method("probability")

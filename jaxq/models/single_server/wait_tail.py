@@ -105,7 +105,7 @@ def _inverted(system: System, flows: Flows, sums: list[Array]) -> Estimate:
     def at(time: Array) -> tuple[Array, Array]:
         line = Line(time, terms)
         gap = system.service._transform_gap(line)
-        rest, stepped = 1 - transform(line, gap), 0.0
+        rest, stepped = 1 - transform(line, gap), jnp.zeros(())
         if sums:
             rest -= (shares[:, None] * (1 - powers(1 - gap, len(sums) + 1)[1:])).sum(axis=0)
             later = [(each > _just_past(time)).astype(float).mean() for each in sums]

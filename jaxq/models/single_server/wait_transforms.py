@@ -95,7 +95,7 @@ def _in_progress(
     Returns their weights by the duration's state (its stage, or its ticks so far) and by the number
     ahead, the transform of what is left from each state, and their total share.
     """
-    assert system.places is not None
+    assert system.places is not None and system.room is not None
     larger, fits = system.larger_batches()[..., None], jnp.arange(len(starts)) < system.room
     if has_stages(law, system.phases):
         stages = law._stages()

@@ -1,4 +1,4 @@
-"""The paper's hierarchical merging: formulas (9) to (14) with node 1 fast, (15) to (16) with node 2.
+"""The paper's hierarchical merging: its (9) to (14) with node 1 fast, (15) to (16) with node 2.
 
 The paper solves one plane of the orbit and takes the others to be the same. The fast node then has
 two laws only, as the slow one has room or is full, and the metrics need no joint array.

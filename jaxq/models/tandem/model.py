@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -12,13 +11,13 @@ from jaxtyping import Array, Float
 from jaxq.core.checks import Requirement, rounding_slack, whole_number, within_limit
 from jaxq.core.fields import choice, count, real
 from jaxq.core.model import Model, Sizes
-from jaxq.core.solution import Solution, metric, metric_method
+from jaxq.core.solution import Solution, metric, metric_method, state
 from jaxq.core.status import Status
 from jaxq.models.lattice import exact
 from jaxq.models.tandem import chain
 from jaxq.models.tandem.decomposition import Decomposed, decompose
 from jaxq.models.tandem.merging import Merged, merge
-from jaxq.models.tandem.parameters import Parameters
+from jaxq.models.tandem.parameters import Measures, Parameters
 
 MAX_CAPACITY = 10_000_000
 
@@ -26,20 +25,20 @@ MAX_CAPACITY = 10_000_000
 class TandemSolution(Solution):
     """The metrics of a tandem, by node.
 
-    `blocking` is the chance that a node is full, and `orbit_blocking` the chance that node 1 is full
-    while the orbit is not empty. `throughput` counts every service completed, repeated ones too.
-    The exact method also gives the `residual` and `sweeps` of `LatticeChain`.
+    `blocking` is the chance that a node is full, and `orbit_blocking` the chance that node 1 is
+    full while the orbit is not empty. `throughput` counts every service completed, repeated ones
+    too. The exact method also gives the `residual` and `sweeps` of `LatticeChain`.
     """
 
     blocking: Float[Array, "2"] = metric("probability")
     orbit_blocking: Float[Array, ""] = metric("probability")
     mean_number: Float[Array, "2"] = metric("customers")
     mean_orbit: Float[Array, ""] = metric("customers")
-    throughput: Float[Array, "2"] = metric("1/time")
+    throughput: Float[Array, "2"] = metric("per time")
     residual: Float[Array, ""] | None = metric("share of flow", default=None)
     sweeps: Float[Array, ""] | None = metric(default=None)
-    _law: exact.Stationary | Merged | Decomposed = eqx.field(kw_only=True)
-    _states: int = eqx.field(kw_only=True, static=True)
+    _law: exact.Stationary | Merged | Decomposed = state()
+    _states: int = state(static=True)
 
     @metric_method("probability", sized=True)
     def joint_pmf(self) -> Float[Array, "first second orbit"]:
@@ -72,15 +71,15 @@ class Tandem(Model):
     or `None` to choose.
     """
 
-    arrival_rate: Float[Array, "2"] = real("2", broadcast=True, unit="1/time")
-    service_rate: Float[Array, "2"] = real("2", broadcast=True, strict=True, unit="1/time")
+    arrival_rate: Float[Array, "2"] = real("2", broadcast=True, unit="per time")
+    service_rate: Float[Array, "2"] = real("2", broadcast=True, strict=True, unit="per time")
     capacity: tuple[int, int] = count(
         "2", low=1, high=MAX_CAPACITY, broadcast=True, unit="customers"
     )
     forward: Float[Array, ""] = real(high=1.0, unit="probability")
     feedback: Float[Array, ""] = real(high=1.0, unit="probability")
     to_orbit: Float[Array, ""] = real(high=1.0, unit="probability")
-    retrial_rate: Float[Array, ""] = real(unit="1/time")
+    retrial_rate: Float[Array, ""] = real(unit="per time")
     orbit_capacity: int = count(high=MAX_CAPACITY, unit="customers")
     servers: Float[Array, "2"] = real(
         "2", default=(1, 1), broadcast=True, strict=True, whole=True, unit="servers"
@@ -122,8 +121,8 @@ class Tandem(Model):
     ) -> TandemSolution:
         net = self._parameters(sizes)
         solved = exact.stationary(net.shape, chain.moves(net), algorithm, tolerance, max_sweeps)
-        metrics = *chain.measures(net, solved.law), solved.residual, solved.sweeps
-        return self._solution(metrics, solved, solved.trusted)
+        work = {"residual": solved.residual, "sweeps": solved.sweeps}
+        return self._solution(chain.measures(net, solved.law), solved, solved.trusted, **work)
 
     def _solve_decomposition(self, sizes: Sizes) -> TandemSolution:
         return self._solution(*decompose(self._parameters(sizes)))
@@ -131,9 +130,13 @@ class Tandem(Model):
     def _solve_merge(self, sizes: Sizes, *, fast_node: int | None = None) -> TandemSolution:
         return self._solution(*merge(self._parameters(sizes), fast_node))
 
-    def _solution(self, metrics: tuple, law: Any, trusted: Any = True) -> TandemSolution:
+    def _solution(
+        self, metrics: Measures, law: Any, trusted: Any = True, **work: Any
+    ) -> TandemSolution:
         status = jnp.where(trusted, Status.OK, Status.NOT_CONVERGED)
-        return TandemSolution(*metrics, status=status, _law=law, _states=math.prod(self._shape))
+        return TandemSolution(
+            **metrics._asdict(), **work, status=status, _law=law, _states=math.prod(self._shape)
+        )
 
     def _parameters(self, sizes: Sizes) -> Parameters:
         leave = 1 - self.feedback - self.to_orbit

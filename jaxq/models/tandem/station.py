@@ -1,4 +1,4 @@
-"""One node or the orbit, taken alone as a birth-death chain. Both approximations are made of these."""
+"""A node or the orbit, alone as a birth-death chain. Both approximations are made of these."""
 
 from typing import Any, NamedTuple
 

@@ -112,7 +112,7 @@ def _surroundings(network: Network, holding: Nodes, servers: Nodes, speed: Nodes
         return (holding * loading.flows.rate * wait).sum(), rest
 
     harm, (inflow, merged) = jax.grad(queueing_cost, has_aux=True)(jnp.zeros_like(speed))
-    return Surroundings(loading.flows, merged, inflow.count, inflow.service_excess, harm)
+    return Surroundings(loading.flows, merged, inflow.number, inflow.service_excess, harm)
 
 
 @functools.partial(jax.jit, static_argnums=0)

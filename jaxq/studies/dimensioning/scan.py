@@ -189,4 +189,4 @@ def _is_diverging(blocks: list[np.ndarray]) -> np.ndarray:
     """For each bound, whether its excess has grown by a third in each of three doublings."""
     least = np.array([block.min(axis=0) for block in blocks[-4:]])
     with np.errstate(invalid="ignore"):
-        return (np.diff(least, axis=0) > 0.3).all(axis=0) & (len(least) == 4)
+        return np.asarray((np.diff(least, axis=0) > 0.3).all(axis=0) & (len(least) == 4))

@@ -100,7 +100,7 @@ def _parameter(family: Family, path: str, integer: bool | None) -> tuple[Paramet
         raise ValueError(f"integer must be True, False or None; got {brief(integer)}")
     parameter = family.describe(path)
     if not isinstance(family.source, Model):
-        error = family.tracing_error({}, {path: np.shape(parameter.value)})
+        error = family.tracing_error({}, {path: parameter.shape})
         # A count refuses a tracer by name. Any other error only shows that Python reads the value.
         static = isinstance(error, ValueError) or bool(error and integer)
         parameter = parameter._replace(static=static, whole=static)

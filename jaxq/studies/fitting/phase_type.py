@@ -8,7 +8,7 @@ number of samples, and with only non-negative terms.
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,8 +29,8 @@ _STEPS = 400
 class Phases(NamedTuple):
     """Where a duration starts, and the rate of each phase."""
 
-    initial: Float[np.ndarray, "*starts phases"]
-    rates: Float[np.ndarray, "*starts phases"]
+    initial: Float[Any, "*starts phases"]
+    rates: Float[Any, "*starts phases"]
 
 
 class _Grid(NamedTuple):
@@ -110,7 +110,7 @@ def _log_series_density(logs: Phases, nodes: np.ndarray) -> Array:
         power = identity + small @ power / order
     tiny = jnp.sqrt(jnp.finfo(rates.dtype).tiny)
 
-    def double(carry: tuple[Array, Array], times: Array) -> tuple[tuple[Array, Array], Array]:
+    def double(carry: tuple[Array, Array], times: Any) -> tuple[tuple[Array, Array], Array]:
         # The exponential is power * exp(scale), so that no sample is too far out for it.
         power, scale = carry
         # Squaring would lose a slow rate in the rounding of 1, so the diagonal is put back exactly.

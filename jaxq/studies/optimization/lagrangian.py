@@ -183,8 +183,9 @@ def _advance(
     end = jnp.select(list(endings.values()), list(map(jnp.int32, endings)), jnp.int32(End.RUNNING))
     taken_back, keep = (start, new_log._replace(steps=log.steps)), opening | breached
     looser = jnp.clip(state.tolerance / 10, _tolerance(), 1e-2)
+    last, last_log = choose(breached, taken_back, (point, new_log))
     return _Round(
-        Descent(*choose(breached, taken_back, (point, new_log)), end),
+        Descent(last, last_log, end),
         jnp.where(keep, state.multipliers, merit.updated(point.margins)),
         jnp.where(heavier, 10 * state.weights, state.weights),
         jnp.where(keep, state.errors, errors),

@@ -172,9 +172,11 @@ class Landscape:
             seen = as_seen(model, jax.tree.map(lambda size: jnp.asarray(size, int), true))
             return *self.read(seen, solution, units), solution.status
 
-        def lane(start: Start, sizes: Values, steps: Array, units: Array) -> Descent:
+        def lane(start: Any, sizes: Values, steps: Array, units: Array) -> Descent:
             here = functools.partial(measure, start.pinned, sizes, units)
-            return minimize(here, self.optimizer, *start[1:], self.max_steps, steps)
+            return minimize(
+                here, self.optimizer, start.position, start.spread, self.max_steps, steps
+            )
 
         return jax.jit(jax.vmap(lane, in_axes=(0, 0, None, None)))
 

@@ -142,11 +142,11 @@ def _variable(family: Family, parameter: Parameter, pair: Any, integer: bool) ->
     of_model = isinstance(family.source, Model)
     try:
         low, high, present = np.broadcast_arrays(*ends, present)
-        if of_model and low.shape != np.shape(parameter.value):
+        if of_model and low.shape != parameter.shape:
             raise ValueError
     except ValueError:
         raise ValueError(
-            f"{name!r} has shape {np.shape(parameter.value)}, so each end of its range must be "
+            f"{name!r} has shape {parameter.shape}, so each end of its range must be "
             f"one number or have that shape; got shapes {ends[0].shape} and {ends[1].shape}"
         ) from None
     given = f"got {number(ends[0])} to {number(ends[1])}"

@@ -94,9 +94,9 @@ class _Precision:
     @contextlib.contextmanager
     def held(self, wide: bool) -> Iterator[None]:
         with self._turn:
-            self._turn.wait_for(lambda: not self._running or jax.config.jax_enable_x64 == wide)
+            self._turn.wait_for(lambda: not self._running or jax.enable_x64.value == wide)
             if not self._running:
-                self._before = jax.config.jax_enable_x64
+                self._before = jax.enable_x64.value
                 jax.config.update("jax_enable_x64", wide)
             self._running += 1
         try:
