@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import mpmath
 import numpy as np
 from scipy.linalg import expm
 
@@ -143,6 +144,42 @@ class Chain:
                 start[index[state]] += rate
         start /= sum(admitted.values())
         return np.array([1 - (start @ expm(rates * time)).sum() for time in times])
+
+
+def unbounded_mean_number(matrices, service):
+    """For batches of up to two, and no vacation: a quasi-birth-death chain in 50 digits.
+
+    A level is two numbers in the system, and its equation is solved by logarithmic reduction.
+    """
+    phases, stages = matrices.shape[1], len(service.initial)
+    size, same = phases * stages, np.eye(phases)
+    one, two = (np.kron(m, np.eye(stages)) for m in [*matrices[1:], 0 * same][:2])
+    work = np.kron(matrices[0], np.eye(stages))
+    # While the system is empty, the next service's first stage is drawn and held.
+    done = np.kron(same, np.outer(service.exits, service.initial))
+    busy, zero = work + np.kron(same, service.generator), np.zeros((size, size))
+    blocks = (
+        [[two, zero], [one, two]],
+        [[zero, done], [zero, zero]],
+        [[busy, one], [done, busy]],
+        [[work, one], [done, busy]],
+    )
+    with mpmath.workdps(50):
+        up, down, local, first = (mpmath.matrix(np.block(block).tolist()) for block in blocks)
+        eye, ones = mpmath.eye(2 * size), mpmath.ones(2 * size, 1)
+        local -= mpmath.diag((up + down + local) * ones)
+        first -= mpmath.diag((up + first) * ones)
+        rise, fall = -(local**-1) * up, -(local**-1) * down
+        passage, path = fall, rise
+        while mpmath.norm(path, 1) > 1e-35:
+            stay = (eye - rise * fall - fall * rise) ** -1
+            rise, fall = stay * rise * rise, stay * fall * fall
+            passage, path = passage + path * fall, path * rise
+        ratio = -up * (local + up * passage) ** -1
+        total, system = (eye - ratio) ** -1, first + ratio * down
+        system[:, 0] = total * ones
+        odd = mpmath.matrix([0] * size + [1] * size)
+        return float(((system**-1)[0, :] * total * (odd + 2 * ratio * total * ones))[0])
 
 
 def random_stages(rng, stages, mean):

@@ -1,0 +1,113 @@
+"""The stationary law of a user's chain, by both algorithms and by merging."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import event, given
+from hypothesis import strategies as st
+
+import jaxq
+from tests import strategies
+from tests.models.lattice import oracle
+
+close = np.testing.assert_allclose
+PLANE = [(1, 0), (-1, 0), (0, 1), (0, -1), (-1, 1)]
+slow = pytest.mark.slow
+CHAINS = [
+    pytest.param((9,), [(3,), (-1,), (-2,)], id="long-steps"),
+    pytest.param((6, 5), [(2, 0), (-1, 0), (0, 1), (1, -3), (0, -1)], id="plane", marks=slow),
+    pytest.param(
+        (3, 2, 4, 3),
+        [(1, 0, 0, 0), (-1, 1, 0, 0), (0, -1, 1, 0), (0, 0, -1, 1), (0, 0, 0, -1)],
+        id="four-axes",
+        marks=slow,
+    ),
+    pytest.param((1, 5), [(0, 1), (0, -1)], id="flat-axis", marks=slow),
+]
+
+
+@pytest.mark.parametrize("algorithm", ["elimination", "iteration"])
+@pytest.mark.parametrize(("shape", "steps"), CHAINS)
+def test_law_and_derivatives(shape, steps, algorithm):
+    rng = np.random.default_rng(0)
+    moves, change = (oracle.random_moves(rng, shape, steps) for _ in range(2))
+
+    def law(t):
+        moved = {step: moves[step] + t * change[step] for step in steps}
+        return jaxq.LatticeChain(shape, moved).solve(algorithm=algorithm).probabilities
+
+    value, slope = jax.jvp(law, (0.0,), (1.0,))
+    close(value, oracle.law(shape, moves), 1e-7)
+    matrices = (oracle.rate_matrix(shape, rates) for rates in (moves, change))
+    close(slope.ravel(), oracle.slope(*matrices, digits=30), 1e-6, 1e-10)
+
+
+@pytest.mark.parametrize("ratio", [1e-14, 1e14])
+def test_rates_fourteen_orders_apart(ratio):
+    n = np.arange(20)
+    law = jaxq.LatticeChain((20,), {(1,): ratio * (n < 19), (-1,): n > 0}).solve().probabilities
+    weights = np.longdouble(ratio) ** n
+    close(law, (weights / weights.sum()).astype(float), 1e-10)
+
+
+def test_marginals_means_and_unreached_states():
+    i, j = np.indices((4, 3))
+    moves = {(1, 0): 1.0 * (i < 2), (-1, 0): 2.0 * i, (0, 1): j < 2, (0, -1): 0.5 * (j == 2)}
+    solution, law = jaxq.LatticeChain((4, 3), moves).solve(), oracle.law((4, 3), moves)
+    close(solution.probabilities, law, 1e-12)
+    close(solution.marginal(1), [0, 1 / 3, 2 / 3], 1e-12)
+    close(solution.mean(0), (i * law).sum(), 1e-12)
+
+
+@slow
+@pytest.mark.parametrize("algorithm", ["elimination", "iteration"])
+@given(seed=strategies.seeds, decades=st.floats(0, 12), zeros=st.sampled_from([0, 0.2, 0.5]))
+def test_random_chains_are_right_or_refused(algorithm, seed, decades, zeros):
+    shape = (5, 6)
+    moves = oracle.random_moves(np.random.default_rng(seed), shape, PLANE, decades, zeros)
+    if len(oracle.closed_classes(oracle.rate_matrix(shape, moves))) > 1:
+        with pytest.raises(ValueError, match="closed class"):
+            jaxq.LatticeChain(shape, moves)
+        return
+    solution = jaxq.LatticeChain(shape, moves).solve(algorithm=algorithm)
+    event(jaxq.Status(int(solution.status)).name)
+    if algorithm == "elimination":
+        close(solution.probabilities, oracle.law(shape, moves), 1e-9)
+    elif solution.ok:
+        assert (solution.probabilities >= 0).all()
+        close(solution.probabilities, oracle.law(shape, moves), 1e-4, 1e-6)
+
+
+@slow
+@given(seed=strategies.seeds, decades=st.floats(0, 6), unit=strategies.rates)
+def test_merging_is_exact_once_the_time_scales_part(seed, decades, unit):
+    moves = oracle.random_moves(np.random.default_rng(seed), (5, 6), PLANE[:4], decades)
+    moves = {step: rates * unit * (1e-40 if step[0] else 1) for step, rates in moves.items()}
+    solution = jaxq.LatticeChain((5, 6), moves).solve("merge")
+    close(solution.probabilities, oracle.law((5, 6), moves), 1e-7)
+
+
+def test_too_few_sweeps_are_reported():
+    moves = oracle.random_moves(np.random.default_rng(0), (9,), [(3,), (-1,), (-2,)])
+    solution = jaxq.LatticeChain((9,), moves).solve(algorithm="iteration", max_sweeps=1)
+    assert solution.status == jaxq.Status.NOT_CONVERGED
+    assert np.isnan(solution.probabilities).all()
+    with pytest.raises(jaxq.SolveError, match="max_sweeps"):
+        solution.check()
+
+
+def test_a_move_out_of_the_box_is_named():
+    with pytest.raises(ValueError, match=r"\(2,\)"):
+        jaxq.LatticeChain((4,), {(2,): [1, 1, 1, 0], (-1,): [0, 1, 1, 1]})
+
+
+def test_two_closed_classes_have_no_answer():
+    def chain(bridge):
+        up = jnp.array([1, 0, 1, 0]) + bridge * jnp.array([0, 1, 0, 0])
+        return jaxq.LatticeChain((4,), {(1,): up, (-1,): [0, 1, 0, 1]})
+
+    with pytest.raises(ValueError, match="closed class"):
+        chain(0.0)
+    status = jax.vmap(lambda bridge: chain(bridge).solve().status)(jnp.array([0.0, 1.0]))
+    assert status.tolist() == [jaxq.Status.INVALID, jaxq.Status.OK]

@@ -1,0 +1,126 @@
+"""Both methods against closed forms, the paper's formulas and Ciw."""
+
+import ciw
+import jax
+import mpmath
+import numpy as np
+import pytest
+from hypothesis import event, given
+from hypothesis import strategies as st
+
+import jaxq
+from tests import strategies
+from tests.simulation import assert_within_interval, replicate
+
+close = np.testing.assert_allclose
+ROUTING = np.array([[0, 0.5, 0.3], [0.1, 0, 0.4], [0.2, 0, 0]])
+slopes = jax.jit(jax.grad(lambda network: network.solve().mean_sojourn))
+
+
+def erlang_number(load, servers):
+    terms = [mpmath.mpf(load) ** k / mpmath.factorial(k) for k in range(servers + 1)]
+    delayed = terms[-1] * servers / (servers - load)
+    return float(load + delayed / (sum(terms[:-1]) + delayed) * load / (servers - load))
+
+
+@st.composite
+def networks(draw):
+    """Fields, and each node's load. The first node is at the drawn utilisation."""
+    rng = np.random.default_rng(draw(strategies.seeds))
+    routing = rng.random((4, 4)) * (rng.random((4, 4)) < 0.6) + 1e-6 * np.eye(4, k=1)
+    routing *= (1 - draw(strategies.decades(-6, 0))) / (routing.sum(1, keepdims=True) + 1e-12)
+    arrivals = np.array([draw(strategies.rates), *(draw(strategies.rates_or_zero) for _ in "123")])
+    flow = mpmath.lu_solve(mpmath.eye(4) - mpmath.matrix(routing.T.tolist()), arrivals.tolist())
+    flow, servers = np.array(flow.tolist(), float).ravel(), rng.choice([1, 2, 7, 300], 4)
+    load = servers * np.append(draw(strategies.loads), rng.uniform(0, 0.99, 3)) * (flow > 0)
+    return (arrivals, routing, load / np.where(flow > 0, flow, 1), servers), load
+
+
+@given(networks())
+def test_jackson_networks_are_exact(case):
+    fields, load = case
+    network, busiest = jaxq.Network(*fields), load[0] / fields[3][0]
+    solution = network.solve()
+    event(jaxq.Status(int(solution.status)).name)
+    if busiest > 1 - 1e-8:
+        assert busiest < 1 + 1e-8 or solution.status == jaxq.Status.UNSTABLE
+        assert not solution.mean_number[0] < 1e7
+    elif solution.ok:
+        expected = [erlang_number(a, c) for a, c in zip(load, fields[3].tolist(), strict=True)]
+        close(solution.mean_number, expected, 1e-8 / (1 - max(busiest, 0.9)))
+        close(solution.mean_sojourn * fields[0].sum(), solution.mean_number.sum(), 1e-9)
+        assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes(network)))
+    else:
+        assert busiest > 0.999
+
+
+@pytest.mark.parametrize("method", jaxq.Network.methods)
+@given(case=networks(), unit=strategies.rates, scv=strategies.rates_or_zero)
+def test_the_time_unit_does_not_matter(method, case, unit, scv):
+    (arrivals, routing, service, servers), load = case
+    one, two = (
+        jaxq.Network(arrivals / u, routing, service * u, servers, scv, 2.0).solve(method)
+        for u in (1, unit)
+    )
+    if one.ok and two.ok and load[0] < 0.999 * servers[0]:
+        assert (one.mean_wait >= 0).all()
+        close(one.throughput, arrivals + one.throughput @ routing, 1e-9)
+        if method == "decomposition":  # The recursion may be chaotic, and so magnify rounding.
+            close(two.mean_wait, one.mean_wait * unit, 1e-6, 1e-250)
+        close(two.utilization, one.utilization, 1e-9)
+
+
+@pytest.mark.parametrize("scv", [0.0, 4.0])
+def test_one_node_with_feedback_is_exact(scv):
+    """Takacs: as M/G/1 whose service is the geometric sum of a customer's visits."""
+    load, total_scv = 0.5 / 0.7, 0.3 + 0.7 * scv
+    expected = load + load**2 * (1 + total_scv) / (2 * (1 - load))
+    close(jaxq.Network([0.5], [[0.3]], [1.0], 1, scv).solve().mean_number, expected, 1e-12)
+
+
+def test_the_average_is_the_trapezoid_mean_of_the_trajectory():
+    network = jaxq.Network([1, 0.2, 0], ROUTING, [1.2, 0.5, 0.7], [2, 1, 1], [0.5, 2, 1])
+    solution = network.solve("recursion", initial=5, steps=6, keep=True)
+    close(solution.trajectory[0], 5)
+    close(solution.trajectory[-1], solution.mean_number, 1e-12)
+    close(solution.average_number, np.trapezoid(solution.trajectory, axis=0) / 6, 1e-12)
+
+
+def test_an_overloaded_node_is_named():
+    with pytest.raises(jaxq.SolveError, match=r"node 1 \(counting from 0\)"):
+        jaxq.Network([1, 0.2, 0], ROUTING, [0.1, 5, 0.1]).solve().check()
+
+
+@pytest.mark.parametrize(
+    ("routing", "words"),
+    [([[0, 0.5], [0, 1]], "never leave"), ([[0.6, 0.5], [0, 0]], "at most 1"), ([[0, 1]], "shape")],
+)
+def test_bad_routing_is_named(routing, words):
+    with pytest.raises(ValueError, match=f"routing.*{words}"):
+        jaxq.Network([1, 0], routing, [0.1, 0.1])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stages", [1, 2])
+def test_against_ciw(stages):
+    """Exact with exponential service; with Erlang service, as near as the manual's median."""
+    service, servers = [1.0, 0.7, 0.7], [2, 1, 1]
+
+    def describe():
+        return ciw.create_network(
+            arrival_distributions=[ciw.dists.Exponential(1.0), ciw.dists.Exponential(0.2), None],
+            service_distributions=[ciw.dists.Gamma(stages, mean / stages) for mean in service],
+            routing=ROUTING.tolist(),
+            number_of_servers=servers,
+        )
+
+    def measure(records, _):
+        node, time = np.array([(r.node - 1, r.exit_date - r.arrival_date) for r in records]).T
+        return np.bincount(node.astype(int), time) / np.bincount(node.astype(int))
+
+    rows = replicate(describe, measure, 8_000)
+    response = jaxq.Network([1, 0.2, 0], ROUTING, service, servers, 1 / stages).solve().mean_response
+    if stages == 1:
+        assert_within_interval(response, rows)
+    else:
+        close(response, rows.mean(axis=0), 0.05)
