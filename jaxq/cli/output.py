@@ -28,7 +28,7 @@ class Report(abc.ABC):
     failure: str = ""
     """Why the command must exit non-zero, though it has something to show."""
 
-    saved: Any = None
+    saved: Any
     """The model, process or law that `--save` writes."""
 
     @abc.abstractmethod

@@ -240,7 +240,8 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(
         (gzip.compress(CLEAN.encode())[:-9], "damaged"),
         (gzip.compress(gzip.compress(b"1\n")), "archive inside an archive"),
     ],
-    ids=lambda value: repr(value)[:40],
+    # An archive holds the time of its making, and every worker must see the same names.
+    ids=lambda value: "bytes" if isinstance(value, bytes) else repr(value)[:40],
 )
 def test_what_cannot_be_read_is_named_with_its_line(write, content, message):
     with pytest.raises(ValueError, match=rf"data\.csv: .*{message}"):
