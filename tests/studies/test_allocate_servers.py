@@ -1,0 +1,64 @@
+"""The line-count search against trying every allocation."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+import jaxq
+
+close = np.testing.assert_allclose
+ROUTING = [[0, 0.5, 0.3], [0.1, 0, 0.4], [0.2, 0, 0]]
+HOLDING, PRICE = np.array([9.0, 4.0, 20.0]), np.array([1.0, 2.0, 1.5])
+EVERY = np.array(list(itertools.product(range(1, 8), repeat=3)))
+RECURSION = {"method": "recursion", "options": {"initial": 5, "steps": 50}}
+
+
+def network(scv=1.0):
+    return jaxq.Network([2, 0.5, 0], ROUTING, [1.0, 0.7, 0.6], service_scv=scv, arrival_scv=scv)
+
+
+@pytest.mark.parametrize(
+    "limits", [{}, {"budget": 13.0}, {"at_most": {"utilization": [0.45, 1, 1]}}], ids=str
+)
+@pytest.mark.parametrize(
+    ("scv", "how"),
+    [(1.0, {}), ([4.0, 0.1, 2.0], {}), pytest.param(0.5, RECURSION, marks=pytest.mark.slow)],
+    ids=["jackson", "coupled", "recursion"],
+)
+def test_equals_brute_force(scv, how, limits):
+    number = "average_number" if how else "mean_number"
+    tried = jaxq.sweep(network(scv), {"servers": EVERY}, [number, "utilization"], **how)
+    allowed = tried.ok & (limits.get("budget", np.inf) >= EVERY @ PRICE)
+    allowed &= (tried["utilization"] <= limits.get("at_most", {}).get("utilization", 1)).all(1)
+    costs = np.where(allowed, tried[number] @ HOLDING + EVERY @ PRICE, np.inf)
+    result = jaxq.allocate_servers(network(scv), HOLDING, PRICE, 7, **limits, **how)
+    assert result.servers.tolist() == EVERY[costs.argmin()].tolist()
+    close(result.cost, costs.min(), 1e-10)
+    assert result.solution.ok
+
+
+def test_speeds_are_tuned_with_the_counts():
+    speeds = np.geomspace(0.5, 3, 2001)
+    grid = {"servers": np.arange(1, 8)[:, None] * np.ones(3), "mean_service:scale": 1 / speeds}
+    # Nodes of a Jackson network are independent, so one node's overload does not matter to another.
+    number = jaxq.sweep(network(), grid, ["mean_number"])["mean_number"]
+    costs = number * HOLDING + (np.arange(1, 8)[:, None] * speeds**2)[..., None] * PRICE
+    result = jaxq.allocate_servers(network(), HOLDING, lambda s: PRICE * s**2, 7, speed=(0.5, 3))
+    close(result.node_cost, costs.min(axis=(0, 1)), 1e-5)
+    assert result.cost <= costs.min(axis=(0, 1)).sum() * (1 + 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({"max_servers": 2}, r"node 0 \(counting from 0\)"),
+        ({"budget": 3}, "budget"),
+        ({"holding_cost": [1, 2]}, "holding_cost"),
+        ({"at_most": {"mean_wiat": 1}}, "mean_wait"),
+    ],
+)
+def test_refusals_name_their_cause(arguments, words):
+    usual = {"holding_cost": HOLDING, "server_cost": PRICE, "max_servers": 7}
+    with pytest.raises(ValueError, match=words):
+        jaxq.allocate_servers(network(), **usual | arguments)

@@ -1,0 +1,70 @@
+"""The public names and signatures. A line of interface.txt may be added, but never taken away.
+
+`python -m tests.test_interface` prints the lines of the package as it stands.
+"""
+
+import dataclasses
+import importlib
+import inspect
+from pathlib import Path
+
+import jaxq
+from jaxq.cli.parser import build_parser
+
+RESULTS = (
+    "studies.allocation.result.Allocation",
+    "studies.dimensioning.result.DimensionResult",
+    "studies.fitting.report.FitReport",
+    "studies.optimization.result.OptimizeResult",
+    "studies.sensitivities.SensitivityResult",
+    "studies.staffing.Staffing",
+)
+
+
+def signature(function):
+    """Without annotations, which are no promise, and defaults that have no stable spelling."""
+    bare = [
+        p.replace(annotation=p.empty, default=... if " at 0x" in repr(p.default) else p.default)
+        for p in inspect.signature(function).parameters.values()
+    ]
+    return str(inspect.Signature(bare))
+
+
+def members(kind):
+    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    own = [base for base in kind.__mro__ if base.__module__.startswith("jaxq.")]
+    for name in sorted({*(f.name for f in fields), *(n for base in own for n in vars(base))}):
+        if not name.startswith("_"):
+            member = getattr(kind, name, None)
+            yield f"{kind.__name__}.{name}{signature(member) if inspect.isfunction(member) else ''}"
+
+
+def interface():
+    for name in jaxq.__all__:
+        thing = getattr(jaxq, name)
+        callable_ = dataclasses.is_dataclass(thing) or inspect.isroutine(thing)
+        yield name + (signature(thing) if callable_ else "")
+        if inspect.isclass(thing):
+            yield from members(thing)
+        for method in getattr(thing, "methods", ()):
+            solver = getattr(thing, f"_solve_{method}", None)
+            options = inspect.signature(solver).parameters.values() if solver else ()
+            yield f"{name}.solve({method!r}) {[p.name for p in options if p.kind == p.KEYWORD_ONLY]}"
+    yield from (f"Status.{status.name} = {status.value}" for status in jaxq.Status)
+    for kind in jaxq.Solution.__subclasses__():
+        if kind.__module__.startswith("jaxq."):
+            yield from members(kind)
+    for module, _, name in (place.rpartition(".") for place in RESULTS):
+        yield from members(getattr(importlib.import_module(f"jaxq.{module}"), name))
+    (commands,) = build_parser()._subparsers._group_actions
+    for command, parser in commands.choices.items():
+        yield from (f"jaxq {command} {flag}" for flag in parser._option_string_actions)
+
+
+def test_the_interface_is_the_pinned_one():
+    pinned = Path(__file__).with_name("interface.txt").read_text().splitlines()
+    assert sorted(set(interface())) == pinned
+
+
+if __name__ == "__main__":
+    print("\n".join(sorted(set(interface()))))

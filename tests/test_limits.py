@@ -1,0 +1,58 @@
+"""Past a limit the refusal comes before any large allocation. Run under caps on memory and time."""
+
+import subprocess
+import sys
+
+import pytest
+
+SCRIPT = """
+import resource
+import jax, numpy as np
+jax.config.update("jax_enable_x64", True)
+from jaxq import *
+
+law, arrivals = Exponential(1.0), Poisson(0.5)
+queue = SingleServerQueue(arrivals, law)
+queue.solve()
+with open("/proc/self/statm") as pages:
+    held = int(pages.read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (held + 2**30, held + 2**30))
+resource.setrlimit(resource.RLIMIT_CPU, (120, 120))
+
+def nothing(*shape):
+    return np.broadcast_to(0.0, shape)
+
+for call in {calls}:
+    try:
+        eval(call)
+        print("accepted")
+    except ValueError as error:
+        print(repr(str(error)))
+"""
+REFUSALS = {
+    "Link(10**9, Traffic([1], [1.0]))": "10,000,000",
+    "Link(10**7, Traffic([1] * 1000, 1.0))": "200,000,000",
+    "SingleServerQueue(arrivals, law, 10**9)": "waiting_room=None",
+    "SingleServerQueue(MMPP(1 - 64 * np.eye(64), np.ones(64)), law, 10**5)": "waiting_room=None",
+    "queue.solve().number_pmf(10**10)": "10,000,000,000",
+    "BMAP(nothing(2, 30_000, 30_000))": "30,000",
+    "BatchPoisson(1.0, np.full(10**5, 1e-5))": "10,000",
+    "Erlang(10**9, 1.0)": "1,000,000",
+    "MultiServerQueue(1.0, 1.0, 2, 10**10)": "waiting_room",
+    "Tandem(1, 2, 2000, 0.5, 0.2, 0.1, 1, 2000).solve()": "decomposition",
+    "Tandem(1, 2, 500, 0.5, 0.2, 0.1, 1, 50).solve(algorithm='elimination')": "iteration",
+    "LatticeChain((10**5, 10**5), {(1, 0): 0.0})": "20,000,000",
+    "Network(1.0, nothing(50_000, 50_000), 1.0)": "50,000",
+    "Network(1.0, [[0]], 0.5).solve('recursion', steps=10**12)": "100,000,000",
+    "sweep(queue, {'arrivals.rate': np.ones(10**5), 'service.mean': np.ones(10**5)})": "limit",
+    "sweep(queue, {'waiting_room': range(10**12)})": "limit",
+}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the caps are those of Linux")
+def test_refusals_under_caps():
+    script = SCRIPT.format(calls=list(REFUSALS))
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert run.returncode == 0, run.stdout + run.stderr[-2000:]
+    for (call, words), message in zip(REFUSALS.items(), run.stdout.splitlines(), strict=True):
+        assert words in message, call
