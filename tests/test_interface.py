@@ -3,13 +3,17 @@
 `python -m tests.test_interface` prints the lines of the package as it stands.
 """
 
+import contextlib
 import dataclasses
 import importlib
 import inspect
+import io
+import re
 from pathlib import Path
 
 import jaxq
-from jaxq.cli.parser import build_parser
+from jaxq.cli import main
+from jaxq.cli.help_texts import COMMANDS
 
 RESULTS = (
     "studies.allocation.result.Allocation",
@@ -56,9 +60,11 @@ def interface():
             yield from members(kind)
     for module, _, name in (place.rpartition(".") for place in RESULTS):
         yield from members(getattr(importlib.import_module(f"jaxq.{module}"), name))
-    (commands,) = build_parser()._subparsers._group_actions
-    for command, parser in commands.choices.items():
-        yield from (f"jaxq {command} {flag}" for flag in parser._option_string_actions)
+    for command in COMMANDS:
+        with contextlib.redirect_stdout(io.StringIO()) as shown:
+            main([command, "--help"])
+        flags = re.findall(r"(?:^  |, )(--?[a-z][\w-]*)", shown.getvalue(), re.MULTILINE)
+        yield from (f"jaxq {command} {flag}" for flag in flags)
 
 
 def test_the_interface_is_the_pinned_one():

@@ -63,6 +63,15 @@ def test_recovers_from_an_unstable_start(optimizer):
 
 
 @slow
+def test_a_cost_may_read_the_arguments_of_a_builder():
+    def cost(model, solution, values):
+        return values["speed"] + 4 * solution.mean_number
+
+    result = jaxq.optimize(lambda speed: mm1(1 / speed), cost, {"speed": (0.5, 9)})
+    close([result.values["speed"], result.cost], [3, 5], 1e-4)
+
+
+@slow
 def test_an_impossible_bound_is_no_success():
     ranges, bound = {"service.mean": (0.5, 2)}, {"utilization": 0.1}
     result = jaxq.optimize(mm1(0.6), speed_and_delay, ranges, at_most=bound)
@@ -133,7 +142,8 @@ def test_capacity_and_speed_of_a_tandem():
 
 
 @pytest.mark.parametrize(
-    ("ranges", "words"), [({"service.maen": (0, 1)}, "service.mean"), ({"service.mean": (2, 1)}, "low")]
+    ("ranges", "words"),
+    [({"service.maen": (0, 1)}, "service.mean"), ({"service.mean": (2, 1)}, "low")],
 )
 def test_bad_ranges_are_named(ranges, words):
     with pytest.raises(ValueError, match=words):

@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import functools
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -66,7 +67,7 @@ class Landscape:
 
     family: Family
     space: Space
-    cost: Callable[[Any, Any], Any]
+    cost: Callable[..., Any]
     bounds: list[Bound]
     optimizer: optax.GradientTransformationExtraArgs
     lanes: int
@@ -83,9 +84,11 @@ class Landscape:
     def entries(self, pinned: np.ndarray, position: np.ndarray) -> np.ndarray:
         return np.where(np.isnan(pinned), self.space.at(position), pinned)
 
-    def read(self, model: Model, solution: Any, units: Any) -> tuple[Any, Any]:
+    def read(self, entries: Any, model: Model, solution: Any, units: Any) -> tuple[Any, Any]:
         """The cost and all the margins."""
-        given = self.cost(model, solution)
+        wanted = "values" in inspect.signature(self.cost).parameters
+        more = {"values": self.space.values(entries)} if wanted else {}
+        given = self.cost(model, solution, **more)
         cost = None if given is None else namespace(given).asarray(given)
         if cost is None or cost.size != 1 or cost.dtype.kind not in "iuf":
             got = f"shape {cost.shape}" if cost is not None and cost.ndim else brief(given)
@@ -158,7 +161,7 @@ class Landscape:
         solution = self.family.solve(member.model, member.sizes)
         if (status := Status(int(solution.status))) != Status.OK:
             return Outcome(start, start.position, status=status)
-        cost, margins = to_host(self.read(member.true, solution, self.units))
+        cost, margins = to_host(self.read(start.pinned, member.true, solution, self.units))
         return _outcome(start, start.position, cost, margins, status, End.CONVERGED, 0, cost[None])
 
     def _compile(self, static: Values) -> Callable[..., Descent]:
@@ -170,7 +173,7 @@ class Landscape:
             solution = run(model, recipe, arrays, true, isolate=False)
             # Dividing an int32 would give a float32.
             seen = as_seen(model, jax.tree.map(lambda size: jnp.asarray(size, int), true))
-            return *self.read(seen, solution, units), solution.status
+            return *self.read(entries, seen, solution, units), solution.status
 
         def lane(start: Any, sizes: Values, steps: Array, units: Array) -> Descent:
             here = functools.partial(measure, start.pinned, sizes, units)

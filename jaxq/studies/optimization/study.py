@@ -27,7 +27,7 @@ MAX_COMBINATIONS = 1_000_000
 
 def optimize(
     model: Source,
-    cost: Callable[[Any, Any], Any],
+    cost: Callable[..., Any],
     bounds: Mapping[str, tuple[Any, Any]],
     integer: Collection[str] | None = None,
     at_most: Limits | None = None,
@@ -44,7 +44,8 @@ def optimize(
 
     Args:
         model: a model, or a function that builds one from the keyword arguments in `bounds`.
-        cost: `cost(model, solution)`, one number, written with `jax.numpy`.
+        cost: `cost(model, solution)`, one number, written with `jax.numpy`. If it has a parameter
+            named `values`, that gets the value of each key of `bounds`.
         bounds: `{path: (low, high)}`. Each entry of a vector varies on its own, and an end is one
             number or a vector.
         integer: the paths that must be whole. Static counts are whole in any case; `servers` is
@@ -143,10 +144,11 @@ def _nothing_solved(search: Search) -> Exception:
 
 def _verified(search: Search, best: Outcome) -> OptimizeResult:
     landscape, space = search.landscape, search.space
-    values = space.values(landscape.entries(best.start.pinned, best.position))
+    entries = landscape.entries(best.start.pinned, best.position)
+    values = space.values(entries)
     model = landscape.family.build(values)
     solution = landscape.family.solve(model).check()
-    cost, margins = to_host(landscape.read(model, solution, landscape.units))
+    cost, margins = to_host(landscape.read(entries, model, solution, landscape.units))
     feasible = bool((margins <= tie_slack()).all())
     agrees = abs(cost - best.cost) <= epsilon() ** 0.25 * max(abs(cost), best.start.spread)
     reached = (bound.read(model, solution) for bound in landscape.bounds)

@@ -46,7 +46,8 @@ def test_a_large_chain():
 
 
 @pytest.mark.parametrize(
-    ("initial", "times", "word"), [((2,), 1, "initial"), ([0.5, 0.6], 1, "sum"), ((0,), -1, "times")]
+    ("initial", "times", "word"),
+    [((2,), 1, "initial"), ([0.5, 0.6], 1, "sum"), ((0,), -1, "times")],
 )
 def test_bad_starts_are_refused(initial, times, word):
     with pytest.raises(ValueError, match=word):

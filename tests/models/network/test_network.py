@@ -119,7 +119,9 @@ def test_against_ciw(stages):
         return np.bincount(node.astype(int), time) / np.bincount(node.astype(int))
 
     rows = replicate(describe, measure, 8_000)
-    response = jaxq.Network([1, 0.2, 0], ROUTING, service, servers, 1 / stages).solve().mean_response
+    response = (
+        jaxq.Network([1, 0.2, 0], ROUTING, service, servers, 1 / stages).solve().mean_response
+    )
     if stages == 1:
         assert_within_interval(response, rows)
     else:

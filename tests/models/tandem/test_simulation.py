@@ -45,7 +45,11 @@ def test_against_ciw(rule):
     fields = SMALL | {"arrival_rate": [1.5, 1.5], "servers": [1, 2], "feedback": 0.4}
 
     def describe():
-        onward = Onward([2], [0.5]), Onward([1, 3], [0.4, 0.1], rule == "repeat"), Onward([1], [1.0])
+        onward = (
+            Onward([2], [0.5]),
+            Onward([1, 3], [0.4, 0.1], rule == "repeat"),
+            Onward([1], [1.0]),
+        )
         return ciw.create_network(
             arrival_distributions=[ciw.dists.Exponential(1.5), ciw.dists.Exponential(1.5), None],
             service_distributions=[ciw.dists.Exponential(rate) for rate in (2.0, 1.5, 0.5)],
