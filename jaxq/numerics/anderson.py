@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxq.numerics import dense
 from jaxq.numerics.fixed_point import Iteration, iterate
 from jaxq.numerics.small import matmul
 
@@ -73,5 +74,5 @@ def _best_shares(products: Array, kept: Array) -> Array:
     scale = jnp.where(kept, lax.rsqrt(jnp.diag(products)), 0.0)
     ridge = 1e3 * jnp.finfo(products.dtype).eps * jnp.eye(DEPTH)
     cosines = products * scale * scale[:, None]
-    shares = scale * jnp.linalg.solve(cosines + ridge, scale / scale.max())
+    shares = scale * dense.solve(cosines + ridge, scale / scale.max())
     return shares / shares.sum()

@@ -68,7 +68,8 @@ def one_kernel(function: Kernel) -> Kernel:
     Otherwise every step of a loop is several tasks for XLA's thread pool, which costs far more than
     a small step does. XLA does this itself for tiny loops, and marks them as done here. Such a
     kernel may hold arithmetic, slices, pads and loops, but no reduction, product of matrices or
-    scatter. Call it only inside `whole_batch`, where no transformation can add one.
+    scatter. Call it only inside `whole_batch`, where no transformation can add one. XLA aborts on
+    an argument that only a loop of no steps uses.
     """
     if jax.__version_info__[:2] not in _TRIED_VERSIONS:
         return function

@@ -7,6 +7,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
+from jaxq.numerics.dense import one_at_a_time
 from jaxq.numerics.fixed_point import solve_dense
 from jaxq.numerics.small import matmul
 from jaxq.numerics.two_step import accelerate
@@ -86,7 +87,11 @@ def _least_residual(linear: Linear, residual: Array) -> tuple[Array, Array]:
 
     first = residual / jnp.where(length > 0, length, 1.0)
     basis, columns = lax.scan(extend, jnp.pad(first[None], ((0, size), (0, 0))), jnp.arange(size))
+    weights = length * one_at_a_time(_nearest_to_first_axis, columns)
+    return matmul(weights, basis[:-1]), _length(matmul(weights, columns).at[0].add(-length))
+
+
+def _nearest_to_first_axis(columns: Array) -> Array:
     q, r = jnp.linalg.qr(columns.T)
     # Once the space is exhausted the columns are zero, and so are the vectors that they weigh.
-    weights = solve_triangular(r + jnp.diag(jnp.diag(r) == 0), q[0] * length)
-    return matmul(weights, basis[:-1]), _length(matmul(weights, columns).at[0].add(-length))
+    return solve_triangular(r + jnp.diag(jnp.diag(r) == 0), q[0])

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxq.numerics import dense
+
 T = TypeVar("T")
 LinearSolver = Callable[[Callable[[Array], Array], Array], Array]
 
@@ -54,7 +56,7 @@ def solve_dense(linear: Callable[[Array], Array], target: Array) -> Array:
     matrix = jax.jacfwd(linear)(jnp.zeros(target.shape, target.dtype))
     if target.size == 1:
         return target / matrix.reshape(())
-    return jnp.linalg.solve(matrix.reshape(target.size, -1), target.ravel()).reshape(target.shape)
+    return dense.solve(matrix.reshape(target.size, -1), target.ravel()).reshape(target.shape)
 
 
 def implicit(

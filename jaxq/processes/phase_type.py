@@ -14,6 +14,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxq.core.checks import Requirement, rounding_slack, within_limit
 from jaxq.core.fields import Real, count, real
+from jaxq.numerics import dense
 from jaxq.numerics.exponential import transition_matrix
 from jaxq.numerics.inversion import Line
 from jaxq.numerics.small import matmul, normalized, off_diagonal
@@ -216,7 +217,7 @@ def stage_gaps(stages: Stages, line: Line) -> Complex[Array, "nodes stages"]:
 
     def at(node: Array) -> Array:
         scaled = node * stages.holding
-        return jnp.linalg.solve(jnp.diag(1 + scaled) - stages.jumps, scaled)
+        return dense.solve(jnp.diag(1 + scaled) - stages.jumps, scaled)
 
     return lax.map(at, line.nodes(), batch_size=32)
 

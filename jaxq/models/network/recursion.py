@@ -45,8 +45,8 @@ def recur(
         limit = BASIC_UP_TO * (1 + 8 * jnp.finfo(load.dtype).eps)
         basic = load <= limit * servers if form == "auto" else form == "basic"
         rule = _rule(servers, service_scv, basic)
-        run = fused(functools.partial(_run, steps - 1), lanes=True)
-        before_last, total = run(initial, load, *rule)
+        run = functools.partial(_run, steps - 1)
+        before_last, total = (fused(run, lanes=True) if steps > 1 else run)(initial, load, *rule)
         delay = _delay(before_last, rule)
         average = (total + (initial + load + load * delay) / 2) / steps
 

@@ -5,6 +5,10 @@ It solves `G = E[exp(D[G] S)]`, where `D[G]` is the sum of `D_k G^k` and `S` is 
 the slow mode which belongs to the load, so iteration is as quick at load 0.999 as at 0.5. Slowly
 switching phases have slow modes of their own. Anderson's acceleration goes first, and if it stalls
 Newton's method takes over; with few phases Newton's steps are cheap enough to go alone.
+
+The equation has other roots, with negative entries, and they draw Newton's steps too. So a step that
+heads out of the positive matrices is tried again with damping, which turns it towards the plain
+iteration, and that converges from any stochastic start.
 """
 
 from typing import NamedTuple
@@ -26,7 +30,7 @@ from jaxq.processes.distribution import Propagator
 
 Square = Float[Array, "phases phases"]
 
-NEWTON_STEPS = 60
+NEWTON_STEPS = 200
 
 
 class Passage(NamedTuple):
@@ -67,6 +71,7 @@ class _Newton(NamedTuple):
     guess: Square
     error: Array
     stride: Array
+    caution: Array
     done: Array
     steps: Array
 
@@ -77,16 +82,20 @@ def _search(step: Propagator, phases: int, floor: Array) -> tuple[Square, Array]
     def newton(at: _Newton) -> _Newton:
         image, slope, noise = jax.linearize(step, at.guess, has_aux=True)
         scale = at.guess + floor
-        change = solve_roughly(lambda x: x - slope(x * scale) / scale, (image - at.guess) / scale)
-        guess = normalized(jnp.maximum(at.guess + change * scale, at.guess / 8))
-        stride = abs(change).max()
+        residual = image - at.guess
+        # Damping in proportion to the residual keeps the convergence quadratic.
+        damped = 1 + at.caution * abs(residual).max()
+        change = solve_roughly(lambda x: damped * x - slope(x * scale) / scale, residual / scale)
+        move, stride = change * scale, abs(change).max()
+        astray = -(at.guess + move).min() > abs(move).max() / 4 + eps
+        guess = jnp.where(astray, image, normalized(jnp.maximum(at.guess + move, at.guess / 8)))
+        caution = jnp.where(astray, jnp.clip(4 * at.caution, 4, eps**-0.25), at.caution / 2)
         # After a step this small the next one is rounding alone, and so measures it.
         done = (at.stride <= eps**0.5) | jnp.isnan(stride) | (at.steps == NEWTON_STEPS)
-        return _Newton(guess, stride + (noise / scale).max(), stride, done, at.steps + 1)
+        return _Newton(guess, stride + (noise / scale).max(), stride, caution, done, at.steps + 1)
 
-    # From the most mixed matrix, Newton's steps come down on G and not on a spurious root.
     start = jnp.full((phases, phases), 1 / phases)
-    at = _Newton(start, jnp.ones(()), jnp.ones(()), jnp.bool(False), jnp.int32(0))
+    at = _Newton(start, jnp.ones(()), jnp.ones(()), jnp.zeros(()), jnp.bool(False), jnp.int32(0))
     if start.size > DENSE:
         first = accelerate(step, start, tolerance=32 * eps, floor=floor)
         guess = jnp.where(first.converged, first.point, start)

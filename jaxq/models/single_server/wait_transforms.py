@@ -8,6 +8,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxq.models.single_server.counting import has_stages, stage_visits, tick_series, uniformized
 from jaxq.models.single_server.system import Flows, System
+from jaxq.numerics import dense
 from jaxq.numerics.inversion import Line
 from jaxq.numerics.series import convolve, tail_sums
 from jaxq.numerics.small import matmul
@@ -42,7 +43,7 @@ def unbounded_transform(system: System, flows: Flows) -> Transform:
             return (flows.idle * rates / total)[0]
         matrix = (node * jnp.eye(phases) + switching - gap * ahead) / scale
         source = jnp.where(first, flows.idle.sum(), flows.idle * (node / scale))
-        work = jnp.linalg.solve(jnp.where(first, total[:, None], matrix).T, source)
+        work = dense.solve(jnp.where(first, total[:, None], matrix).T, source)
         return (work * rates).sum()
 
     def transform(line: Line, gap: Nodes) -> Nodes:
