@@ -12,7 +12,7 @@ import jaxq
 
 jax.config.update("jax_enable_x64", True)
 
-# A busy and a quiet phase. The matrices hold the rates of no arrival, then of batches of 1, 2 and 3.
+# A busy and a quiet phase: the rates of no arrival, then of batches of 1, 2 and 3.
 bursts = jaxq.BMAP(
     [[[-0.7, 0.1], [0.2, -0.4]], np.diag([0.3, 0.1]), np.diag([0.18, 0.06]), np.diag([0.12, 0.04])]
 )

@@ -9,11 +9,13 @@ import equinox as eqx
 import numpy as np
 
 from jaxq.core.arrays import is_traced, namespace, to_device
-from jaxq.core.checks import Requirement, rounding_slack, whole_number
+from jaxq.core.checks import Requirement, rounding_slack, whole_number, within_limit
 from jaxq.core.text import brief, unknown
 
 MISSING: Any = dataclasses.MISSING
 Tie = Literal["sum_to_one", "generator", "subgenerator"]
+
+MAX_NUMBERS = 400_000_000
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -51,10 +53,13 @@ class Real(Spec):
     def convert(self, name: str, value: Any) -> Any:
         try:
             array = namespace(value).asarray(value)
-            if array.dtype.kind in "iuf":
-                return to_device(array)
         except (TypeError, ValueError):
-            pass
+            array = None
+        if array is not None and array.dtype.kind in "iuf":
+            # Before the copy, since a broadcast or memory-mapped array may be of any size.
+            what = f"the size of {name}, of shape {array.shape},"
+            within_limit(what, array.size, MAX_NUMBERS, "No model or study takes so many numbers.")
+            return to_device(array)
         wanted = "a number" if self.axes == () else "a rectangular array of numbers"
         raise ValueError(f"{name} must be {wanted}; got {brief(value)}")
 

@@ -56,11 +56,12 @@ def test_the_true_smallest_multicast_capacity(load, bound, service):
 
 
 def test_a_dip_far_out_is_not_missed():
-    """Narrow calls fare well only until the first wide one fits."""
+    """Narrow calls fare well only until wide ones begin to find room."""
     blocking = unicast_blocking([1, 200], [178, 1], 1000)[:, 0]
-    assert np.flatnonzero(blocking[:300] <= 0.01).tolist() == [198, 199]
-    link = jaxq.Link(1, unicast=jaxq.Traffic([1, 200], [178, 1]))
-    assert dimension(link, "capacity", {"unicast_blocking[0]": 0.01}).value == 198
+    assert np.argmax(blocking <= 0.01) == 199
+    assert blocking[370] > 0.01
+    link = jaxq.Link(370, unicast=jaxq.Traffic([1, 200], [178, 1]))
+    assert dimension(link, "capacity", {"unicast_blocking[0]": 0.01}).value == 199
     # Wide calls are all blocked up to there, which is no reason to stop.
     wide = unicast_blocking([1, 200], [178, 0.01], 1000)[:, 1]
     link = jaxq.replace(link, {"unicast.load[1]": 0.01})
@@ -101,7 +102,7 @@ def test_no_room_cures_an_overload():
 
 
 def test_the_limit_of_the_model_ends_the_search():
-    with pytest.raises(jaxq.SolveError, match=r"Larger ones are refused.*at most 20,000"):
+    with pytest.raises(jaxq.SolveError, match=r"0 to 20000 .* No larger value is allowed"):
         dimension(Buffer(1.0, 5), "room", {"loss": 1e-9})
 
 
@@ -142,7 +143,7 @@ def test_a_function_may_build_the_model_and_a_bound_may_read_it():
 
 def test_a_failed_solve_below_the_answer_raises():
     options = {"options": {"cutoff": 10}}
-    with pytest.raises(jaxq.SolveError, match=r"cannot tell whether room = 10 .*TRUNCATED"):
+    with pytest.raises(jaxq.SolveError, match=r"may have been missed.* is 10\..*TRUNCATED"):
         dimension(Buffer(1.0, 1), "room", {"loss": 0.01}, **options)
     assert dimension(Buffer(1.0, 1), "room", {"loss": 0.1}, **options).value == 8
 

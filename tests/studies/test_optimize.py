@@ -143,7 +143,7 @@ def test_capacity_and_speed_of_a_tandem():
 
 @pytest.mark.parametrize(
     ("ranges", "words"),
-    [({"service.maen": (0, 1)}, "service.mean"), ({"service.mean": (2, 1)}, "low")],
+    [({"service.maen": (0, 1)}, "service.mean"), ({"service.mean": (2, 1)}, "holds no number")],
 )
 def test_bad_ranges_are_named(ranges, words):
     with pytest.raises(ValueError, match=words):

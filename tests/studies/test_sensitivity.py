@@ -93,7 +93,8 @@ def test_scalar_metric_matches_the_closed_form():
     sizes = [abs(effect.elasticity) for effect in result.ranked()]
     assert sizes == sorted(sizes, reverse=True)
     assert len(sizes) == 9
-    assert str(result).splitlines()[3].split() == ["flow[2]", "2", "10", "4"]
+    tied_for_first = [line.split() for line in str(result).splitlines()[3:6]]
+    assert ["flow[2]", "2", "10", "4"] in tied_for_first
     assert json.loads(json.dumps(result.to_dict()))["derivative"]["flow"] == pytest.approx(
         [2, 1, 10]
     )

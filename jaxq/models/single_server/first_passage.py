@@ -6,9 +6,9 @@ the slow mode which belongs to the load, so iteration is as quick at load 0.999 
 switching phases have slow modes of their own. Anderson's acceleration goes first, and if it stalls
 Newton's method takes over; with few phases Newton's steps are cheap enough to go alone.
 
-The equation has other roots, with negative entries, and they draw Newton's steps too. So a step that
-heads out of the positive matrices is tried again with damping, which turns it towards the plain
-iteration, and that converges from any stochastic start.
+The equation has other roots, with negative entries, and they draw Newton's steps too. So a step
+that heads out of the positive matrices is tried again with damping, which turns it towards the
+plain iteration, and that converges from any stochastic start.
 """
 
 from typing import NamedTuple
@@ -88,7 +88,8 @@ def _search(step: Propagator, phases: int, floor: Array) -> tuple[Square, Array]
         change = solve_roughly(lambda x: damped * x - slope(x * scale) / scale, residual / scale)
         move, stride = change * scale, abs(change).max()
         astray = -(at.guess + move).min() > abs(move).max() / 4 + eps
-        guess = jnp.where(astray, image, normalized(jnp.maximum(at.guess + move, at.guess / 8)))
+        least = jnp.minimum(at.guess, image) / 8
+        guess = jnp.where(astray, image, normalized(jnp.maximum(at.guess + move, least)))
         caution = jnp.where(astray, jnp.clip(4 * at.caution, 4, eps**-0.25), at.caution / 2)
         # After a step this small the next one is rounding alone, and so measures it.
         done = (at.stride <= eps**0.5) | jnp.isnan(stride) | (at.steps == NEWTON_STEPS)

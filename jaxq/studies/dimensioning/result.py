@@ -108,6 +108,8 @@ def nothing_meets(trials: Trials) -> Exception:
         )
     elif log[-1].probe.status == Status.INVALID and trials.parameter.static:
         message += f" Larger ones are refused: {log[-1].cause}"
+    elif log[-1].probe.value == trials.parameter.high and best is log[-1]:
+        message += " No larger value is allowed."
     error = NoAnswerError(message)
     error.nearest, error.readings = float(best.probe.value), readings(trials.bounds, best.reached)
     return error

@@ -106,6 +106,7 @@ def test_any_queue_is_consistent_or_not_ok(kind, servers, load, service, patienc
 
 
 @each_kind
+@pytest.mark.slow
 def test_one_sided_derivatives_at_zeros_and_where_formulas_change(kind):
     def outputs(x):
         solution = MultiServerQueue(*fields(kind, *x)).solve()

@@ -1,5 +1,8 @@
 """Heavy load, slow phases, many phases, long batches, tiny losses and far tails."""
 
+import re
+
+import jax
 import mpmath
 import numpy as np
 import pytest
@@ -23,6 +26,34 @@ def test_heavy_load_and_slow_phases(service, load, switching):
     matrices = np.array([generator - np.diag(rates), np.diag(rates)])
     expected = oracle.unbounded_mean_number(matrices, oracle.erlang(1, 1.0))
     close(solution.check().mean_number, expected, 1e-7)
+
+
+def test_phases_that_draw_newton_to_a_false_root():
+    """Rates over five orders of magnitude, as fits to real traces have."""
+    rng = np.random.default_rng(0)
+    moves = (rng.dirichlet(np.full(4, 0.3), (100, 4)) + 1e-3) * 10 ** rng.uniform(
+        -4, 0, (100, 4, 1)
+    )
+    batches = (moves + np.eye(4)) * 10 ** rng.uniform(-2.5, 2.5, (100, 4, 1))
+    matrices = [oracle.balanced([0 * rates, rates]) for rates in batches]
+    matrices = np.array([m / oracle.customer_rate(m) for m in matrices])
+    queue = jaxq.SingleServerQueue(jaxq.BMAP(matrices[0]), jaxq.Exponential(0.6))
+    numbers = jaxq.sweep(queue, {"arrivals.matrices": matrices}, ["mean_number"]).check()
+    expected = [oracle.unbounded_mean_number(m, oracle.erlang(1, 0.6)) for m in matrices[:4]]
+    close(numbers["mean_number"][:4], expected, 1e-7)
+
+
+def test_no_batch_goes_to_lapack():
+    """Such calls deadlock when several run at once; see jaxq/numerics/dense.py."""
+    bursts = jaxq.MMPP(1 - 17 * np.eye(17), np.linspace(0, 1, 17))
+
+    def tail(mean):
+        return jaxq.SingleServerQueue(bursts, jaxq.Exponential(mean)).solve().wait_cdf(2.0)
+
+    program = jax.jit(jax.vmap(tail)).lower(np.array([0.5, 0.7])).as_text()
+    matrices = re.findall(r"@lapack_.* : \(tensor<([\dx]*)", program)
+    assert matrices
+    assert all(shape.count("x") == 2 for shape in matrices)
 
 
 @pytest.mark.slow
