@@ -16,6 +16,7 @@ class Row:
     metrics: tuple[str, ...]
     solve: dict = field(default_factory=dict)
     overload: float | None = None
+    slow: bool = False
 
 
 def link(a, b):
@@ -61,12 +62,12 @@ RECURSION = {"method": "recursion", "initial": [5.3, 4.1, 3.2], "steps": 7}
 TABLE = {
     "link": Row(link, ("multicast_blocking", "unicast_blocking", "utilization")),
     "single_server-batch": Row(batches(None), QUEUE, overload=3.0),
-    "single_server-batch-bounded": Row(batches(5), (*QUEUE, "loss")),
+    "single_server-batch-bounded": Row(batches(5), (*QUEUE, "loss"), slow=True),
     "single_server-bmap": Row(bursts(None), QUEUE, overload=9.0),
-    "single_server-bmap-bounded": Row(bursts(4), (*QUEUE, "loss")),
+    "single_server-bmap-bounded": Row(bursts(4), (*QUEUE, "loss"), slow=True),
     "multi_server": Row(agents(), (*QUEUE, "service_level(0.5)"), overload=3.0),
-    "multi_server-bounded": Row(agents(waiting_room=4), (*QUEUE, "loss")),
-    "multi_server-patience": Row(agents(mean_patience=2.0), (*QUEUE, "abandonment")),
+    "multi_server-bounded": Row(agents(waiting_room=4), (*QUEUE, "loss"), slow=True),
+    "multi_server-patience": Row(agents(mean_patience=2.0), (*QUEUE, "abandonment"), slow=True),
     "tandem-exact": Row(tandem, TANDEM),
     "tandem-decomposition": Row(tandem, TANDEM, {"method": "decomposition"}),
     "tandem-merge": Row(tandem, TANDEM, {"method": "merge"}),

@@ -18,7 +18,7 @@ def replicate(describe, measure, horizon, runs=12, **options):
 
 
 def assert_within_interval(values, rows, widest=0.15):
-    """Inside the 99.9% interval of the runs' mean, which must be narrow enough to mean something."""
+    """Inside the 99.9% interval of the runs' mean, which must be narrow enough to tell."""
     mean = rows.mean(axis=0)
     half = stats.t.ppf(0.9995, len(rows) - 1) * stats.sem(rows, axis=0)
     assert (half <= widest * abs(mean)).all(), (mean, half)

@@ -12,7 +12,9 @@ from jaxq.core.metrics import Metric
 from jaxq.core.solution import metric_fields
 from tests.contract_table import TABLE
 
-pytestmark = pytest.mark.parametrize("name", TABLE)
+pytestmark = pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * row.slow) for name, row in TABLE.items()]
+)
 POINT = np.array([1.05, 0.95])
 close = np.testing.assert_allclose
 

@@ -53,7 +53,8 @@ def interface():
         for method in getattr(thing, "methods", ()):
             solver = getattr(thing, f"_solve_{method}", None)
             options = inspect.signature(solver).parameters.values() if solver else ()
-            yield f"{name}.solve({method!r}) {[p.name for p in options if p.kind == p.KEYWORD_ONLY]}"
+            names = [option.name for option in options if option.kind == option.KEYWORD_ONLY]
+            yield f"{name}.solve({method!r}) {names}"
     yield from (f"Status.{status.name} = {status.value}" for status in jaxq.Status)
     for kind in jaxq.Solution.__subclasses__():
         if kind.__module__.startswith("jaxq."):

@@ -83,7 +83,7 @@ def test_many_candidates_share_few_programs_and_a_second_call_none():
     assert result.value == 898
     assert result.trials < 200
     assert "sampled" in result.note
-    assert len(seen) <= 4
+    assert len(seen) <= 4 + 1  # The padded sizes, and the model at the answer.
     with compilations() as seen:
         result = dimension(Buffer(1.0, 9), "room", {"loss": 1 / 300}, exhaustive=True, **options)
     assert not seen

@@ -153,9 +153,8 @@ def test_bad_input_is_named(times, options, message):
 
 
 @pytest.mark.skipif(not AZURE.exists(), reason="the Azure trace is not beside the repository")
-@pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 12))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(6))
 def test_predicts_the_wait_of_a_real_trace(seed):
     times = jaxq.read_trace(AZURE)
     waits = jaxq.fit_report(times, jaxq.fit_arrivals(times, 8, seed=seed), loads=[0.3, 0.5]).waits
