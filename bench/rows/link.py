@@ -100,7 +100,12 @@ def teletraffic() -> Call:
     from teletraffic import VM_VMl_V_L_an
 
     demand, loads = calls(1000, UNICAST_POINTS)
-    return lambda: [VM_VMl_V_L_an(list(loads[0]), demand.tolist(), 1, 1000).vloss]
+    return lambda: VM_VMl_V_L_an(list(loads[0]), demand.tolist(), 1, 1000).vloss
+
+
+def same_six_digits(ours: np.ndarray, theirs: list[float]) -> None:
+    """teletraffic rounds its results to six significant digits."""
+    np.testing.assert_allclose([float(f"{value:.6g}") for value in ours[0]], theirs, rtol=1e-12)
 
 
 def first_blocking(gradient: bool) -> Call:
@@ -136,7 +141,7 @@ ROWS = [
                 lambda: compiled(unicast_loop, 1000, *calls(1000, UNICAST_POINTS), fastmath=False),
                 UNICAST_POINTS,
             ),
-            Baseline("teletraffic", 250, teletraffic, rtol=1e-6),
+            Baseline("teletraffic", 250, teletraffic, compare=same_six_digits),
         ],
         UNICAST_POINTS,
     ),
