@@ -38,6 +38,14 @@ def to_device(array: Any) -> Array:
         return jax.device_put(np.array(array, dtype=float_dtype()))
 
 
+def constant(table: np.ndarray) -> Array:
+    """A table that outlives a trace, in the present precision.
+
+    JAX remembers how it first converted each NumPy array, even after a switch, so it gets a copy.
+    """
+    return jnp.asarray(table.astype(float_dtype()))
+
+
 def shield(ok: Bool[Array, ""], tree: T) -> T:
     """The same values, through which no derivative passes unless `ok`.
 

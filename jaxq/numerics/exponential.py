@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxq.core.arrays import constant
 from jaxq.numerics.loops import repeat_while
 from jaxq.numerics.poisson import poisson_term
 from jaxq.numerics.small import as_generator, matmul, normalized
@@ -73,7 +74,8 @@ def random_time(ticks: Float[Array, " atoms"], probs: Float[Array, " atoms"]) ->
     matters = probs * ticks > 1e-3 * jnp.finfo(ticks.dtype).eps * matmul(probs, ticks) / len(probs)
     octaves = jnp.where(matters, octave + 1, 0).max()
     head = jnp.where(jnp.where(beyond, probs, 0.0).sum() > 1e-14, jnp.nan, head)
-    weights = matmul(moments, _TO_NODES), matmul(moments[:, -2:], _TO_NODES[-2:])
+    to_nodes = constant(_TO_NODES)
+    weights = matmul(moments, to_nodes), matmul(moments[:, -2:], to_nodes[-2:])
     return TimeRule(head, nodes, jnp.stack(weights, axis=1), octaves)
 
 

@@ -5,7 +5,6 @@ none is real, where transforms of queues have removable singularities. And the f
 terms, which confines the error from a kink to a narrow band around it.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -60,7 +59,6 @@ class Line(NamedTuple):
         return (terms * fine).sum(), lax.stop_gradient(error)
 
 
-@functools.cache
 def _filter(terms: int, used: int) -> np.ndarray:
     """The alternating signs, tapered from 1 to 0 over the first `used` terms."""
     place = (np.arange(terms) + 0.5) / used

@@ -1,12 +1,13 @@
 """Composite Gauss-Legendre rules, and the discrete law that stands in for a density."""
 
-import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
+
+from jaxq.core.arrays import constant
 
 Atoms = tuple[Float[Array, " atoms"], Float[Array, " atoms"]]
 """Points and their weights."""
@@ -21,12 +22,10 @@ _LANDMARKS = np.r_[
     [6.8, 7.8, 9, 10.5, 12.5, 15, 18, 22, 27, 33, 40],
 ]
 
-_legendre = functools.cache(np.polynomial.legendre.leggauss)
-
 
 def panel_rule(edges: Float[Array, " edges"], order: int = ORDER) -> Atoms:
     """Nodes and weights for an integral from the first of the sorted edges to the last."""
-    nodes, weights = _legendre(order)
+    nodes, weights = np.polynomial.legendre.leggauss(order)
     half = jnp.diff(edges)[:, None] / 2
     return (edges[:-1, None] + half * (1 + nodes)).ravel(), (half * weights).ravel()
 
@@ -44,7 +43,7 @@ def discretize(
     info = jnp.finfo(scv.dtype)
     spread = lax.stop_gradient(jnp.sqrt(jnp.log1p(scv)))
     reach = 0.4 * np.log(info.max)
-    marks = jnp.clip(spread * _LANDMARKS - spread**2 / 2, -reach, reach)
+    marks = jnp.clip(spread * constant(_LANDMARKS) - spread**2 / 2, -reach, reach)
     low, high = (jnp.log(jnp.clip(end, jnp.exp(marks[0]), jnp.exp(marks[-1]))) for end in support)
     edges = jnp.sort(jnp.concatenate([marks, jnp.log(lax.stop_gradient(cuts))]))
     # Empty panels outside the support must not move with its ends, or evaluate the density there.

@@ -108,3 +108,19 @@ def test_rounding_in_a_sum_is_no_error():
 def test_bad_fields_are_named(kind, arguments, words):
     with pytest.raises(ValueError, match=words):
         getattr(jaxq, kind)(*arguments)
+
+
+@pytest.mark.filterwarnings("ignore::jaxq.PrecisionWarning")
+def test_tables_follow_a_switch_of_precision():
+    """JAX remembers how it first converted a NumPy array, so none may outlive a trace."""
+
+    def value(model):
+        return model.solve().wait_cdf(2.0)
+
+    traces = []
+    for x64 in (True, False):
+        with jax.enable_x64(x64):
+            arrivals = jaxq.MMPP([[-1, 1], [2, -2]], [0.2, 0.7])
+            queue = jaxq.SingleServerQueue(arrivals, jaxq.LogNormal(1.0, 0.5))
+            traces.append(jax.jit(value).trace(queue))
+            assert ("xf64>" in traces[-1].lower().as_text()) == x64
