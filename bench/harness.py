@@ -16,10 +16,11 @@ class Baseline:
     That call solves `points` points. `compare(ours, theirs)` raises if the answers differ; by
     default theirs must match the first `points` of ours. An `ImportError` marks a missing peer.
     The ratio is their time a point over ours, and meets the target if it is at least as large.
+    A target of `None` makes the baseline a yardstick only.
     """
 
     name: str
-    target: float
+    target: float | None
     prepare: Callable[[], Callable[[], Any]]
     points: int = 1
     compare: Callable[[Any, Any], None] | None = None

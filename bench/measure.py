@@ -48,9 +48,10 @@ def measure_row(row: Row) -> list[list[str]]:
             own, total = median_times([ours, theirs])
             speedup = (total / baseline.points) / (own / row.points)
             other, ratio = duration(total / baseline.points), times(speedup)
-            verdict = "met" if speedup >= baseline.target else "**missed**"
-        cells = [duration(own / row.points), baseline.name, other, ratio, times(baseline.target)]
-        lines.append([title, *cells, verdict, duration(first), memory])
+            verdict = baseline.target and ("met" if speedup >= baseline.target else "**missed**")
+        target = times(baseline.target) if baseline.target else "none"
+        cells = [duration(own / row.points), baseline.name, other, ratio, target]
+        lines.append([title, *cells, verdict or "", duration(first), memory])
     return lines
 
 

@@ -69,11 +69,13 @@ def line_counts(steps: int) -> Call:
     )
 
 
-def recursion_loop(load: np.ndarray, servers: np.ndarray, residual: np.ndarray) -> np.ndarray:
-    """The mean number for each pair of a node and a count. The inner loop vectorises."""
-    number, total = np.full(len(load), INITIAL), np.full(len(load), INITIAL / 2)
+def recursion_loop(
+    steps: int, number: np.ndarray, load: np.ndarray, servers: np.ndarray, residual: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The last number and the sum of all, for pairs of a node and a count. It vectorises."""
+    number, total = number.copy(), np.zeros(len(load))
     inverse, basic = 1 / servers, load <= 0.4 * servers
-    for _ in range(STEPS):
+    for _ in range(steps):
         for i in range(len(load)):
             queue = number[i] - servers[i]
             rounds = np.floor(queue * inverse[i])
@@ -81,14 +83,22 @@ def recursion_loop(load: np.ndarray, servers: np.ndarray, residual: np.ndarray) 
             delay = queue * inverse[i] if basic[i] else delay
             number[i] = load[i] + load[i] * (delay if queue > 0 else 0.0)
             total[i] += number[i]
-    return (total - number / 2) / STEPS
+    return number, total
 
 
-def line_count_loop() -> Call:
+def line_count_loop(*, skipping: bool) -> Call:
+    """With `skipping`, the loop takes jaxq's shortcut: it sets drained nodes aside."""
     import numba
 
     compiled = numba.njit(recursion_loop, fastmath=True, error_model="numpy")
     network = jax.tree.map(np.asarray, dense(NODES, jackson=False)[0])
+
+    def average(*pairs: np.ndarray) -> np.ndarray:
+        load, first = pairs[0], 16 if skipping else STEPS
+        number, total = compiled(first, np.full(len(load), INITIAL), *pairs)
+        busy, more = number != load, (STEPS - first) * load
+        number[busy], more[busy] = compiled(STEPS - first, *(x[busy] for x in (number, *pairs)))
+        return (total + more + (INITIAL - number) / 2) / STEPS
 
     def search() -> float:
         flow = np.linalg.solve(np.eye(NODES) - network.routing.T, network.arrival_rate)
@@ -98,7 +108,7 @@ def line_count_loop() -> Call:
             (1 + network.service_scv) / 2,
         )
         stable, cost = load < servers, np.full(load.shape, np.inf)
-        number = compiled(load[stable], servers[stable], residual[stable])
+        number = average(load[stable], servers[stable], residual[stable])
         cost[stable] = 10 * number + servers[stable]
         return cost.min(axis=0).sum()
 
@@ -117,7 +127,10 @@ ROWS = [
         "network-line-counts",
         "Line-count search by recursion: 100 nodes, 1 to 10 servers, 50,000 steps",
         lambda: line_counts(STEPS),
-        [Baseline("loop", 1, line_count_loop)],
+        [
+            Baseline("loop", 1, lambda: line_count_loop(skipping=False)),
+            Baseline("loop that skips drained nodes", 1, lambda: line_count_loop(skipping=True)),
+        ],
     ),
     Row(
         "network-gradient",

@@ -209,7 +209,7 @@ ROWS = [
         "tandem-million-even",
         "Tandem, exact, 1,000,000 states, evenly loaded",
         lambda: exact(EVEN | MILLION),
-        [Baseline(SPLU, 0, splu, compare=balances(EVEN | MILLION))],
+        [Baseline(SPLU, None, splu, compare=balances(EVEN | MILLION))],
         note=progress,
     ),
     Row(

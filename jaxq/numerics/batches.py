@@ -81,23 +81,22 @@ def one_kernel(function: Kernel) -> Kernel:
     return lambda *arrays: lax.platform_dependent(*arrays, cpu=marked, default=function)
 
 
-def fused(function: Kernel, *, lanes: bool = False) -> Kernel:
-    """`function` of arrays, whose value a CPU computes as `one_kernel`; derivatives are its own.
+def with_value(function: Kernel, quicker: Kernel) -> Kernel:
+    """`function` of arrays, whose value comes from `quicker`; derivatives are its own."""
+    value = jax.custom_jvp(quicker)
+    value.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
+    return value
 
-    The points of a batch go through it one by one, or with `lanes` side by side. Then `function`
-    must broadcast over a last axis of points on all its arrays.
-    """
+
+def fused(function: Kernel) -> Kernel:
+    """`function`, whose value a CPU computes as `one_kernel`, a point of the batch at a time."""
     plain = jax.jit(function)
 
     def one_by_one(*arrays: Array) -> Any:
         looped = one_kernel(lambda *batch: lax.map(lambda point: plain(*point), batch))
         return lax.platform_dependent(*arrays, cpu=looped, default=jax.vmap(plain))
 
-    value = jax.custom_jvp(
-        whole_batch(one_kernel(plain), -1) if lanes else whole_batch(one_by_one, 0)
-    )
-    value.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
-    return value
+    return with_value(plain, whole_batch(one_by_one, 0))
 
 
 def with_pullback(function: Kernel, pullback: Kernel) -> Kernel:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxq.numerics.batches import fused
+from jaxq.numerics.batches import one_kernel, whole_batch, with_value
 
 FORMS = ("auto", "basic", "improved")
 
@@ -18,6 +18,12 @@ BASIC_UP_TO = 0.4
 
 BLOCK = 1024
 """Steps summed at a time, so that a long mean keeps its digits in 32 bits."""
+
+FIRST_STEPS = 16
+"""Steps that every node takes before those that have drained are set aside."""
+
+LANES = 16
+"""Nodes that a CPU then takes through the other steps side by side."""
 
 
 class Course(NamedTuple):
@@ -45,8 +51,7 @@ def recur(
         limit = BASIC_UP_TO * (1 + 8 * jnp.finfo(load.dtype).eps)
         basic = load <= limit * servers if form == "auto" else form == "basic"
         rule = _rule(servers, service_scv, basic)
-        run = functools.partial(_run, steps - 1)
-        before_last, total = (fused(run, lanes=True) if steps > 1 else run)(initial, load, *rule)
+        before_last, total = _runner(steps - 1)(initial, load, *rule)
         delay = _delay(before_last, rule)
         average = (total + (initial + load + load * delay) / 2) / steps
 
@@ -99,6 +104,37 @@ def _run(steps: int, number: Array, load: Array, *rule: Array) -> tuple[Array, A
         return number, state[1] + total
 
     return lax.fori_loop(0, -(-steps // BLOCK), block, (number, jnp.zeros_like(number)))
+
+
+def _runner(steps: int) -> Callable[..., tuple[Array, Array]]:
+    plain = functools.partial(_run, steps)
+    if steps <= FIRST_STEPS:
+        return plain
+
+    def quicker(*arrays: Array) -> tuple[Array, Array]:
+        skipping = functools.partial(_run_undrained, steps)
+        flat = lax.platform_dependent(*map(jnp.ravel, arrays), cpu=skipping, default=plain)
+        return jax.tree.map(lambda result: result.reshape(arrays[0].shape), flat)
+
+    return with_value(plain, whole_batch(quicker, -1))
+
+
+def _run_undrained(steps: int, number: Array, load: Array, *rule: Array) -> tuple[Array, Array]:
+    """`_run` on vectors. A node with no queue and N = load stays there, so it needs no steps."""
+    number, total = one_kernel(functools.partial(_run, FIRST_STEPS))(number, load, *rule)
+    rest, width = steps - FIRST_STEPS, min(LANES, len(number))
+    busy = (number != load) | (load > Rule(*rule).servers)
+    (order,) = jnp.nonzero(busy, size=len(busy))
+
+    def group(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        lanes = lax.dynamic_slice_in_dim(order, index * width, width)
+        last, more = one_kernel(functools.partial(_run, rest))(
+            *(array[lanes] for array in (number, load, *rule))
+        )
+        return state[0].at[lanes].set(last), state[1].at[lanes].set(more)
+
+    last, more = lax.fori_loop(0, -(-busy.sum() // width), group, (number, number))
+    return last, total + jnp.where(busy, more, rest * load)
 
 
 def _entrywise(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -86,6 +86,29 @@ def test_the_average_is_the_trapezoid_mean_of_the_trajectory():
     close(solution.average_number, np.trapezoid(solution.trajectory, axis=0) / 6, 1e-12)
 
 
+def average_by_the_paper(load, servers, scv, number, steps):
+    path = [number]
+    for _ in range(steps):
+        rounds, queue = (number - servers) // servers, number - servers
+        delay = max(rounds - 1, 0) + ((queue + 1) / servers - rounds) * (1 + scv) / 2
+        path.append(number := load * (1 + delay * (queue > 0)))
+    return np.trapezoid(path) / steps
+
+
+@pytest.mark.parametrize("steps", [1, 17, 18, 300])
+def test_nodes_that_drain_early_late_or_never_follow_the_paper(steps):
+    random = np.random.default_rng(0)
+    servers, scv = random.integers(1, 4, 70), random.uniform(0.1, 1, 70)
+    load, initial = servers * random.uniform(0.5, 0.99, (3, 70)), 10 ** random.uniform(-1, 3, 70)
+    network = jaxq.Network(load[0], np.zeros((70, 70)), 1.0, servers, scv)
+    options = {"initial": initial, "steps": steps, "form": "improved"}
+    found = jaxq.sweep(
+        network, {"arrival_rate": load}, ["average_number"], method="recursion", options=options
+    )
+    expected = np.vectorize(average_by_the_paper)(load, servers, scv, initial, steps)
+    np.testing.assert_allclose(found["average_number"], expected, rtol=1e-10)
+
+
 def test_an_overloaded_node_is_named():
     with pytest.raises(jaxq.SolveError, match=r"node 1 \(counting from 0\)"):
         jaxq.Network([1, 0.2, 0], ROUTING, [0.1, 5, 0.1]).solve().check()
