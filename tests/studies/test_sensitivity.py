@@ -161,11 +161,11 @@ def test_every_model_agrees_with_finite_differences(name):
         tied = path.endswith(("batch_probs", "generator"))
         index = tuple(np.argwhere(leaf > 0)[0])
         values = []
-        for step in (1e-7, 0):
+        for step in (1e-7, -1e-7):
             new = moved(leaf, index, step) if tied else np.array(leaf)
             new[index] += 0 if tied else step
             values.append(
                 Metric(row.metrics[0])(jaxq.replace(model, {path: new}).solve(**row.solve))
             )
         slope = np.asarray(result.derivative[path])[(..., *index)]
-        close(slope, (values[0] - values[1]) / 1e-7, 1e-4, 1e-6, err_msg=path)
+        close(slope, (values[0] - values[1]) / 2e-7, 1e-4, 1e-6, err_msg=path)
