@@ -34,6 +34,9 @@ def to_device(array: Any) -> Array:
     """A JAX array of the default float type. Concrete input stays concrete, even under `jit`."""
     if is_traced(array):
         return jnp.asarray(array, dtype=float_dtype())
+    ready = isinstance(array, jax.Array) and not (array.weak_type or array.committed)
+    if ready and array.dtype == float_dtype():
+        return array
     with np.errstate(over="ignore"), jax.ensure_compile_time_eval():
         return jax.device_put(np.array(array, dtype=float_dtype()))
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any, Literal
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from jaxq.core.arrays import is_traced, namespace, to_device
@@ -59,7 +60,7 @@ class Real(Spec):
             # Before the copy, since a broadcast or memory-mapped array may be of any size.
             what = f"the size of {name}, of shape {array.shape},"
             within_limit(what, array.size, MAX_NUMBERS, "No model or study takes so many numbers.")
-            return to_device(array)
+            return to_device(value if isinstance(value, jax.Array) else array)
         wanted = "a number" if self.axes == () else "a rectangular array of numbers"
         raise ValueError(f"{name} must be {wanted}; got {brief(value)}")
 

@@ -22,7 +22,7 @@ BLOCK = 1024
 FIRST_STEPS = 16
 """Steps that every node takes before those that have drained are set aside."""
 
-LANES = 16
+LANES = 32
 """Nodes that a CPU then takes through the other steps side by side."""
 
 
