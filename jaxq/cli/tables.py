@@ -19,7 +19,7 @@ Columns = Mapping[str, Any]
 
 def titled(name: str, unit: str | None) -> str:
     """A name with its unit, if it has one."""
-    return f"{name} ({unit})" if unit else name
+    return f"{name} ({unit})" if unit and unit != name else name
 
 
 def entries(name: str, array: np.ndarray) -> Iterator[tuple[str, tuple[int, ...]]]:

@@ -11,8 +11,9 @@ from tabulate import tabulate
 def unknown(what: str, name: object, valid: Iterable[str]) -> str:
     """The message for a misspelt name: the nearest valid one, then all of them."""
     names = list(valid)
-    nearest = difflib.get_close_matches(str(name)[:100], names, n=1, cutoff=0.5)
-    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    folded = {entry.casefold(): entry for entry in names}
+    nearest = difflib.get_close_matches(str(name)[:100].casefold(), folded, n=1, cutoff=0.5)
+    hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
     return f"unknown {what} {brief(name)}.{hint} Valid: {', '.join(names) or 'none'}."
 
 

@@ -79,3 +79,9 @@ def test_any_path_resolves_to_a_field_or_is_refused(text):
 def test_any_metric_is_a_number_or_is_refused(text):
     with contextlib.suppress(ValueError):
         assert np.isfinite(Metric(text)(TOY.solve())).all()
+
+
+def test_the_nearest_name_is_found_in_any_case():
+    queue = jaxq.MultiServerQueue(1.0, 1.0, 2)
+    with pytest.raises(ValueError, match="Did you mean 'mean_service'"):
+        jaxq.replace(queue, {"MEAN_SERVICE": 2.0})

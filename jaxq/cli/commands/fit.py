@@ -15,7 +15,7 @@ from jaxq.studies.fitting import FitReport, fit_arrivals, fit_durations, fit_rep
 
 _ARRIVALS_ONLY = ("gaps", "starts", "resolution", "date_order", "timezone", "sort")
 _COMPARISONS = ("moments", "autocorrelation", "tail", "waits")
-_HINT = "Keep the fit with --save FILE.toml and use it with --set {}=FILE.toml; --toml prints it."
+_HINT = "A fit kept with --save FILE.toml is used with --set {}=FILE.toml; --toml prints it."
 
 
 def run(args: Namespace) -> Report:

@@ -61,7 +61,7 @@ class DimensionResult:
         if is_traced(self.value):
             return f"DimensionResult({self.path}, traced)"
         answer = f"{shown(self.value)} {self._trials.parameter.unit}".rstrip()
-        title = f"{str(self.edge).capitalize()} {self.path} that meets the bounds: {answer}"
+        title = f"The {self.edge} value of {self.path} that meets the bounds: {answer}"
         return f"{title}\n{readings_table(self.readings)}\n{self.note}"
 
 

@@ -65,7 +65,8 @@ def draw(
 
 
 def _title(result: "SweepResult", name: str, entry: str = "") -> str:
-    return name + entry + (f" ({result.units[name]})" if name in result.units else "")
+    unit = result.units.get(name, name)
+    return name + entry + (f" ({unit})" if unit != name else "")
 
 
 def _scales(result: "SweepResult") -> list[Scale]:
