@@ -31,7 +31,7 @@ from jaxq.processes import Deterministic
 Estimate = Callable[[Array], tuple[Array, Array]]
 """From a positive time: the tail there, and an estimate of its error."""
 
-EXACT_SERVICES = 64
+EXACT_SERVICES = 128
 """With an unbounded room, waits up to this many constant services are found without inversion."""
 MAX_JUMPS = 2**20
 

@@ -78,7 +78,7 @@ def test_loss_keeps_its_digits(load, room):
 
 def md1_tail(load, time):
     """Erlang's alternating sum, in enough digits to survive it."""
-    with mpmath.workdps(200):
+    with mpmath.workdps(400):
         spans = [mpmath.mpf(load) * (k - mpmath.mpf(time)) for k in range(int(time) + 1)]
         terms = (x**k / mpmath.factorial(k) * mpmath.exp(-x) for k, x in enumerate(spans))
         return float(1 - (1 - mpmath.mpf(load)) * sum(terms))
@@ -89,6 +89,12 @@ def test_constant_service_at_its_kinks_and_in_the_tail(load, far):
     times = np.array([0.5, 1 - 1e-9, 1.0, 1.001, 2.0, far])
     solution = jaxq.SingleServerQueue(jaxq.Poisson(load), jaxq.Deterministic(1.0)).solve()
     close(1 - solution.wait_cdf(times), [md1_tail(load, time) for time in times], 1e-6)
+
+
+def test_constant_service_has_three_digits_past_the_counted_services():
+    times = np.array([127.5, 128.0, 128.5, 340.0])
+    solution = jaxq.SingleServerQueue(jaxq.Poisson(0.98), jaxq.Deterministic(1.0)).solve()
+    close(1 - solution.wait_cdf(times), [md1_tail(0.98, time) for time in times], 5e-4)
 
 
 @pytest.mark.slow
