@@ -3,7 +3,10 @@
 import os
 
 import jax
+import pytest
 from hypothesis import HealthCheck, settings
+
+from jaxq.core.programs import make_room
 
 jax.config.update("jax_enable_x64", True)
 # Compiling is most of the run, and the tests' problems are too small to repay LLVM's optimiser.
@@ -13,3 +16,9 @@ _common = {"deadline": None, "database": None, "suppress_health_check": list(Hea
 settings.register_profile("quick", max_examples=20, derandomize=True, **_common)
 settings.register_profile("long", max_examples=500, **_common)
 settings.load_profile(os.environ.get("JAXQ_HYPOTHESIS", "quick"))
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _room_for_programs():
+    """Release programs between modules, so that it never upsets a test that counts compilations."""
+    make_room(share=0.4)

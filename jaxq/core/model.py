@@ -15,6 +15,7 @@ from jaxtyping import Array
 from jaxq.core.arrays import float_dtype, shield
 from jaxq.core.component import Component, check_shapes, requirements
 from jaxq.core.fields import Real
+from jaxq.core.programs import jit
 from jaxq.core.solution import Solution, metric_fields
 from jaxq.core.status import PrecisionWarning, Status
 from jaxq.core.text import unknown
@@ -133,7 +134,7 @@ def run(
     return shield(solution.ok, solution) if isolate else solution
 
 
-_compiled = jax.jit(run, static_argnums=1)
+_compiled = jit(run, static_argnums=1)
 
 
 def _honour_status(

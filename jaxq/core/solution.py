@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Int
 from jaxq.core.arrays import is_traced
 from jaxq.core.checks import whole_number
 from jaxq.core.fields import MISSING, Real
+from jaxq.core.programs import jit
 from jaxq.core.status import ADVICE, SolveError, Status
 from jaxq.core.text import table
 
@@ -63,7 +64,7 @@ def metric_method(
             return self._mask(result)
 
         static = () if argument else tuple(range(1, len(names) + 1))
-        compiled = jax.jit(masked, static_argnums=static)
+        compiled = jit(masked, static_argnums=static)
 
         @functools.wraps(method)
         def checked(self: Solution, *args: Any, **kwargs: Any) -> Array:

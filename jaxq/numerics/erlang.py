@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -11,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxq.core.arrays import shield, to_host
 from jaxq.core.fields import Real
+from jaxq.core.programs import jit
 from jaxq.numerics.poisson import poisson_term, smaller_tail
 
 
@@ -85,7 +85,7 @@ def _arguments(owner: str, servers: Any, load: Any) -> list[Array]:
 
 
 def _nan_if_invalid(formula: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
-    @jax.jit
+    @jit
     def checked(servers: Array, load: Array) -> Array:
         valid = (servers >= 0) & (load >= 0) & jnp.isfinite(servers) & jnp.isfinite(load)
         return jnp.where(valid, formula(*shield(valid, (servers, load))), jnp.nan)

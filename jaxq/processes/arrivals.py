@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,6 +10,7 @@ from jaxtyping import Array, Float
 from jaxq.core.checks import Requirement, rounding_slack, within_limit
 from jaxq.core.component import Component
 from jaxq.core.fields import Real, real
+from jaxq.core.programs import jit
 from jaxq.numerics.small import matmul, normalized, off_diagonal
 from jaxq.numerics.stationary import reachable, stationary_vector
 from jaxq.processes.distribution import rescaling
@@ -61,12 +61,12 @@ class ArrivalProcess(Component):
         within_limit("the largest batch", batch, MAX_BATCH, "Count customers in larger units.")
 
 
-@jax.jit
+@jit
 def _phase_probs(matrices: Array) -> Array:
     return stationary_vector(matrices.sum(axis=0))
 
 
-@jax.jit
+@jit
 def _customer_rate(matrices: Array) -> Array:
     by_phase = (jnp.arange(len(matrices))[:, None] * matrices.sum(axis=2)).sum(axis=0)
     return matmul(_phase_probs(matrices), by_phase)

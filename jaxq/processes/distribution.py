@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -14,6 +13,7 @@ from jaxq.core.arrays import to_host
 from jaxq.core.checks import Requirement, whole_number
 from jaxq.core.component import Component
 from jaxq.core.fields import Real
+from jaxq.core.programs import jit
 from jaxq.numerics.exponential import mean_exponential, octave_edges, random_time
 from jaxq.numerics.inversion import Line
 from jaxq.numerics.quadrature import Atoms, discretize
@@ -163,7 +163,7 @@ def on_positive(t: ArrayLike, formula: Callable[[Array], Array], otherwise: Any)
     return jnp.where(t <= 0, otherwise, formula(jnp.where(t <= 0, 1.0, t)))
 
 
-@jax.jit
+@jit
 def _mass(law: Distribution, t: Array, above: Array) -> Array:
     def at(time: Array) -> Array:
         fixed = lax.stop_gradient(jnp.maximum(time, 0.0))

@@ -14,6 +14,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxq.core.checks import Requirement, rounding_slack, within_limit
 from jaxq.core.fields import Real, count, real
+from jaxq.core.programs import jit
 from jaxq.numerics import dense
 from jaxq.numerics.exponential import transition_matrix
 from jaxq.numerics.inversion import Line
@@ -222,7 +223,7 @@ def stage_gaps(stages: Stages, line: Line) -> Complex[Array, "nodes stages"]:
     return lax.map(at, line.nodes(), batch_size=32)
 
 
-@jax.jit
+@jit
 def _stage_law(law: PhaseType, t: Array) -> Array:
     """The probability of each stage at time `t`, and last of having ended."""
     rates = jnp.pad(jnp.column_stack([law.generator, law._exit_rates()]), ((0, 1), (0, 0)))

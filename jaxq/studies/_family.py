@@ -14,6 +14,7 @@ from jaxq.core.fields import Count, Real
 from jaxq.core.model import Model, Recipe, plan, run
 from jaxq.core.padding import ceiling, true_sizes
 from jaxq.core.paths import replace, resolve
+from jaxq.core.programs import jit
 from jaxq.core.text import brief, unknown
 
 Source = Model | Callable[..., Model]
@@ -138,7 +139,7 @@ def _run_padded(model: Model, recipe: Recipe, arrays: Values, sizes: Values) -> 
     return run(model, recipe, arrays, true_sizes(model, sizes), isolate=False)
 
 
-_solve_padded = jax.jit(_run_padded, static_argnums=1)
+_solve_padded = jit(_run_padded, static_argnums=1)
 
 
 def _check_arguments(function: Any, names: Collection[str]) -> None:

@@ -17,6 +17,7 @@ from jaxq.core.fields import Real
 from jaxq.core.metrics import Metric, MetricLike
 from jaxq.core.model import Model, Recipe, plan, run
 from jaxq.core.paths import check_index, parse_subscripts, subscript, walk
+from jaxq.core.programs import jit
 from jaxq.core.text import brief, number, table, unknown
 from jaxq.core.ties import along_valid_direction
 from jaxq.studies._family import check_options
@@ -143,7 +144,7 @@ def sensitivity(
     recipe, arrays = plan(model, method, check_options(options))
     if callable(metric):
         # A function may read variables that have changed since the last call: trace it afresh.
-        program = jax.jit(functools.partial(_differentiate, wanted, recipe))
+        program = jit(functools.partial(_differentiate, wanted, recipe))
     else:
         program = functools.partial(_compiled, wanted, recipe)  # type: ignore[assignment]
     solution, value, slopes, ratios = to_host(program(model, arrays))
@@ -193,4 +194,4 @@ def _differentiate(metric: Metric, recipe: Recipe, model: Model, arrays: Any) ->
     return solution, value, *jax.tree.map(lambda x: x.reshape(value.shape + x.shape[1:]), found)
 
 
-_compiled = jax.jit(_differentiate, static_argnums=(0, 1))
+_compiled = jit(_differentiate, static_argnums=(0, 1))

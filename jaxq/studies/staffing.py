@@ -10,6 +10,7 @@ from jaxtyping import Array
 from jaxq.core.arrays import is_traced
 from jaxq.core.checks import Requirement
 from jaxq.core.fields import Real
+from jaxq.core.programs import jit
 from jaxq.core.status import SolveError, Status
 from jaxq.core.text import number
 from jaxq.models.multi_server.model import MultiServerQueue
@@ -216,7 +217,7 @@ def _serve(demand: _Demand, agents: np.ndarray) -> _Service:
     return service
 
 
-@jax.jit
+@jit
 @jax.vmap
 def _solve(demand: _Demand, agents: Array) -> _Service:
     solution = MultiServerQueue(demand.load, 1.0, agents, mean_patience=demand.patience).solve()

@@ -16,6 +16,7 @@ from jaxq.core.checks import Requirement, whole_number, within_limit
 from jaxq.core.component import requirements
 from jaxq.core.fields import Real, count, declare
 from jaxq.core.model import Model
+from jaxq.core.programs import jit
 from jaxq.core.solution import Solution, metric, metric_method, state
 from jaxq.core.status import Status
 from jaxq.core.text import brief
@@ -178,7 +179,7 @@ def _start_requirements(law: Any, times: Any) -> Iterator[Requirement]:
     yield from Real(tie="sum_to_one").requirements("initial", law.ravel())
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@functools.partial(jit, static_argnums=3)
 def _transient(chain: LatticeChain, law: Array, times: Array, max_ticks: int | None) -> Array:
     rules = *requirements(chain), *_start_requirements(law, times)
     valid = jnp.array([jnp.all(rule.holds) for rule in rules]).all()

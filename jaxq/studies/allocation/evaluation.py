@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxq.core.model import Recipe, run
+from jaxq.core.programs import jit
 from jaxq.core.solution import metric_fields
 from jaxq.models.network import decomposition
 from jaxq.models.network.model import Network
@@ -94,7 +95,7 @@ def _in_chunks(kernel: Any, recipe: Recipe, shared: tuple, servers: Any, speed: 
     return {name: value.reshape(*leading, *value.shape[1:]) for name, value in joined.items()}
 
 
-_flows = jax.jit(solve_flows)
+_flows = jit(solve_flows)
 
 
 def _equipped(network: Network, servers: Array, speed: Array) -> Network:
@@ -102,7 +103,7 @@ def _equipped(network: Network, servers: Array, speed: Array) -> Network:
     return network._changed(changes, check=False)
 
 
-@jax.jit
+@jit
 def _surroundings(network: Network, holding: Nodes, servers: Nodes, speed: Nodes) -> Surroundings:
     network = _equipped(network, servers, speed)
     loading = network._loading()
@@ -115,7 +116,7 @@ def _surroundings(network: Network, holding: Nodes, servers: Nodes, speed: Nodes
     return Surroundings(loading.flows, merged, inflow.number, inflow.service_excess, harm)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jit, static_argnums=0)
 def _each_node(
     recipe: Recipe,
     arrays: Mapping[str, Array],
@@ -139,7 +140,7 @@ def _each_node(
     return metrics | {"harm": harm, "usable": ~(loading.overloaded | loading.swamped)}
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jit, static_argnums=0)
 def _whole_network(
     recipe: Recipe, arrays: Mapping[str, Array], network: Network, servers: Array, speed: Array
 ) -> dict[str, Array]:

@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxq.core.arrays import to_host
+from jaxq.core.programs import jit
 
 _PRIOR = 1e-9
 """Added to every expected count, so that the chain stays irreducible and no gap is impossible."""
@@ -80,7 +81,7 @@ def _normalised(branches: Branches) -> Branches:
     )
 
 
-@jax.jit
+@jit
 def _expect_all(starts: Branches, weights: Array, trace: Segments, resolution: float) -> _Counts:
     every_start = jax.vmap(_expect, (0, 0, None, None))
     return lax.map(lambda segment: every_start(starts, weights, segment, resolution), trace)

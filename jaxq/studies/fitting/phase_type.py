@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxq.core.programs import jit
 from jaxq.studies.fitting.climbing import climb, rows
 
 _NODES = 32
@@ -73,7 +74,7 @@ def _starts(samples: np.ndarray, phases: int, seed: int) -> Phases:
     return Phases(initial, np.exp(-log_means))
 
 
-@functools.partial(jax.jit, static_argnames="series")
+@functools.partial(jit, static_argnames="series")
 def _em_step(starts: Phases, grid: _Grid, series: bool) -> tuple[Array, Phases]:
     def likelihood(logs: Phases) -> Array:
         density = _log_series_density if series else _log_mixture_density

@@ -16,6 +16,7 @@ from jaxtyping import Array
 from jaxq.core.arrays import float_dtype, namespace, to_host
 from jaxq.core.model import Model, plan, run
 from jaxq.core.padding import as_seen, true_sizes
+from jaxq.core.programs import jit
 from jaxq.core.status import Status
 from jaxq.core.text import brief
 from jaxq.studies._bounds import Bound, tie_slack
@@ -181,7 +182,7 @@ class Landscape:
                 here, self.optimizer, start.position, start.spread, self.max_steps, steps
             )
 
-        return jax.jit(jax.vmap(lane, in_axes=(0, 0, None, None)))
+        return jit(jax.vmap(lane, in_axes=(0, 0, None, None)))
 
     def _launch(
         self, program: Callable[..., Descent], batch: list[tuple[int, Start, Padded]], steps: int

@@ -74,7 +74,7 @@ class _Parcel:
             if self._opened is None:
                 program, layout, shared = require("cloudpickle", "dask").loads(self._packed)
                 self._opened = get_kernel(program, layout, shared, inputs), shared
-                _ = self._opened[0].executable
+                self._opened[0].executable()
             return self._opened
 
 

@@ -8,6 +8,7 @@ follow from shapes alone, never from timing, so the same sweep always gives the 
 import functools
 import hashlib
 import math
+import weakref
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxq.core.arrays import float_dtype
+from jaxq.core.programs import make_room, releasable
 from jaxq.studies.sweeps.program import Answer, Program
 
 CPU_CHUNK_BYTES, CPU_CHUNK_POINTS = 2**20, 2**10
@@ -26,7 +28,9 @@ FEWEST_BLOCKS = 8
 """Blocks are what threads and workers share out, and what a checkpoint saves."""
 
 _SPREAD = PartitionSpec(None, "points")
-_EXECUTABLES: dict[Any, Any] = {}
+_EXECUTABLES: dict[Any, Any] = releasable({})
+_BY_KERNEL: weakref.WeakKeyDictionary["Kernel", Any] = releasable(weakref.WeakKeyDictionary())
+"""Not kept on the kernels: one sweep may have more of them than a process can hold compiled."""
 
 
 class Layout(NamedTuple):
@@ -34,6 +38,14 @@ class Layout(NamedTuple):
 
     chunk: int
     block: int
+
+
+class Staged(NamedTuple):
+    """A block that is ready to run: the executable, and its last two arguments."""
+
+    executable: Any
+    inputs: Any
+    rows: np.int32
 
 
 def choose_layout(points: int, footprint: int, chunk_size: int | None) -> Layout:
@@ -76,23 +88,28 @@ class Kernel:
         self._traced = jax.jit(block, keep_unused=True).trace(shared, inputs, np.int32(0))
         self.outputs: Answer = self._traced.out_info
 
-    @functools.cached_property
     def executable(self) -> Any:
         """The compiled block. Programs that lower to the same text share one."""
+        if (found := _BY_KERNEL.get(self)) is None:
+            make_room()
+            found = _BY_KERNEL[self] = self._compile()
+        return found
+
+    def _compile(self) -> Any:
         lowered = self._traced.lower()
         text = lowered.as_text()
         signature = text[text.index("@main(") :].partition("\n")[0]
         if signature.count("%arg") != len(jax.tree.leaves(lowered.args_info)):
             return lowered.compile()  # JAX holds some constants outside the text.
         key = (hashlib.sha256(text.encode()).digest(), lowered.in_tree, lowered.out_tree)
-        if key not in _EXECUTABLES:
+        if (found := _EXECUTABLES.get(key)) is None:
             if len(_EXECUTABLES) >= 64:
                 _EXECUTABLES.clear()
-            _EXECUTABLES[key] = lowered.compile()
-        return _EXECUTABLES[key]
+            found = _EXECUTABLES[key] = lowered.compile()
+        return found
 
-    def stage(self, inputs: Any, count: int) -> tuple[Any, np.int32]:
-        """The last two arguments of the executable, for a block of `count` points."""
+    def stage(self, inputs: Any, count: int) -> Staged:
+        """Compile if need be, and put a block of `count` points on the devices."""
 
         def filled(values: np.ndarray) -> np.ndarray:
             if missing := self._rows * self._width - count:
@@ -101,15 +118,15 @@ class Kernel:
 
         where = NamedSharding(self._mesh, _SPREAD) if self._mesh else None
         rows = np.int32(-(-count // self._width))
-        return jax.device_put(jax.tree.map(filled, inputs), where), rows
+        return Staged(self.executable(), jax.device_put(jax.tree.map(filled, inputs), where), rows)
 
-    def finish(self, shared: Any, staged: tuple[Any, np.int32], count: int) -> Answer:
+    def finish(self, shared: Any, staged: Staged, count: int) -> Answer:
         """Run a staged block and fetch its answer. Any thread may call it."""
 
         def fetched(values: jax.Array) -> np.ndarray:
             return np.asarray(values).reshape(self._rows * self._width, *values.shape[2:])[:count]
 
-        return jax.tree.map(fetched, self.executable(shared, *staged))
+        return jax.tree.map(fetched, staged.executable(shared, staged.inputs, staged.rows))
 
 
 def get_kernel(program: Program, layout: Layout, shared: Any, inputs: Any) -> Kernel:

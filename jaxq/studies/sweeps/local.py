@@ -23,7 +23,6 @@ def run_locally(blocks: Iterable[Block], footprint: int) -> Generator[tuple[Bloc
         for block in blocks:
             # JAX's settings belong to a thread, so compile and convert in the caller's.
             kernel, count = block.job.kernel, len(block.points)
-            _ = kernel.executable
             staged = kernel.stage(block.inputs, count)
             pending.append((block, pool.submit(kernel.finish, block.job.shared, staged, count)))
             if len(pending) > 2 * threads:
