@@ -39,7 +39,7 @@ class Distribution(Component):
     To add one, declare its fields and write `moment` and `log_pdf`. If the density has a bounded
     `support`, or `breakpoints` where it is not smooth, say so too.
 
-    >>> import jaxq
+    >>> import jax, jax.numpy as jnp, jaxq
     >>> class Rayleigh(jaxq.Distribution):
     ...     scale: jax.Array = jaxq.real(strict=True)
     ...     def moment(self, k):
