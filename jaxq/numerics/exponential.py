@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxq.core.arrays import constant
+from jaxq.numerics.chebyshev import PLACES, node_weights
 from jaxq.numerics.loops import repeat_while
 from jaxq.numerics.poisson import poisson_term
 from jaxq.numerics.small import as_generator, matmul, normalized
@@ -22,17 +22,10 @@ HEAD = 2.0
 POWERS = 34
 """Enough for `2 * HEAD` ticks: the Poisson mass beyond is below 1e-19."""
 OCTAVES = 48
-NODES = 24
-
-_ANGLES = np.pi * (np.arange(NODES) + 0.5) / NODES
-_TO_NODES = np.cos(np.arange(NODES)[:, None] * _ANGLES) * np.r_[1, [2] * (NODES - 1)][:, None]
 
 
 class TimeRule(NamedTuple):
-    """A random time, as weights on powers of the chain and on the nodes of each octave.
-
-    A second set of weights gives the last terms of the interpolation, which estimate its error.
-    """
+    """A random time, as weights on powers of the chain and on the nodes of each octave."""
 
     head: Float[Array, " powers"]
     nodes: Float[Array, "nodes powers"]
@@ -63,20 +56,12 @@ def random_time(ticks: Float[Array, " atoms"], probs: Float[Array, " atoms"]) ->
     head = matmul(probs * early, poisson_term(counts, jnp.where(early, ticks, 0.0)[:, None]))
     place = jnp.where(early, 0.0, 2 * ticks / (HEAD * 2.0**octave) - 3)
     beyond, place = place > 1.5, jnp.where(place > 1.5, 1.0, place)
-
-    def degree(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
-        moment = jnp.zeros(OCTAVES).at[jnp.maximum(octave, 0)].add(pair[0])
-        return (pair[1], 2 * place * pair[1] - pair[0]), moment
-
-    late = jnp.where(early, 0.0, probs)
-    moments = lax.scan(degree, (late, late * place), length=NODES)[1].T / NODES
-    nodes = poisson_term(counts, jnp.asarray(HEAD * (3 + np.cos(_ANGLES[:, None])) / 2))
+    weights = node_weights(place, jnp.where(early, 0.0, probs), jnp.maximum(octave, 0), OCTAVES)
+    nodes = poisson_term(counts, jnp.asarray(HEAD * (3 + PLACES[:, None]) / 2))
     matters = probs * ticks > 1e-3 * jnp.finfo(ticks.dtype).eps * matmul(probs, ticks) / len(probs)
     octaves = jnp.where(matters, octave + 1, 0).max()
     head = jnp.where(jnp.where(beyond, probs, 0.0).sum() > 1e-14, jnp.nan, head)
-    to_nodes = constant(_TO_NODES)
-    weights = matmul(moments, to_nodes), matmul(moments[:, -2:], to_nodes[-2:])
-    return TimeRule(head, nodes, jnp.stack(weights, axis=1), octaves)
+    return TimeRule(head, nodes, weights, octaves)
 
 
 def mean_exponential(per_tick: Float[Array, "n n"], rule: TimeRule) -> tuple[Array, Array]:

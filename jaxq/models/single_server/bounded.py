@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxq.models.single_server.counting import Blocks, count_arrivals
+from jaxq.models.single_server.counting import count_arrivals
 from jaxq.models.single_server.system import Flows, Summary, System
+from jaxq.models.single_server.tally import Blocks
 from jaxq.numerics.fixed_point import iterate
 from jaxq.numerics.series import convolve, long_scan, renewal, shifted, tail_sums
 from jaxq.numerics.small import matmul

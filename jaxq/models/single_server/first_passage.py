@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxq.models.single_server.counting import Matrices
+from jaxq.models.single_server.tally import Matrices
 from jaxq.numerics.contraction import DENSE, solve_contraction, solve_roughly
 from jaxq.numerics.exponential import clock_rate
 from jaxq.numerics.fixed_point import implicit

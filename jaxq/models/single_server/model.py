@@ -14,6 +14,7 @@ from jaxq.core.status import Status
 from jaxq.models.single_server.bounded import solve_bounded
 from jaxq.models.single_server.limits import check_room
 from jaxq.models.single_server.solution import SingleServerSolution, at_limit
+from jaxq.models.single_server.strides import has_strides
 from jaxq.models.single_server.system import Flows, Summary, System, stages_used
 from jaxq.models.single_server.unbounded import solve_unbounded
 from jaxq.numerics.small import matmul
@@ -67,7 +68,9 @@ class SingleServerQueue(Model):
         atoms = max((sum(map(np.size, vars(law).values())) for law in laws), default=0)
         atoms += 1000 * any(law._has_density for law in laws)
         if self.waiting_room is not None:
-            return 8 * ((self.waiting_room + 2) * phases**2 * (8 + stages) + 64 * atoms)
+            strides = bool(laws) and has_strides(self.waiting_room + 1, phases)
+            copies = 8 + stages + 200 * strides
+            return 8 * ((self.waiting_room + 2) * phases**2 * copies + 64 * atoms)
         blocks = batch + 12 + stages**2 + 100 * bool(laws)
         return 8 * (phases**2 * blocks + 48 * atoms) if phases > 1 else 8 * batch
 

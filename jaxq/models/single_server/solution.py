@@ -13,10 +13,11 @@ from jaxq.core.arrays import is_traced
 from jaxq.core.fields import Real
 from jaxq.core.solution import Solution, metric, metric_method, state
 from jaxq.core.status import Status
-from jaxq.models.single_server.counting import MAX_TICKS
 from jaxq.models.single_server.levels import Levels, in_system, queue_levels
 from jaxq.models.single_server.limits import check_levels
+from jaxq.models.single_server.strides import MAX_ENTRIES, MAX_LEVELS
 from jaxq.models.single_server.system import Flows, System
+from jaxq.models.single_server.ticks import MAX_TICKS
 from jaxq.models.single_server.wait_tail import Tail, wait_tail
 from jaxq.models.single_server.waiting import cdf, each, quantile
 from jaxq.processes.distribution import nonzero
@@ -25,7 +26,8 @@ F = TypeVar("F", bound=Callable[..., Array])
 
 _TOO_MANY_TICKS = (
     f"counting the arrivals in one service or vacation took over {MAX_TICKS:,} steps: the rates of "
-    "the arrival process are too fast for the longest durations. A phase-type law "
+    "the arrival process are too fast for the longest durations. Doubling strides take over only "
+    f"up to {MAX_LEVELS:,} levels and {MAX_ENTRIES:,} levels x phases^2. A phase-type law "
     "(jaxq.fit_durations) has no such limit."
 )
 _WAIT_IN_DOUBT = (

@@ -6,7 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxq.models.single_server.counting import Counts, Matrices, count_arrivals, has_stages
+from jaxq.models.single_server.counting import count_arrivals, has_stages
+from jaxq.models.single_server.tally import Counts, Matrices
 from jaxq.numerics.series import folded_tails, tail_sums
 from jaxq.processes import Distribution
 

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxq.models.single_server.counting import Counts, Matrices
 from jaxq.models.single_server.first_passage import Square, first_passage
 from jaxq.models.single_server.system import Flows, Summary, System
+from jaxq.models.single_server.tally import Counts, Matrices
 from jaxq.numerics.series import evaluate, folded_tails, renewal, tail_sums
 from jaxq.numerics.small import as_generator, matmul
 from jaxq.numerics.stationary import passage_times, sojourn_times, stationary_vector

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from jaxq.models.single_server.counting import has_stages, stage_visits, tick_series, uniformized
+from jaxq.models.single_server.counting import has_stages, stage_visits
 from jaxq.models.single_server.system import Flows, System
+from jaxq.models.single_server.ticks import tick_series, uniformized
 from jaxq.numerics import dense
 from jaxq.numerics.inversion import Line
 from jaxq.numerics.series import convolve, tail_sums

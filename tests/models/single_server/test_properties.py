@@ -50,9 +50,7 @@ def test_finite_room(law, phases, data, load, unit, away):
     )
     solution = queue.solve()
     event(jaxq.Status(int(solution.status)).name)
-    if not solution.ok:
-        assert (law, solution.status) == ("density", jaxq.Status.TRUNCATED)
-        return
+    assert solution.ok
     assert_consistent(queue, solution, 7)
     if load == 0:
         close([solution.mean_number, solution.loss, solution.throughput], 0)
