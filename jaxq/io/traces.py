@@ -17,6 +17,7 @@ from jaxq.io.tables.columns import ColumnName, choose_column, joined, time_parts
 from jaxq.io.tables.dates import ORDERS
 from jaxq.io.tables.table import Column, Dialect, Table
 from jaxq.io.tables.timestamps import read_moments, refuse_ambiguous
+from jaxq.io.tables.units import unit_of
 
 _DIGITS_OF_A_DATE = r"^(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d{6}([.,]\d+)?)?$"
 _SPREADSHEET_DAYS = (36526, 54789)
@@ -63,7 +64,7 @@ def read_trace(
             return _running_total(_durations(table, index, unit))
         index = choose_column(table, column, columns.TIMES)
         cells = joined(table.columns(time_parts(table, index)))
-        unit = unit or table.unit(index)
+        unit = unit or unit_of(table, index)
         if _holds_numbers(table, index, cells, unit):
             times = _from_numbers(table, cells, unit)
             doubt = _doubt_of_numbers(table, index, times)
@@ -236,7 +237,7 @@ def _running_total(gaps: np.ndarray) -> np.ndarray:
 
 def _durations(table: Table, index: int, unit: str | None) -> np.ndarray:
     (cells,) = table.columns([index])
-    unit = unit or table.unit(index)
+    unit = unit or unit_of(table, index)
     if table.layout.kinds[index] is Kind.CLOCK:
         seconds = numbers.elapsed_seconds(cells, unit)
         table.refuse_total(cells, seconds)

@@ -87,12 +87,20 @@ def samples(least=1):
 def test_numbers_come_back_exactly(folder, data, cells):
     content, decimal, _ = data.draw(saved("duration", cells, numeric=True))
     (path := folder / "numbers.csv").write_bytes(content)
-    try:
-        durations = jaxq.read_durations(path)
-    except ValueError as error:
-        assert re.search(r"'[1-9]\d{0,2}[.,]\d{3}'.* is ambiguous", str(error))
-        durations = jaxq.read_durations(path, decimal=decimal)
-    assert durations.tolist() == list(map(float, cells))
+    expected, options = list(map(float, cells)), {}
+    while True:  # A file with two readings is refused, once for each option that settles it.
+        try:
+            durations = jaxq.read_durations(path, **options)
+            break
+        except ValueError as error:
+            if "is the sum of the rows above" in str(error) and "skip_footer" not in options:
+                assert expected[-1] == pytest.approx(sum(expected[:-1]), rel=2e-5)
+                options["skip_footer"] = 0
+            else:
+                assert re.search(r"'[1-9]\d{0,2}[.,]\d{3}'.* is ambiguous", str(error))
+                assert "decimal" not in options
+                options["decimal"] = decimal
+    assert durations.tolist() == expected
 
 
 @given(st.data(), samples(3), st.sampled_from(["", "oops", "n/a", "1..2", "12x", "-", "#REF!"]))

@@ -182,6 +182,8 @@ def test_a_column_by_position(write):
         ("id;x\n1;987\n2;1.234\n", "line 3.*ambiguous", {"decimal": ","}, [987, 1234]),
         ("n,x\na,1\nb,2\nTotal,3\n", "line 4 is a summary", {"skip_footer": 1}, [1, 2]),
         ("n,x\na,1\nb,2\n,3\n", "line 4.*sum of", {"skip_footer": 1}, [1, 2]),
+        ("n,x\na,1\nb,2\n,3\n", "or with 0 if it is data", {"skip_footer": 0}, [1, 2, 3]),
+        ("7\n2,05\n1,x\n", "line 2: '2,05' is ambiguous", {"column": 0}, [7, 2, 1]),
         ("x\n1\n2\n(2 rows)\n", "line 4.*not a number", {"skip_footer": 1}, [1, 2]),
         ("Rows,2\nn,x\na,1\nb,2\n", "line 2.*'x' is not a", {"skip_lines": 1}, [1, 2]),
     ],
@@ -192,6 +194,52 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(
     with pytest.raises(ValueError, match=rf"data\.csv: .*{message}"):
         jaxq.read_durations(write(text))
     assert jaxq.read_durations(write(text), **options).tolist() == expected
+
+
+@pytest.mark.parametrize("options", [{}, {"decimal": ","}, {"column": 0}, {"column": "duration"}])
+@pytest.mark.parametrize(
+    ("rows", "line"),
+    [("0,0 1,,2 0", 3), ("1,5 0 1,,2 0", 4), ("1,5 0 1,x", 4), ("1,x 2,05 1,y 1,z", 2)],
+)
+def test_bad_cells_do_not_split_a_column_at_its_decimal_commas(write, rows, line, options):
+    with pytest.raises(ValueError, match=rf"line {line}, column 'duration'.*not a number"):
+        jaxq.read_durations(write("\n".join(["duration", *rows.split()])), **options)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("duration\n4.5 min\n3 Minutes\n2 min.\n", [270, 180, 120]),
+        ("1,5 h\n2,25 h\n", [5400, 8100]),
+        ("250 \u00b5s\n500 \u00b5s\n", [0.00025, 0.0005]),
+        ("id;duration;unit\n1;120;ms\n2;500;ms\n", [0.12, 0.5]),
+        ("duration,size\n4,s\n3,m\n", [4, 3]),
+        ("4 US\n3 DE\n", [4, 3]),
+    ],
+)
+def test_a_unit_after_each_number(write, text, expected):
+    assert jaxq.read_durations(write(text)).tolist() == expected
+
+
+@pytest.mark.parametrize("read", [jaxq.read_durations, jaxq.read_trace])
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("time\n120 ms\n500 s\n", "line 3.*'s' is not 'ms'"),
+        ("time\n120 ms\n500 ms\n700\n", "line 4.*an empty cell is not 'ms'"),
+        ("time_s,unit\n120,min\n500,min\n", "line 2.*is not 's'"),
+        ("120 m\n500 m\n", "line 1.*'m'.*not a unit that is understood"),
+    ],
+)
+def test_units_that_differ_are_refused(write, read, text, message):
+    with pytest.raises(ValueError, match=message):
+        read(write(text))
+    assert read(write(text), unit="s")[1] in (500, 500 - 120)
+
+
+def test_a_labelled_total_is_never_data(write):
+    with pytest.raises(ValueError, match="line 4 is a summary"):
+        jaxq.read_durations(write("n,x\na,1\nb,2\nTotal,3\n"), skip_footer=0)
 
 
 @pytest.mark.parametrize(

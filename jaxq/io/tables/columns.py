@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxq.core.text import brief, unknown
-from jaxq.io.tables.cells import Kind, same_name, words
+from jaxq.io.tables.cells import Kind, kind_of, same_name, words
 from jaxq.io.tables.table import Column, Table
 
 ColumnName = str | int | None
@@ -90,8 +90,9 @@ def choose_column(table: Table, column: ColumnName, wanted: Wanted) -> int:
 def refuse_doubtful(table: Table, remedy: str) -> None:
     """Refuse rows such as `1,5` with no header to say how many columns they have."""
     if table.layout.doubtful:
-        line, cells = table.layout.sample[0]
-        shown = brief(",".join(cells))
+        rows = [(line, ",".join(cells)) for line, cells in table.layout.sample if len(cells) > 1]
+        line, text = next((row for row in rows if kind_of(row[1]) is Kind.NUMBER), rows[0])
+        shown = brief(text)
         raise ValueError(f"line {line}: {shown} is ambiguous: one column or two? {remedy}")
 
 

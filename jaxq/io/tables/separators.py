@@ -4,7 +4,7 @@ import dataclasses
 import re
 from collections.abc import Sequence
 
-from jaxq.io.tables.cells import VALUES, Kind, kind_of, unit_in
+from jaxq.io.tables.cells import VALUES, Kind, kind_of, number_pattern, unit_in
 from jaxq.io.tables.layout import Layout, is_usual, lay_out
 from jaxq.io.tables.records import ONE_COLUMN, SPACES, Line
 
@@ -78,9 +78,13 @@ def _settle_commas(
     """Choose between commas that separate cells and commas that stand inside values."""
     inside = [cell for _, cells in joined.sample for cell in cells if "," in cell]
     values = sum(kind_of(cell) in VALUES for cell in inside)
+    # Bad cells must not outvote a column of decimals: each would be read without its fraction.
+    alone = sum(len(cells) == 1 and kind_of(cells[0]) in VALUES for _, cells in split.sample)
+    decimals = _may_be_decimals(split, joined, decimal)
+    outvoted = 2 * values + alone <= len(inside) and not decimals
     if all(len(cells) == 1 for _, cells in split.sample):
         return split  # The commas are inside quotes, or end the rows.
-    if 2 * values <= len(inside) or (split.fits_header and _loses_rows(joined, split)):
+    if outvoted or (split.fits_header and _loses_rows(joined, split)):
         return split
     if split.width > 1 and _has_header(split, lines) and split.header_line >= joined.header_line:
         return split
@@ -88,16 +92,28 @@ def _settle_commas(
         return joined
     tails = [cell.rpartition(",")[2] for cell in inside]
     fraction = joined.kinds[0] is Kind.NUMBER or len(set(map(len, tails))) == 1
-    if joined.header_line > split.header_line and _is_name(joined, fraction):
+    one_name = joined.header_line > split.header_line or (decimals and len(split.names) == 1)
+    if one_name and _is_name(joined, fraction):
         return joined
     if values < len(inside):
-        return split
+        return dataclasses.replace(split, doubtful=decimals)
     # No column of numbers has a leading zero, as in 1,05, or a zone, as in 09:00:00,5Z.
     no_column = any(re.fullmatch(r"0\d+", t) or kind_of(t) is not Kind.NUMBER for t in tails)
     if no_column or len(inside) < len(joined.sample):
         return joined
     milliseconds = fraction and len(tails[0]) >= 3
     return dataclasses.replace(split, doubtful=joined.kinds[0] is Kind.NUMBER or milliseconds)
+
+
+def _may_be_decimals(split: Layout, joined: Layout, decimal: str | None) -> bool:
+    """Whether some line is one number with a comma in it, and no header names several columns."""
+    if joined.width > 1 or (split.fits_header and split.width > 1):
+        return False
+    rows = [cells for _, cells in split.sample]
+    if all(len(row) == split.width and set(map(kind_of, row)) == {Kind.NUMBER} for row in rows):
+        return False  # No cell is bad.
+    pattern = "|".join(map(number_pattern, decimal or ".,"))
+    return any("," in cells[0] and re.match(pattern, cells[0]) for _, cells in joined.sample)
 
 
 def _is_name(whole: Layout, fraction: bool) -> bool:

@@ -76,6 +76,7 @@ class Table:
         name = expected if isinstance(expected, str) else ""
         self.decimal: str | None = dialect.get("decimal")
         self._footer: int = dialect.get("skip_footer", 0)
+        self._ends_in_data = dialect.get("skip_footer") == 0
         self._last_cells: list[str] = []
         self._data = read_bytes(path, MAX_BYTES)
         self._line_count = _count_lines(self._data)
@@ -180,9 +181,11 @@ class Table:
                 and values[-1] > 0
                 and np.isclose(values[-1], values[:-1].sum(), atol=0)
             )
-        if unlike and summed:
+        if unlike and summed and not self._ends_in_data:
             where = column.describe(len(values) - 1)
-            raise ValueError(f"{where} is the sum of the rows above it. {_LEAVE_OUT}")
+            raise ValueError(
+                f"{where} is the sum of the rows above it. {_LEAVE_OUT}, or with 0 if it is data"
+            )
 
     def _fitted(self, row: Row, width: int, needed: int) -> list[str]:
         """A row of another width, padded, if the cells that are needed cannot have shifted."""
