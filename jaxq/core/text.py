@@ -14,7 +14,8 @@ def unknown(what: str, name: object, valid: Iterable[str]) -> str:
     folded = {entry.casefold(): entry for entry in names}
     nearest = difflib.get_close_matches(str(name)[:100].casefold(), folded, n=1, cutoff=0.5)
     hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
-    return f"unknown {what} {brief(name)}.{hint} Valid: {', '.join(names) or 'none'}."
+    listed = ", ".join(entry if entry.isprintable() else repr(entry) for entry in names)
+    return f"unknown {what} {brief(name)}.{hint} Valid: {listed or 'none'}."
 
 
 def brief(value: object, width: int = 80) -> str:

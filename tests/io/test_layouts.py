@@ -237,6 +237,16 @@ def test_units_that_differ_are_refused(write, read, text, message):
     assert read(write(text), unit="s")[1] in (500, 500 - 120)
 
 
+def test_an_empty_note_beside_notes_with_spaces(write):
+    text = "duration,note\n" + "1.5,ok\n" * 4 + "2.5,\n3.5,Ann Lee\n"
+    assert jaxq.read_durations(write(text)).tolist() == [1.5] * 4 + [2.5, 3.5]
+
+
+def test_a_name_on_two_lines_is_listed_on_one(write):
+    with pytest.raises(ValueError, match=r"Valid: 'talk\\ntime', agent\.$"):
+        jaxq.read_durations(write('"talk\ntime",agent\n1,Ann\n2,Bo\n'), "hold")
+
+
 def test_a_labelled_total_is_never_data(write):
     with pytest.raises(ValueError, match="line 4 is a summary"):
         jaxq.read_durations(write("n,x\na,1\nb,2\nTotal,3\n"), skip_footer=0)

@@ -81,7 +81,7 @@ def _settle_commas(
     # Bad cells must not outvote a column of decimals: each would be read without its fraction.
     alone = sum(len(cells) == 1 and kind_of(cells[0]) in VALUES for _, cells in split.sample)
     decimals = _may_be_decimals(split, joined, decimal)
-    outvoted = 2 * values + alone <= len(inside) and not decimals
+    outvoted = not values or (2 * values + alone <= len(inside) and not decimals)
     if all(len(cells) == 1 for _, cells in split.sample):
         return split  # The commas are inside quotes, or end the rows.
     if outvoted or (split.fits_header and _loses_rows(joined, split)):

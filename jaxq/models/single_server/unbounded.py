@@ -24,7 +24,8 @@ def solve_unbounded(system: System, law: Vector) -> tuple[Summary, Vector, Squar
     load, eps = rate * mean, jnp.finfo(mean.dtype).eps
     ahead_in_batch = matmul(law, (jnp.arange(len(larger))[:, None] * larger).sum(axis=0)) / rate
     delay = mean * (load * (1 + system.service.scv) / 2 + ahead_in_batch)
-    empty, passage, converged = law, jnp.ones((1, 1)), 2 * eps < 2e-3 * (1 - load)
+    allowed = max(1e-6, 4e4 * eps)
+    empty, passage, converged = law, jnp.ones((1, 1)), 2 * eps < min(allowed, 2e-3) * (1 - load)
     if system.phases > 1:
         passage, error = first_passage(system.matrices, system.service)
         empty = stationary_vector(evaluate(system.matrices, passage))
@@ -32,7 +33,7 @@ def solve_unbounded(system: System, law: Vector) -> tuple[Summary, Vector, Squar
         # Regular arrivals cancel nearly all of the other terms at light load.
         delay, least = jnp.where(delay + extra < 0, 0.0, delay + extra), 1e-4 * delay
         doubt = (error + 2 * eps) * sensitivity
-        converged &= (doubt <= max(1e-6, 4e4 * eps) * (delay + least)) & (error < eps**0.4)
+        converged &= (doubt <= allowed * (delay + least)) & (error < eps**0.4)
     wait = delay / (1 - load) + system.residual_vacation()
     summary = Summary(wait, rate, jnp.zeros(()), converged, jnp.bool(True))
     return summary, (1 - load) * empty, passage

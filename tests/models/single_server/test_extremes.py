@@ -124,3 +124,11 @@ def test_vacations_need_a_waiting_room():
     law = jaxq.Exponential(1.0)
     with pytest.raises(ValueError, match="waiting_room must be at least 1 with a vacation"):
         jaxq.SingleServerQueue(jaxq.Poisson(0.5), law, 0, law)
+
+
+def test_a_load_near_one_has_six_digits_or_is_not_ok():
+    def solve(load):
+        return jaxq.SingleServerQueue(jaxq.Poisson(load / 3), jaxq.Exponential(3.0)).solve()
+
+    np.testing.assert_allclose(solve(1 - 1e-9).mean_number, 1e9, 1e-6)
+    assert solve(1 - 1.1e-12).status == jaxq.Status.NOT_CONVERGED
