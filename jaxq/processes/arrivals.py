@@ -11,8 +11,8 @@ from jaxq.core.checks import Requirement, rounding_slack, within_limit
 from jaxq.core.component import Component
 from jaxq.core.fields import Real, real
 from jaxq.core.programs import jit
+from jaxq.markov.gth import reachable, stationary_vector
 from jaxq.numerics.small import matmul, normalized, off_diagonal
-from jaxq.numerics.stationary import reachable, stationary_vector
 from jaxq.processes.distribution import rescaling
 
 MAX_PHASES = 512

@@ -9,7 +9,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxq.core.checks import within_limit
 from jaxq.core.fields import real
-from jaxq.numerics.exponential import fixed_time, mean_exponential
+from jaxq.markov.uniformization import fixed_time, mean_exponential
 from jaxq.numerics.inversion import Line
 from jaxq.numerics.quadrature import Atoms
 from jaxq.processes.distribution import Distribution, Propagator, Rescalable, order

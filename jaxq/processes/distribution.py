@@ -14,7 +14,7 @@ from jaxq.core.checks import Requirement, whole_number
 from jaxq.core.component import Component
 from jaxq.core.fields import Real
 from jaxq.core.programs import jit
-from jaxq.numerics.exponential import mean_exponential, octave_edges, random_time
+from jaxq.markov.uniformization import mean_exponential, octave_edges, random_time
 from jaxq.numerics.inversion import Line
 from jaxq.numerics.quadrature import Atoms, discretize
 from jaxq.numerics.small import matmul

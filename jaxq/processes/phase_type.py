@@ -15,11 +15,11 @@ from jaxtyping import Array, Complex, Float
 from jaxq.core.checks import Requirement, rounding_slack, within_limit
 from jaxq.core.fields import Real, count, real
 from jaxq.core.programs import jit
+from jaxq.markov.gth import fundamental_matrix, reachable
+from jaxq.markov.uniformization import transition_matrix
 from jaxq.numerics import dense
-from jaxq.numerics.exponential import transition_matrix
 from jaxq.numerics.inversion import Line
 from jaxq.numerics.small import matmul, normalized, off_diagonal
-from jaxq.numerics.stationary import reachable, sojourn_times
 from jaxq.processes.continuous import GammaFamily
 from jaxq.processes.distribution import Propagator, Rescalable, Stages, nonzero, order
 
@@ -29,13 +29,15 @@ MAX_ERLANG_STAGES = 1_000_000
 
 def _after_exponential(rates: Array, mean: Array) -> Array:
     """Where a chain is after an exponential time."""
-    return sojourn_times(rates * mean, jnp.ones(len(rates)))
+    return fundamental_matrix(rates * mean, jnp.ones(len(rates)))
 
 
 def joint_visits(stages: Stages, rates: Array, exits: Array) -> Array:
     """The mean visits to each pair of stage and state, until the law ends or the chain exits."""
     moves = jnp.kron(stages.jumps, jnp.eye(len(rates))) + jnp.kron(jnp.diag(stages.holding), rates)
-    return sojourn_times(moves, (stages.exits[:, None] + stages.holding[:, None] * exits).ravel())
+    return fundamental_matrix(
+        moves, (stages.exits[:, None] + stages.holding[:, None] * exits).ravel()
+    )
 
 
 class _Series(GammaFamily):
@@ -176,7 +178,10 @@ class PhaseType(Rescalable):
         return exits - lax.stop_gradient(jnp.minimum(exits, 0.0))  # Rounding may leave it below 0.
 
     def moment(self, k: int) -> Float[Array, ""]:
-        times, weights = sojourn_times(self.generator, self._exit_rates()), normalized(self.initial)
+        times, weights = (
+            fundamental_matrix(self.generator, self._exit_rates()),
+            normalized(self.initial),
+        )
         for power in range(1, order(k) + 1):
             weights = power * matmul(weights, times)
         return weights.sum()
@@ -229,7 +234,9 @@ def _stage_law(law: PhaseType, t: Array) -> Array:
     rates = jnp.pad(jnp.column_stack([law.generator, law._exit_rates()]), ((0, 1), (0, 0)))
     start = jnp.append(normalized(law.initial), 0.0)
     # By this time every stage has underflowed, even from the slowest start.
-    horizon = lax.stop_gradient(3000 * sojourn_times(law.generator, rates[:-1, -1]).sum(1).max())
+    horizon = lax.stop_gradient(
+        3000 * fundamental_matrix(law.generator, rates[:-1, -1]).sum(1).max()
+    )
 
     def at(time: Array) -> Array:
         return matmul(start, transition_matrix(rates, jnp.clip(time, 0.0, horizon)))

@@ -20,11 +20,11 @@ from jaxq.core.programs import jit
 from jaxq.core.solution import Solution, metric, metric_method, state
 from jaxq.core.status import Status
 from jaxq.core.text import brief
-from jaxq.models.lattice import exact
-from jaxq.models.lattice.merging import fastest_first, merge
+from jaxq.markov.lattice import exact
+from jaxq.markov.lattice.merging import fastest_first, merge
+from jaxq.markov.lattice.stencil import Step, confined, imbalance, onto
+from jaxq.markov.lattice.transient import as_law, evolve, plan_ticks
 from jaxq.models.lattice.moves import Rates, check_moves, one_closed_class, stay_in_box
-from jaxq.models.lattice.stencil import Step, confined, imbalance, onto
-from jaxq.models.lattice.transient import as_law, evolve, plan_ticks
 
 MAX_AXES = 24
 MAX_MOVES = 1000

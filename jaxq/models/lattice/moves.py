@@ -11,8 +11,8 @@ from jaxq.core.checks import Requirement, whole_number
 from jaxq.core.fields import Real
 from jaxq.core.paths import subscript
 from jaxq.core.text import brief
-from jaxq.models.lattice.classes import leads_to, recurrent_state
-from jaxq.models.lattice.stencil import Shape, Step, possible, stays_inside
+from jaxq.markov.lattice.classes import leads_to, recurrent_state
+from jaxq.markov.lattice.stencil import Shape, Step, possible, stays_inside
 
 _LONGEST_STEP = 10**9
 _EXAMPLE = "{(1, 0): arrival_rate * (i < 9), (-1, 1): ...}"

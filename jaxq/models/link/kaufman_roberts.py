@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxq.numerics.batches import one_kernel, whole_batch
+from jaxq.numerics.xla import one_kernel, whole_batch
 
 MOST_UNROLLED = 32
 """Up to this many different demands, a step is one fused sum; past it, a gather."""

@@ -19,7 +19,7 @@ from jaxq.models.link.convolution import form_teams
 from jaxq.models.link.offer import Answer, Offer
 from jaxq.models.link.tilted import solve_tilted
 from jaxq.models.link.wide_range import solve_wide
-from jaxq.numerics.batches import any_in_batch
+from jaxq.numerics.xla import any_in_batch
 
 MAX_CAPACITY = 10_000_000
 MAX_WORK = 200_000_000

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxq.numerics.batches import fused, with_pullback
+from jaxq.numerics.xla import fused, with_pullback
 
 FOLDS = 8
 WIDEST_UNROLLED = 8

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxq.numerics.batches import one_kernel, whole_batch, with_value
+from jaxq.numerics.xla import one_kernel, whole_batch, with_value
 
 FORMS = ("auto", "basic", "improved")
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxq.core.arrays import is_traced
 from jaxq.core.checks import rounding_slack
-from jaxq.numerics.occupation import occupation_times
+from jaxq.markov.gth import fundamental_matrix
 from jaxq.numerics.small import matmul
 
 
@@ -44,7 +44,7 @@ def solve_flows(
 
 def visit_counts(routing: Float[Array, "nodes nodes"]) -> Float[Array, "nodes nodes"]:
     """I + P + P^2 + ..., with no subtraction: small flows keep their digits, absent ones are 0."""
-    return occupation_times(routing, jnp.maximum(1 - routing.sum(axis=1), 0))
+    return fundamental_matrix(routing, jnp.maximum(1 - routing.sum(axis=1), 0))
 
 
 def can_leave(routing: Any) -> Any:

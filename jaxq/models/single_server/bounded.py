@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxq.markov.gth import fundamental_matrix, stationary_vector
 from jaxq.models.single_server.counting import count_arrivals
 from jaxq.models.single_server.system import Flows, Summary, System
 from jaxq.models.single_server.tally import Blocks
 from jaxq.numerics.fixed_point import iterate
 from jaxq.numerics.series import convolve, long_scan, renewal, shifted, tail_sums
 from jaxq.numerics.small import matmul
-from jaxq.numerics.stationary import sojourn_times, stationary_vector
 
 Levels = Float[Array, "levels phases"]
 
@@ -113,7 +113,7 @@ def eliminate_levels(entries: Blocks, ends: Blocks, room: Array) -> Levels:
     def censor(row: Blocks, below: Array) -> tuple[Blocks, Array]:
         active = below < room
         leaving = jnp.where(index > below, row, 0.0).sum(axis=(0, 2))
-        back = matmul(ends[0], sojourn_times(row[below], jnp.where(active, leaving, 1.0)))
+        back = matmul(ends[0], fundamental_matrix(row[below], jnp.where(active, leaving, 1.0)))
         own = jnp.where(index == room, tails[room - below], shifted(ends, below))
         merged = jnp.where((index > below) & (index <= room), own + matmul(back, row), 0.0)
         return jnp.where(active, merged, row), jnp.where(active, back, 0.0)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxq.markov.gth import stationary_vector
 from jaxq.models.single_server.strides import by_strides, cost_in_ticks, has_strides
 from jaxq.models.single_server.tally import (
     Blocks,
@@ -24,7 +25,6 @@ from jaxq.models.single_server.ticks import MAX_TICKS, by_ticks, tick_series, ti
 from jaxq.numerics.loops import repeat_while
 from jaxq.numerics.series import folded_tails, tail_sums
 from jaxq.numerics.small import matmul
-from jaxq.numerics.stationary import stationary_vector
 from jaxq.processes import Distribution
 from jaxq.processes.distribution import Stages
 from jaxq.processes.phase_type import joint_visits

@@ -18,9 +18,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxq.markov.uniformization import uniformization_rate
 from jaxq.models.single_server.tally import Matrices
 from jaxq.numerics.contraction import DENSE, solve_contraction, solve_roughly
-from jaxq.numerics.exponential import clock_rate
 from jaxq.numerics.fixed_point import implicit
 from jaxq.numerics.series import evaluate
 from jaxq.numerics.small import normalized, off_diagonal
@@ -51,7 +51,7 @@ def first_passage(matrices: Matrices, service: Distribution) -> Passage:
 
 def _step(matrices: Matrices, service: Distribution) -> Propagator:
     """The right side of the equation for G, and the error in computing it."""
-    propagator = service._propagator(clock_rate(-jnp.diag(matrices[0])))
+    propagator = service._propagator(uniformization_rate(-jnp.diag(matrices[0])))
 
     def step(guess: Square) -> tuple[Square, Array | float]:
         image, error = propagator(evaluate(matrices, guess))

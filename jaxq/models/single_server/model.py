@@ -11,6 +11,7 @@ from jaxq.core.component import specs
 from jaxq.core.fields import count, part
 from jaxq.core.model import Model, Sizes
 from jaxq.core.status import Status
+from jaxq.markov.gth import stationary_vector
 from jaxq.models.single_server.bounded import solve_bounded
 from jaxq.models.single_server.limits import check_room
 from jaxq.models.single_server.solution import SingleServerSolution, at_limit
@@ -18,7 +19,6 @@ from jaxq.models.single_server.strides import has_strides
 from jaxq.models.single_server.system import Flows, Summary, System, stages_used
 from jaxq.models.single_server.unbounded import solve_unbounded
 from jaxq.numerics.small import matmul
-from jaxq.numerics.stationary import stationary_vector
 from jaxq.processes import ArrivalProcess, Distribution
 from jaxq.processes.arrivals import with_diagonal
 from jaxq.processes.distribution import nonzero

@@ -16,9 +16,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxq.core.arrays import constant
+from jaxq.markov.uniformization import POWERS
 from jaxq.models.single_server.tally import Blocks, Chain, Matrices, Tally, followed, in_doubt
 from jaxq.numerics.chebyshev import NODES, PLACES, node_weights
-from jaxq.numerics.exponential import POWERS
 from jaxq.numerics.loops import repeat_while
 from jaxq.numerics.poisson import poisson_term
 from jaxq.numerics.series import folded_tails

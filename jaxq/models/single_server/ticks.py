@@ -11,8 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxq.markov.uniformization import uniformization_rate
 from jaxq.models.single_server.tally import Blocks, Chain, Matrices, Tally, followed, in_doubt
-from jaxq.numerics.exponential import clock_rate
 from jaxq.numerics.loops import repeat_while
 from jaxq.numerics.poisson import gamma_tails, poisson_term, smaller_tail
 from jaxq.numerics.quadrature import Atoms
@@ -26,7 +26,7 @@ MAX_TICKS = BLOCK**3
 def uniformized(matrices: Matrices) -> tuple[Array, Matrices]:
     """A clock rate, and the probabilities of each move at one of its ticks."""
     # Some idle ticks in every phase keep the chain aperiodic, and its derivatives converging.
-    clock = 1.0625 * clock_rate(-jnp.diag(matrices[0]))
+    clock = 1.0625 * uniformization_rate(-jnp.diag(matrices[0]))
     return clock, (matrices / clock).at[0].add(jnp.eye(len(matrices[0])))
 
 

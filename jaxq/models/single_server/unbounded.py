@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxq.markov.gth import fundamental_matrix, passage_times, stationary_vector
 from jaxq.models.single_server.first_passage import Square, first_passage
 from jaxq.models.single_server.system import Flows, Summary, System
 from jaxq.models.single_server.tally import Counts, Matrices
 from jaxq.numerics.series import evaluate, folded_tails, renewal, tail_sums
 from jaxq.numerics.small import as_generator, matmul
-from jaxq.numerics.stationary import passage_times, sojourn_times, stationary_vector
 
 Vector = Float[Array, " phases"]
 
@@ -72,6 +72,6 @@ def unbounded_flows(flows: Flows, passage: Square, busy: Counts, spell: Counts) 
     """
     fold = passage if len(passage) > 1 else None
     returns, entries = folded_tails(busy.ends, fold)[1:], folded_tails(spell.ends, fold)[1:]
-    visits = sojourn_times(returns[0], busy.ends[0].sum(axis=1))
+    visits = fundamental_matrix(returns[0], busy.ends[0].sum(axis=1))
     kernel = matmul(returns, visits).at[0].set(0.0)
     return flows._replace(starts=renewal(matmul(matmul(flows.idle, entries), visits), kernel))

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxq.models.lattice.stencil import Moves, confined, onto
+from jaxq.markov.lattice.stencil import Moves, confined, onto
 from jaxq.models.tandem.parameters import Measures, Parameters
 
 STEPS = (

@@ -13,7 +13,7 @@ from jaxq.core.fields import choice, count, real
 from jaxq.core.model import Model, Sizes
 from jaxq.core.solution import Solution, metric, metric_method, state
 from jaxq.core.status import Status
-from jaxq.models.lattice import exact
+from jaxq.markov.lattice import exact
 from jaxq.models.tandem import chain
 from jaxq.models.tandem.decomposition import Decomposed, decompose
 from jaxq.models.tandem.merging import Merged, merge

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxq.markov.birth_death import birth_death
 from jaxq.models.tandem.parameters import Measures, Parameters
-from jaxq.numerics.birth_death import birth_death
 
 
 class Summary(NamedTuple):

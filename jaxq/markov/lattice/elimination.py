@@ -19,10 +19,10 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxq.core.arrays import float_dtype
-from jaxq.models.lattice.product_form import product_form
-from jaxq.models.lattice.solved import Solved, leak_rate, transposed
-from jaxq.models.lattice.stencil import Moves, Shape, Step, reach, shift
-from jaxq.numerics.occupation import occupation_times
+from jaxq.markov.gth import fundamental_matrix
+from jaxq.markov.lattice.product_form import product_form
+from jaxq.markov.lattice.solved import Solved, leak_rate, transposed
+from jaxq.markov.lattice.stencil import Moves, Shape, Step, reach, shift
 
 MAX_ROOTS = 4
 
@@ -143,7 +143,7 @@ def _factor(bands: Bands, removal: Array) -> Float[Array, "count size size"]:
         rates = _gathered(down, returns)
         rates += sum(jnp.where(offsets == o, band[:, None], 0.0) for o, band in within.items())
         removal += _gathered(down, removed[:, None])[:, 0]
-        times = occupation_times(rates, sum(up.values(), removal))
+        times = fundamental_matrix(rates, sum(up.values(), removal))
         return (_carried(up, times), _times(times, removal)), times
 
     return lax.scan(next_slab, (jnp.zeros((size, size)), jnp.zeros(size)), (bands, removal))[1]

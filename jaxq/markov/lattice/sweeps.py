@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxq.models.lattice.lines import Lines
-from jaxq.models.lattice.stencil import Moves, Shape, along, inflow, onto, reach, total_rate
-from jaxq.numerics.birth_death import outward_sum
+from jaxq.markov.birth_death import outward_sum
+from jaxq.markov.lattice.lines import Lines
+from jaxq.markov.lattice.stencil import Moves, Shape, along, inflow, onto, reach, total_rate
 
 DAMPING = 0.05
 """The share of each exit that is fed back, so that mass cannot alternate between lines for ever."""

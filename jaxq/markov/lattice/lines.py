@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxq.models.lattice.solved import leak_rate
+from jaxq.markov.lattice.solved import leak_rate
 
 
 class Lines(NamedTuple):

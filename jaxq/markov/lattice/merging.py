@@ -13,8 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxq.models.lattice.exact import stationary
-from jaxq.models.lattice.stencil import Moves, Shape
+from jaxq.markov.lattice.exact import stationary
+from jaxq.markov.lattice.stencil import Moves, Shape
 
 
 def fastest_first(shape: Shape, moves: Moves) -> Int[Array, " axes"]:

@@ -18,8 +18,8 @@ from jaxq.core.arrays import is_traced, namespace, to_device, to_host
 from jaxq.core.checks import within_limit
 from jaxq.core.fields import Real
 from jaxq.core.text import brief
-from jaxq.models.lattice.stencil import Moves, Shape, along, inflow, total_rate
-from jaxq.numerics.exponential import clock_rate
+from jaxq.markov.lattice.stencil import Moves, Shape, along, inflow, total_rate
+from jaxq.markov.uniformization import uniformization_rate
 from jaxq.numerics.loops import repeat_while
 from jaxq.numerics.poisson import poisson_term
 from jaxq.numerics.small import matmul, normalized
@@ -83,7 +83,7 @@ def evolve(
     """The law at each time; NaN at those that lie past the most ticks."""
     leaving = total_rate(law.shape, moves)
     # A slightly faster clock gives each state a chance to stay that rounding cannot make negative.
-    clock = 1.01 * clock_rate(leaving)
+    clock = 1.01 * uniformization_rate(leaving)
     scaled, stay = {step: rates / clock for step, rates in moves.items()}, 1 - leaving / clock
 
     def tick(mass: Array) -> Array:

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxq.core.arrays import float_dtype
-from jaxq.models.lattice.stencil import Moves, net_flow
+from jaxq.markov.lattice.stencil import Moves, net_flow
 from jaxq.numerics.fixed_point import implicit
 
 Linear = Callable[[Array], Array]

@@ -10,11 +10,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxq.core.checks import whole_number, within_limit
 from jaxq.core.text import brief, unknown
-from jaxq.models.lattice.elimination import best_slabs, eliminate
-from jaxq.models.lattice.iteration import iterate_merging
-from jaxq.models.lattice.solved import differentiable
-from jaxq.models.lattice.stencil import Moves, Shape, Step, imbalance, possible, total_rate
-from jaxq.numerics.birth_death import birth_death
+from jaxq.markov.birth_death import birth_death
+from jaxq.markov.lattice.elimination import best_slabs, eliminate
+from jaxq.markov.lattice.iteration import iterate_merging
+from jaxq.markov.lattice.solved import differentiable
+from jaxq.markov.lattice.stencil import Moves, Shape, Step, imbalance, possible, total_rate
 
 ALGORITHMS = ("auto", "elimination", "iteration")
 MAX_SWEEPS = 2000

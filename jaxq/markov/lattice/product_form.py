@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxq.core.arrays import float_dtype
-from jaxq.models.lattice.stencil import Moves, Shape, along
+from jaxq.markov.lattice.stencil import Moves, Shape, along
 
 ROUNDS = 8
 

@@ -18,11 +18,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxq.core.arrays import float_dtype
-from jaxq.models.lattice.classes import reached_from, recurrent_state
-from jaxq.models.lattice.product_form import product_form
-from jaxq.models.lattice.solved import Linear, Solved, leak_rate, transposed
-from jaxq.models.lattice.stencil import Moves, Shape, along, imbalance, net_flow, onto
-from jaxq.models.lattice.sweeps import Correction, Merging, Relaxation, turned, views
+from jaxq.markov.lattice.classes import reached_from, recurrent_state
+from jaxq.markov.lattice.product_form import product_form
+from jaxq.markov.lattice.solved import Linear, Solved, leak_rate, transposed
+from jaxq.markov.lattice.stencil import Moves, Shape, along, imbalance, net_flow, onto
+from jaxq.markov.lattice.sweeps import Correction, Merging, Relaxation, turned, views
 from jaxq.numerics.anderson import Update, accelerate
 
 TOLERANCE = 1e-10

@@ -84,7 +84,7 @@ def mean_exponential(per_tick: Float[Array, "n n"], rule: TimeRule) -> tuple[Arr
     return mean, abs(error)
 
 
-def clock_rate(leaving: Float[Array, " n"]) -> Float[Array, ""]:
+def uniformization_rate(leaving: Float[Array, " n"]) -> Float[Array, ""]:
     """A rate for uniformising. Results do not depend on it, so it carries no derivative."""
     fastest = lax.stop_gradient(leaving.max())
     return jnp.where(fastest > 0, fastest, 1.0)
@@ -92,5 +92,5 @@ def clock_rate(leaving: Float[Array, " n"]) -> Float[Array, ""]:
 
 def transition_matrix(rates: Float[Array, "n n"], time: Float[Array, ""]) -> Float[Array, "n n"]:
     """`exp(Q time)` for the generator with these rates off its diagonal."""
-    clock = clock_rate(-jnp.diag(as_generator(rates)))
+    clock = uniformization_rate(-jnp.diag(as_generator(rates)))
     return mean_exponential(rates / clock, fixed_time(clock * time))[0]

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxq.core.arrays import is_traced, namespace
-from jaxq.models.lattice.stencil import Shape, Step, opposite, shift
+from jaxq.markov.lattice.stencil import Shape, Step, opposite, shift
 
 Links = Mapping[Step, Any]
 """For each step, whether each state can take it."""

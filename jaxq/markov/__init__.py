@@ -1,0 +1,1 @@
+"""Algorithms for Markov chains, as pure functions of arrays."""

@@ -1,0 +1,140 @@
+"""The GTH algorithm: Gaussian elimination on a Markov chain without subtraction.
+
+It gives the fundamental matrix of an absorbing chain and the stationary law of a small one. Each
+pivot is the sum of the rates that still leave its state, so every entry keeps its relative accuracy
+however stiff the rates. Every function reads only the entries off the diagonal, so it takes a
+generator or a matrix of transition probabilities alike.
+
+Source: Grassmann, Taksar and Heyman (1985).
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxq.core.arrays import namespace
+from jaxq.numerics.small import as_generator, matmul, normalized, off_diagonal
+
+UNBLOCKED = 48
+"""Up to this many states, they are eliminated one at a time."""
+PANELS = (80, 12)
+"""States eliminated at once in a larger chain, so that the work is in products of matrices."""
+
+
+@jax.custom_jvp
+def fundamental_matrix(
+    rates: Float[Array, "n n"], exits: Float[Array, " n"]
+) -> Float[Array, "n n"]:
+    """The mean time in each state (column) from each start (row), until the chain exits.
+
+    This is the inverse of `diag(exits + rates.sum(1)) - rates`, by Gauss-Jordan elimination.
+
+    >>> print(fundamental_matrix(jnp.array([[0.0, 1.0], [1.0, 0.0]]), jnp.array([0.0, 1e-30])))
+    [[1.e+30 1.e+30]
+     [1.e+30 1.e+30]]
+    """
+    return _invert(rates, exits)
+
+
+@fundamental_matrix.defjvp
+def _fundamental_matrix_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    times = fundamental_matrix(*primals)
+    change = as_generator(tangents[0]) - jnp.eye(len(times)) * tangents[1]
+    return times, matmul(matmul(times, change), times)
+
+
+def _invert(rates: Array, exits: Array) -> Array:
+    size = len(exits)
+    if size == 1:
+        return 1 / exits[:, None]
+    if size > UNBLOCKED:
+        return _invert_by_panels(rates, exits)
+    columns, rows = jnp.arange(size + 1), jnp.arange(size)[:, None]
+
+    def eliminate(k: Array, table: Array) -> Array:
+        row = lax.dynamic_index_in_dim(table, k, 0, keepdims=False)
+        column = lax.dynamic_index_in_dim(table, k, 1)
+        row = jnp.where(columns == k, 1.0, row) / jnp.where(columns > k, row, 0.0).sum()
+        return jnp.where(rows == k, row, jnp.where(columns == k, 0.0, table) + column * row)
+
+    return lax.fori_loop(0, size, eliminate, jnp.column_stack([rates, exits]))[:, :size]
+
+
+def _invert_by_panels(rates: Array, exits: Array) -> Array:
+    size = len(exits)
+    widest = next(width for width in PANELS if 3 * width <= 2 * size)
+    panels = -(-size // widest)
+    width = -(-size // panels)
+    spare = panels * width - size
+    start = jnp.pad(rates, (0, spare)), jnp.pad(exits, (0, spare), constant_values=1.0)
+    times, _ = lax.fori_loop(0, panels, lambda k, at: _pivot(at[0], at[1], k * width, width), start)
+    return times[:size, :size]
+
+
+def _pivot(table: Array, exits: Array, first: Array, width: int) -> tuple[Array, Array]:
+    """Eliminate `width` states. `table` holds times among those eliminated, and else rates."""
+    index = jnp.arange(len(exits))
+    chosen = (index >= first) & (index < first + width)
+    rows = lax.dynamic_slice_in_dim(table, first, width, 0)
+    columns = lax.dynamic_slice_in_dim(table, first, width, 1)
+    own_exits = lax.dynamic_slice_in_dim(exits, first, width)
+    onward = jnp.where(index >= first + width, rows, 0.0).sum(1)
+    times = _invert(lax.dynamic_slice_in_dim(rows, first, width, 1), own_exits + onward)
+    identity = (index == first + jnp.arange(width)[:, None]).astype(table.dtype)
+    visits = matmul(jnp.where(chosen[:, None], identity.T, columns), times)
+    rest = jnp.where(chosen[:, None] | chosen, 0.0, table)
+    through = matmul(visits, jnp.where(chosen, identity, rows))
+    return rest + through, exits + (visits * own_exits).sum(1)
+
+
+@jax.custom_jvp
+def stationary_vector(rates: Float[Array, "n n"]) -> Float[Array, " n"]:
+    """The stationary law. States may be transient; two closed classes give NaN.
+
+    >>> stationary_vector(jnp.array([[-1.0, 1.0], [3.0, -3.0]])).tolist()
+    [0.75, 0.25]
+    """
+    if len(rates) == 1:
+        return jnp.ones(1, rates.dtype)
+    # A chain killed at a negligible rate spends its life in the stationary law from any start.
+    # So no state has to be known as recurrent beforehand.
+    tiny = float(jnp.finfo(rates.dtype).tiny)
+    moves = off_diagonal(rates)
+    killing = jnp.full(len(rates), tiny**0.9, rates.dtype)
+    lives = normalized(fundamental_matrix(moves / moves.max(), killing))
+    law = lives[0]
+    unique = jnp.abs(lives - law).max() < 1e-3
+    return jnp.where(unique, jnp.where(law > tiny**0.8, law, 0.0), jnp.nan)
+
+
+@stationary_vector.defjvp
+def _stationary_vector_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    law = stationary_vector(*primals)
+    shift = matmul(matmul(law, as_generator(tangents[0])), passage_times(primals[0], law))
+    return law, shift - shift.sum() * law
+
+
+def passage_times(rates: Float[Array, "n n"], law: Float[Array, " n"]) -> Float[Array, "n n"]:
+    """The mean time in each state before reaching the likeliest one under the stationary `law`.
+
+    It inverts the generator `Q`: if `b` sums to zero, `x = b @ passage_times` solves `x Q = -b`.
+    """
+    if len(law) == 1:
+        return jnp.zeros((1, 1), rates.dtype)
+    target = jnp.arange(len(law)) == jnp.argmax(law)
+    others = ~target & ~target[:, None]
+    exits = jnp.where(target, 1.0, jnp.where(target, rates, 0.0).sum(axis=1))
+    return jnp.where(others, fundamental_matrix(jnp.where(others, rates, 0.0), exits), 0.0)
+
+
+def reachable(rates: Any) -> Any:
+    """Whether each state (column) can be reached from each (row). NumPy in, NumPy out."""
+    xp = namespace(rates)
+    reach = (rates > 0) | xp.eye(len(rates), dtype=bool)
+    for _ in range((len(rates) - 1).bit_length()):
+        paths = reach.astype("float32")
+        reach = paths @ paths > 0
+    return reach
