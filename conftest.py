@@ -10,7 +10,10 @@ from jaxq.core.programs import make_room
 
 jax.config.update("jax_enable_x64", True)
 # Compiling is most of the run, and the tests' problems are too small to repay LLVM's optimiser.
-os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "--xla_backend_optimization_level=0")
+_QUICK = "--xla_backend_optimization_level=0"
+if jax.__version_info__[:2] == (0, 10):
+    _QUICK += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", _QUICK)
 
 _common = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
 settings.register_profile("quick", max_examples=20, derandomize=True, **_common)

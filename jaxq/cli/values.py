@@ -94,7 +94,7 @@ def _numeric(node: ast.expr) -> float:
 
 
 def _component(kind: str, ordered: list[ast.expr], named: list[ast.keyword]) -> Any:
-    own = getattr(jaxq, kind) if kind in jaxq.__all__ else None
+    own = getattr(jaxq, kind) if kind in dir(jaxq) else None
     names = list(specs(own)) if isinstance(own, type) and issubclass(own, Component) else []
     pairs = [*zip(names, ordered, strict=False), *((str(k.arg), k.value) for k in named)]
     if names and len(dict(pairs)) < len(ordered) + len(named):

@@ -3,24 +3,23 @@
 import dataclasses
 import functools
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self, dataclass_transform
 
 import equinox as eqx
 import numpy as np
 
 from jaxq.core.arrays import is_traced, to_host
 from jaxq.core.checks import Requirement
-from jaxq.core.fields import Real, Spec
+from jaxq.core.fields import Real, Spec, count, declare, part, real
 from jaxq.core.text import number
 
 if TYPE_CHECKING:
 
+    @dataclass_transform(eq_default=False, field_specifiers=(count, declare, part, real))
     class _Pytree:
-        """A field is annotated with what it stores, but takes lists, ints and NumPy values too."""
+        """An Equinox module, as a type checker should see it: with jaxq's field declarations."""
 
         __hash__: ClassVar[Any]
-
-        def __init__(self, *values: Any, **fields: Any) -> None: ...
 
 else:
     _Pytree = eqx.Module
@@ -75,15 +74,15 @@ def requirements(component: Component, prefix: str = "") -> Iterator[Requirement
     """Every condition on a component and its parts, with fields named by their paths."""
     for requirement in _own_requirements(component):
         yield requirement._replace(field=prefix + requirement.field)
-    for name, part in _parts(component):
-        yield from requirements(part, f"{prefix}{name}.")
+    for name, inner in _parts(component):
+        yield from requirements(inner, f"{prefix}{name}.")
 
 
 def check_shapes(component: Component) -> None:
     """Refuse leaves whose shapes changed after building, as when `vmap` stacks models."""
     _fit_axes(component, broadcast=False)
-    for _, part in _parts(component):
-        check_shapes(part)
+    for _, inner in _parts(component):
+        check_shapes(inner)
 
 
 def _parts(component: Component) -> Iterator[tuple[str, Component]]:

@@ -2,12 +2,13 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
-from typing import Any, Literal
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxq.core.arrays import is_traced, namespace, to_device
 from jaxq.core.checks import Requirement, rounding_slack, whole_number, within_limit
@@ -17,6 +18,27 @@ MISSING: Any = dataclasses.MISSING
 Tie = Literal["sum_to_one", "generator", "subgenerator"]
 
 MAX_NUMBERS = 400_000_000
+
+Numbers: TypeAlias = ArrayLike | Sequence[Any]
+"""A number, an array, or nested lists of numbers."""
+
+if TYPE_CHECKING:
+    Stored = TypeVar("Stored")
+    Given = TypeVar("Given")
+
+    class Converted(Generic[Stored, Given]):
+        """To a type checker, a field that takes `Given` when it is built and holds `Stored`."""
+
+        def __get__(self, instance: Any, owner: Any = None) -> Stored: ...
+        def __set__(self, instance: Any, value: Given) -> None: ...
+
+    Reals: TypeAlias = Converted[jax.Array, Numbers]
+    """The annotation of a `real` field: it takes floats, lists and arrays, and holds an array."""
+    OptionalReals: TypeAlias = Converted[jax.Array | None, Numbers | None]
+    Counts: TypeAlias = Converted[tuple[int, ...], Numbers]
+    """The annotation of a `count` field with an axis."""
+else:
+    Reals, OptionalReals, Counts = jax.Array, jax.Array | None, tuple[int, ...]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -132,7 +154,7 @@ class Part(Spec):
         return value
 
 
-def declare(spec: Spec, default: Any = MISSING, *, static: bool = False) -> Any:
+def declare(spec: Spec, *, default: Any = MISSING, static: bool = False) -> Any:
     """A dataclass field that carries `spec`. A default of `None` makes it optional."""
     spec = dataclasses.replace(spec, optional=spec.optional or default is None)
     # Equinox warns of an array in a static field before the spec could convert it.
@@ -157,19 +179,19 @@ def real(axes: str = "", *, default: Any = MISSING, **spec: Any) -> Any:
             `whole` (a count, such as servers, that studies round); `tie` (how its entries are
             bound together: `"sum_to_one"`, `"generator"` or `"subgenerator"`).
     """
-    return declare(Real(axes=tuple(axes.split()), **spec), default)
+    return declare(Real(axes=tuple(axes.split()), **spec), default=default)
 
 
 def count(axes: str = "", *, default: Any = MISSING, **spec: Any) -> Any:
     """Declare a static whole number from `low` to `high`, or with one axis a tuple of them."""
-    return declare(Count(axes=tuple(axes.split()), **spec), default, static=True)
+    return declare(Count(axes=tuple(axes.split()), **spec), default=default, static=True)
 
 
 def choice(*choices: str) -> Any:
     """Declare a static string. The first choice is the default."""
-    return declare(Choice(choices=choices), choices[0], static=True)
+    return declare(Choice(choices=choices), default=choices[0], static=True)
 
 
 def part(kind: type, example: str, *, default: Any = MISSING) -> Any:
     """Declare a nested component of class `kind`; errors quote `example`."""
-    return declare(Part(kind=kind, example=example), default)
+    return declare(Part(kind=kind, example=example), default=default)

@@ -5,33 +5,53 @@ import functools
 import inspect
 import warnings
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Generic
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from typing_extensions import TypeVar
 
 from jaxq.core.arrays import float_dtype, shield
 from jaxq.core.component import Component, check_shapes, requirements
 from jaxq.core.fields import Real
 from jaxq.core.programs import jit
-from jaxq.core.solution import Solution, metric_fields
-from jaxq.core.status import PrecisionWarning, Status
+from jaxq.core.solution import Solution, metric_fields, metric_infos
+from jaxq.core.status import PrecisionWarning, Status, has_numbers
 from jaxq.core.text import unknown
 
 Sizes = Mapping[str, Any]
 """The true values of a model's `paddable` fields: ints, or traced integer arrays when padded."""
 
 
-class Model(Component):
+S = TypeVar("S", bound=Solution, default=Any, covariant=True)
+
+
+class Model(Component, Generic[S]):
     """A queueing model. Subclasses declare fields, `methods`, and one `_solve_<method>` for each.
 
     `_solve_<method>(self, *, option=default)` is a pure JAX function that returns a `Solution`.
+    Write `Model[MySolution]` as the base, and a type checker knows what `solve` returns.
+
+    Examples:
+        >>> import jaxq
+        >>> class Answer(jaxq.Solution):
+        ...     busy: jaxq.Reals = jaxq.metric("servers")
+        >>> class InfiniteServers(jaxq.Model[Answer]):
+        ...     rate: jaxq.Reals = jaxq.real(unit="per time")
+        ...     mean_service: jaxq.Reals = jaxq.real(unit="time")
+        ...     def _solve_exact(self):
+        ...         return Answer(self.rate * self.mean_service)
+        >>> print(InfiniteServers(3.0, 2.0).solve().busy)
+        6.0
     """
 
     methods: ClassVar[tuple[str, ...]] = ("exact",)
-    """The ways to solve it. The first is the default, and the most accurate."""
+    """The ways to solve it. The first is the default, and the most accurate.
+
+    `"auto"` has no solver of its own: `_choose_method` turns it into one of the others.
+    """
 
     paddable: ClassVar[tuple[str, ...]] = ()
     """Static fields that a study may round up, so that many values share one compilation.
@@ -40,9 +60,25 @@ class Model(Component):
     fields and masks them by the sizes, which are at least 1 if padded, and never above the fields.
     """
 
-    def solve(self, method: str | None = None, **options: Any) -> Any:
-        """Solve the model. Pure, compiled and cached; composes with `jit`, `vmap` and `grad`."""
-        return _compiled(self, *plan(self, method, options))
+    def solve(self, method: str | None = None, **options: Any) -> S:
+        """Solve the model. Pure, compiled and cached; composes with `jit`, `vmap` and `grad`.
+
+        Args:
+            method: One of the class's `methods`; by default the first, which is the most accurate.
+            **options: The method's own options, as its class lists them.
+
+        Returns:
+            The solution, whose `status` says whether its metrics can be trusted.
+
+        Raises:
+            ValueError: The method or an option is unknown, or the problem is past a limit.
+        """
+        recipe, arrays = plan(self, method, options)
+        return _compiled(self, dataclasses.replace(recipe, named=False), arrays)
+
+    def _choose_method(self) -> str:
+        """Override, if `methods` starts with `"auto"`: choose from static fields and shapes."""
+        raise NotImplementedError
 
     def _prepare(self, method: str, options: dict[str, Any]) -> dict[str, Any]:
         """Override to check options, or choose static ones from the values, before compiling."""
@@ -62,6 +98,12 @@ class Recipe:
 
     method: str
     options: tuple[tuple[str, Any], ...]
+    named: bool = False
+    """Whether the caller asked for this method by name."""
+
+    def accepts(self, status: Any) -> Any:
+        """Whether a study may rest a decision on a solution with this status."""
+        return (status == Status.OK) | (self.named & (status == Status.UNRELIABLE))
 
 
 def plan(
@@ -70,16 +112,19 @@ def plan(
     """Check a method and its options, and split them into static and array parts."""
     _warn_of_low_precision()
     kind = type(model)
+    named = method is not None
     method = kind.methods[0] if method is None else method
     if not isinstance(method, str) or method not in kind.methods:
         raise ValueError(f"{kind.__name__}: {unknown('method', method, kind.methods)}")
+    if method == "auto" and not hasattr(kind, "_solve_auto"):
+        method, named = model._choose_method(), False
     for name in options:
         if name not in (valid := option_names(kind, method)):
             raise ValueError(
                 f"{kind.__name__}, method {method!r}: {unknown('option', name, valid)}"
             )
     static, arrays = split_options(model._prepare(method, dict(options)))
-    return Recipe(method, static), arrays
+    return Recipe(method, static, named), arrays
 
 
 def split_options(
@@ -131,7 +176,8 @@ def run(
     solution = solver(model, *leading, **dict(recipe.options), **arrays)
     described = tuple(rule.describe() for rule in rules)
     solution = _honour_status(solution, broken, described, padded=bool(sizes))
-    return shield(solution.ok, solution) if isolate else solution
+    solution = dataclasses.replace(solution, _method=recipe.method)
+    return shield(has_numbers(solution.status), solution) if isolate else solution
 
 
 _compiled = jit(run, static_argnums=1)
@@ -144,15 +190,16 @@ def _honour_status(
     summary = metric_fields(solution, sized=False)
     # The last line of defence: whatever the solver believes, a NaN is never OK.
     for value in summary.values():
-        lost = (status == Status.OK) & jnp.isnan(value).any()
+        lost = ((status == Status.OK) | (status == Status.UNRELIABLE)) & jnp.isnan(value).any()
         status = jnp.where(lost, np.int32(Status.NOT_CONVERGED), status)
     status = jnp.where(broken >= 0, np.int32(Status.INVALID), status)
     solution = dataclasses.replace(
         solution, status=status, _broken=broken, _rules=rules, _padded=padded
     )
+    infos = metric_infos(type(solution))
     # A padded distribution has the wrong length, so `occupancy[-1]` would be a wrong number.
     masked: dict[str, Any] = {
-        name: None if padded and name not in summary else solution._mask(value)
+        name: None if padded and name not in summary else solution._mask(value, infos[name])
         for name, value in metric_fields(solution).items()
     }
     return dataclasses.replace(solution, **masked)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self, TypeVar, cast
+from typing import Any, NamedTuple, Self, TypeAlias, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -16,7 +16,7 @@ from jaxq.core.arrays import is_traced
 from jaxq.core.checks import whole_number
 from jaxq.core.fields import MISSING, Real
 from jaxq.core.programs import jit
-from jaxq.core.status import ADVICE, SolveError, Status
+from jaxq.core.status import ADVICE, SolveError, Status, has_numbers
 from jaxq.core.text import table
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -25,17 +25,51 @@ MAX_LENGTH = 10_000_000
 """The longest array that a metric method may be asked for."""
 
 
+AsArray: TypeAlias = Any
+"""An argument of a metric method: callers pass numbers or lists, and the method gets an array."""
+
+_MEAN_WORDS = {"mean", "means", "average", "number", "queue", "length", "backlog"}
+_MEAN_WORDS |= {"wait", "delay", "latency", "response", "sojourn"}
+
+
 class MetricInfo(NamedTuple):
-    """A metric's unit, whether its shape follows a static field, and a method's argument names."""
+    """What a solution class declares of one metric. Only a method has `arguments`."""
 
     unit: str
     sized: bool
+    diverges: bool | None = None
     arguments: tuple[str, ...] | None = None
 
 
-def metric(unit: str = "", *, sized: bool = False, default: Any = MISSING) -> Any:
-    """Declare a solution's field as a metric. `sized` marks a whole distribution or trajectory."""
-    return eqx.field(default=default, metadata={"metric": MetricInfo(unit, sized)})
+def metric(
+    unit: str = "", *, sized: bool = False, diverges: bool | None = None, default: Any = MISSING
+) -> Any:
+    """Declare a solution's field as a metric.
+
+    Args:
+        unit: What it is measured in, for tables and plots.
+        sized: Whether it is a whole distribution or trajectory, whose shape follows a static field.
+        diverges: Whether it is infinite when the status is `UNSTABLE`. By default a mean is: a
+            metric in `"time"` or `"customers"`, or with a name such as `mean_level` or `delay`.
+        default: `None` for a metric that only some methods give.
+
+    Returns:
+        The field's declaration.
+
+    Examples:
+        >>> import jax, jaxq
+        >>> class Answer(jaxq.Solution):
+        ...     mean_wait: jax.Array = jaxq.metric("time")
+        ...     mean_setup: jax.Array = jaxq.metric("time", diverges=False)
+    """
+    return eqx.field(default=default, metadata={"metric": MetricInfo(unit, sized, diverges)})
+
+
+def _is_mean(name: str, unit: str) -> bool:
+    """Whether a metric that does not say so should be taken for a mean of an unbounded queue."""
+    words = {*name.lower().split("_"), unit}
+    bounded = {"probability", "prob", "fraction", "share", "rate", "per time", "pmf", "cdf"}
+    return unit in ("time", "customers") or bool(words & _MEAN_WORDS and not words & bounded)
 
 
 def state(*, static: bool = False) -> Any:
@@ -50,18 +84,35 @@ def metric_method(
 
     Its arguments are static whole numbers, such as a size, unless `argument` gives their range as
     floating-point arrays; entries outside it raise if concrete, and give NaN if traced.
+
+    Args:
+        unit: What it is measured in, for tables and plots.
+        sized: Whether the result's shape follows a static field of the model.
+        argument: The range of its arguments, if they are real numbers.
+
+    Returns:
+        A decorator for the method.
+
+    Examples:
+        >>> import jax, jaxq
+        >>> class Answer(jaxq.Solution):
+        ...     load: jax.Array = jaxq.metric()
+        ...     @jaxq.metric_method("probability")
+        ...     def at_least(self, n):
+        ...         return self.load**n
     """
 
     def decorate(method: F) -> F:
         signature = inspect.signature(method)
         names = tuple(signature.parameters)[1:]
+        info = MetricInfo(unit, sized, "mean" in method.__name__.split("_"), names)
 
         def masked(self: Solution, *values: Any) -> Array:
             result = method(self, *values)
             for name, value in zip(names, values, strict=True) if argument else ():
                 for requirement in cast(Real, argument).requirements(name, value):
                     result = jnp.where(requirement.holds, result, jnp.nan)
-            return self._mask(result)
+            return self._mask(result, info)
 
         static = () if argument else tuple(range(1, len(names) + 1))
         compiled = jit(masked, static_argnums=static)
@@ -77,7 +128,7 @@ def metric_method(
             given = (_argument(method.__name__, n, bound.arguments[n], argument) for n in names)
             return compiled(self, *given)
 
-        cast(Any, checked).metric = MetricInfo(unit, sized, names)
+        cast(Any, checked).metric = info
         return cast(F, checked)
 
     return decorate
@@ -96,14 +147,29 @@ def _argument(owner: str, name: str, value: Any, spec: Real | None) -> Any:
 class Solution(eqx.Module):
     """What `Model.solve` returns. Subclasses declare fields with `metric`.
 
-    A solver sets `status` and, when unstable, the infinite means. `Model.solve` turns the metrics
-    of every other failure into NaN.
+    A solver sets `status`. `Model.solve` then makes the means of an unstable model infinite, and
+    the metrics of a failed one NaN. Printing a solution shows a table.
+
+    Attributes:
+        status: A `Status`, as an integer array.
+
+    Examples:
+        >>> import jaxq
+        >>> solution = jaxq.MultiServerQueue(0.5, 1.0, servers=1).solve().check()
+        >>> print(solution.ok, solution.method)
+        True exact
     """
 
     status: Int[Array, ""] = eqx.field(default=0, kw_only=True)
     _broken: Int[Array, ""] = eqx.field(default=-1, kw_only=True)
     _rules: tuple[str, ...] = eqx.field(default=(), kw_only=True, static=True)
     _padded: bool = eqx.field(default=False, kw_only=True, static=True)
+    _method: str = eqx.field(default="", kw_only=True, static=True)
+
+    @property
+    def method(self) -> str:
+        """The method that ran."""
+        return self._method
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -132,8 +198,13 @@ class Solution(eqx.Module):
             return f"{status.name}: {self._rules[int(self._broken)]}."
         return f"{status.name}: {self._advice(status)}"
 
-    def _mask(self, value: Array) -> Array:
-        return jnp.where(self.status <= Status.UNSTABLE, value, jnp.nan)
+    def _mask(self, value: Array, info: MetricInfo | None = None) -> Array:
+        """A metric as the status allows it: NaN after a failure, and no finite mean if unstable."""
+        if info is not None and info.diverges:
+            # A solver that marks some entries itself, such as overloaded nodes, keeps the others.
+            unmarked = ~jnp.isposinf(value).any() | ~(jnp.asarray(value) >= 0)
+            value = jnp.where((self.status == Status.UNSTABLE) & unmarked, jnp.inf, value)
+        return jnp.where(has_numbers(self.status), value, jnp.nan)
 
     def __str__(self) -> str:
         if is_traced(self):
@@ -146,7 +217,8 @@ class Solution(eqx.Module):
         declared = metric_infos(type(self))
         found = metric_fields(self).items()
         rows = [(name, value, declared[name].unit) for name, value in found if value.size]
-        return f"{type(self).__name__}: {verdict}\n{table(('metric', 'value', 'unit'), rows)}"
+        shown = table(("metric", "value", "unit"), rows)
+        return f"{type(self).__name__}: {verdict}\n{shown}\nMethod: {self.method}"
 
 
 @functools.cache
@@ -155,6 +227,9 @@ def metric_infos(kind: type) -> dict[str, MetricInfo]:
     found = {
         f.name: f.metadata["metric"] for f in dataclasses.fields(kind) if "metric" in f.metadata
     }
+    for name, declared in found.items():
+        if declared.diverges is None:
+            found[name] = declared._replace(diverges=_is_mean(name, declared.unit))
     for name in dir(kind):
         if isinstance(info := getattr(getattr(kind, name, None), "metric", None), MetricInfo):
             found[name] = info

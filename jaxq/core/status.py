@@ -1,16 +1,38 @@
 """How a solve ended, and the error and warning that tell a user."""
 
 import enum
+from typing import Any
 
 
 class Status(enum.IntEnum):
-    """The values of `solution.status`."""
+    """How a solve ended: the values of `solution.status`.
+
+    Attributes:
+        OK: Solved to the method's accuracy.
+        UNSTABLE: An unbounded queue is overloaded, and its means are infinite.
+        INVALID: A traced parameter is out of range. The metrics are NaN.
+        NOT_CONVERGED: The solver could not vouch for its answer. The metrics are NaN.
+        TRUNCATED: A series or a state space was cut where it still held mass. The metrics are NaN.
+        UNRELIABLE: An approximation ran outside the range in which its error is known to be under
+            25%. The metrics can be read, but may be far off.
+
+    Examples:
+        >>> import jaxq
+        >>> jaxq.Status(int(jaxq.MultiServerQueue(2.0, 1.0, servers=1).solve().status)).name
+        'UNSTABLE'
+    """
 
     OK = 0
     UNSTABLE = 1
     INVALID = 2
     NOT_CONVERGED = 3
     TRUNCATED = 4
+    UNRELIABLE = 5
+
+
+def has_numbers(status: Any) -> Any:
+    """Whether a solution with this status, or each of an array of them, has readable metrics."""
+    return (status <= Status.UNSTABLE) | (status == Status.UNRELIABLE)
 
 
 class SolveError(RuntimeError):
@@ -30,4 +52,6 @@ ADVICE = {
     "rates closer in scale, or try another method.",
     Status.TRUNCATED: "a series was cut off while it still held mass. Raise the truncation option "
     "of solve().",
+    Status.UNRELIABLE: "this approximation is outside the range in which its error has been "
+    "measured, and may be far off. Use a more accurate method.",
 }

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxq.core.checks import Requirement, rounding_slack, within_limit
 from jaxq.core.component import Component
-from jaxq.core.fields import Real, real
+from jaxq.core.fields import Real, Reals, real
 from jaxq.core.programs import jit
 from jaxq.markov.gth import reachable, stationary_vector
 from jaxq.numerics.small import matmul, normalized, off_diagonal
@@ -86,7 +86,7 @@ class Poisson(ArrivalProcess):
     [[[-2.0]], [[2.0]]]
     """
 
-    rate: Float[Array, ""] = real(unit="per time")
+    rate: Reals = real(unit="per time")
 
     @property
     def matrices(self) -> Float[Array, "2 1 1"]:
@@ -103,8 +103,8 @@ class BatchPoisson(ArrivalProcess):
     0.68
     """
 
-    rate: Float[Array, ""] = real(unit="per time")
-    batch_probs: Float[Array, " sizes"] = real("sizes", tie="sum_to_one", unit="probability")
+    rate: Reals = real(unit="per time")
+    batch_probs: Reals = real("sizes", tie="sum_to_one", unit="probability")
 
     @property
     def matrices(self) -> Float[Array, "sizes 1 1"]:
@@ -158,10 +158,8 @@ class MMPP(_Modulated):
     3.00
     """
 
-    generator: Float[Array, "phases phases"] = real(
-        "phases phases", low=-np.inf, tie="generator", unit="per time"
-    )
-    rates: Float[Array, " phases"] = real("phases", unit="per time")
+    generator: Reals = real("phases phases", low=-np.inf, tie="generator", unit="per time")
+    rates: Reals = real("phases", unit="per time")
 
     _rate_fields: ClassVar[tuple[str, ...]] = ("generator", "rates")
 
@@ -190,9 +188,7 @@ class BMAP(_Modulated):
     1.00
     """
 
-    matrices: Float[Array, "sizes phases phases"] = real(
-        "sizes phases phases", low=-np.inf, tie="generator", unit="per time"
-    )
+    matrices: Reals = real("sizes phases phases", low=-np.inf, tie="generator", unit="per time")
 
     _rate_fields: ClassVar[tuple[str, ...]] = ("matrices",)
 

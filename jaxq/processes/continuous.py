@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
 
 from jaxq.core.checks import Requirement
-from jaxq.core.fields import real
+from jaxq.core.fields import Reals, real
 from jaxq.numerics.inversion import Line
 from jaxq.numerics.poisson import gamma_tails, poisson_term, smaller_tail
 from jaxq.numerics.quadrature import Atoms, discretize, panel_rule
@@ -93,8 +93,8 @@ class Gamma(GammaFamily):
     6.0
     """
 
-    mean: Float[Array, ""] = real(unit="time")
-    scv: Float[Array, ""] = real(strict=True)
+    mean: Reals = real(unit="time")
+    scv: Reals = real(strict=True)
 
 
 class LogNormal(ScaleFamily):
@@ -104,8 +104,8 @@ class LogNormal(ScaleFamily):
     0.50
     """
 
-    mean: Float[Array, ""] = real(unit="time")
-    scv: Float[Array, ""] = real(strict=True)
+    mean: Reals = real(unit="time")
+    scv: Reals = real(strict=True)
 
     def _score(self, x: Array) -> Array:
         variance = jnp.log1p(self.scv)
@@ -128,8 +128,8 @@ class Weibull(ScaleFamily):
     5.00
     """
 
-    mean: Float[Array, ""] = real(unit="time")
-    shape: Float[Array, ""] = real(strict=True)
+    mean: Reals = real(unit="time")
+    shape: Reals = real(strict=True)
 
     @property
     def scv(self) -> Float[Array, ""]:
@@ -161,8 +161,8 @@ class Uniform(Rescalable):
     2.0
     """
 
-    low: Float[Array, ""] = real(unit="time")
-    high: Float[Array, ""] = real(unit="time")
+    low: Reals = real(unit="time")
+    high: Reals = real(unit="time")
 
     _time_powers: ClassVar[Mapping[str, int]] = {"low": 1, "high": 1}
 
@@ -206,8 +206,8 @@ class TruncatedNormal(Rescalable):
     0.7979
     """
 
-    loc: Float[Array, ""] = real(low=-np.inf, unit="time")
-    scale: Float[Array, ""] = real(strict=True, unit="time")
+    loc: Reals = real(low=-np.inf, unit="time")
+    scale: Reals = real(strict=True, unit="time")
 
     _time_powers: ClassVar[Mapping[str, int]] = {"loc": 1, "scale": 1}
 

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
 
 from jaxq.core.checks import within_limit
-from jaxq.core.fields import real
+from jaxq.core.fields import Reals, real
 from jaxq.markov.uniformization import fixed_time, mean_exponential
 from jaxq.numerics.inversion import Line
 from jaxq.numerics.quadrature import Atoms
@@ -54,7 +54,7 @@ class Deterministic(_Atomic):
     8.0
     """
 
-    mean: Float[Array, ""] = real(unit="time")
+    mean: Reals = real(unit="time")
 
     @property
     def scv(self) -> Float[Array, ""]:
@@ -78,7 +78,7 @@ class Empirical(_Atomic, Rescalable):
     0.25
     """
 
-    samples: Float[Array, " samples"] = real("samples", unit="time")
+    samples: Reals = real("samples", unit="time")
 
     _time_powers: ClassVar[Mapping[str, int]] = {"samples": 1}
 

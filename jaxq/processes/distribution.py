@@ -1,7 +1,7 @@
 """The base of duration laws: two formulas from a subclass, and what solvers derive from them."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -33,7 +33,24 @@ Propagator = Callable[[Array], tuple[Array, Array | float]]
 """From a generator `Q`: the mean of `exp(Q T)` over a law, and an estimate of its error."""
 
 
-class Distribution(Component):
+class _Moments:
+    """`mean` and `scv` from the moments. They are not properties, so that they can be fields."""
+
+    if TYPE_CHECKING:
+        mean: Any
+        scv: Any
+    else:
+
+        def __getattr__(self, name: str) -> Any:
+            if name == "mean":
+                return self.moment(1)
+            if name == "scv":
+                mean = nonzero(self.moment(1))
+                return jnp.maximum(self.moment(2) / mean / mean - 1, 0.0)
+            raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
+
+
+class Distribution(Component, _Moments):
     """The law of a duration. Each has `mean`, `scv`, `moment(k)`, `cdf(t)` and `sf(t)`.
 
     To add one, declare its fields and write `moment` and `log_pdf`. If the density has a bounded
@@ -75,15 +92,6 @@ class Distribution(Component):
     def sf(self, t: ArrayLike) -> Array:
         """The probability that the duration exceeds `t`."""
         return _mass(self, jnp.asarray(t, float), True)
-
-    def __getattr__(self, name: str) -> Any:
-        # Not properties, so that a subclass is free to have fields of these names.
-        if name == "mean":
-            return self.moment(1)
-        if name == "scv":
-            mean = nonzero(self.moment(1))
-            return jnp.maximum(self.moment(2) / mean / mean - 1, 0.0)
-        raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
 
     def __check_init__(self) -> None:
         kind = type(self)

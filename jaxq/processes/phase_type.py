@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
 
 from jaxq.core.checks import Requirement, rounding_slack, within_limit
-from jaxq.core.fields import Real, count, real
+from jaxq.core.fields import Real, Reals, count, real
 from jaxq.core.programs import jit
 from jaxq.markov.gth import fundamental_matrix, reachable
 from jaxq.markov.uniformization import transition_matrix
@@ -69,7 +69,7 @@ class Exponential(_Series):
     8.0
     """
 
-    mean: Float[Array, ""] = real(unit="time")
+    mean: Reals = real(unit="time")
 
     def _stage_count(self) -> int:
         return 1
@@ -83,7 +83,7 @@ class Erlang(_Series):
     """
 
     stages: int = count(low=1, high=MAX_ERLANG_STAGES)
-    mean: Float[Array, ""] = real(unit="time")
+    mean: Reals = real(unit="time")
 
     def _stage_count(self) -> int:
         return self.stages
@@ -96,8 +96,8 @@ class Hyperexponential(Rescalable):
     5.50
     """
 
-    probs: Float[Array, " stages"] = real("stages", tie="sum_to_one", unit="probability")
-    means: Float[Array, " stages"] = real("stages", unit="time")
+    probs: Reals = real("stages", tie="sum_to_one", unit="probability")
+    means: Reals = real("stages", unit="time")
 
     _time_powers: ClassVar[Mapping[str, int]] = {"means": 1}
 
@@ -152,10 +152,8 @@ class PhaseType(Rescalable):
     1.0
     """
 
-    initial: Float[Array, " stages"] = real("stages", tie="sum_to_one", unit="probability")
-    generator: Float[Array, "stages stages"] = real(
-        "stages stages", low=-np.inf, tie="subgenerator", unit="per time"
-    )
+    initial: Reals = real("stages", tie="sum_to_one", unit="probability")
+    generator: Reals = real("stages stages", low=-np.inf, tie="subgenerator", unit="per time")
 
     settable: ClassVar[Mapping[str, Real]] = {"mean": Real(axes=(), strict=True, unit="time")}
     _time_powers: ClassVar[Mapping[str, int]] = {"generator": -1}

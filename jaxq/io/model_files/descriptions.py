@@ -72,7 +72,7 @@ def _own_class(name: object) -> type[Component] | None:
     """Only jaxq's public models and their parts: a file cannot make anything else run."""
     if not isinstance(name, str):
         return None
-    if not jaxq._HOMES.get(name, "").startswith(("models", "processes")):
+    if name not in dir(jaxq) or not name[0].isupper():
         return None
     kind = getattr(jaxq, name)
     is_component = isinstance(kind, type) and issubclass(kind, Component)
@@ -83,7 +83,7 @@ def _kind(description: Mapping[str, Any], base: type) -> type[Component]:
     kind = _own_class(description.get("kind", base.__name__))
     if kind and issubclass(kind, base):
         return kind
-    valid = [name for name in jaxq.__all__ if issubclass(_own_class(name) or object, base)]
+    valid = [name for name in dir(jaxq) if issubclass(_own_class(name) or object, base)]
     if kind:
         raise ValueError(f"kind {kind.__name__!r} does not fit here. Valid: {', '.join(valid)}.")
     if "kind" in description:

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from jaxq.core.arrays import is_traced, to_host
 from jaxq.core.checks import Requirement, whole_number, within_limit
 from jaxq.core.component import requirements
-from jaxq.core.fields import Real, count, declare
+from jaxq.core.fields import Counts, Real, count, declare
 from jaxq.core.model import Model
 from jaxq.core.programs import jit
 from jaxq.core.solution import Solution, metric, metric_method, state
@@ -70,7 +70,7 @@ class LatticeSolution(Solution):
         return exact.advice(float(self._reached[0]), int(self._reached[1]))
 
 
-class LatticeChain(Model):
+class LatticeChain(Model[LatticeSolution]):
     """A continuous-time Markov chain on the whole-number points of a box.
 
     `moves` maps each step to its rates, which broadcast over `shape`. They must be zero wherever
@@ -87,7 +87,7 @@ class LatticeChain(Model):
     the fastest to the slowest.
     """
 
-    shape: tuple[int, ...] = count("axes", low=1, broadcast=True)
+    shape: Counts = count("axes", low=1, broadcast=True)
     moves: dict[Step, Array] = declare(Rates(unit="per time"))
 
     methods: ClassVar[tuple[str, ...]] = ("exact", "merge")

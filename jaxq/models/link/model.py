@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxq.core.checks import within_limit
 from jaxq.core.component import Component
-from jaxq.core.fields import count, part, real
+from jaxq.core.fields import Counts, Reals, count, part, real
 from jaxq.core.model import Model, Sizes
 from jaxq.core.solution import Solution, metric
 from jaxq.core.status import Status
@@ -32,8 +32,8 @@ _EXAMPLE = "jaxq.Traffic(demand=[1, 4], load=[10.0, 2.0])"
 class Traffic(Component):
     """Services that each hold `demand` units of a link and are offered `load` Erlangs."""
 
-    demand: tuple[int, ...] = count("services", low=1, broadcast=True, unit="units")
-    load: Float[Array, " services"] = real("services", broadcast=True, unit="Erlangs")
+    demand: Counts = count("services", low=1, broadcast=True, unit="units")
+    load: Reals = real("services", broadcast=True, unit="Erlangs")
 
 
 class LinkSolution(Solution):
@@ -51,7 +51,7 @@ class LinkSolution(Solution):
         )
 
 
-class Link(Model):
+class Link(Model[LinkSolution]):
     """A link of `capacity` units with no queue: a request that does not fit is lost.
 
     Each unicast call holds its own `demand`. A multicast service holds its `demand` once, however

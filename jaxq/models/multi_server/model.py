@@ -4,10 +4,10 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from jaxq.core.checks import within_limit
-from jaxq.core.fields import count, real
+from jaxq.core.fields import OptionalReals, Reals, count, real
 from jaxq.core.model import Model, Sizes
 from jaxq.core.status import Status
 from jaxq.models.multi_server.backlog import Backlog
@@ -20,7 +20,7 @@ from jaxq.numerics.erlang import is_overloaded, is_swamped_by_rounding, lost_and
 MAX_WAITING_ROOM = 1 << 22
 
 
-class MultiServerQueue(Model):
+class MultiServerQueue(Model[MultiServerSolution]):
     """Poisson arrivals, exponential service and identical servers that share one queue.
 
     As it stands it is Erlang C. `waiting_room=0` makes it Erlang B, another `waiting_room` M/M/c/K,
@@ -33,11 +33,11 @@ class MultiServerQueue(Model):
     0.7919
     """
 
-    arrival_rate: Float[Array, ""] = real(unit="per time")
-    mean_service: Float[Array, ""] = real(unit="time")
-    servers: Float[Array, ""] = real(whole=True, unit="servers")
+    arrival_rate: Reals = real(unit="per time")
+    mean_service: Reals = real(unit="time")
+    servers: Reals = real(whole=True, unit="servers")
     waiting_room: int | None = count(default=None, unit="places")
-    mean_patience: Float[Array, ""] | None = real(default=None, strict=True, unit="time")
+    mean_patience: OptionalReals = real(default=None, strict=True, unit="time")
 
     paddable: ClassVar[tuple[str, ...]] = ("waiting_room",)
 

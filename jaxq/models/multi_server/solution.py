@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxq.core.arrays import is_traced
 from jaxq.core.fields import Real
-from jaxq.core.solution import Solution, metric, metric_method, state
+from jaxq.core.solution import AsArray, Solution, metric, metric_method, state
 from jaxq.core.status import ADVICE, Status
 from jaxq.models.multi_server.backlog import Backlog
 from jaxq.numerics.erlang import lost_and_carried
@@ -57,19 +57,19 @@ class MultiServerSolution(Solution):
     _backlog: Backlog = state()
 
     @metric_method("probability", argument=Real())
-    def service_level(self, t: Float[Array, "*times"]) -> Float[Array, "*times"]:
+    def service_level(self, t: AsArray) -> Float[Array, "*times"]:
         """The share of all arrivals whose service starts within `t`."""
         return self._started_within(t)
 
     @metric_method("probability", argument=Real())
-    def wait_cdf(self, t: Float[Array, "*times"]) -> Float[Array, "*times"]:
+    def wait_cdf(self, t: AsArray) -> Float[Array, "*times"]:
         """The share of served customers who wait at most `t`, first come first served."""
         served = self._free + self._busy * self._backlog.served
         share = at_most_one(self._started_within(t) / jnp.where(served > 0, served, 1.0))
         return jnp.where(self.mean_wait == 0, share + (served == 0), share)
 
     @metric_method("time", argument=Real(high=1.0))
-    def wait_quantile(self, q: Float[Array, "*levels"]) -> Float[Array, "*levels"]:
+    def wait_quantile(self, q: AsArray) -> Float[Array, "*levels"]:
         """The shortest time that a share `q` of served customers wait at most."""
         delayed = self._busy * self._backlog.served
         served = self._free + delayed

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxq.core.arrays import to_host
 from jaxq.core.checks import Requirement, rounding_slack, whole_number, within_limit
-from jaxq.core.fields import Real, real
+from jaxq.core.fields import Real, Reals, real
 from jaxq.core.model import Model
 from jaxq.core.solution import Solution, metric
 from jaxq.core.status import ADVICE, Status
@@ -71,7 +71,7 @@ class NetworkSolution(Solution):
         return ADVICE[status]
 
 
-class Network(Model):
+class Network(Model[NetworkSolution]):
     """An open network of first-come-first-served nodes with unbounded queues.
 
     A customer who leaves node i goes to node j with probability `routing[i, j]`, and leaves the
@@ -88,14 +88,14 @@ class Network(Model):
     [1. 3.] 4.0000
     """
 
-    arrival_rate: Nodes = real("nodes", broadcast=True, unit="per time")
-    routing: Float[Array, "nodes nodes"] = real("nodes nodes", unit="probability")
-    mean_service: Nodes = real("nodes", broadcast=True, unit="time")
-    servers: Nodes = real(
+    arrival_rate: Reals = real("nodes", broadcast=True, unit="per time")
+    routing: Reals = real("nodes nodes", unit="probability")
+    mean_service: Reals = real("nodes", broadcast=True, unit="time")
+    servers: Reals = real(
         "nodes", default=1, broadcast=True, strict=True, whole=True, unit="servers"
     )
-    service_scv: Nodes = real("nodes", default=1, broadcast=True)
-    arrival_scv: Nodes = real("nodes", default=1, broadcast=True)
+    service_scv: Reals = real("nodes", default=1, broadcast=True)
+    arrival_scv: Reals = real("nodes", default=1, broadcast=True)
 
     methods: ClassVar[tuple[str, ...]] = ("decomposition", "recursion")
 

@@ -26,7 +26,7 @@ from jaxq.processes.distribution import nonzero
 _LAW = "jaxq.Exponential(mean=1.0)"
 
 
-class SingleServerQueue(Model):
+class SingleServerQueue(Model[SingleServerSolution]):
     """One server, first come first served: BMAP/G/1/r with vacations, and every special case.
 
     `waiting_room` excludes the customer in service, and `None` is unbounded. A batch is admitted as

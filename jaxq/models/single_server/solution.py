@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxq.core.arrays import is_traced
 from jaxq.core.fields import Real
-from jaxq.core.solution import Solution, metric, metric_method, state
+from jaxq.core.solution import AsArray, Solution, metric, metric_method, state
 from jaxq.core.status import Status
 from jaxq.models.single_server.levels import Levels, in_system, queue_levels
 from jaxq.models.single_server.limits import check_levels
@@ -90,14 +90,14 @@ class SingleServerSolution(Solution):
 
     @_refusing(_WAIT_IN_DOUBT)
     @metric_method("probability", argument=Real())
-    def wait_cdf(self, t: Float[Array, "*times"]) -> Float[Array, "*times"]:
+    def wait_cdf(self, t: AsArray) -> Float[Array, "*times"]:
         """The share of admitted customers who wait at most `t` for their service to start."""
         tail, scale = self._tail(), nonzero(self._system.service.mean + self._steady_wait)
         return self._if_stable(each(functools.partial(cdf, tail, scale), t), 0.0)
 
     @_refusing(_WAIT_IN_DOUBT)
     @metric_method("time", argument=Real(high=1.0))
-    def wait_quantile(self, q: Float[Array, "*levels"]) -> Float[Array, "*levels"]:
+    def wait_quantile(self, q: AsArray) -> Float[Array, "*levels"]:
         """The shortest time that a share `q` of admitted customers wait at most."""
         tails = self._tail(), lax.stop_gradient(self)._tail()
         time = each(functools.partial(quantile, *tails, self._steady_wait), q)

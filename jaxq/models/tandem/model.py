@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxq.core.checks import Requirement, rounding_slack, whole_number, within_limit
-from jaxq.core.fields import choice, count, real
+from jaxq.core.fields import Counts, Reals, choice, count, real
 from jaxq.core.model import Model, Sizes
 from jaxq.core.solution import Solution, metric, metric_method, state
 from jaxq.core.status import Status
@@ -52,7 +52,7 @@ class TandemSolution(Solution):
         return super()._advice(status)
 
 
-class Tandem(Model):
+class Tandem(Model[TandemSolution]):
     """Two finite nodes with feedback and an orbit (Melikov, Ponomarenko and Rustamov).
 
     After node 1 a customer goes `forward` to node 2, or leaves. After node 2 it goes back to node 1
@@ -71,17 +71,15 @@ class Tandem(Model):
     or `None` to choose.
     """
 
-    arrival_rate: Float[Array, "2"] = real("2", broadcast=True, unit="per time")
-    service_rate: Float[Array, "2"] = real("2", broadcast=True, strict=True, unit="per time")
-    capacity: tuple[int, int] = count(
-        "2", low=1, high=MAX_CAPACITY, broadcast=True, unit="customers"
-    )
-    forward: Float[Array, ""] = real(high=1.0, unit="probability")
-    feedback: Float[Array, ""] = real(high=1.0, unit="probability")
-    to_orbit: Float[Array, ""] = real(high=1.0, unit="probability")
-    retrial_rate: Float[Array, ""] = real(unit="per time")
+    arrival_rate: Reals = real("2", broadcast=True, unit="per time")
+    service_rate: Reals = real("2", broadcast=True, strict=True, unit="per time")
+    capacity: Counts = count("2", low=1, high=MAX_CAPACITY, broadcast=True, unit="customers")
+    forward: Reals = real(high=1.0, unit="probability")
+    feedback: Reals = real(high=1.0, unit="probability")
+    to_orbit: Reals = real(high=1.0, unit="probability")
+    retrial_rate: Reals = real(unit="per time")
     orbit_capacity: int = count(high=MAX_CAPACITY, unit="customers")
-    servers: Float[Array, "2"] = real(
+    servers: Reals = real(
         "2", default=(1, 1), broadcast=True, strict=True, whole=True, unit="servers"
     )
     blocked_feedback: str = choice("repeat", "lost")
