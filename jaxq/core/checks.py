@@ -13,6 +13,17 @@ class Requirement(NamedTuple):
     """`field` must be `allowed`, and is wherever `holds` is true.
 
     `value` is quoted in the error. If it has the shape of `holds`, the first entry that fails is.
+
+    Attributes:
+        field: The name of what is checked.
+        allowed: The rule in words, to follow "must".
+        holds: Whether it holds, as a Boolean or an array of them.
+        value: What to quote in the error.
+
+    Examples:
+        >>> import jaxq
+        >>> jaxq.Requirement("high", "be at least low", holds=2 >= 1, value=2).describe()
+        'high must be at least low'
     """
 
     field: str

@@ -10,12 +10,12 @@ import numpy as np
 
 from jaxq.core.arrays import is_traced, to_host
 from jaxq.core.checks import Requirement
-from jaxq.core.fields import Real, Spec, count, declare, part, real
+from jaxq.core.fields import Names, Parts, Real, Spec, count, declare, part, parts, real
 from jaxq.core.text import number
 
 if TYPE_CHECKING:
 
-    @dataclass_transform(eq_default=False, field_specifiers=(count, declare, part, real))
+    @dataclass_transform(eq_default=False, field_specifiers=(count, declare, part, parts, real))
     class _Pytree:
         """An Equinox module, as a type checker should see it: with jaxq's field declarations."""
 
@@ -74,21 +74,34 @@ def requirements(component: Component, prefix: str = "") -> Iterator[Requirement
     """Every condition on a component and its parts, with fields named by their paths."""
     for requirement in _own_requirements(component):
         yield requirement._replace(field=prefix + requirement.field)
-    for name, inner in _parts(component):
+    for name, inner in nested(component):
         yield from requirements(inner, f"{prefix}{name}.")
 
 
 def check_shapes(component: Component) -> None:
     """Refuse leaves whose shapes changed after building, as when `vmap` stacks models."""
     _fit_axes(component, broadcast=False)
-    for _, inner in _parts(component):
+    for _, inner in nested(component):
         check_shapes(inner)
 
 
-def _parts(component: Component) -> Iterator[tuple[str, Component]]:
-    for name in specs(type(component)):
-        if isinstance(value := getattr(component, name), Component):
+def nested(component: Component) -> Iterator[tuple[str, Component]]:
+    """The components directly inside this one, named as in a path: `service` or `laws[0]`."""
+    for name, spec in specs(type(component)).items():
+        value = getattr(component, name)
+        if isinstance(value, Component):
             yield name, value
+        elif isinstance(spec, Parts) and isinstance(value, tuple):
+            yield from ((f"{name}[{place}]", entry) for place, entry in enumerate(value))
+
+
+def axis_names(component: Component) -> dict[str, tuple[str, ...]]:
+    """The names along each axis that has been given some."""
+    return {
+        spec.axes[0]: value
+        for name, spec in specs(type(component)).items()
+        if isinstance(spec, Names) and spec.axes and (value := getattr(component, name))
+    }
 
 
 def _own_requirements(component: Component) -> Iterator[Requirement]:
@@ -151,5 +164,7 @@ def _check_axes(
 def _show(value: Any) -> str:
     if isinstance(value, dict):
         return "{" + ", ".join(f"{key}: {_show(entry)}" for key, entry in value.items()) + "}"
+    if isinstance(value, tuple) and not all(isinstance(entry, int) for entry in value):
+        return f"[{', '.join(map(_show, value))}]"
     numeric = eqx.is_array(value) or isinstance(value, tuple)
     return number(value) if numeric and not is_traced(value) else repr(value)

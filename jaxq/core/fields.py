@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, Generic, Literal, TypeAlias, TypeVar
 
 import equinox as eqx
@@ -18,6 +19,8 @@ MISSING: Any = dataclasses.MISSING
 Tie = Literal["sum_to_one", "generator", "subgenerator"]
 
 MAX_NUMBERS = 400_000_000
+
+_LABEL = re.compile(r"""(?!-?\d+$)(?! )[^][(),='"]+(?<! )""")
 
 Numbers: TypeAlias = ArrayLike | Sequence[Any]
 """A number, an array, or nested lists of numbers."""
@@ -37,8 +40,11 @@ if TYPE_CHECKING:
     OptionalReals: TypeAlias = Converted[jax.Array | None, Numbers | None]
     Counts: TypeAlias = Converted[tuple[int, ...], Numbers]
     """The annotation of a `count` field with an axis."""
+    Labels: TypeAlias = Converted[tuple[str, ...] | None, Sequence[str] | None]
+    """The annotation of a `names` field."""
 else:
     Reals, OptionalReals, Counts = jax.Array, jax.Array | None, tuple[int, ...]
+    Labels = tuple[str, ...] | None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -65,12 +71,16 @@ class Spec:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Real(Spec):
-    """A floating-point leaf between `low` and `high`; `strict` excludes `low` itself."""
+    """A floating-point leaf between `low` and `high`; `strict` excludes `low` itself.
+
+    It is finite, unless `infinite` allows plus infinity.
+    """
 
     low: float = 0.0
     high: float = math.inf
     strict: bool = False
     whole: bool = False
+    infinite: bool = False
     tie: Tie | None = None
 
     def convert(self, name: str, value: Any) -> Any:
@@ -91,13 +101,15 @@ class Real(Spec):
 
     def requirements(self, name: str, value: Any) -> Iterator[Requirement]:
         above = value > self.low if self.strict else value >= self.low
-        inside = above & (value <= self.high) & (abs(value) < math.inf)
+        inside = above & (value <= self.high) & ((abs(value) < math.inf) | self.infinite)
         yield Requirement(name, f"be {self.describe()}", inside, value)
         if self.tie == "sum_to_one":
             total = value.sum(axis=-1)
             yield Requirement(name, "sum to 1", abs(total - 1) <= rounding_slack(), total)
 
     def describe(self) -> str:
+        if self.infinite:
+            return f"{'above' if self.strict else 'at least'} {self.low:g}, or infinite"
         if self.high < math.inf:
             return f"between {self.low:g}{' (excluded)' * self.strict} and {self.high:g}"
         if self.low == -math.inf:
@@ -154,6 +166,50 @@ class Part(Spec):
         return value
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Parts(Part):
+    """A tuple of nested components; with `single`, one alone may stand for them all.
+
+    `from_number` makes a component of an entry that is a plain number.
+    """
+
+    single: bool = False
+    axis: str = ""
+    """The axis along which they lie, if it has `names`."""
+    from_number: Callable[[Any], Any] | None = None
+
+    def convert(self, name: str, value: Any) -> Any:
+        if self.single and not isinstance(value, list | tuple):
+            return super().convert(name, value)
+        if not isinstance(value, list | tuple) or not value:
+            raise ValueError(f"{name} must be a list, such as [{self.example}]; got {brief(value)}")
+        return tuple(self._entry(f"{name}[{place}]", entry) for place, entry in enumerate(value))
+
+    def _entry(self, name: str, entry: Any) -> Any:
+        if self.from_number and (isinstance(entry, int | float) or eqx.is_array(entry)):
+            return self.from_number(entry)
+        return super().convert(name, entry)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Names(Spec):
+    """Static names for the entries along one axis. Paths and metrics accept them as indices."""
+
+    def convert(self, name: str, value: Any) -> Any:
+        if not isinstance(value, list | tuple) or not all(isinstance(v, str) for v in value):
+            raise ValueError(f'{name} must be a list of names, as ["a", "b"]; got {brief(value)}')
+        for entry in value:
+            if not _LABEL.fullmatch(entry) or not entry.isprintable():
+                raise ValueError(
+                    f"{name} has the name {brief(entry)}, which could not serve as an index: a "
+                    "name is not a number, and has no outer spaces, commas, brackets, = or quotes"
+                )
+        if len(set(value)) < len(value):
+            twice = next(entry for entry in value if value.count(entry) > 1)
+            raise ValueError(f"{name} has the name {twice!r} twice")
+        return tuple(map(str, value))
+
+
 def declare(spec: Spec, *, default: Any = MISSING, static: bool = False) -> Any:
     """A dataclass field that carries `spec`. A default of `None` makes it optional."""
     spec = dataclasses.replace(spec, optional=spec.optional or default is None)
@@ -174,24 +230,91 @@ def real(axes: str = "", *, default: Any = MISSING, **spec: Any) -> Any:
     """Declare a floating-point leaf, by default finite and non-negative.
 
     Args:
-        axes: names of its dimensions, such as `"nodes nodes"`. Fields that share a name must agree.
-        **spec: `low`, `high` and `strict` (the range); `unit`; `broadcast` (a scalar fills it);
-            `whole` (a count, such as servers, that studies round); `tie` (how its entries are
-            bound together: `"sum_to_one"`, `"generator"` or `"subgenerator"`).
+        axes: Names of its dimensions, such as `"nodes nodes"`. Fields that share a name must agree.
+        default: Its value if none is given. `None` makes it optional.
+        **spec: `low`, `high`, `strict` and `infinite` (the range); `unit`; `broadcast` (a scalar
+            fills it); `whole` (a count, such as servers, that studies round); `tie` (how its
+            entries are bound together: `"sum_to_one"`, `"generator"` or `"subgenerator"`).
+
+    Returns:
+        The field's declaration.
+
+    Examples:
+        >>> import jaxq
+        >>> class Shop(jaxq.Model):
+        ...     rates: jaxq.Reals = jaxq.real("machines", unit="per time")
+        >>> Shop([1, 2])
+        Shop(rates=[1, 2])
     """
     return declare(Real(axes=tuple(axes.split()), **spec), default=default)
 
 
 def count(axes: str = "", *, default: Any = MISSING, **spec: Any) -> Any:
-    """Declare a static whole number from `low` to `high`, or with one axis a tuple of them."""
+    """Declare a static whole number, or with one axis a tuple of them. It may fix a shape.
+
+    Args:
+        axes: The name of its dimension, if it has one.
+        default: Its value if none is given. `None` makes it optional.
+        **spec: `low` and `high` (the range); `unit`; `broadcast` (a scalar fills it).
+
+    Returns:
+        The field's declaration.
+
+    Examples:
+        >>> import jaxq
+        >>> class Shop(jaxq.Model):
+        ...     machines: int = jaxq.count(low=1)
+        >>> Shop(3.0)
+        Shop(machines=3)
+    """
     return declare(Count(axes=tuple(axes.split()), **spec), default=default, static=True)
 
 
 def choice(*choices: str) -> Any:
-    """Declare a static string. The first choice is the default."""
+    """Declare a static string.
+
+    Args:
+        *choices: The strings allowed. The first is the default.
+
+    Returns:
+        The field's declaration.
+
+    Examples:
+        >>> import jaxq
+        >>> class Shop(jaxq.Model):
+        ...     spares: str = jaxq.choice("cold", "warm")
+        >>> Shop()
+        Shop(spares='cold')
+    """
     return declare(Choice(choices=choices), default=choices[0], static=True)
 
 
 def part(kind: type, example: str, *, default: Any = MISSING) -> Any:
-    """Declare a nested component of class `kind`; errors quote `example`."""
+    """Declare a nested component, such as a duration law. Paths reach into it.
+
+    Args:
+        kind: The class that it must have.
+        example: A valid value as source code, for error messages.
+        default: `None` makes it optional.
+
+    Returns:
+        The field's declaration.
+
+    Examples:
+        >>> import jaxq
+        >>> class Shop(jaxq.Model):
+        ...     repair: jaxq.Distribution = jaxq.part(jaxq.Distribution, "jaxq.Exponential(1)")
+        >>> jaxq.replace(Shop(jaxq.Exponential(1)), {"repair.mean": 2})
+        Shop(repair=Exponential(mean=2))
+    """
     return declare(Part(kind=kind, example=example), default=default)
+
+
+def parts(kind: type, example: str, *, default: Any = MISSING, **spec: Any) -> Any:
+    """Declare a tuple of nested components, with the options of `Parts`."""
+    return declare(Parts(kind=kind, example=example, **spec), default=default)
+
+
+def names(axis: str) -> Any:
+    """Declare optional names for the entries along an axis."""
+    return declare(Names(axes=(axis,)), default=None, static=True)

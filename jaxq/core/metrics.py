@@ -9,13 +9,20 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxq.core.arrays import float_dtype
-from jaxq.core.paths import NAME, SUBSCRIPTS, check_index, parse_subscripts
-from jaxq.core.solution import Solution, metric_infos
+from jaxq.core.paths import (
+    ANY_SUBSCRIPTS,
+    NAME,
+    SUBSCRIPTS,
+    check_index,
+    names_to_numbers,
+    parse_subscripts,
+)
+from jaxq.core.solution import Solution, entry_names, metric_infos
 from jaxq.core.text import brief, unknown
 
 MetricLike = str | Callable[[Any], Any]
 
-_METRIC = re.compile(rf"({NAME})(?:\(([^()]*)\))?({SUBSCRIPTS})", re.ASCII)
+_METRIC = re.compile(rf"({NAME})(?:\(([^()]*)\))?({ANY_SUBSCRIPTS})", re.ASCII)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,7 +72,10 @@ def _look_up(solution: Solution, text: str) -> Array:
         value = value(*_arguments(text, match[2] or "", match[1], info.arguments))
     elif match[2] is not None:
         raise ValueError(f"metric {brief(text)}: {match[1]} takes no arguments")
-    return value[check_index(text, sum(parse_subscripts(match[3]), ()), value.shape)]
+    subscripts = names_to_numbers(text, match[3], entry_names(solution, match[1], value.shape))
+    if not re.fullmatch(SUBSCRIPTS, subscripts, re.ASCII):
+        raise ValueError(unknown("metric", text, metric_names(solution)))
+    return value[check_index(text, sum(parse_subscripts(subscripts), ()), value.shape)]
 
 
 def _arguments(text: str, given: str, name: str, wanted: tuple[str, ...]) -> list[float]:

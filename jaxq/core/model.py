@@ -14,7 +14,7 @@ from jaxtyping import Array
 from typing_extensions import TypeVar
 
 from jaxq.core.arrays import float_dtype, shield
-from jaxq.core.component import Component, check_shapes, requirements
+from jaxq.core.component import Component, axis_names, check_shapes, requirements
 from jaxq.core.fields import Real
 from jaxq.core.programs import jit
 from jaxq.core.solution import Solution, metric_fields, metric_infos
@@ -176,7 +176,8 @@ def run(
     solution = solver(model, *leading, **dict(recipe.options), **arrays)
     described = tuple(rule.describe() for rule in rules)
     solution = _honour_status(solution, broken, described, padded=bool(sizes))
-    solution = dataclasses.replace(solution, _method=recipe.method)
+    names = tuple(axis_names(model).items())
+    solution = dataclasses.replace(solution, _method=recipe.method, _names=names)
     return shield(has_numbers(solution.status), solution) if isolate else solution
 
 

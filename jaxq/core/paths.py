@@ -2,15 +2,15 @@
 
 import dataclasses
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxq.core.arrays import is_traced, namespace, to_host
-from jaxq.core.component import Component, specs
-from jaxq.core.fields import Count, Real, Spec
+from jaxq.core.component import Component, axis_names, nested, specs
+from jaxq.core.fields import Count, Parts, Real, Spec
 from jaxq.core.text import brief, unknown
 
 C = TypeVar("C", bound=Component)
@@ -18,14 +18,18 @@ C = TypeVar("C", bound=Component)
 NAME = r"[A-Za-z]\w*"
 _INTEGERS = r" *-?\d{1,12} *(?:, *-?\d{1,12} *)*(?:, *)?"
 SUBSCRIPTS = rf"(?:\[(?:{_INTEGERS}|\({_INTEGERS}\))\])*"
-_PATH = re.compile(rf"({NAME}(?:\.{NAME})*)({SUBSCRIPTS})(:scale)?", re.ASCII)
+ANY_SUBSCRIPTS = r"(?:\[[^][]*\])*"
+"""Subscripts that may still hold names."""
+_STEP = re.compile(rf"({NAME})({ANY_SUBSCRIPTS})(\.|:scale\Z|\Z)", re.ASCII)
 
 
 @dataclasses.dataclass(frozen=True)
 class Path:
     """A parsed path, checked against a model.
 
-    `key` selects an entry of a field that is a mapping, and `index` an entry of an array.
+    `names` leads from the model to the field; one of them may be an entry of a tuple of components,
+    as `laws[0]`. `key` selects an entry of a field that is a mapping,
+    and `index` an entry of an array.
     """
 
     text: str
@@ -51,7 +55,7 @@ class Path:
             return 1.0
         value: Any = model
         for name in self.names:
-            value = getattr(value, name)
+            value = _inside(value, name)
         value = value if self.key is None else value[self.key]
         for position in self.index:
             value = (value if self.static else to_host(value))[position]
@@ -78,35 +82,78 @@ def check_index(text: str, index: tuple[int, ...], shape: tuple[int, ...]) -> tu
     return tuple(i % n for i, n in pairs)
 
 
+def names_to_numbers(text: str, subscripts: str, names: Sequence[Sequence[str] | None]) -> str:
+    """Subscripts such as `[db, 0]` with each name replaced by its place among its axis's names."""
+    axes = iter(names)
+
+    def place(match: re.Match[str]) -> str:
+        word, known = match[0].strip().strip("'\""), next(axes, None)
+        if known is None or re.fullmatch(r"-?\d+", word):
+            return match[0]
+        if word not in known:
+            raise ValueError(f"{brief(text)}: {unknown('name', word, known)}")
+        return str(known.index(word))
+
+    return re.sub(r"[^][(),\s][^][(),]*", place, subscripts)
+
+
 def resolve(model: Component, text: str) -> Path:
     """Parse a path and check it against a model. A misspelt one gets the list of valid ones."""
     if not isinstance(model, Component):
         raise ValueError(f"model must be a jaxq model; got {brief(model)}")
-    match = _PATH.fullmatch(text.strip()) if isinstance(text, str) else None
-    found = match and _find(model, tuple(match[1].split(".")))
-    if not match or not found:
+    found = _follow(model, text, text.strip(), axis_names(model)) if isinstance(text, str) else None
+    if not found:
         raise ValueError(unknown("path", text, [name for name, _, _ in walk(model)]))
-    spec, value = found
-    groups, key = parse_subscripts(match[2]), None
+    names, groups, spec, value = found
+    key, scale = None, text.strip().endswith(":scale")
     if isinstance(value, Mapping) and groups:
         key = groups.pop(0)
         if key not in value:
-            raise ValueError(unknown("path", text, [match[1] + subscript(k) for k in value]))
+            raise ValueError(unknown("path", text, [".".join(names) + subscript(k) for k in value]))
         value = value[key]
-    index = check_index(text, sum(groups, ()), np.shape(value)) if groups else ()
-    if match[3] and (value is None or not isinstance(spec, Real | Count)):
+    shape = (len(value),) if isinstance(value, tuple) else np.shape(value) if groups else ()
+    index = check_index(text, sum(groups, ()), shape) if groups else ()
+    if scale and (value is None or not isinstance(spec, Real | Count)):
         raise ValueError(f"{text!r}: only a numeric field that has a value can be scaled")
-    return Path(text, tuple(match[1].split(".")), key, index, bool(match[3]), spec)
+    return Path(text, names, key, index, scale, spec)
 
 
-def _find(component: Any, names: tuple[str, ...]) -> tuple[Spec, Any] | None:
-    if not isinstance(component, Component):
+def _follow(
+    component: Any, text: str, rest: str, labels: Mapping[str, Sequence[str]]
+) -> tuple[tuple[str, ...], list[tuple[int, ...]], Spec, Any] | None:
+    """The names, last subscripts, spec and value that the `rest` of a path leads to, if any."""
+    if not isinstance(component, Component) or not (step := _STEP.match(rest)):
         return None
-    spec = specs(type(component)).get(names[0]) or component.settable.get(names[0])
-    if spec is None:
+    name = step[1]
+    if (spec := specs(type(component)).get(name) or component.settable.get(name)) is None:
         return None
-    value = getattr(component, names[0])
-    return _find(value, names[1:]) if names[1:] else (spec, value)
+    axes = (spec.axis,) if isinstance(spec, Parts) else spec.axes or ()
+    subscripts = names_to_numbers(text, step[2], [labels.get(axis) for axis in axes])
+    if not re.fullmatch(SUBSCRIPTS, subscripts, re.ASCII):
+        return None
+    value, groups = getattr(component, name), parse_subscripts(subscripts)
+    if isinstance(spec, Parts) and isinstance(value, tuple) and groups:
+        index = check_index(text, sum(groups, ()), (len(value),))
+        name, value, groups = name + subscript(index), value[index[0]], []
+    if step[3] != ".":
+        return (name,), groups, spec, value
+    found = None if groups else _follow(value, text, rest[step.end() :], labels)
+    return found and ((name, *found[0]), *found[1:])
+
+
+def _inside(component: Any, name: str) -> Any:
+    """A field, or for a name such as `laws[0]` an entry of one."""
+    field, _, place = name.partition("[")
+    return getattr(component, field)[int(place[:-1])] if place else getattr(component, field)
+
+
+def _with(component: Component, name: str, value: Any) -> Any:
+    """An unchecked copy in which `_inside(component, name)` is `value`."""
+    field, _, place = name.partition("[")
+    if place:
+        entries, index = getattr(component, field), int(place[:-1])
+        value = (*entries[:index], value, *entries[index + 1 :])
+    return component._changed({field: value}, check=False)
 
 
 def walk(component: Component, prefix: str = "") -> Iterator[tuple[str, Spec, Any]]:
@@ -115,6 +162,9 @@ def walk(component: Component, prefix: str = "") -> Iterator[tuple[str, Spec, An
         value = getattr(component, name)
         if isinstance(value, Component):
             yield from walk(value, f"{prefix}{name}.")
+        elif isinstance(spec, Parts) and value is not None:
+            for place, entry in enumerate(value):
+                yield from walk(entry, f"{prefix}{name}[{place}].")
         elif isinstance(value, Mapping):
             yield from ((prefix + name + subscript(key), spec, v) for key, v in value.items())
         else:
@@ -126,10 +176,21 @@ def replace(model: C, changes: Mapping[str, Any]) -> C:
 
     The changes apply in order and are checked together, so tied parameters can move at once.
 
-    >>> import jaxq
-    >>> link = jaxq.Link(10, unicast=jaxq.Traffic(demand=[1, 2], load=[3, 1]))
-    >>> jaxq.replace(link, {"capacity": 20, "unicast.load:scale": 2}).unicast
-    Traffic(demand=[1, 2], load=[6, 2])
+    Args:
+        model: A model, or a part of one.
+        changes: The new value at each path, or for a path that ends in `:scale` a factor.
+
+    Returns:
+        The changed copy.
+
+    Raises:
+        ValueError: A path is unknown, or the changed model is invalid.
+
+    Examples:
+        >>> import jaxq
+        >>> link = jaxq.Link(10, unicast=jaxq.Traffic(demand=[1, 2], load=[3, 1]))
+        >>> print(jaxq.replace(link, {"capacity": 20, "unicast.load:scale": 2}).unicast.load)
+        [6. 2.]
     """
     if not isinstance(changes, Mapping):
         raise ValueError(f"changes must be a dict of path: value; got {brief(changes)}")
@@ -143,27 +204,25 @@ def replace(model: C, changes: Mapping[str, Any]) -> C:
 
 def _assign(component: Component, names: tuple[str, ...], path: Path, value: Any) -> Any:
     name = names[0]
-    old = getattr(component, name)
+    old = _inside(component, name)
     if names[1:]:
         new = _assign(old, names[1:], path, value)
     elif path.key is not None:
         new = {**old, path.key: _edited(old[path.key], path, value)}
     else:
         new = _edited(old, path, value)
-    if name not in specs(type(component)):
+    if name.partition("[")[0] not in specs(type(component)):
         for requirement in path.spec.requirements(path.text, new := Real().convert(name, new)):
             requirement.enforce(type(component).__name__)
         return getattr(component, f"_with_{name}")(new)
-    return component._changed({name: new}, check=False)
+    return _with(component, name, new)
 
 
 def _recheck(component: Component, at: tuple[str, ...], touched: set[tuple[str, ...]]) -> Any:
-    parts = {
-        name: _recheck(part, (*at, name), touched)
-        for name in specs(type(component))
-        if (*at, name) in touched and isinstance(part := getattr(component, name), Component)
-    }
-    return component._changed(parts)
+    for name, inner in list(nested(component)):
+        if (*at, name) in touched:
+            component = _with(component, name, _recheck(inner, (*at, name), touched))
+    return component._changed({})
 
 
 def _edited(old: Any, path: Path, value: Any) -> Any:

@@ -25,6 +25,9 @@ MAX_LENGTH = 10_000_000
 """The longest array that a metric method may be asked for."""
 
 
+MAX_COLUMNS = 12
+"""The most names that a printed table shows side by side."""
+
 AsArray: TypeAlias = Any
 """An argument of a metric method: callers pass numbers or lists, and the method gets an array."""
 
@@ -39,10 +42,16 @@ class MetricInfo(NamedTuple):
     sized: bool
     diverges: bool | None = None
     arguments: tuple[str, ...] | None = None
+    axes: tuple[str, ...] | None = None
 
 
 def metric(
-    unit: str = "", *, sized: bool = False, diverges: bool | None = None, default: Any = MISSING
+    unit: str = "",
+    *,
+    sized: bool = False,
+    diverges: bool | None = None,
+    axes: str | None = None,
+    default: Any = MISSING,
 ) -> Any:
     """Declare a solution's field as a metric.
 
@@ -51,6 +60,7 @@ def metric(
         sized: Whether it is a whole distribution or trajectory, whose shape follows a static field.
         diverges: Whether it is infinite when the status is `UNSTABLE`. By default a mean is: a
             metric in `"time"` or `"customers"`, or with a name such as `mean_level` or `delay`.
+        axes: The names of its dimensions, as in the model's fields, if several of those have names.
         default: `None` for a metric that only some methods give.
 
     Returns:
@@ -62,7 +72,8 @@ def metric(
         ...     mean_wait: jax.Array = jaxq.metric("time")
         ...     mean_setup: jax.Array = jaxq.metric("time", diverges=False)
     """
-    return eqx.field(default=default, metadata={"metric": MetricInfo(unit, sized, diverges)})
+    info = MetricInfo(unit, sized, diverges, axes=None if axes is None else tuple(axes.split()))
+    return eqx.field(default=default, metadata={"metric": info})
 
 
 def _is_mean(name: str, unit: str) -> bool:
@@ -165,6 +176,9 @@ class Solution(eqx.Module):
     _rules: tuple[str, ...] = eqx.field(default=(), kw_only=True, static=True)
     _padded: bool = eqx.field(default=False, kw_only=True, static=True)
     _method: str = eqx.field(default="", kw_only=True, static=True)
+    _names: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(
+        default=(), kw_only=True, static=True
+    )
 
     @property
     def method(self) -> str:
@@ -214,11 +228,40 @@ class Solution(eqx.Module):
             verdict = f"{np.count_nonzero(status == 0)} of {status.size} points OK"
         else:
             verdict = self._explain() if status else "OK"
-        declared = metric_infos(type(self))
-        found = metric_fields(self).items()
-        rows = [(name, value, declared[name].unit) for name, value in found if value.size]
-        shown = table(("metric", "value", "unit"), rows)
-        return f"{type(self).__name__}: {verdict}\n{shown}\nMethod: {self.method}"
+        return f"{type(self).__name__}: {verdict}\n{self._tables()}\nMethod: {self.method}"
+
+    def _tables(self) -> str:
+        """A row for each metric; those along an axis with names get a column for each name."""
+        declared, plain = metric_infos(type(self)), []
+        by_names: dict[tuple[str, ...], list[tuple[Any, ...]]] = {}
+        for name, value in metric_fields(self).items():
+            names, unit = entry_names(self, name, value.shape), declared[name].unit
+            if self.status.ndim or not names or not names[0] or len(names[0]) > MAX_COLUMNS:
+                plain += [(name, value, unit)] * bool(value.size)
+                continue
+            for index in np.ndindex(value.shape[1:]):
+                rest = [
+                    each[k] if each else str(k) for each, k in zip(names[1:], index, strict=True)
+                ]
+                label = f"{name}[:,{','.join(rest)}]" if rest else name
+                row = label, *np.asarray(value)[:, *index], unit
+                by_names.setdefault(names[0], []).append(row)
+        tables = [table(("metric", *names, "unit"), rows) for names, rows in by_names.items()]
+        if plain or not tables:
+            tables.append(table(("metric", "value", "unit"), plain))
+        return "\n\n".join(tables)
+
+
+def entry_names(
+    solution: Solution, metric: str, shape: tuple[int, ...]
+) -> list[tuple[str, ...] | None]:
+    """For each axis of a metric's value, the names of its entries, or `None`."""
+    named, info = dict(solution._names), metric_infos(type(solution))[metric]
+    if info.axes is not None:
+        return [named.get(axis) for axis, _ in zip(info.axes, shape, strict=False)]
+    # A model with names along just one axis need not say so of each metric: it is the last.
+    only = next(iter(named.values())) if len(named) == 1 else ()
+    return [only if k == len(shape) - 1 and n == len(only) else None for k, n in enumerate(shape)]
 
 
 @functools.cache

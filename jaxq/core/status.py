@@ -36,11 +36,26 @@ def has_numbers(status: Any) -> Any:
 
 
 class SolveError(RuntimeError):
-    """There is no answer that can be trusted. The message gives the cause and a remedy."""
+    """There is no answer that can be trusted. The message gives the cause and a remedy.
+
+    Examples:
+        >>> import jaxq
+        >>> try:
+        ...     jaxq.MultiServerQueue(2.0, 1.0, servers=1).solve().check()
+        ... except jaxq.SolveError as error:
+        ...     print(error)
+        UNSTABLE: work arrives at least as fast as it can be served...
+    """
 
 
 class PrecisionWarning(UserWarning):
-    """JAX is in 32-bit mode, so results have about three digits."""
+    """JAX is in 32-bit mode, so results have about three digits. It is given once.
+
+    Examples:
+        >>> import warnings, jaxq
+        >>> with warnings.catch_warnings(action="ignore", category=jaxq.PrecisionWarning):
+        ...     solution = jaxq.MultiServerQueue(0.5, 1.0, servers=1).solve()
+    """
 
 
 ADVICE = {

@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 
 import jaxq
+from jaxq.core.fields import names, parts
+from jaxq.core.metrics import Metric
 from tests.studies.toy import Toy
 
 TOY = Toy([0.3, 0.2], 1.0, 4)
@@ -67,3 +69,75 @@ def test_32_bits_warn_once_and_no_setting_changes():
     assert done.stdout.strip() == "False"
     assert done.stderr.count("PrecisionWarning") == 1
     assert "jax_enable_x64" in done.stderr
+
+
+class Verdict(jaxq.Solution):
+    mean_number: jax.Array = jaxq.metric()
+    delay: jax.Array = jaxq.metric("time")
+    utilization: jax.Array = jaxq.metric("fraction")
+    mean_setup: jax.Array = jaxq.metric("time", diverges=False)
+
+
+class Careless(jaxq.Model):
+    """It reports instability, but leaves the formulas' finite values in place."""
+
+    load: jax.Array = jaxq.real()
+
+    def _solve_exact(self):
+        status = jnp.where(self.load < 1, jaxq.Status.OK, jaxq.Status.UNSTABLE)
+        spare = 1 - self.load
+        return Verdict(self.load / spare, spare**-2, self.load, 2 * self.load, status=status)
+
+
+def test_an_unstable_model_shows_no_finite_mean_and_keeps_its_other_slopes():
+    solution = Careless(1.5).solve()
+    assert (solution.mean_number, solution.delay) == (np.inf, np.inf)
+    assert (solution.utilization, solution.mean_setup) == (1.5, 3.0)
+    assert jax.grad(lambda model: model.solve().utilization)(Careless(1.5)).load == 1
+    assert Careless(0.5).solve().mean_number == 1
+
+
+class Counters(jaxq.Solution):
+    busy: jax.Array = jaxq.metric("servers")
+
+
+class Bank(jaxq.Model):
+    rate: jax.Array = jaxq.real("desks")
+    laws: tuple = parts(jaxq.Distribution, "a law", axis="desks", from_number=jaxq.Deterministic)
+    desks: tuple | None = names("desks")
+
+    methods = ("auto", "exact")
+
+    def _choose_method(self):
+        return "exact"
+
+    def _solve_exact(self):
+        return Counters(self.rate * jnp.stack([law.mean for law in self.laws]))
+
+
+BANK = Bank([1, 2], [jaxq.Exponential(3), 4], ["cash", "home loans"])
+
+
+def test_names_index_paths_and_metrics_and_head_the_table():
+    changed = jaxq.replace(BANK, {"rate[home loans]": 5, "laws[cash].mean:scale": 2, "laws[1]": 7})
+    assert changed.solve().busy.tolist() == [6, 35]
+    assert Metric("busy[home loans]")(BANK.solve()) == 8
+    assert str(BANK.solve()).splitlines()[1].split()[:2] == ["metric", "cash"]
+    assert BANK.solve().method == "exact"
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: jaxq.replace(BANK, {"rate[csh]": 1}), "Did you mean 'cash'"),
+        (lambda: jaxq.replace(BANK, {"laws[2].mean": 1}), "out of range"),
+        (lambda: jaxq.replace(BANK, {"laws[0].mean": -1}), "mean must be finite"),
+        (lambda: Metric("busy[loans]")(BANK.solve()), "Did you mean 'home loans'"),
+        (lambda: Bank([1, 2], [1, 1], ["a", "a"]), "twice"),
+        (lambda: Bank([1, 2], [1, 1], ["a", "7"]), "not a number"),
+        (lambda: Bank([1, 2], [1, 1], ["a"]), "rate has 2 desks"),
+    ],
+)
+def test_bad_names_and_parts_are_refused(make, message):
+    with pytest.raises(ValueError, match=message):
+        make()
