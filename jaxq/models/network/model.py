@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -114,10 +113,7 @@ class Network(Model[NetworkSolution]):
         yield Requirement("routing", allowed, can_leave(self.routing), total)
 
     def _footprint(self, method: str) -> int:
-        # A chunk shares the matrices, and eliminates the routing once. On a CPU that outweighs
-        # staying in the cache, so there the figure is capped to keep chunks long.
-        working = 300 * len(self.routing)
-        return min(working, 2**14) if jax.default_backend() == "cpu" else working
+        return 300 * len(self.routing)  # The points of a chunk share the matrices.
 
     def _prepare(self, method: str, options: dict[str, Any]) -> dict[str, Any]:
         if method != "recursion":
@@ -143,13 +139,13 @@ class Network(Model[NetworkSolution]):
         return {"initial": initial, "steps": steps, "form": form, "keep": keep}
 
     def _solve_decomposition(self) -> NetworkSolution:
-        loading = self._loading()
-        return self._solution(loading, self._decompose(loading)[0])
+        loading = loading_of(self)
+        return self._solution(loading, decompose(self, loading)[0])
 
     def _solve_recursion(
         self, *, initial: Array, steps: int, form: str, keep: bool
     ) -> NetworkSolution:
-        loading = self._loading()
+        loading = loading_of(self)
         course = recur(
             loading.stable_load,
             self.servers,
@@ -167,25 +163,6 @@ class Network(Model[NetworkSolution]):
             trajectory=course.trajectory,
         )
 
-    def _loading(self) -> Loading:
-        flows = solve_flows(self.arrival_rate, self.routing)
-        return offer(flows, self.mean_service, self.servers)
-
-    def _decompose(
-        self, loading: Loading, nudge: Nodes | float = 0.0
-    ) -> tuple[Nodes, decomposition.Streams, Nodes]:
-        """The waits, the streams into each node, and the excess scv of their sum."""
-        inflow = decomposition.streams(
-            loading.flows, self.arrival_rate, self.arrival_scv, self.service_scv
-        )
-        utilization = jnp.where(loading.overloaded, 1.0, loading.load / self.servers)
-        merged = decomposition.merged_excess(inflow, utilization, self.servers, nudge)
-        arrival = decomposition.arrival_excess(merged, inflow.number, utilization)
-        delay = decomposition.mean_delay(
-            loading.stable_load, self.servers, arrival, inflow.service_excess
-        )
-        return self.mean_service * delay, inflow, merged
-
     def _solution(
         self, loading: Loading, wait: Nodes, valid: Array | bool = True, **more: Array | None
     ) -> NetworkSolution:
@@ -202,3 +179,25 @@ class Network(Model[NetworkSolution]):
             mean_sojourn=jnp.where(unstable, jnp.inf, sojourn),
             status=jnp.where(valid, jnp.where(unstable, Status.UNSTABLE, status), Status.INVALID),
         )
+
+
+def loading_of(network: Network) -> Loading:
+    """The flows, and how they weigh on each node."""
+    flows = solve_flows(network.arrival_rate, network.routing)
+    return offer(flows, network.mean_service, network.servers)
+
+
+def decompose(
+    network: Network, loading: Loading, nudge: Nodes | float = 0.0
+) -> tuple[Nodes, decomposition.Streams, Nodes]:
+    """The waits, the streams into each node, and the excess scv of their sum."""
+    inflow = decomposition.streams(
+        loading.flows, network.arrival_rate, network.arrival_scv, network.service_scv
+    )
+    utilization = jnp.where(loading.overloaded, 1.0, loading.load / network.servers)
+    merged = decomposition.merged_excess(inflow, utilization, network.servers, nudge)
+    arrival = decomposition.arrival_excess(merged, inflow.number, utilization)
+    delay = decomposition.mean_delay(
+        loading.stable_load, network.servers, arrival, inflow.service_excess
+    )
+    return network.mean_service * delay, inflow, merged

@@ -15,7 +15,7 @@ from jaxq.core.model import Recipe, run
 from jaxq.core.programs import jit
 from jaxq.core.solution import metric_fields
 from jaxq.models.network import decomposition
-from jaxq.models.network.model import Network
+from jaxq.models.network.model import Network, decompose, loading_of
 from jaxq.models.network.nodes import node_metrics, offer
 from jaxq.models.network.recursion import recur
 from jaxq.models.network.traffic import Flows, solve_flows
@@ -106,10 +106,10 @@ def _equipped(network: Network, servers: Array, speed: Array) -> Network:
 @jit
 def _surroundings(network: Network, holding: Nodes, servers: Nodes, speed: Nodes) -> Surroundings:
     network = _equipped(network, servers, speed)
-    loading = network._loading()
+    loading = loading_of(network)
 
     def queueing_cost(nudge: Array) -> tuple[Array, Any]:
-        wait, *rest = network._decompose(loading, nudge)
+        wait, *rest = decompose(network, loading, nudge)
         return (holding * loading.flows.rate * wait).sum(), rest
 
     harm, (inflow, merged) = jax.grad(queueing_cost, has_aux=True)(jnp.zeros_like(speed))

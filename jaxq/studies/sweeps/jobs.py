@@ -85,6 +85,8 @@ def _job(group: Group, request: Request) -> Job:
     method = request.method if request.method in sample.methods else sample.methods[0]
     swept = sum(values.nbytes for values in jax.tree.leaves(inputs))
     footprint = max(sample._footprint(method), swept, 1) * (3 if request.gradients else 1)
+    if model is not None and sum(x.nbytes for x in jax.tree.leaves(model)) > footprint:
+        footprint = min(footprint, 2**14)  # Long chunks repay the work on what they share.
     layout = choose_layout(group.size, int(footprint), request.chunk_size)
     shared = (model, arrays)
     kernel = get_kernel(program, layout, shared, inputs)
