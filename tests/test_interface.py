@@ -13,7 +13,7 @@ from pathlib import Path
 
 import jaxq
 from jaxq.cli import main
-from jaxq.cli.help_texts import COMMANDS
+from jaxq.cli.commands import COMMANDS
 
 RESULTS = (
     "studies.allocation.result.Allocation",

@@ -9,8 +9,9 @@ from jaxq.core.model import Model
 from jaxq.core.paths import replace
 from jaxq.io.model_files import load
 from jaxq.io.source import naming
+from jaxq.io.traces import read_trace
 
-_DIALECT = ("separator", "decimal", "encoding", "skip_lines", "skip_footer")
+_DIALECT = ("separator", "decimal", "encoding", "skip_lines", "skip_footer", "sheet")
 
 
 def model(args: Namespace) -> Model:
@@ -53,4 +54,15 @@ def dialect(args: Namespace) -> dict[str, Any]:
     found = given(args, *_DIALECT)
     if found.get("separator") in ("tab", r"\t"):
         found["separator"] = "\t"
+    for text in args.where:
+        column, assigned, value = text.partition("=")
+        if not assigned:
+            raise ValueError(f"--where takes COLUMN=VALUE; got {text!r}")
+        found.setdefault("where", {}).setdefault(column.strip(), []).append(value)
     return found
+
+
+def trace(args: Namespace, *, gaps: bool = False) -> Any:
+    """The arrival times in the file, read as the flags of `flags.log` say."""
+    reading = given(args, "column", "unit", "date_order", "timezone", "sort")
+    return read_trace(args.file, gaps=gaps, **reading, **dialect(args))

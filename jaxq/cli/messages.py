@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import shlex
 import sys
 from argparse import Namespace
 
@@ -11,6 +12,10 @@ _KEYWORD = re.compile(
 )
 _PHRASES = {
     r"^(allocate_servers|staff|fit_report): ": "",
+    r"where=\{'(.*?)': (?:'(.*?)'|\.\.\.)\}": lambda match: (
+        "--where " + shlex.quote(f"{match[1]}={match[2] or 'VALUE'}")
+    ),
+    r"\b(aggregate|interval)=1800\b": r"--\1 30min",
     r"use jaxq\.sweep or jax\.vmap": "use jaxq sweep. A decimal takes a point, not a comma",
     r"Use 64-bit floats, (?:or |and )?(\w)": lambda match: match[1].upper(),
     r"plot a slice of to_xarray\(\) instead": "plot fewer values, or one entry of the metric",

@@ -13,12 +13,14 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any
 
+from jaxq.cli import messages
 from jaxq.core.extras import require
-from jaxq.core.files import atomic_write, write_csv
+from jaxq.core.files import atomic_write, descriptor, write_csv, write_table
 
 Rows = tuple[Sequence[str], Iterable[Sequence[Any]]]
 
 _FORMATS = {".csv": "csv", ".json": "json", ".txt": "table", "": "table"}
+_BINARY = (".xlsx", ".parquet")
 _SUFFIXES = {"plot": (".png", ".svg", ".pdf", ".jpg", ".jpeg"), "save": (".toml", ".json")}
 
 
@@ -41,7 +43,7 @@ class Report(abc.ABC):
 
     @abc.abstractmethod
     def rows(self) -> Rows:
-        """The header and the rows of the CSV file."""
+        """The header and the rows of a CSV, Excel or Parquet file."""
 
     @abc.abstractmethod
     def plot(self, path: str) -> None:
@@ -71,15 +73,20 @@ def _settle_format(args: Namespace) -> None:
     suffix = Path(args.output or "").suffix.lower()
     if suffix == ".toml" and not args.format and getattr(args, "save", "") is None:
         args.save, args.output, suffix = args.output, None, ""
-    if not args.format and suffix not in _FORMATS:
+    if args.format and suffix in _BINARY:
+        raise ValueError(f"--output {args.output} cannot hold --{args.format}. Leave one out.")
+    if not args.format and suffix not in (*_FORMATS, *_BINARY):
         raise ValueError(
-            f"--output {args.output}: end the name in .csv, .json or .txt, or add --csv or --json"
+            f"--output {args.output}: end the name in .csv, .json, .txt, .xlsx or .parquet, "
+            "or add --csv or --json"
         )
-    args.format = args.format or _FORMATS[suffix]
+    args.format = args.format or _FORMATS.get(suffix, "binary")
 
 
 def _check_writable(path: Path) -> None:
     folder = Path(os.path.realpath(path)).parent
+    if descriptor(path) is not None:
+        return
     if path.is_dir():
         problem = "it is a folder"
     elif path.exists() and not os.access(path, os.W_OK):
@@ -95,22 +102,31 @@ def _check_writable(path: Path) -> None:
     raise OSError(f"cannot write {path}: {problem}")
 
 
-def deliver(report: Report, args: Namespace) -> None:
-    """Write the files and the output. The plot goes first, being the likeliest to be refused."""
+def deliver(report: Report, args: Namespace, notes: Sequence[str]) -> None:
+    """Write the files and the output. The plot goes first, being the likeliest to be refused.
+
+    `notes` say what was read. They head a readable table, and otherwise go to standard error.
+    """
+    heading = "\n".join([*notes, "\n"]) if notes else ""
+    for note in notes if args.format != "table" or args.output is not None else ():
+        messages.say(note)
     if args.plot is not None:
         with _writing(args.plot):
             report.plot(args.plot)
     if getattr(args, "save", None) is not None:
         with _writing(args.save):
             importlib.import_module("jaxq.io.model_files").save(report.saved, args.save)
-    if args.output is not None:
+    if args.format == "binary":
+        with _writing(args.output):
+            write_table(args.output, *report.rows())
+    elif args.output is not None:
         with _writing(args.output), atomic_write(args.output) as stream:
-            _write(report, args.format, stream)
+            _write(report, args.format, stream, heading)
     elif sys.stdout is not None:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")
         with _writing("standard output"):
-            _write(report, args.format, sys.stdout)
+            _write(report, args.format, sys.stdout, heading)
             flush()
 
 
@@ -131,13 +147,13 @@ def _writing(place: str) -> Iterator[None]:
         raise OSError(f"cannot write {place}: {error.strerror}") from None
 
 
-def _write(report: Report, form: str, stream: IO[str]) -> None:
+def _write(report: Report, form: str, stream: IO[str], heading: str) -> None:
     if form == "csv":
         write_csv(stream, *report.rows())
     elif form == "json":
         stream.write(_json(report.data()) + "\n")
     else:
-        stream.write(report.text() + "\n")
+        stream.write(heading * (form == "table") + report.text() + "\n")
 
 
 def _json(value: Any, indent: str = "") -> str:

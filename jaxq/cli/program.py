@@ -3,19 +3,24 @@
 import contextlib
 import enum
 import gc
-import importlib
+import logging
 import os
 import signal
 import sys
+import threading
+import time
 import warnings
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent import futures
 from typing import Any
 
 from jaxq.cli import cache, messages, output
+from jaxq.cli.commands import COMMANDS
 from jaxq.cli.parser import parse
-from jaxq.cli.waiting import wait_for
 from jaxq.core.status import SolveError
+
+QUIET_SECONDS = 1.0
 
 
 class Exit(enum.IntEnum):
@@ -57,16 +62,69 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(args: Namespace) -> None:
     output.check_destinations(args)
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught, _readers_notes() as notes:
         # A sweep draws its own bar, from the points done.
         label = None if args.command == "sweep" else f"jaxq {args.command}"
-        report = wait_for(lambda: _compute(args), label)
-        output.deliver(report, args)
+        report = _wait_for(lambda: _compute(args), label)
+        _say_warnings(caught, args)  # Before the result, so that they are read first.
+        output.deliver(report, args, list(dict.fromkeys(notes)))
+        _say_warnings(caught, args)
+    if report.failure:
+        raise SolveError(report.failure)
+
+
+def _say_warnings(caught: list[warnings.WarningMessage], args: Namespace) -> None:
     for note in dict.fromkeys(str(warning.message) for warning in caught):
         if not cache.absorb(note):
             messages.say(f"warning: {messages.in_flags(note, args)}")
-    if report.failure:
-        raise SolveError(report.failure)
+    caught.clear()
+
+
+@contextlib.contextmanager
+def _readers_notes() -> Iterator[list[str]]:
+    """Collect the lines in which the readers log what they took from each file."""
+    notes: list[str] = []
+
+    def keep(record: logging.LogRecord) -> bool:
+        notes.append(messages.printable(record.getMessage()))
+        return False
+
+    logger = logging.getLogger("jaxq.io")
+    level = logger.level
+    logger.setLevel(logging.INFO)
+    logger.addFilter(keep)
+    try:
+        yield notes
+    finally:
+        logger.removeFilter(keep)
+        logger.setLevel(level)
+
+
+def _wait_for(work: Callable[[], output.Report], label: str | None) -> output.Report:
+    """Do `work` in a thread, because a thread that is inside XLA takes no signal until it is out.
+
+    After a moment a terminal shows `label` and the time spent, until the work is done.
+    """
+    outcome: futures.Future[output.Report] = futures.Future()
+
+    def attempt() -> None:
+        try:
+            outcome.set_result(work())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    watched = label is not None and sys.stderr is not None and sys.stderr.isatty()
+    start, line = time.monotonic(), ""
+    threading.Thread(target=attempt, daemon=True).start()
+    try:
+        while not futures.wait([outcome], timeout=0.25).done:
+            if watched and (spent := time.monotonic() - start) >= QUIET_SECONDS:
+                line = f"{label}: working, {spent:.0f} s"
+                print(f"\r{line}", end="", file=sys.stderr, flush=True)
+    finally:
+        if line:
+            print(f"\r{' ' * (len(line) + 2)}\r", end="", file=sys.stderr, flush=True)
+    return outcome.result()
 
 
 def _compute(args: Namespace) -> output.Report:
@@ -74,7 +132,7 @@ def _compute(args: Namespace) -> output.Report:
 
     jax.config.update("jax_enable_x64", True)
     cache.switch_on()
-    return importlib.import_module(f"jaxq.cli.commands.{args.command}").run(args)
+    return COMMANDS[args.command].run(args)
 
 
 def _complain(error: Exception, args: Namespace) -> Exit:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from jaxq.cli.help_texts import COMMANDS
+from jaxq.cli.commands import COMMANDS
 
 
 @pytest.mark.parametrize(
@@ -44,7 +44,8 @@ def test_bad_input_gets_one_line_and_leaves_no_file(jaxq_command, line, words):
 
 @pytest.mark.parametrize("command", ["", *COMMANDS])
 def test_help_shows_examples_without_loading_jax(command):
-    script = "import sys, jaxq.cli; jaxq.cli.main(sys.argv[1:]); assert 'jax' not in sys.modules"
+    script = "import sys, jaxq.cli; jaxq.cli.main(sys.argv[1:]); "
+    script += "assert not {'jax', 'numpy', 'polars'} & set(sys.modules)"
     arguments = [sys.executable, "-c", script, *command.split(), "--help"]
     assert "examples:" in subprocess.check_output(arguments, text=True)
 

@@ -1,22 +1,42 @@
-"""`jaxq allocate`: the servers at each node of a network, at least cost."""
+"""Choose the servers at each node of a network, at least cost."""
+
+from __future__ import annotations
 
 import dataclasses
 import functools
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from typing import Any
 
-import numpy as np
-
-from jaxq.cli import charts, inputs, values
+import jaxq
+from jaxq.cli import flags
+from jaxq.cli.deferred import charts, inputs, np, tables, values, wording
 from jaxq.cli.output import Report, Rows
-from jaxq.cli.tables import as_rows, readable, titled
-from jaxq.core.fields import Real
-from jaxq.core.metrics import Metric
-from jaxq.core.solution import metric_fields
-from jaxq.core.text import number
-from jaxq.studies.allocation import Allocation, allocate_servers
+
+USAGE = "MODEL --holding-cost COST --server-cost COST --max-servers N"
+HELP = """\
+A cost or limit is one number, or a list with one for each node.
+
+examples:
+  jaxq allocate network.toml --holding-cost 5 --server-cost 2,3,4 --max-servers 20
+  jaxq allocate network.toml --holding-cost 5 --server-cost 2 --max-servers 20 \\
+      --budget 24 --at-most utilization=0.7
+"""
 
 _SHOWN = ("utilization", "mean_number", "average_number", "mean_wait")
+
+
+def declare(parser: ArgumentParser) -> None:
+    flags.model(parser)
+    flags.one(parser, "--holding-cost", "COST", "of a customer at a node, per time", required=True)
+    flags.one(parser, "--server-cost", "COST", "of a server, per time", required=True)
+    flags.one(parser, "--max-servers", "N", "the most that a node may have", required=True)
+    flags.one(parser, "--budget", "COST", "a cap on the total spent on servers")
+    flags.many(parser, "--at-most", "METRIC=BOUND", "a limit at each node, such as mean_wait=0.1")
+    flags.one(parser, "--speed", "LOW:HIGH", "also tune a factor that divides each service time")
+    flags.one(
+        parser, "--cost-exponent", "E", "with --speed, a server costs COST * speed^E (default 1)"
+    )
+    flags.output(parser, save="the network with its servers")
 
 
 def run(args: Namespace) -> Report:
@@ -27,7 +47,7 @@ def run(args: Namespace) -> Report:
             "To size another model, use jaxq dimension."
         )
     limits = inputs.bounds(args, "at_most")
-    result = allocate_servers(
+    result = jaxq.allocate_servers(
         model,
         values.flag(args, "holding_cost"),
         _server_cost(args, len(model.routing)),
@@ -42,6 +62,8 @@ def run(args: Namespace) -> Report:
 
 
 def _server_cost(args: Namespace, nodes: int) -> Any:
+    from jaxq.core.fields import Real
+
     cost = values.flag(args, "server_cost")
     exponent = values.flag(args, "cost_exponent", values.number)
     if args.speed is None:
@@ -56,12 +78,14 @@ def _server_cost(args: Namespace, nodes: int) -> Any:
 
 @dataclasses.dataclass
 class Allocated(Report):
-    result: Allocation
+    result: Any
     saved: Any
     metrics: list[str]
     tuned: bool
 
     def _columns(self) -> dict[str, np.ndarray]:
+        from jaxq.core.solution import metric_fields
+
         result, found = self.result, metric_fields(self.result.solution)
         return {
             "node": np.arange(len(result.servers)),
@@ -72,6 +96,8 @@ class Allocated(Report):
         }
 
     def _units(self) -> dict[str, str]:
+        from jaxq.core.metrics import Metric
+
         units = {name: Metric(name).unit(self.result.solution) for name in self.metrics}
         return units | {"speed": "factor", "cost": "per time"}
 
@@ -79,20 +105,22 @@ class Allocated(Report):
         result = self.result
         verdict = "optimal" if result.optimal else "the best found"
         return (
-            f"{result.servers.sum():,} servers at a cost of {number(result.cost)}, of which "
-            f"{number(result.spent)} is for servers ({verdict})"
+            f"{result.servers.sum():,} servers at a cost of {wording.number(result.cost)}, of which "
+            f"{wording.number(result.spent)} is for servers ({verdict})"
         )
 
     def text(self) -> str:
-        return f"{self._title()}\n\n{readable(self._columns(), self._units())}"
+        return f"{self._title()}\n\n{tables.readable(self._columns(), self._units())}"
 
     def data(self) -> dict[str, Any]:
+        from jaxq.core.solution import metric_fields
+
         names = ("servers", "speed", "cost", "spent", "node_cost", "optimal")
         found = {name: getattr(self.result, name) for name in names}
         return found | {"metrics": metric_fields(self.result.solution, sized=False)}
 
     def rows(self) -> Rows:
-        return as_rows(self._columns())
+        return tables.as_rows(self._columns())
 
     def plot(self, path: str) -> None:
         names = ["servers", "speed" if self.tuned else "mean_wait", "utilization", "cost"]
@@ -101,6 +129,6 @@ class Allocated(Report):
     def _panel(self, name: str, ax: Any) -> None:
         columns = self._columns()
         ax.bar(columns["node"], columns[name])
-        ax.set(xlabel="node", ylabel=titled(name, self._units().get(name)))
+        ax.set(xlabel="node", ylabel=tables.titled(name, self._units().get(name)))
         ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
         ax.yaxis.get_major_locator().set_params(integer=name == "servers")

@@ -1,21 +1,54 @@
-"""`jaxq fit`: an arrival process or a duration law from data, and how well it fits."""
+"""Fit an arrival process or a duration law to measured data."""
+
+from __future__ import annotations
 
 import dataclasses
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from typing import Any
 
-import numpy as np
-
-from jaxq.cli import inputs, values
+import jaxq
+from jaxq.cli import flags
+from jaxq.cli.deferred import inputs, np, values
 from jaxq.cli.output import Report, Rows
-from jaxq.io.model_files import documents, to_dict
-from jaxq.io.source import naming
-from jaxq.io.traces import read_durations, read_trace
-from jaxq.studies.fitting import FitReport, fit_arrivals, fit_durations, fit_report
+
+USAGE = "DATA"
+HELP = """\
+The fit's times are in seconds, and its rates per second.
+
+examples:
+  jaxq fit requests.csv --phases 4 --save arrivals.toml --plot fit.png
+  jaxq solve queue.toml --set arrivals=arrivals.toml
+  jaxq fit requests.csv --durations --column latency --toml
+  jaxq fit requests.csv --law lognormal --column latency
+"""
 
 _ARRIVALS_ONLY = ("gaps", "starts", "resolution", "date_order", "timezone", "sort")
 _COMPARISONS = ("moments", "autocorrelation", "tail", "waits")
 _HINT = "A fit kept with --save FILE.toml is used with --set {}=FILE.toml; --toml prints it."
+
+
+def declare(parser: ArgumentParser) -> None:
+    parser.add_argument("file", metavar="DATA", help="a table of arrival times, or of durations")
+    either = parser.add_mutually_exclusive_group()
+    flags.switch(either, "--gaps", "the column holds the times between arrivals")
+    flags.switch(either, "--durations", "the column holds durations, such as service times")
+    flags.one(
+        parser, "--law", "NAME", "fit this law to durations, such as lognormal (default: the best)"
+    )
+    flags.one(
+        parser, "--phases", "N", "of the arrival process (default 8), or of the law", type=int
+    )
+    flags.one(parser, "--starts", "N", "random starts of a fit to arrivals (default 16)", type=int)
+    flags.one(parser, "--seed", "N", "chooses the random starts (default 0)", type=int)
+    flags.one(parser, "--resolution", "TIME", "gaps shorter than this count only as short")
+    flags.one(
+        parser, "--loads", "LIST", "at which to compare the wait with a replay, such as 0.3,0.5"
+    )
+    flags.log(parser)
+    formats = flags.output(parser, save="the fit, for --set arrivals=FILE or --set service=FILE")
+    flags.choice(
+        formats, "--toml", "format", "toml", "only the fit, as a table to add to a model file"
+    )
 
 
 def run(args: Namespace) -> Report:
@@ -25,7 +58,7 @@ def run(args: Namespace) -> Report:
     field = "service" if of_durations else "arrivals"
     if args.format == "toml" and args.plot is None:
         return Fitted(fit, field, None, only_fit=True)
-    return Fitted(fit, field, fit_report(data, fit, unit="s", **loads), args.format == "toml")
+    return Fitted(fit, field, jaxq.fit_report(data, fit, unit="s", **loads), args.format == "toml")
 
 
 def _loads(text: str) -> Any:
@@ -37,21 +70,26 @@ def _loads(text: str) -> Any:
 
 
 def _arrivals(args: Namespace) -> tuple[np.ndarray, Any]:
+    from jaxq.io.source import naming
+
     resolution = values.flag(args, "resolution", values.seconds)
-    reading = inputs.given(args, "column", "gaps", "unit", "date_order", "timezone", "sort")
-    times = read_trace(args.file, **reading, **inputs.dialect(args))
+    times = inputs.trace(args, gaps=args.gaps)
     settings = inputs.given(args, "phases", "starts", "seed")
     with naming(f"cannot fit {args.file}"):
-        return times, fit_arrivals(times, resolution=resolution, **settings)
+        return times, jaxq.fit_arrivals(times, resolution=resolution, **settings)
 
 
 def _durations(args: Namespace) -> tuple[np.ndarray, Any]:
+    from jaxq.io.source import naming
+
     for name in _ARRIVALS_ONLY:
         if getattr(args, name):
             raise ValueError(f"--{name.replace('_', '-')} is for arrival times, not for durations")
-    samples = read_durations(args.file, args.column, unit=args.unit, **inputs.dialect(args))
+    samples = jaxq.read_durations(args.file, args.column, unit=args.unit, **inputs.dialect(args))
     with naming(f"cannot fit {args.file}"):
-        return samples, fit_durations(samples, args.law, **inputs.given(args, "phases", "seed"))
+        return samples, jaxq.fit_durations(
+            samples, args.law, **inputs.given(args, "phases", "seed")
+        )
 
 
 @dataclasses.dataclass
@@ -60,10 +98,12 @@ class Fitted(Report):
 
     saved: Any
     field: str
-    report: FitReport | Any
+    report: Any
     only_fit: bool
 
     def text(self) -> str:
+        from jaxq.io.model_files import documents, to_dict
+
         block = documents.render({self.field: to_dict(self.saved)}, ".toml").decode().rstrip()
         if self.only_fit:
             return block
@@ -72,6 +112,8 @@ class Fitted(Report):
         return f"{self.report}\n\n{ending}"
 
     def data(self) -> dict[str, Any]:
+        from jaxq.io.model_files import to_dict
+
         compared = {name: getattr(self.report, name)._asdict() for name in _COMPARISONS}
         compared["waits"]["textbook"] = self.report.textbook_waits
         return {"fit": to_dict(self.saved), "size": self.report.size, "unit": "s", **compared}

@@ -1,20 +1,38 @@
-"""`jaxq solve`: a model's metrics by one method, or by all side by side."""
+"""Solve a model and show its metrics."""
+
+from __future__ import annotations
 
 import dataclasses
-from argparse import Namespace
+import warnings
+from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
-from jaxq.cli import charts, inputs
+import jaxq
+from jaxq.cli import flags
+from jaxq.cli.deferred import charts, inputs, np, tables, wording
 from jaxq.cli.output import Report, Rows
-from jaxq.cli.tables import DIAGNOSTICS, entries, excerpt, readable
-from jaxq.core.metrics import Metric, metric_names
-from jaxq.core.model import Model, option_names
-from jaxq.core.solution import Solution, metric_fields, metric_infos
 from jaxq.core.status import SolveError, Status
-from jaxq.core.text import table, unknown
+
+USAGE = "MODEL"
+HELP = """\
+A VALUE is a number (0.8, 80%, 425/1800), a list (1,2 or [[0,1],[0,0]]), none, a
+word, a law such as 'Gamma(mean=1, scv=2)', or a .toml, .json or .csv file.
+
+examples:
+  jaxq solve queue.toml
+  jaxq solve queue.toml --set waiting_room=none --metric 'wait_quantile(0.99)'
+  jaxq solve queue.toml --set 'service=Deterministic(mean=1)' --json
+  jaxq solve tandem.toml --compare --plot methods.png
+  jaxq solve network.toml --method recursion --option steps=200
+"""
+
+
+def declare(parser: ArgumentParser) -> None:
+    flags.model(parser)
+    flags.metrics(parser, "show only this, such as loss or 'wait_quantile(0.99)'")
+    flags.switch(parser, "--compare", "every method side by side, with errors against the default")
+    flags.output(parser, save="the model, with the changes of --set")
 
 
 def run(args: Namespace) -> Report:
@@ -22,20 +40,27 @@ def run(args: Namespace) -> Report:
     method, options = inputs.solver(args).values()
     if args.compare:
         return _compare(model, method, options, names)
-    method = model.methods[0] if method is None else method
-    return Solved(model, {method: model.solve(method, **options)}, names)
+    solution = model.solve(method, **options)
+    named = [solution.method] if method not in (None, "auto") else []
+    return Solved(model, {solution.method: solution}, names, named)
 
 
-def _compare(model: Model, only: str | None, options: dict[str, Any], names: list[str]) -> Report:
+def _compare(
+    model: jaxq.Model, only: str | None, options: dict[str, Any], names: list[str]
+) -> Report:
     """Each option goes to the methods that take it. One that refuses leaves the others standing."""
+    from jaxq.core.model import option_names, plan
+
     if only is not None and only not in model.methods:
-        raise ValueError(unknown("method", only, model.methods))
-    methods = model.methods if only is None else dict.fromkeys((model.methods[0], only))
+        raise ValueError(wording.unknown("method", only, model.methods))
+    methods = [method for method in model.methods if method != "auto"] or ["auto"]
+    if only is not None:
+        methods = [plan(model, method, {})[0].method for method in (None, only)]
     taken = {method: option_names(type(model), method) for method in methods}
     valid = dict.fromkeys(name for some in taken.values() for name in some)
     for name in options:
         if name not in valid:
-            raise ValueError(unknown("option", name, valid))
+            raise ValueError(wording.unknown("option", name, valid))
     solutions, refusals = {}, {}
     for method, own in taken.items():
         try:
@@ -44,19 +69,29 @@ def _compare(model: Model, only: str | None, options: dict[str, Any], names: lis
             refusals[method] = f"{method} is refused: {error}"
     if not solutions:
         raise ValueError(" ".join(refusals.values()))
-    return Compared(model, solutions, names, tuple(refusals.values()))
+    if "auto" in model.methods and only is None:  # Its exact method covers only some models.
+        for method in list(refusals):
+            warnings.warn(refusals.pop(method), stacklevel=1)
+    return Compared(model, solutions, names, list(solutions)[1:], tuple(refusals.values()))
 
 
 @dataclasses.dataclass
 class Solved(Report):
-    """`found[metric][method]` holds the metrics that were `asked` for, or else all the fields."""
+    """`found[metric][method]` holds the metrics that were `asked` for, or else all the fields.
 
-    saved: Model
-    solutions: dict[str, Solution]
+    The methods in `named` were asked for, so it is no failure if they are UNRELIABLE.
+    """
+
+    saved: jaxq.Model
+    solutions: dict[str, jaxq.Solution]
     asked: list[str]
+    named: list[str]
     refusals: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
+        from jaxq.core.metrics import Metric
+        from jaxq.core.solution import metric_infos
+
         self.found: dict[str, dict[str, np.ndarray]] = {name: {} for name in self.asked}
         self.units: dict[str, str] = {}
         self.sized: list[str] = []
@@ -69,10 +104,12 @@ class Solved(Report):
                 self.sized += [name] if info and info.sized else []
         self.failure = " ".join([*self.refusals, *self._failures()])
 
-    def _offered(self, solution: Solution) -> list[str]:
+    def _offered(self, solution: jaxq.Solution) -> list[str]:
         """A name is left out only if another method has it; else it is looked up, and refused."""
 
-        def has(other: Solution, name: str) -> bool:
+        from jaxq.core.solution import metric_fields
+
+        def has(other: jaxq.Solution, name: str) -> bool:
             return name.partition("[")[0] in metric_fields(other)
 
         if not self.asked:
@@ -85,24 +122,31 @@ class Solved(Report):
             try:
                 solution.check()
             except SolveError as error:
+                if solution.status == Status.UNRELIABLE:
+                    warnings.warn(f"the numbers of method {method} are {error}", stacklevel=1)
+                    if method not in self.named:
+                        yield f"the result is UNRELIABLE. --method {method} accepts it."
+                    continue
                 yield f"{method}: {error}" if len(self.solutions) > 1 else str(error)
 
     def _shown(self) -> dict[str, dict[str, np.ndarray]]:
         """For reading: whole distributions only if asked for, or there is nothing else."""
         filled = {name: by for name, by in self.found.items() if _first(by).size}
         short = {name: by for name, by in filled.items() if name not in self.sized}
-        return filled if self.asked or not set(short) - set(DIAGNOSTICS) else short
+        return filled if self.asked or not set(short) - set(tables.DIAGNOSTICS) else short
 
     def _title(self) -> str:
         verdicts = (f"{m} ({Status(int(s.status)).name})" for m, s in self.solutions.items())
         return f"{type(self.saved).__name__}, solved by method {', '.join(verdicts)}"
 
     def text(self) -> str:
+        from jaxq.core.metrics import metric_names
+
         by_shape: dict[tuple[int, ...], dict[str, np.ndarray]] = {(): {}}
         for name, by in self._shown().items():
             by_shape.setdefault(_first(by).shape, {})[name] = _first(by)
         rows = [(name, value, self.units[name]) for name, value in by_shape.pop(()).items()]
-        parts = [self._title()] + [table(("metric", "value", "unit"), rows)] * bool(rows)
+        parts = [self._title()] + [wording.table(("metric", "value", "unit"), rows)] * bool(rows)
         parts += [self._arrays(shape, arrays) for shape, arrays in by_shape.items()]
         names = metric_names(_first(self.solutions))
         more = [name for name in names if name not in self.found or name in self.sized]
@@ -116,7 +160,7 @@ class Solved(Report):
             labels = [",".join(map(str, one)) for one in zip(*index, strict=True)]
             return {"index": labels} | {name: array[index] for name, array in arrays.items()}
 
-        return excerpt(int(np.prod(shape)), columns, self.units)
+        return tables.excerpt(int(np.prod(shape)), columns, self.units)
 
     def data(self) -> dict[str, Any]:
         return {name: _first(by) for name, by in self.found.items()}
@@ -125,11 +169,11 @@ class Solved(Report):
         return ("metric", "value", "unit"), (
             (label, array[index].item(), self.units[name])
             for name, array in self.data().items()
-            for label, index in entries(name, array)
+            for label, index in tables.entries(name, array)
         )
 
     def plot(self, path: str) -> None:
-        drawn = {n: by for n, by in self.found.items() if self.asked or n not in DIAGNOSTICS}
+        drawn = {n: by for n, by in self.found.items() if self.asked or n not in tables.DIAGNOSTICS}
         drawn = {name: by for name, by in drawn.items() if _first(by).size}
         laws = [name for name in self.sized if self.units[name] == "probability"]
         charts.draw(path, self._title(), charts.metric_panels(drawn, self.units, laws))
@@ -140,7 +184,7 @@ class Compared(Solved):
 
     def _errors(self, name: str) -> dict[str, np.ndarray]:
         reference, by = next(iter(self.solutions)), self.found[name]
-        if reference not in by or name in DIAGNOSTICS:
+        if reference not in by or name in tables.DIAGNOSTICS:
             return {}
         with np.errstate(all="ignore"):
             return {
@@ -159,20 +203,22 @@ class Compared(Solved):
         for name in names:
             by, errors = self.found[name], self._errors(name)
             arrays = [(errors if error else by).get(m) for _, m, error in self._columns()]
-            for label, index in entries(name, _first(by)):
+            for label, index in tables.entries(name, _first(by)):
                 cells = ("" if array is None else array[index].item() for array in arrays)
                 yield [label, *cells, self.units[name]]
 
     def text(self) -> str:
-        shown = {n: by for n, by in self._shown().items() if self.asked or n not in DIAGNOSTICS}
+        shown = {
+            n: by for n, by in self._shown().items() if self.asked or n not in tables.DIAGNOSTICS
+        }
         header, rows = self.rows()[0], list(self._rows(shown))
         columns = {title: [row[place] for row in rows] for place, title in enumerate(header)}
         for title, _, error in self._columns():
             columns[title] = [_percent(cell) if error else cell for cell in columns[title]]
         note = f"Errors are relative to {next(iter(self.solutions))}."
-        if len(self.saved.methods) == 1:
+        if len({*self.saved.methods} - {"auto"}) <= 1:
             note = "This model has no other method."
-        return f"{self._title()}\n\n{readable(columns, {})}\n\n{note}"
+        return f"{self._title()}\n\n{tables.readable(columns, {})}\n\n{note}"
 
     def data(self) -> dict[str, Any]:
         return {n: {**by, "relative_error": self._errors(n)} for n, by in self.found.items()}

@@ -1,20 +1,29 @@
-"""`jaxq staff`: the agents that each interval of a call centre needs."""
+"""Find the agents that each interval of a call centre needs."""
+
+from __future__ import annotations
 
 import dataclasses
 import functools
 import re
 import warnings
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from typing import Any
 
-import numpy as np
-
-from jaxq.cli import charts, inputs, values
+import jaxq
+from jaxq.cli import flags
+from jaxq.cli.deferred import charts, inputs, np, tables, values
 from jaxq.cli.messages import printable
 from jaxq.cli.output import Report, Rows
-from jaxq.cli.tables import as_rows, excerpt
-from jaxq.io.traces import read_durations, read_intervals
-from jaxq.studies.staffing import staff
+
+USAGE = "DATA --handling-time TIME"
+HELP = """\
+A TIME is in seconds unless it has a unit (4min, 0.5h). A SHARE is 0.8 or 80%.
+
+examples:
+  jaxq staff calls.csv --handling-time 240 --service-level 80% --within 20
+  jaxq staff calls.csv --aht 4min --patience 3min --shrinkage 30% -o roster.csv
+  jaxq staff calls.csv --aht 4min --interval 30min --plot roster.png
+"""
 
 _UNITS = {"load": "Erlangs", "mean_wait": "s", "handling_time": "s"}
 _SHARES = ("service_level", "occupancy", "abandonment")
@@ -22,7 +31,30 @@ _MOST_STEPS = 400
 """More intervals than this are drawn in groups."""
 
 
+def declare(parser: ArgumentParser) -> None:
+    parser.add_argument("file", metavar="DATA", help="a table with the calls of each interval")
+    either = parser.add_mutually_exclusive_group(required=True)
+    flags.one(either, "--handling-time --aht", "TIME", "the mean time that a call takes an agent")
+    flags.one(either, "--handling-column", "NAME", "or a column with each interval's handling time")
+    flags.one(parser, "--service-level --target", "SHARE", "of calls (default 80%%)", default="80%")
+    flags.one(parser, "--within", "TIME", "in which they are answered (default 20s)", default="20s")
+    flags.one(
+        parser, "--interval", "TIME", "the length of one (default: the step between the times)"
+    )
+    flags.one(parser, "--patience", "TIME", "the mean time until a caller hangs up (Erlang A)")
+    flags.one(parser, "--shrinkage", "SHARE", "of scheduled agents who are not taking calls")
+    flags.one(
+        parser, "--max-occupancy", "SHARE", "a cap on the share of the time that agents are busy"
+    )
+    flags.one(
+        flags.reading(parser), "--time-column", "NAME", "the column that labels the intervals"
+    )
+    flags.output(parser)
+
+
 def run(args: Namespace) -> Report:
+    from jaxq.io.traces import read_intervals
+
     settings = _settings(args)
     reading = inputs.given(args, "column", "time_column", "date_order")
     table = read_intervals(args.file, whole=False, **reading, **inputs.dialect(args))
@@ -30,10 +62,12 @@ def run(args: Namespace) -> Report:
     settings["interval"] = _interval(args, table.length)
     columns = {"interval": table.labels or np.arange(1, len(counts) + 1), "calls": counts}
     if args.handling_column is not None:
-        columns["handling_time"] = read_durations(
+        columns["handling_time"] = jaxq.read_durations(
             args.file, args.handling_column, **inputs.dialect(args)
         )
-    result = staff(counts, **settings, **{n: c for n, c in columns.items() if n == "handling_time"})
+    result = jaxq.staff(
+        counts, **settings, **{n: c for n, c in columns.items() if n == "handling_time"}
+    )
     hidden = ["scheduled"] * (args.shrinkage is None) + ["abandonment"] * (args.patience is None)
     columns |= {name: array for name, array in vars(result).items() if name not in hidden}
     return Roster(columns, settings)
@@ -115,14 +149,14 @@ class Roster(Report):
         def columns(at: np.ndarray) -> dict[str, Any]:
             return {name: [cell(name, c[i]) for i in at] for name, c in self.columns.items()}
 
-        listed = excerpt(len(self.columns["calls"]), columns, _UNITS)
+        listed = tables.excerpt(len(self.columns["calls"]), columns, _UNITS)
         return f"{self._title()}\n{self._summary()}\n\n{listed}"
 
     def data(self) -> dict[str, Any]:
         return {"settings": self.settings, **self.columns}
 
     def rows(self) -> Rows:
-        return as_rows(self.columns)
+        return tables.as_rows(self.columns)
 
     def plot(self, path: str) -> None:
         calls = f"calls offered in {_time(self.settings['interval'])}"

@@ -15,18 +15,25 @@ __all__ = ["FORMAT", "from_dict", "load", "save", "to_dict"]
 
 
 def load(path: FileName) -> Any:
-    """The model, arrival process or duration law that a TOML or JSON file describes.
+    """Read a model, an arrival process or a duration law from a TOML or JSON file.
 
-    >>> import jaxq, pathlib, tempfile
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     path = pathlib.Path(folder, "trunk.toml")
-    ...     _ = path.write_text('''
-    ...         kind = "Link"
-    ...         capacity = 10
-    ...         unicast = { kind = "Traffic", demand = 1, load = 5.0 }
-    ...     ''')
-    ...     jaxq.load(path)
-    Link(capacity=10, multicast=None, unicast=Traffic(demand=[1], load=[5]))
+    Args:
+        path: The file. Its keys are `kind`, which names the class, and that class's fields.
+
+    Returns:
+        What the file describes.
+
+    Raises:
+        ValueError: The file is malformed, invalid or past a limit. The message gives the key.
+        OSError: The file cannot be opened.
+
+    Examples:
+        >>> import jaxq, pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "law.toml")
+        ...     _ = path.write_text('kind = "Erlang"\\nstages = 2\\nmean = 1.5')
+        ...     jaxq.load(path)
+        Erlang(stages=2, mean=1.5)
     """
     name = file_name(path)
     with naming(name):
@@ -35,9 +42,23 @@ def load(path: FileName) -> Any:
 
 
 def save(model: Component, path: FileName) -> None:
-    """Write a `.toml` or `.json` file from which `load` gives the same model, to the last bit.
+    """Write a file from which `load` gives the same model, to the last bit.
 
-    A file that is already there is replaced only once the new one is whole.
+    Args:
+        model: A model, arrival process or law of one of jaxq's own classes.
+        path: A name that ends in `.toml` or `.json`. A file that is already there is replaced only
+            once the new one is whole.
+
+    Raises:
+        ValueError: The model is of another class, traced, batched, invalid or too large to load.
+        OSError: The file cannot be written.
+
+    Examples:
+        >>> import jaxq, pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     jaxq.save(jaxq.Poisson(0.8), path := pathlib.Path(folder, "arrivals.json"))
+        ...     jaxq.load(path)
+        Poisson(rate=0.8)
     """
     if isinstance(model, str | os.PathLike):
         raise ValueError(f"save takes the model first, then the path; got {brief(model)} first")

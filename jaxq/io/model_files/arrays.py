@@ -111,6 +111,8 @@ def _without_labels(table: Table) -> list[int]:
 
 
 def _number(value: Any, spec: Spec, path: str, rank: int) -> float:
+    if getattr(spec, "infinite", False) and value in (math.inf, "inf", "Infinity"):
+        return math.inf
     # NumPy would read true as 1 among numbers.
     if isinstance(value, bool) or not isinstance(value, int | float):
         wanted = "a whole number" if isinstance(spec, Count) else "a number"

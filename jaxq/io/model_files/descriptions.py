@@ -11,7 +11,7 @@ import numpy as np
 import jaxq
 from jaxq.core.arrays import is_traced, to_host
 from jaxq.core.component import Component, check_shapes, requirements, specs
-from jaxq.core.fields import Count, Part, Real, Spec
+from jaxq.core.fields import Count, Part, Parts, Real, Spec
 from jaxq.core.files import FileName
 from jaxq.core.text import brief, unknown
 from jaxq.io.model_files.arrays import ArrayReader
@@ -25,10 +25,22 @@ _KEY = re.compile(rf"{_STEP}(,{_STEP})*,?\s*")
 
 
 def from_dict(description: Mapping[str, Any], folder: FileName | None = None) -> Any:
-    """The component that `kind` and its fields describe. CSV files are sought in `folder`.
+    """Build a model, or a part of one, from the plain data that a model file would hold.
 
-    >>> from_dict({"kind": "Traffic", "demand": [1, 2], "load": 0.5})
-    Traffic(demand=[1, 2], load=[0.5, 0.5])
+    Args:
+        description: `kind`, which names one of jaxq's classes, and that class's fields.
+        folder: Where to find the CSV files that fields name. Without it they are refused.
+
+    Returns:
+        The model, arrival process or law.
+
+    Raises:
+        ValueError: A kind or key is unknown, or a value is invalid. The message gives its path.
+
+    Examples:
+        >>> from jaxq.io.model_files import from_dict
+        >>> from_dict({"kind": "Exponential", "mean": 0.5})
+        Exponential(mean=0.5)
     """
     if isinstance(description, Mapping):
         _check_format(description.get("format", FORMAT))
@@ -36,10 +48,22 @@ def from_dict(description: Mapping[str, Any], folder: FileName | None = None) ->
 
 
 def to_dict(component: Component) -> dict[str, Any]:
-    """The description from which `from_dict` builds the same component.
+    """Describe a model, or a part of one, in plain data from which `from_dict` builds it again.
 
-    >>> to_dict(jaxq.Traffic(demand=[1, 2], load=0.5))
-    {'kind': 'Traffic', 'demand': [1, 2], 'load': [0.5, 0.5]}
+    Args:
+        component: A model, arrival process or law of one of jaxq's own classes.
+
+    Returns:
+        Its `kind` and fields, as dicts, lists, numbers and strings.
+
+    Raises:
+        ValueError: It is of another class, traced, batched or invalid.
+
+    Examples:
+        >>> import jaxq
+        >>> from jaxq.io.model_files import to_dict
+        >>> to_dict(jaxq.Exponential(0.5))
+        {'kind': 'Exponential', 'mean': 0.5}
     """
     if not isinstance(component, Component):
         raise ValueError(f"expected a model, an arrival process or a law; got {brief(component)}")
@@ -99,6 +123,8 @@ def _defaults(kind: type) -> dict[str, Any]:
 
 def _build(description: Any, base: type, at: str, arrays: ArrayReader) -> Component:
     """`at` is the path of this part, with a dot after it."""
+    if at and isinstance(description, Component):  # As in --set 'service=Shifted(Gamma(1, 2), 3)'.
+        return description
     with naming(at.rstrip(".")):
         if not isinstance(description, Mapping):
             raise ValueError(f"expected a table with a kind and fields; got {brief(description)}")
@@ -136,6 +162,13 @@ def _check_keys(description: Mapping[str, Any], kind: type, others: tuple[str, .
 def _field(value: Any, spec: Spec, path: str, arrays: ArrayReader) -> Any:
     if value is None and spec.optional:
         return None
+    if isinstance(spec, Parts) and isinstance(value, list | tuple):
+        return [
+            entry
+            if spec.from_number and type(entry) in (int, float)
+            else _build(entry, spec.kind, f"{path}[{place}].", arrays)
+            for place, entry in enumerate(value)
+        ]
     if isinstance(spec, Part):
         return _build(value, spec.kind, path + ".", arrays)
     if not isinstance(spec, Real | Count):
@@ -174,16 +207,18 @@ def _describe(component: Component, at: str) -> dict[str, Any]:
     description: dict[str, Any] = {"kind": kind.__name__}
     for name, default in _defaults(kind).items():
         value = getattr(component, name)
-        if isinstance(value, Component):
-            description[name] = _describe(value, f"{at}.{name}".lstrip("."))
-        elif isinstance(value, Mapping):
-            description[name] = {_spell(key): _plain(entry) for key, entry in value.items()}
-        elif value is not None or default is not None:
-            description[name] = _plain(value)
+        if value is not None or default is not None:
+            description[name] = _plain(value, f"{at}.{name}".lstrip("."))
     return description
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Any, at: str) -> Any:
+    if isinstance(value, Component):
+        return _describe(value, at)
+    if isinstance(value, Mapping):
+        return {_spell(key): _plain(entry, at) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(entry, f"{at}[{place}]") for place, entry in enumerate(value)]
     array = np.asarray(value)
     if array.dtype == np.float32:
         # Written as 0.30000001192, a probability would spoil its sum when read in 64 bits.

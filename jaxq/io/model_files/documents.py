@@ -1,6 +1,7 @@
 """Between the bytes of a TOML or JSON file and plain dicts, lists and numbers."""
 
 import json
+import math
 import re
 import tomllib
 from collections import Counter
@@ -91,23 +92,33 @@ def _json(value: Any, indent: str) -> str:
     if isinstance(value, dict) and value:
         entries = [f"{json.dumps(key)}: {_json(entry, inner)}" for key, entry in value.items()]
         brackets = "{}"
-    elif isinstance(value, list) and value and isinstance(value[0], list):
+    elif isinstance(value, list) and value and isinstance(value[0], list | dict):
         entries, brackets = [_json(entry, inner) for entry in value], "[]"
-    else:
-        return json.dumps(value, allow_nan=False)
+    else:  # JSON has no infinity, so it is written as a word.
+        if isinstance(value, list):
+            value = ["inf" if entry == math.inf else entry for entry in value]
+        value = "inf" if value == math.inf else value
+        return json.dumps(value, allow_nan=False, ensure_ascii=False)
     body = ",\n".join(inner + entry for entry in entries)
     return f"{brackets[0]}\n{body}\n{indent}{brackets[1]}"
 
 
-def _toml(table: dict[str, Any], at: tuple[str, ...]) -> str:
-    """Arrays of numbers are spelt as in JSON: `tomli_w` would give each number a line."""
-    text = f"\n[{'.'.join(at)}]\n" if at else ""
+def _toml(table: dict[str, Any], at: tuple[str, ...], header: str = "") -> str:
+    """Arrays are spelt as in JSON: `tomli_w` would give each number a line."""
+    text, parts = header, ""
     for key, value in table.items():
         if value is None:
             raise ValueError(f"TOML cannot write None for {key}. Save it as .json")
-        if isinstance(value, list):
-            text += tomli_w.dumps({key: 0}).removesuffix("0\n") + _json(value, "") + "\n"
-        elif not isinstance(value, dict):
+        name = ".".join(inner := (*at, key))
+        if isinstance(value, dict):
+            parts += _toml(value, inner, f"\n[{name}]\n")
+        elif isinstance(value, list) and value and isinstance(value[0], dict):
+            parts += "".join(_toml(entry, inner, f"\n[[{name}]]\n") for entry in value)
+        elif isinstance(value, list):
+            array = _json(value, "")
+            names = value and isinstance(value[0], str)
+            text += tomli_w.dumps({key: 0}).removesuffix("0\n")
+            text += (array if names else array.replace('"inf"', "inf")) + "\n"
+        else:
             text += tomli_w.dumps({key: value})
-    parts = ((key, value) for key, value in table.items() if isinstance(value, dict))
-    return text + "".join(_toml(part, (*at, key)) for key, part in parts)
+    return text + parts
