@@ -1,5 +1,6 @@
 """The one list of public names. Type checkers read it, and `__init__.py` loads from it."""
 
+from . import markov as markov
 from .core.checks import Requirement as Requirement
 from .core.fields import Reals as Reals
 from .core.fields import choice as choice
@@ -20,10 +21,15 @@ from .io.traces import read_counts as read_counts
 from .io.traces import read_durations as read_durations
 from .io.traces import read_trace as read_trace
 from .models.lattice.model import LatticeChain as LatticeChain
+from .models.lattice.model import LatticeSolution as LatticeSolution
+from .models.lattice.transient import TransientChain as TransientChain
+from .models.lattice.transient import TransientSolution as TransientSolution
 from .models.link.model import Link as Link
 from .models.link.model import Traffic as Traffic
 from .models.multi_server.model import MultiServerQueue as MultiServerQueue
 from .models.network.model import Network as Network
+from .models.qbd import QBD as QBD
+from .models.qbd import QBDSolution as QBDSolution
 from .models.single_server.model import SingleServerQueue as SingleServerQueue
 from .models.tandem.model import Tandem as Tandem
 from .numerics.erlang import erlang_b as erlang_b

@@ -45,6 +45,7 @@ if TYPE_CHECKING:
 else:
     Reals, OptionalReals, Counts = jax.Array, jax.Array | None, tuple[int, ...]
     Labels = tuple[str, ...] | None
+    Converted = tuple  # Any class that takes two parameters.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -188,16 +188,15 @@ def _honour_status(
     solution: Solution, broken: Array, rules: tuple[str, ...], *, padded: bool
 ) -> Solution:
     status = jnp.asarray(solution.status, jnp.int32)
-    summary = metric_fields(solution, sized=False)
+    summary, infos = metric_fields(solution, sized=False), metric_infos(type(solution))
     # The last line of defence: whatever the solver believes, a NaN is never OK.
-    for value in summary.values():
+    for value in (value for name, value in summary.items() if not infos[name].costly):
         lost = ((status == Status.OK) | (status == Status.UNRELIABLE)) & jnp.isnan(value).any()
         status = jnp.where(lost, np.int32(Status.NOT_CONVERGED), status)
     status = jnp.where(broken >= 0, np.int32(Status.INVALID), status)
     solution = dataclasses.replace(
         solution, status=status, _broken=broken, _rules=rules, _padded=padded
     )
-    infos = metric_infos(type(solution))
     # A padded distribution has the wrong length, so `occupancy[-1]` would be a wrong number.
     masked: dict[str, Any] = {
         name: None if padded and name not in summary else solution._mask(value, infos[name])

@@ -43,6 +43,7 @@ class MetricInfo(NamedTuple):
     diverges: bool | None = None
     arguments: tuple[str, ...] | None = None
     axes: tuple[str, ...] | None = None
+    costly: bool = False
 
 
 def metric(
@@ -51,6 +52,7 @@ def metric(
     sized: bool = False,
     diverges: bool | None = None,
     axes: str | None = None,
+    costly: bool = False,
     default: Any = MISSING,
 ) -> Any:
     """Declare a solution's field as a metric.
@@ -61,6 +63,8 @@ def metric(
         diverges: Whether it is infinite when the status is `UNSTABLE`. By default a mean is: a
             metric in `"time"` or `"customers"`, or with a name such as `mean_level` or `delay`.
         axes: The names of its dimensions, as in the model's fields, if several of those have names.
+        costly: Whether a study that does not ask for it should skip it. A NaN in it then fails
+            only itself, not the solve.
         default: `None` for a metric that only some methods give.
 
     Returns:
@@ -72,7 +76,9 @@ def metric(
         ...     mean_wait: jax.Array = jaxq.metric("time")
         ...     mean_setup: jax.Array = jaxq.metric("time", diverges=False)
     """
-    info = MetricInfo(unit, sized, diverges, axes=None if axes is None else tuple(axes.split()))
+    info = MetricInfo(
+        unit, sized, diverges, axes=None if axes is None else tuple(axes.split()), costly=costly
+    )
     return eqx.field(default=default, metadata={"metric": info})
 
 

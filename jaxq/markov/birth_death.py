@@ -1,4 +1,9 @@
-"""The stationary law of a birth-death chain, to full relative accuracy at any range of rates."""
+"""The stationary law of a birth-death chain, from its detailed balance equations.
+
+Every probability keeps its relative accuracy, at any range of rates.
+
+Source: Kleinrock (1975), chapter 3.
+"""
 
 import jax.numpy as jnp
 import numpy as np

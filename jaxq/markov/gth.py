@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 
 from jaxq.core.arrays import namespace
 from jaxq.numerics.small import as_generator, matmul, normalized, off_diagonal
+from jaxq.numerics.tolerances import THREE_DIGITS, tiny
 
 UNBLOCKED = 48
 """Up to this many states, they are eliminated one at a time."""
@@ -52,10 +53,10 @@ def _invert(rates: Array, exits: Array) -> Array:
         return 1 / exits[:, None]
     if size > UNBLOCKED:
         return _invert_by_panels(rates, exits)
-    columns, rows = jnp.arange(size + 1), jnp.arange(size)[:, None]
+    columns, rows = jnp.arange(size + 1)[None], jnp.arange(size)[:, None]
 
     def eliminate(k: Array, table: Array) -> Array:
-        row = lax.dynamic_index_in_dim(table, k, 0, keepdims=False)
+        row = lax.dynamic_index_in_dim(table, k, 0)
         column = lax.dynamic_index_in_dim(table, k, 1)
         row = jnp.where(columns == k, 1.0, row) / jnp.where(columns > k, row, 0.0).sum()
         return jnp.where(rows == k, row, jnp.where(columns == k, 0.0, table) + column * row)
@@ -90,6 +91,16 @@ def _pivot(table: Array, exits: Array, first: Array, width: int) -> tuple[Array,
     return rest + through, exits + (visits * own_exits).sum(1)
 
 
+def limiting_laws(rates: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The long-run law (row) from each starting state, without derivatives.
+
+    A chain killed at a negligible rate spends its life in that law. So no state has to be known as
+    recurrent beforehand.
+    """
+    moves, killing = off_diagonal(rates), jnp.full(len(rates), tiny() ** 0.9, rates.dtype)
+    return normalized(_invert(moves / jnp.maximum(moves.max(), tiny()), killing))
+
+
 @jax.custom_jvp
 def stationary_vector(rates: Float[Array, "n n"]) -> Float[Array, " n"]:
     """The stationary law. States may be transient; two closed classes give NaN.
@@ -99,15 +110,10 @@ def stationary_vector(rates: Float[Array, "n n"]) -> Float[Array, " n"]:
     """
     if len(rates) == 1:
         return jnp.ones(1, rates.dtype)
-    # A chain killed at a negligible rate spends its life in the stationary law from any start.
-    # So no state has to be known as recurrent beforehand.
-    tiny = float(jnp.finfo(rates.dtype).tiny)
-    moves = off_diagonal(rates)
-    killing = jnp.full(len(rates), tiny**0.9, rates.dtype)
-    lives = normalized(fundamental_matrix(moves / moves.max(), killing))
-    law = lives[0]
-    unique = jnp.abs(lives - law).max() < 1e-3
-    return jnp.where(unique, jnp.where(law > tiny**0.8, law, 0.0), jnp.nan)
+    laws = limiting_laws(rates)
+    unique = jnp.abs(laws - laws[:1]).max() < THREE_DIGITS
+    # What the killing leaves in a transient state is far below this.
+    return jnp.where(unique, jnp.where(laws[0] > tiny() ** 0.8, laws[0], 0.0), jnp.nan)
 
 
 @stationary_vector.defjvp
@@ -136,5 +142,5 @@ def reachable(rates: Any) -> Any:
     reach = (rates > 0) | xp.eye(len(rates), dtype=bool)
     for _ in range((len(rates) - 1).bit_length()):
         paths = reach.astype("float32")
-        reach = paths @ paths > 0
+        reach = (matmul(paths, paths) if xp is jnp else paths @ paths) > 0
     return reach

@@ -1,78 +1,113 @@
-"""Anderson acceleration of a fixed-point iteration on large arrays."""
+"""Anderson acceleration of a fixed-point iteration.
 
+Each step starts from the mix of the last few images whose changes would cancel best, in the sense
+of least squares. It is not differentiated: pass its result through `fixed_point.implicit`.
+
+Source: Anderson (1965); Walker and Ni (2011).
+"""
+
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from jaxq.numerics import dense
-from jaxq.numerics.fixed_point import Iteration, iterate
 from jaxq.numerics.small import matmul
+from jaxq.numerics.tolerances import epsilon
+from jaxq.numerics.xla import any_in_batch
 
-DEPTH = 8
-MIX_BELOW = 0.3
-"""Steps are mixed once no entry changes by more than this, so that they are nearly linear."""
+Update = Callable[[Array], tuple[Array, Array | float, Array | float]]
+"""From a point: its image, the weights that make a change relative, and the image's own error."""
 
 
-class Update(NamedTuple):
-    """One plain step: where it ends, and how far each entry went, relative to its own scale."""
+class FixedPoint(NamedTuple):
+    """The last image, its largest weighted change, and an estimate of its weighted error.
 
-    result: Float[Array, " *shape"]
-    change: Float[Array, " *shape"]
+    The estimate allows for the slowest mode that the steps revealed.
+    """
+
+    point: Array
+    change: Float[Array, ""]
+    error: Float[Array, ""]
+    steps: Array
+    converged: Array
 
 
 class _History(NamedTuple):
     point: Array
-    results: Float[Array, "depth size"]
+    images: Float[Array, "depth size"]
     changes: Float[Array, "depth size"]
     products: Float[Array, "depth depth"]
-    kept: Bool[Array, " depth"]
+    kept: Array
+    condition: Array
     steps: Array
 
 
 def accelerate(
-    update: Callable[[Array], Update],
+    update: Update,
     start: Array,
     *,
     tolerance: float | Array,
     max_steps: int | Array,
+    depth: int = 8,
+    mix_below: float = 0.3,
     guard: Callable[[Array, Array], Array] = lambda mixed, plain: mixed,
-) -> Iteration[Array]:
-    """Iterate `update`, each time from the mix of its last results whose change would be least.
+) -> FixedPoint:
+    """Iterate `update` until no weighted change exceeds `tolerance`.
 
-    `guard(mixed, plain)` may pull a mix back into the domain. What is returned is a plain result,
-    whose largest change is the error.
+    The last `depth` images are mixed, once no change exceeds `mix_below` and the steps are nearly
+    linear. `guard(mixed, plain)` may pull a mix back into the domain.
     """
+    slots = jnp.arange(depth)
 
-    def step(past: _History) -> tuple[_History, Array]:
-        result, change = update(past.point)
-        slot, change = past.steps % DEPTH, jnp.clip(change.ravel(), -1e3, 1e3)
-        results = lax.dynamic_update_index_in_dim(past.results, result.ravel(), slot, 0)
+    def unfinished(found: FixedPoint) -> Array:
+        return (found.change > tolerance) & (found.steps < max_steps)
+
+    def step(state: tuple[_History, FixedPoint]) -> tuple[_History, FixedPoint]:
+        past, found = state
+        image, weights, noise = update(past.point)
+        change = jnp.clip((image - past.point) * weights, -1e3, 1e3).ravel()
+        slot, latest = past.steps % depth, slots == past.steps % depth
+        images = lax.dynamic_update_index_in_dim(past.images, image.ravel(), slot, 0)
         changes = lax.dynamic_update_index_in_dim(past.changes, change, slot, 0)
         overlap = matmul(changes, change)
-        products = past.products.at[slot].set(overlap).at[:, slot].set(overlap)
+        products = jnp.where(latest, overlap[:, None], past.products)
+        products = jnp.where(latest[:, None], overlap, products)
         # On a CPU the maximum of a large array skips NaN, which a sum does not.
-        error = jnp.where(jnp.isnan(overlap[slot]), jnp.nan, abs(change).max())
-        latest = jnp.arange(DEPTH) == slot
-        kept = (past.kept & (error < MIX_BELOW)) | latest
+        size = jnp.where(jnp.isnan(overlap[slot]), jnp.nan, abs(change).max())
+        kept = (past.kept & (size < mix_below)) | latest
         shares = _best_shares(products, kept)
         shares = jnp.where(jnp.isfinite(shares).all(), shares, latest)
-        point = guard(matmul(shares, results).reshape(start.shape), result)
-        return _History(point, results, changes, products, kept, past.steps + 1), error
+        point = guard(matmul(shares, images).reshape(start.shape), image)
+        move = abs((point - past.point) * weights).max()
+        condition = jnp.maximum(past.condition, move / jnp.maximum(size, tolerance))
+        exact = isinstance(noise, float) and noise == 0
+        error = (size if exact else size + jnp.abs(noise * weights).max()) * condition
+        better = FixedPoint(image, size, error, found.steps + 1, size <= tolerance)
+        found = jax.tree.map(functools.partial(jnp.where, unfinished(found)), better, found)
+        return _History(point, images, changes, products, kept, condition, past.steps + 1), found
 
-    empty, none = jnp.zeros((DEPTH, start.size), start.dtype), jnp.zeros(DEPTH, bool)
-    first = _History(start, empty, empty, jnp.zeros((DEPTH, DEPTH)), none, jnp.int32(0))
-    found = iterate(step, first, tolerance=tolerance, max_steps=max_steps)
-    last = found.state.results[(found.steps - 1) % DEPTH].reshape(start.shape)
-    return Iteration(last, *found[1:])
+    empty, one = jnp.zeros((depth, start.size), start.dtype), jnp.ones((), start.dtype)
+    products, none = jnp.zeros((depth, depth), start.dtype), jnp.int32(0)
+    first = _History(start, empty, empty, products, slots < 0, one, none)
+    unknown = FixedPoint(start, one * jnp.inf, one * jnp.inf, none, jnp.bool(False))
+    # A batch steps in unison and holds only its results still, so no history is ever copied.
+    state = lax.while_loop(lambda at: any_in_batch(unfinished(at[1])), step, (first, unknown))
+    return lax.stop_gradient(state[1])
 
 
 def _best_shares(products: Array, kept: Array) -> Array:
     """The shares, summing to 1, that minimise the length of the mixed change."""
+    depth = len(kept)
     scale = jnp.where(kept, lax.rsqrt(jnp.diag(products)), 0.0)
-    ridge = 1e3 * jnp.finfo(products.dtype).eps * jnp.eye(DEPTH)
-    cosines = products * scale * scale[:, None]
-    shares = scale * dense.solve(cosines + ridge, scale / scale.max())
+    # The ridge makes the normal equations positive definite, so they need no pivoting.
+    cosines = products * scale * scale[:, None] + 1e3 * epsilon() * jnp.eye(depth)
+    rows = jnp.column_stack([cosines, scale / scale.max()])
+    for k in range(depth):
+        pivot = rows[k] / rows[k, k]
+        rows = jnp.where(jnp.arange(depth)[:, None] == k, pivot, rows - rows[:, k, None] * pivot)
+    shares = scale * rows[:, -1]
     return shares / shares.sum()

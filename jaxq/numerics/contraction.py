@@ -1,4 +1,9 @@
-"""Linear systems `x - L(x) = b` in which `L` contracts, though perhaps very slowly."""
+"""Linear systems `x - L(x) = b` in which `L` contracts, though perhaps very slowly.
+
+Anderson acceleration goes first, and restarted GMRES takes over if it stalls.
+
+Source: Saad and Schultz (1986).
+"""
 
 from collections.abc import Callable
 
@@ -7,17 +12,21 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
+from jaxq.numerics.anderson import accelerate
 from jaxq.numerics.dense import one_at_a_time
 from jaxq.numerics.fixed_point import solve_dense
 from jaxq.numerics.small import matmul
-from jaxq.numerics.two_step import accelerate
+from jaxq.numerics.tolerances import epsilon, iteration_tolerance
 
 Linear = Callable[[Array], Array]
 
 DENSE = 16
 """Up to this many unknowns, the matrix is formed."""
+ACCELERATED_STEPS = 80
 BASIS = 64
 RESTARTS = 30
+NEWTON_TOLERANCE = 1e-5
+"""An inexact Newton step this good converges as fast as an exact one."""
 
 
 def solve_contraction(linear: Linear, target: Array) -> Array:
@@ -31,7 +40,7 @@ def solve_roughly(linear: Linear, target: Array) -> Array:
     """Solve `linear(x) = target` well enough for a Newton step."""
     if target.size <= DENSE:
         return solve_dense(linear, target)
-    return _gmres(linear, target, jnp.zeros_like(target), jnp.bool(False), 1e-5)[0]
+    return _gmres(linear, target, jnp.zeros_like(target), jnp.bool(False), NEWTON_TOLERANCE)[0]
 
 
 def _length(vector: Array) -> Array:
@@ -40,10 +49,17 @@ def _length(vector: Array) -> Array:
 
 def _sum_series(linear: Linear, target: Array) -> Array:
     """Accelerated iteration, which is cheapest when it converges, and then GMRES."""
-    tolerance = float(jnp.finfo(target.dtype).eps) ** 0.75
+    tolerance = iteration_tolerance()
     size = abs(target).max()
     target = target / jnp.where(size > 0, size, 1.0)
-    first = accelerate(lambda x: (x + target - linear(x), 0.0), target, tolerance=tolerance)
+    first = accelerate(
+        lambda x: (x + target - linear(x), 1.0, 0.0),
+        target,
+        tolerance=tolerance,
+        max_steps=ACCELERATED_STEPS,
+        depth=3,
+        mix_below=jnp.inf,
+    )
     found, converged = _gmres(linear, target, first.point, first.converged, tolerance)
     return jnp.where(converged, found * size, jnp.nan)
 
@@ -72,7 +88,7 @@ def _gmres(
 def _least_residual(linear: Linear, residual: Array) -> tuple[Array, Array]:
     """The best step in the Krylov space of `residual`, and the length of what it leaves."""
     size, length = min(BASIS, len(residual)), _length(residual)
-    noise = 100 * jnp.finfo(residual.dtype).eps
+    noise = 100 * epsilon()
 
     def extend(basis: Array, j: Array) -> tuple[Array, Array]:
         vector, column = linear(basis[j]), jnp.zeros(size + 1)

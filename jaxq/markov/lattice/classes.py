@@ -1,4 +1,9 @@
-"""Which states a chain ends up in. Written once for NumPy (errors) and for traced rates."""
+"""The closed classes of a lattice chain, by label propagation with pointer jumping.
+
+It is written once for NumPy, whose results go into errors, and for traced rates.
+
+Source: the pointer jumping of Shiloach and Vishkin (1982).
+"""
 
 import math
 from collections.abc import Callable, Mapping
@@ -9,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from jaxq.core.arrays import is_traced, namespace
-from jaxq.markov.lattice.stencil import Shape, Step, opposite, shift
+from jaxq.markov.lattice.stencil import Shape, Step, opposite, shift, stays_inside
 
 Links = Mapping[Step, Any]
 """For each step, whether each state can take it."""
@@ -43,6 +48,31 @@ def reached_from(shape: Shape, links: Links, source: Any) -> Any:
     xp = namespace(links)
     back = {opposite(step): shift(xp.broadcast_to(can, shape), step) for step, can in links.items()}
     return leads_to(shape, back, source)
+
+
+def states_in_use(shape: Shape, links: Links, start: Any = None) -> Any:
+    """Those that can be reached from the flat index `start`, or else that have a way in or out."""
+    if start is not None:
+        return reached_from(shape, links, start)
+    xp = namespace(links)
+    used = xp.full(shape, math.prod(shape) == 1)
+    for step, can in links.items():
+        used = used | can | shift(xp.broadcast_to(can, shape), step)
+    return used
+
+
+def make_transient(
+    shape: Shape, moves: Mapping[Step, Any], used: Any, rate: Any
+) -> dict[Step, Any]:
+    """The moves, with a random walk at `rate` that leads out of the unused states."""
+    xp = namespace(moves, used)
+    changed = {step: xp.where(used, rates, 0.0) for step, rates in moves.items()}
+    for axis in (axis for axis, length in enumerate(shape) if length > 1):
+        for sign in (1, -1):
+            step = tuple(sign * (other == axis) for other in range(len(shape)))
+            walk = xp.where(~used & stays_inside(shape, step, xp), rate, 0.0)
+            changed[step] = changed.get(step, 0.0) + walk
+    return changed
 
 
 def _spread(shape: Shape, links: Links, labels: Any, state: Callable[[Any], Any]) -> Any:

@@ -1,8 +1,10 @@
-"""The merging approximation (Melikov, Ponomarenko and Rustamov), for any lattice chain.
+"""Hierarchical space merging: an approximate stationary law for well-separated time scales.
 
 The fastest coordinate is taken to settle while the others stand still, under the moves that change
 none of them. The next then sees rates averaged over that law, and so on. The order is an array, so
 that it can be chosen from traced rates.
+
+Source: Melikov, Ponomarenko and Rustamov.
 """
 
 import functools
@@ -13,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxq.markov.lattice.exact import stationary
+from jaxq.markov.lattice.stationary import solve_stationary
 from jaxq.markov.lattice.stencil import Moves, Shape
 
 
@@ -57,7 +59,7 @@ def _line_laws(shape: Shape, axis: int, moves: Moves) -> tuple[Array, Array]:
             lines = jnp.moveaxis(values, axis, -1).reshape(-1, length)
             rates[step[axis],] = rates.get((step[axis],), 0.0) + lines
     count = int(np.prod(turned[:-1]))
-    solved = jax.vmap(lambda line: stationary((length,), line), axis_size=count)(rates)
-    both = solved.law, jnp.broadcast_to(solved.trusted[:, None], solved.law.shape)
+    solved = jax.vmap(lambda line: solve_stationary((length,), line), axis_size=count)(rates)
+    both = solved.law, jnp.broadcast_to(solved.converged[:, None], solved.law.shape)
     law, unique = (jnp.moveaxis(values.reshape(turned), -1, axis) for values in both)
     return law, unique

@@ -67,7 +67,7 @@ def confined(shape: Shape, moves: Mapping[Step, Any]) -> Moves:
 
 
 def reach(moves: Mapping[Step, Any], axis: int) -> int:
-    """The longest step along an axis: slabs this thick only exchange with their neighbours."""
+    """The longest step along an axis: levels this thick only exchange with their neighbours."""
     return max([1, *(abs(step[axis]) for step in moves)])
 
 

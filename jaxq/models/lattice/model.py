@@ -1,45 +1,44 @@
 """A user's own chain on a lattice: its fields, checks and solution."""
 
-import functools
 import math
-from collections.abc import Iterator
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxq.core.arrays import is_traced, to_host
-from jaxq.core.checks import Requirement, whole_number, within_limit
-from jaxq.core.component import requirements
-from jaxq.core.fields import Counts, Real, count, declare
+from jaxq.core.arrays import is_traced, namespace, to_host
+from jaxq.core.checks import whole_number
+from jaxq.core.fields import Numbers
 from jaxq.core.model import Model
-from jaxq.core.programs import jit
 from jaxq.core.solution import Solution, metric, metric_method, state
 from jaxq.core.status import Status
 from jaxq.core.text import brief
-from jaxq.markov.lattice import exact
+from jaxq.markov.lattice import stationary
+from jaxq.markov.lattice.classes import leads_to, make_transient, recurrent_state, states_in_use
 from jaxq.markov.lattice.merging import fastest_first, merge
-from jaxq.markov.lattice.stencil import Step, confined, imbalance, onto
-from jaxq.markov.lattice.transient import as_law, evolve, plan_ticks
-from jaxq.models.lattice.moves import Rates, check_moves, one_closed_class, stay_in_box
+from jaxq.markov.lattice.stencil import Moves, Shape, confined, imbalance, onto, possible
+from jaxq.models.lattice.moves import CUT_TOLERANCE, Box, coordinate_means
+from jaxq.models.lattice.transient import TransientChain
 
-MAX_AXES = 24
-MAX_MOVES = 1000
-MAX_RATES = 400_000_000
-"""The largest product of states and moves."""
-
-_SMALLER = "Cut off an axis where its probabilities are negligible."
+_ONE_CLASS = "give the chain one closed class, since with two there is no single stationary law"
+_WHICH_CLASS = "Use solve(start=state) to keep only what that state reaches, or transient()."
 
 
 class LatticeSolution(Solution):
     """The stationary law of a lattice chain.
 
-    `means` holds the mean of each coordinate.
-    `residual` is the flow that the law leaves unbalanced, as a share of all flow. `sweeps` is 0
-    unless the iterative algorithm ran.
+    Attributes:
+        probabilities: The share of time in each state of the box.
+        means: The mean of each coordinate.
+        residual: The flow that the law leaves unbalanced, as a share of all flow.
+        sweeps: The sweeps of the iterative algorithm, or 0 if it did not run.
+
+    Examples:
+        >>> import jaxq
+        >>> print(jaxq.LatticeChain((2,), {(1,): [1, 0], (-1,): [0, 3]}).solve().marginal(0))
+        [0.75 0.25]
     """
 
     probabilities: Float[Array, " *shape"] = metric("probability", sized=True)
@@ -47,6 +46,8 @@ class LatticeSolution(Solution):
     residual: Float[Array, ""] = metric("share of flow")
     sweeps: Float[Array, ""] = metric()
     _reached: tuple[Array, Array] = state()
+    _unique: Array = state()
+    _worst_cut: Array = state()
 
     @metric_method("probability", sized=True)
     def marginal(self, axis: int) -> Float[Array, " length"]:
@@ -62,77 +63,111 @@ class LatticeSolution(Solution):
         return whole_number("axis", axis, 0, self.probabilities.ndim - 1)
 
     def _advice(self, status: Status) -> str:
+        if status == Status.TRUNCATED:
+            return (
+                f"the cut of axis {int(self._worst_cut)} changes the answer. Lengthen that axis; "
+                "if no length helps, the uncut chain is unstable. QBD needs no cut."
+            )
+        if status == Status.INVALID and not self._unique:
+            return f"the moves must {_ONE_CLASS}. {_WHICH_CLASS}"
         if status == Status.INVALID:
             return (
                 "merging needs each coordinate to have one stationary law while the slower ones "
                 'stand still. Try another order, or method="exact".'
             )
-        return exact.advice(float(self._reached[0]), int(self._reached[1]))
+        return stationary.advice(float(self._reached[0]), int(self._reached[1]))
 
 
-class LatticeChain(Model[LatticeSolution]):
+class LatticeChain(Box, Model[LatticeSolution]):
     """A continuous-time Markov chain on the whole-number points of a box.
-
-    `moves` maps each step to its rates, which broadcast over `shape`. They must be zero wherever
-    the step would leave the box. Here is an M/M/2 queue with room for three:
-
-    >>> import jaxq, numpy as np
-    >>> n = np.arange(4)
-    >>> chain = jaxq.LatticeChain((4,), {(1,): 2.0 * (n < 3), (-1,): np.minimum(n, 2)})
-    >>> print(chain.solve().probabilities * 7)
-    [1. 2. 2. 2.]
 
     `solve("exact")` takes `algorithm` (`"auto"`, `"elimination"` or `"iteration"`), and the
     iteration's `tolerance` and `max_sweeps`. `solve("merge")` takes the `order` of the axes, from
-    the fastest to the slowest.
-    """
+    the fastest to the slowest. Both leave out the states that have no way in or out, or with
+    `start`, a state, all that it cannot reach. Those that are left must have one closed class.
 
-    shape: Counts = count("axes", low=1, broadcast=True)
-    moves: dict[Step, Array] = declare(Rates(unit="per time"))
+    Args:
+        shape: The length of each axis.
+        moves: For each step, such as `(-1, 1)`, its rates per unit time, which broadcast over
+            `shape`. They must be zero wherever the step would leave the box.
+        truncated: The axes that are cuts of unbounded ones. If a cut changes the answer, the status
+            is `TRUNCATED`.
+
+    Raises:
+        ValueError: A rate is negative or leaves the box, or the box is past a limit.
+
+    Examples:
+        An M/M/2 queue with room for three:
+
+        >>> import jaxq, numpy as np
+        >>> n = np.arange(4)
+        >>> chain = jaxq.LatticeChain((4,), {(1,): 2.0 * (n < 3), (-1,): np.minimum(n, 2)})
+        >>> print(chain.solve().probabilities * 7)
+        [1. 2. 2. 2.]
+    """
 
     methods: ClassVar[tuple[str, ...]] = ("exact", "merge")
 
+    def solve(self, method: str | None = None, **options: Any) -> LatticeSolution:
+        """As `Model.solve`. A concrete chain with two closed classes raises `ValueError`."""
+        solution = super().solve(method, **options)
+        if not is_traced((self, solution)) and not solution._unique and solution._broken < 0:
+            moves = to_host(possible(self.shape, self.moves))
+            _, root, leads = _in_use(self.shape, moves, self._start_index(options.get("start")))
+            lost, end = (
+                tuple(map(int, np.unravel_index(i, self.shape))) for i in (leads.argmin(), root)
+            )
+            raise ValueError(
+                f"LatticeChain: moves must {_ONE_CLASS}: state {lost} never reaches the closed "
+                f"class of state {end}. {_WHICH_CLASS}"
+            )
+        return solution
+
     def transient(
-        self, initial: Any, times: Any, *, max_ticks: int | None = None
+        self, initial: Numbers, times: Numbers, *, max_ticks: int | None = None
     ) -> Float[Array, " *times_and_shape"]:
-        """The law at each of `times`, from `initial`: a state, or probabilities over `shape`.
+        """The `probabilities` of a `TransientChain`, as a bare array: NaN if a traced solve fails.
 
-        Pure and differentiable. Where a traced value is invalid the result is NaN. So it is when a
-        large chain with traced rates needs more than `max_ticks` ticks (65,536 by default), which
-        is the time multiplied by the greatest rate of leaving a state.
+        Args:
+            initial: The starting state, or a probability for each state of the box.
+            times: One time or an array of them.
+            max_ticks: The most uniformisation steps: that model's `max_steps`.
 
-        >>> import jaxq
-        >>> switch = jaxq.LatticeChain((2,), {(1,): [1e6, 0], (-1,): [0, 2e6]})
-        >>> print(switch.transient((0,), [0, 1]))
-        [[1.         0.        ]
-         [0.66666667 0.33333333]]
+        Returns:
+            The probability of each state, after the axes of `times`.
+
+        Raises:
+            SolveError: The chain may reach the end of a truncated axis by then.
+
+        Examples:
+            >>> import jaxq
+            >>> switch = jaxq.LatticeChain((2,), {(1,): [1e6, 0], (-1,): [0, 2e6]})
+            >>> print(switch.transient((0,), [0, 1]))
+            [[1.         0.        ]
+             [0.66666667 0.33333333]]
         """
-        law, times = as_law(self.shape, initial), Real().convert("times", times)
-        for requirement in _start_requirements(*to_host((law, times))):
-            requirement.enforce("transient")
-        size, fewer = law.size * times.size, "Ask for fewer times at once."
-        within_limit("states times the number of times", size, MAX_RATES, fewer)
-        if max_ticks is not None:
-            max_ticks = whole_number("max_ticks", max_ticks, 1, 10**9)
-        return _transient(self, law, times, plan_ticks(self.shape, self.moves, times, max_ticks))
+        steps = None if max_ticks is None else whole_number("max_ticks", max_ticks, 1, 10**9)
+        solution = TransientChain(self, initial, times).solve(max_steps=steps)
+        if not is_traced(solution.status) and solution.status == Status.TRUNCATED:
+            solution.check()
+        return solution.probabilities
 
-    def _check_structure(self) -> None:
-        states = math.prod(self.shape)
-        within_limit("the number of axes", len(self.shape), MAX_AXES, "Join axes into one.")
-        within_limit("the number of states", states, exact.MAX_STATES, _SMALLER)
-        within_limit("the number of moves", len(self.moves), MAX_MOVES, "Leave out rare steps.")
-        within_limit("states times moves", states * len(self.moves), MAX_RATES, _SMALLER)
-        check_moves(self.shape, self.moves)
-
-    def _requirements(self) -> Iterator[Requirement]:
-        check_moves(self.shape, self.moves)
-        for step, rates in self.moves.items():
-            yield stay_in_box(self.shape, step, rates)
-        yield one_closed_class(self.shape, self.moves)
+    def _start_index(self, start: Any) -> int | None:
+        if start is None:
+            return None
+        state = np.atleast_1d(start).tolist()
+        if len(state) != len(self.shape) or not all(
+            k in range(n) for k, n in zip(state, self.shape, strict=True)
+        ):
+            raise ValueError(
+                f"start must be a state in the box of shape {self.shape}; got {brief(start)}"
+            )
+        return int(np.ravel_multi_index(tuple(map(int, state)), self.shape))
 
     def _prepare(self, method: str, options: dict[str, Any]) -> dict[str, Any]:
+        options["start"] = self._start_index(options.get("start"))
         if method == "exact":
-            return exact.check_options(self.shape, self.moves, options)
+            return stationary.check_options(self.shape, self.moves, options)
         if (order := options.get("order")) is not None:
             axes = list(range(len(self.shape)))
             if np.shape(order) != (len(axes),) or not (is_traced(order) or sorted(order) == axes):
@@ -144,7 +179,7 @@ class LatticeChain(Model[LatticeSolution]):
 
     def _footprint(self, method: str) -> int:
         if method == "exact":
-            return exact.footprint(self.shape, self.moves)
+            return stationary.footprint(self.shape, self.moves)
         return 8 * (len(self.moves) + 10) * math.prod(self.shape)
 
     def _solve_exact(
@@ -152,41 +187,52 @@ class LatticeChain(Model[LatticeSolution]):
         *,
         algorithm: str = "auto",
         tolerance: float | None = None,
-        max_sweeps: int = exact.MAX_SWEEPS,
+        max_sweeps: int = stationary.MAX_SWEEPS,
+        start: int | None = None,
     ) -> LatticeSolution:
-        moves = confined(self.shape, self.moves)
-        law, trusted, *reached = exact.stationary(
-            self.shape, moves, algorithm, tolerance, max_sweeps
+        moves, _, leads = _in_use(self.shape, confined(self.shape, self.moves), start)
+        found = stationary.solve_stationary(self.shape, moves, algorithm, tolerance, max_sweeps)
+        status = jnp.where(found.converged, Status.OK, Status.NOT_CONVERGED)
+        return self._solution(found.law, status, leads.all(), found.residual, found.sweeps)
+
+    def _solve_merge(
+        self, *, order: Array | None = None, start: int | None = None
+    ) -> LatticeSolution:
+        given = confined(self.shape, self.moves)
+        axes = fastest_first(self.shape, given) if order is None else order.astype(int)
+        moves, _, leads = _in_use(self.shape, given, start)
+        law, settles = merge(self.shape, moves, axes)
+        valid = settles & (jnp.sort(axes) == jnp.arange(len(self.shape))).all()
+        status, residual = jnp.where(valid, Status.OK, Status.INVALID), imbalance(moves, law)
+        return self._solution(law, status, leads.all(), lax.stop_gradient(residual), jnp.int32(0))
+
+    def _solution(
+        self, law: Array, status: Array, unique: Array, residual: Array, sweeps: Array
+    ) -> LatticeSolution:
+        errors = jnp.append(self._cut_errors(lax.stop_gradient(law)), 0.0)
+        status = jnp.where(
+            (status == Status.OK) & (errors.max() > CUT_TOLERANCE), Status.TRUNCATED, status
         )
-        return _solution(law, jnp.where(trusted, Status.OK, Status.NOT_CONVERGED), *reached)
-
-    def _solve_merge(self, *, order: Array | None = None) -> LatticeSolution:
-        moves = confined(self.shape, self.moves)
-        axes = fastest_first(self.shape, moves) if order is None else order.astype(int)
-        law, unique = merge(self.shape, moves, axes)
-        valid = unique & (jnp.sort(axes) == jnp.arange(len(self.shape))).all()
-        residual = lax.stop_gradient(imbalance(moves, law))
-        return _solution(law, jnp.where(valid, Status.OK, Status.INVALID), residual, jnp.int32(0))
-
-
-def _solution(law: Array, status: Array, residual: Array, sweeps: Array) -> LatticeSolution:
-    means = jnp.stack([(jnp.arange(n) * onto(law, axis)).sum() for axis, n in enumerate(law.shape)])
-    return LatticeSolution(law, means, residual, sweeps, status=status, _reached=(residual, sweeps))
+        return LatticeSolution(
+            law,
+            coordinate_means(law),
+            residual,
+            sweeps,
+            status=jnp.where(unique, status, Status.INVALID),
+            _reached=(residual, sweeps),
+            _unique=unique,
+            _worst_cut=jnp.array([*(self.truncated or ()), 0])[errors.argmax()],
+        )
 
 
-def _start_requirements(law: Any, times: Any) -> Iterator[Requirement]:
-    yield from Real().requirements("times", times)
-    yield from Real(tie="sum_to_one").requirements("initial", law.ravel())
-
-
-@functools.partial(jit, static_argnums=3)
-def _transient(chain: LatticeChain, law: Array, times: Array, max_ticks: int | None) -> Array:
-    rules = *requirements(chain), *_start_requirements(law, times)
-    valid = jnp.array([jnp.all(rule.holds) for rule in rules]).all()
-    # Harmless values in place of invalid ones keep the loops short and the derivatives clean.
-    moves, law, flat = jax.tree.map(
-        lambda values: jnp.where(valid, values, 1.0),
-        (confined(chain.shape, chain.moves), law, times.ravel()),
-    )
-    laws = jnp.where(valid, evolve(moves, law, flat, max_ticks), jnp.nan)
-    return laws.reshape(times.shape + chain.shape)
+def _in_use(shape: Shape, moves: Moves, start: int | None) -> tuple[Moves, Any, Any]:
+    """The moves with unused states made transient, a recurrent state, and which lead to it."""
+    used = states_in_use(shape, {step: rates > 0 for step, rates in moves.items()}, start)
+    # Any rate would do; one on the scale of the others keeps the chain well conditioned.
+    xp = namespace(moves)
+    fastest = xp.array([0.0, *(xp.max(rates) for rates in moves.values())]).max()
+    rate = xp.where(fastest > 0, fastest, 1.0)
+    moves = make_transient(shape, moves, used, rate if xp is np else lax.stop_gradient(rate))
+    links = {step: (rates > 0) & used.any() for step, rates in moves.items()}
+    root = recurrent_state(shape, links)
+    return moves, root, leads_to(shape, links, root)

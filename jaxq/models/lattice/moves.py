@@ -1,19 +1,31 @@
-"""The `moves` field of a user's chain: its stored form, and what it must satisfy."""
+"""A box and the moves on it: their stored form, their checks, and the cuts of its axes."""
 
 import dataclasses
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
-from jaxq.core.arrays import is_traced, namespace, to_host
-from jaxq.core.checks import Requirement, whole_number
-from jaxq.core.fields import Real
+from jaxq.core.arrays import namespace
+from jaxq.core.checks import Requirement, whole_number, within_limit
+from jaxq.core.component import Component
+from jaxq.core.fields import Converted, Count, Counts, Numbers, Real, count, declare
 from jaxq.core.paths import subscript
 from jaxq.core.text import brief
-from jaxq.markov.lattice.classes import leads_to, recurrent_state
-from jaxq.markov.lattice.stencil import Shape, Step, possible, stays_inside
+from jaxq.markov.lattice.stationary import MAX_STATES
+from jaxq.markov.lattice.stencil import Shape, Step, along, onto, reach, stays_inside
 
+MAX_AXES = 24
+MAX_MOVES = 1000
+MAX_RATES = 400_000_000
+"""The largest product of states and moves."""
+CUT_TOLERANCE = 1e-6
+"""A cut that may move a mean by more than this share of it changes the answer."""
+
+_SMALLER = "Cut off an axis where its probabilities are negligible."
 _LONGEST_STEP = 10**9
 _EXAMPLE = "{(1, 0): arrival_rate * (i < 9), (-1, 1): ...}"
 
@@ -42,6 +54,15 @@ class Rates(Real):
             return
         for step, rates in value.items():
             yield from super().requirements(name + subscript(step), rates)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Axes(Count):
+    """A list of axes. An empty one is stored as `None`."""
+
+    def convert(self, name: str, value: Any) -> Any:
+        axes = super().convert(name, value)
+        return None if axes == () else axes
 
 
 def _as_step(name: str, key: Any) -> Step:
@@ -94,16 +115,59 @@ def stay_in_box(shape: Shape, step: Step, rates: Any) -> Requirement:
     )
 
 
-def one_closed_class(shape: Shape, moves: Mapping[Step, Any]) -> Requirement:
-    """The stationary law is unique only if some state can be reached from all others."""
-    links = to_host({step: rates > 0 for step, rates in possible(shape, moves).items()})
-    root = recurrent_state(shape, links)
-    leads = leads_to(shape, links, root)
-    allowed = "give the chain one closed class, since with two there is no single stationary law"
-    if not is_traced(leads) and not leads.all():
-        start, end = (tuple(map(int, np.unravel_index(i, shape))) for i in (leads.argmin(), root))
-        allowed += (
-            f": state {start} never reaches the closed class of state {end}. If it is a state that "
-            "you do not use, give it any move toward those that you do"
-        )
-    return Requirement("moves", allowed, leads.all())
+class Box(Component):
+    """The fields of a `LatticeChain`, and what its stationary and transient laws both need."""
+
+    shape: Counts = count("axes", low=1, broadcast=True)
+    moves: Converted[dict[Step, Array], Mapping[Any, Numbers]] = declare(Rates(unit="per time"))
+    truncated: Converted[tuple[int, ...] | None, Numbers | None] = declare(
+        _Axes(axes=("cuts",), broadcast=True), default=None, static=True
+    )
+
+    def _check_structure(self) -> None:
+        states = math.prod(self.shape)
+        within_limit("the number of axes", len(self.shape), MAX_AXES, "Join axes into one.")
+        within_limit("the number of states", states, MAX_STATES, _SMALLER)
+        within_limit("the number of moves", len(self.moves), MAX_MOVES, "Leave out rare steps.")
+        within_limit("states times moves", states * len(self.moves), MAX_RATES, _SMALLER)
+        check_moves(self.shape, self.moves)
+        for axis in self.truncated or ():
+            whole_number("each axis in truncated", axis, 0, len(self.shape) - 1)
+
+    def _requirements(self) -> Iterator[Requirement]:
+        check_moves(self.shape, self.moves)
+        for step, rates in self.moves.items():
+            yield stay_in_box(self.shape, step, rates)
+
+    def _at_cut(self) -> np.ndarray:
+        """Whether each state is within a step of the end of a truncated axis. It broadcasts."""
+        rank = len(self.shape)
+        near = np.zeros((1,) * rank, bool)
+        for axis in self.truncated or ():
+            free = np.arange(self.shape[axis])[::-1]
+            near = near | along(free < reach(self.moves, axis), axis, rank)
+        return near
+
+    def _cut_errors(self, law: Array) -> Float[Array, " cuts"]:
+        """For each truncated axis, about the relative error that the cut leaves in its mean.
+
+        The marginal law is extended geometrically, at the ratio of its last two eighths. If it does
+        not fall there, the error is infinite.
+        """
+        errors = []
+        for axis in self.truncated or ():
+            marginal, length = onto(law, axis), self.shape[axis]
+            step = reach(self.moves, axis)
+            width = step * max(1, length // (8 * step))
+            last, before = marginal[-width:].sum(), marginal[-2 * width : -width].sum()
+            ratio = last / before
+            beyond = marginal[-step:].sum() + last * ratio / (1 - ratio)
+            shift = jnp.where(last < before, beyond * (length + width / (1 - ratio)), jnp.inf)
+            mean = (jnp.arange(length) * marginal).sum()
+            errors.append(jnp.where(last > 0, shift / mean, 0.0))
+        return jnp.array(errors, float)
+
+
+def coordinate_means(law: Array) -> Float[Array, " axes"]:
+    """The mean of each coordinate under a law over the box."""
+    return jnp.stack([(jnp.arange(n) * onto(law, axis)).sum() for axis, n in enumerate(law.shape)])

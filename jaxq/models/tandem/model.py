@@ -13,7 +13,7 @@ from jaxq.core.fields import Counts, Reals, choice, count, real
 from jaxq.core.model import Model, Sizes
 from jaxq.core.solution import Solution, metric, metric_method, state
 from jaxq.core.status import Status
-from jaxq.markov.lattice import exact
+from jaxq.markov.lattice import stationary
 from jaxq.models.tandem import chain
 from jaxq.models.tandem.decomposition import Decomposed, decompose
 from jaxq.models.tandem.merging import Merged, merge
@@ -37,18 +37,20 @@ class TandemSolution(Solution):
     throughput: Float[Array, "2"] = metric("per time")
     residual: Float[Array, ""] | None = metric("share of flow", default=None)
     sweeps: Float[Array, ""] | None = metric(default=None)
-    _law: exact.Stationary | Merged | Decomposed = state()
+    _law: stationary.Stationary | Merged | Decomposed = state()
     _states: int = state(static=True)
 
     @metric_method("probability", sized=True)
     def joint_pmf(self) -> Float[Array, "first second orbit"]:
         """The law of the numbers at node 1, at node 2 and in the orbit."""
-        within_limit("the size of joint_pmf", self._states, exact.MAX_STATES, "Use the metrics.")
-        return self._law.law if isinstance(self._law, exact.Stationary) else self._law.joint()
+        within_limit(
+            "the size of joint_pmf", self._states, stationary.MAX_STATES, "Use the metrics."
+        )
+        return self._law.law if isinstance(self._law, stationary.Stationary) else self._law.joint()
 
     def _advice(self, status: Status) -> str:
-        if isinstance(self._law, exact.Stationary):
-            return exact.advice(float(self._law.residual), int(self._law.sweeps))
+        if isinstance(self._law, stationary.Stationary):
+            return stationary.advice(float(self._law.residual), int(self._law.sweeps))
         return super()._advice(status)
 
 
@@ -100,14 +102,14 @@ class Tandem(Model[TandemSolution]):
     def _prepare(self, method: str, options: dict[str, Any]) -> dict[str, Any]:
         if method == "exact":
             states, instead = math.prod(self._shape), 'Use method="decomposition".'
-            within_limit("Tandem: the number of states", states, exact.MAX_STATES, instead)
-            return exact.check_options(self._shape, chain.STEPS, options)
+            within_limit("Tandem: the number of states", states, stationary.MAX_STATES, instead)
+            return stationary.check_options(self._shape, chain.STEPS, options)
         if options.get("fast_node") is not None:
             options["fast_node"] = whole_number("fast_node", options["fast_node"], 0, 1)
         return options
 
     def _footprint(self, method: str) -> int:
-        return exact.footprint(self._shape, chain.STEPS) if method == "exact" else 1000
+        return stationary.footprint(self._shape, chain.STEPS) if method == "exact" else 1000
 
     def _solve_exact(
         self,
@@ -115,12 +117,14 @@ class Tandem(Model[TandemSolution]):
         *,
         algorithm: str = "auto",
         tolerance: float | None = None,
-        max_sweeps: int = exact.MAX_SWEEPS,
+        max_sweeps: int = stationary.MAX_SWEEPS,
     ) -> TandemSolution:
         net = self._parameters(sizes)
-        solved = exact.stationary(net.shape, chain.moves(net), algorithm, tolerance, max_sweeps)
+        solved = stationary.solve_stationary(
+            net.shape, chain.moves(net), algorithm, tolerance, max_sweeps
+        )
         work = {"residual": solved.residual, "sweeps": solved.sweeps}
-        return self._solution(chain.measures(net, solved.law), solved, solved.trusted, **work)
+        return self._solution(chain.measures(net, solved.law), solved, solved.converged, **work)
 
     def _solve_decomposition(self, sizes: Sizes) -> TandemSolution:
         return self._solution(*decompose(self._parameters(sizes)))
@@ -129,9 +133,9 @@ class Tandem(Model[TandemSolution]):
         return self._solution(*merge(self._parameters(sizes), fast_node))
 
     def _solution(
-        self, metrics: Measures, law: Any, trusted: Any = True, **work: Any
+        self, metrics: Measures, law: Any, converged: Any = True, **work: Any
     ) -> TandemSolution:
-        status = jnp.where(trusted, Status.OK, Status.NOT_CONVERGED)
+        status = jnp.where(converged, Status.OK, Status.NOT_CONVERGED)
         return TandemSolution(
             **metrics._asdict(), **work, status=status, _law=law, _states=math.prod(self._shape)
         )

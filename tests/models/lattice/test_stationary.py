@@ -66,17 +66,21 @@ def test_marginals_means_and_unreached_states():
 def test_random_chains_are_right_or_refused(algorithm, seed, decades, zeros):
     shape = (5, 6)
     moves = oracle.random_moves(np.random.default_rng(seed), shape, PLANE, decades, zeros)
-    if len(oracle.closed_classes(oracle.rate_matrix(shape, moves))) > 1:
+    matrix = oracle.rate_matrix(shape, moves)
+    used = matrix.any(axis=0) | matrix.any(axis=1)
+    if len(oracle.closed_classes(matrix[used][:, used])) > 1:
         with pytest.raises(ValueError, match="closed class"):
-            jaxq.LatticeChain(shape, moves)
+            jaxq.LatticeChain(shape, moves).solve(algorithm=algorithm)
         return
+    law = np.zeros(shape)
+    law.flat[used] = oracle.stationary(matrix[used][:, used])
     solution = jaxq.LatticeChain(shape, moves).solve(algorithm=algorithm)
     event(jaxq.Status(int(solution.status)).name)
     if algorithm == "elimination":
-        close(solution.probabilities, oracle.law(shape, moves), 1e-9)
+        close(solution.probabilities, law, 1e-9)
     elif solution.ok:
         assert (solution.probabilities >= 0).all()
-        close(solution.probabilities, oracle.law(shape, moves), 1e-4, 1e-6)
+        close(solution.probabilities, law, 1e-4, 1e-6)
 
 
 @slow
@@ -108,6 +112,31 @@ def test_two_closed_classes_have_no_answer():
         return jaxq.LatticeChain((4,), {(1,): up, (-1,): [0, 1, 0, 1]})
 
     with pytest.raises(ValueError, match="closed class"):
-        chain(0.0)
+        chain(0.0).solve()
+    close(chain(0.0).solve(start=3).probabilities, [0, 0, 0.5, 0.5])
     status = jax.vmap(lambda bridge: chain(bridge).solve().status)(jnp.array([0.0, 1.0]))
     assert status.tolist() == [jaxq.Status.INVALID, jaxq.Status.OK]
+
+
+@pytest.mark.parametrize("algorithm", ["elimination", pytest.param("iteration", marks=slow)])
+def test_states_with_no_way_in_or_out_are_left_out(algorithm):
+    """Two jobs circle three equal stations, so all six placings are equally likely."""
+    i, j = np.indices((3, 3))
+    used = i + j <= 2
+    moves = {(1, 0): i + j < 2, (-1, 1): used & (i > 0), (0, -1): used & (j > 0)}
+    close(jaxq.LatticeChain((3, 3), moves).solve(algorithm=algorithm).probabilities, used / 6, 1e-9)
+
+
+@pytest.mark.parametrize("rate", [0.0, 0.3, 0.7, 0.75, 0.78, 0.8, 0.8235, 0.9, 5.0])
+def test_a_cut_that_changes_the_answer_says_so(rate):
+    """M/M/1 with breakdowns, whose unbounded mean is Avi-Itzhak and Naor's."""
+    n, broken = np.indices((200, 2))
+    moves = {(1, 0): rate * (n < 199), (-1, 0): (n > 0) * (1 - broken)}
+    moves |= {(0, 1): 0.1 * (1 - broken), (0, -1): 0.5 * broken}
+    solution = jaxq.LatticeChain((200, 2), moves, truncated=[0]).solve()
+    assert solution.ok == (rate <= 0.7)
+    if solution.ok:
+        close(solution.mean(0), rate * (1 + 1 / 3.6) / (5 / 6 - rate), 1e-6)
+    else:
+        with pytest.raises(jaxq.SolveError, match="TRUNCATED: the cut of axis 0"):
+            solution.check()

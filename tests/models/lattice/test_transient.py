@@ -52,3 +52,33 @@ def test_a_large_chain():
 def test_bad_starts_are_refused(initial, times, word):
     with pytest.raises(ValueError, match=word):
         switch(1.0).transient(initial, times)
+
+
+def caller(rate):
+    waiting = np.array([0, 1.0, 0])
+    return jaxq.LatticeChain((3,), {(-1,): 3 * rate * waiting, (1,): rate * waiting})
+
+
+def test_two_absorbing_states():
+    gone = -np.expm1(-2)
+    close(caller(1.0).transient((1,), [0.5]), [[0.75 * gone, 1 - gone, 0.25 * gone]], 1e-12)
+
+
+def test_the_slope_where_all_rates_are_zero():
+    close(jax.jacfwd(lambda rate: caller(rate).transient((1,), 2.0))(0.0), [6, -8, 2], 1e-12)
+
+
+@pytest.mark.slow
+def test_a_study_reaches_the_transient_law():
+    half_life = jaxq.dimension(
+        jaxq.TransientChain(caller(1.0), (1,), 1.0), "times", at_most={"probabilities[1]": 0.5}
+    )
+    close(half_life.value, np.log(2) / 4, 1e-8)
+
+
+def test_reaching_a_cut_says_so():
+    births = jaxq.LatticeChain((30,), {(1,): np.arange(30) < 29}, truncated=0)
+    close(jaxq.TransientChain(births, (0,), 5.0).solve().mean(0), 5, 1e-9)
+    assert jaxq.TransientChain(births, (0,), 20.0).solve().status == jaxq.Status.TRUNCATED
+    with pytest.raises(jaxq.SolveError, match="Lengthen"):
+        births.transient((0,), 20.0)

@@ -11,9 +11,9 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxq.core.checks import whole_number, within_limit
 from jaxq.core.text import brief, unknown
 from jaxq.markov.birth_death import birth_death
-from jaxq.markov.lattice.elimination import best_slabs, eliminate
-from jaxq.markov.lattice.iteration import iterate_merging
-from jaxq.markov.lattice.solved import differentiable
+from jaxq.markov.lattice.aggregation import aggregate
+from jaxq.markov.lattice.balance import differentiable
+from jaxq.markov.lattice.elimination import best_levels, eliminate
 from jaxq.markov.lattice.stencil import Moves, Shape, Step, imbalance, possible, total_rate
 
 ALGORITHMS = ("auto", "elimination", "iteration")
@@ -28,15 +28,15 @@ AUTO_STORAGE = 50_000_000
 
 
 class Stationary(NamedTuple):
-    """A stationary law, whether it can be trusted, its residual and the sweeps that it took."""
+    """A stationary law, whether it can be converged, its residual and the sweeps that it took."""
 
     law: Float[Array, " *shape"]
-    trusted: Bool[Array, ""]
+    converged: Bool[Array, ""]
     residual: Float[Array, ""]
     sweeps: Int[Array, ""]
 
 
-def stationary(
+def solve_stationary(
     shape: Shape,
     moves: Moves,
     algorithm: str = "auto",
@@ -57,15 +57,15 @@ def stationary(
         algorithm != "iteration" and rates.keys() <= {(1,), (-1,)} and len(box) == 1
     ):
         up, down = (jnp.broadcast_to(rates.get((s,), 0.0), box) for s in (1, -1))
-        (law, trusted), sweeps = birth_death(up[:-1], down[1:]), jnp.int32(0)
+        (law, converged), sweeps = birth_death(up[:-1], down[1:]), jnp.int32(0)
     else:
         if _chosen(box, rates, algorithm) == "elimination":
             solved = eliminate(box, fixed)
         else:
-            solved = iterate_merging(box, fixed, tolerance, max_sweeps)
-        law, trusted, sweeps = differentiable(rates, solved), solved.trusted, solved.sweeps
+            solved = aggregate(box, fixed, tolerance, max_sweeps)
+        law, converged, sweeps = differentiable(rates, solved), solved.converged, solved.sweeps
     residual = imbalance(fixed, lax.stop_gradient(law))
-    return Stationary(law.reshape(shape), trusted, residual, sweeps)
+    return Stationary(law.reshape(shape), converged, residual, sweeps)
 
 
 def check_options(shape: Shape, steps: Iterable[Step], options: dict[str, Any]) -> dict[str, Any]:
@@ -76,7 +76,7 @@ def check_options(shape: Shape, steps: Iterable[Step], options: dict[str, Any]) 
     if tolerance is not None and not (isinstance(tolerance, float) and 0 < tolerance < 1):
         raise ValueError(f"tolerance must be a number between 0 and 1; got {brief(tolerance)}")
     if algorithm == "elimination":
-        storage = best_slabs(shape, possible(shape, dict.fromkeys(steps))).storage
+        storage = best_levels(shape, possible(shape, dict.fromkeys(steps))).storage
         instead = 'Use algorithm="iteration".'
         within_limit("the count of numbers that elimination keeps", storage, MAX_STORAGE, instead)
     if "max_sweeps" in options:
@@ -89,11 +89,11 @@ def footprint(shape: Shape, steps: Iterable[Step]) -> int:
     fitting = possible(shape, dict.fromkeys(steps))
     arrays = (len(fitting) + 50) * math.prod(shape)
     eliminated = _chosen(shape, fitting, "auto") == "elimination"
-    return 8 * (arrays + eliminated * 3 * best_slabs(shape, fitting).storage)
+    return 8 * (arrays + eliminated * 3 * best_levels(shape, fitting).storage)
 
 
 def advice(residual: float, sweeps: int) -> str:
-    """Why an exact solution is not trusted, and what to do."""
+    """Why an exact solution is not converged, and what to do."""
     if not sweeps:
         return (
             "some states are left so rarely that floating point cannot tell them from a second "
@@ -109,8 +109,8 @@ def advice(residual: float, sweeps: int) -> str:
 def _chosen(shape: Shape, steps: Any, algorithm: str) -> str:
     if algorithm != "auto":
         return algorithm
-    slabs = best_slabs(shape, steps)
-    affordable = slabs.work <= AUTO_WORK and slabs.storage <= AUTO_STORAGE
+    levels = best_levels(shape, steps)
+    affordable = levels.work <= AUTO_WORK and levels.storage <= AUTO_STORAGE
     return "elimination" if affordable else "iteration"
 
 

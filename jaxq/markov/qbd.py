@@ -1,0 +1,128 @@
+"""Quasi-birth-death processes: the matrix G by cyclic reduction, and the matrix-geometric law.
+
+G[i, j] is the probability that the level first falls by one in phase j, from phase i. Each step of
+cyclic reduction censors every other level, so the work grows as the logarithm of the queue's
+length. Its inverses are GTH eliminations, so it never subtracts and is right at any load below 1.
+
+As everywhere in this layer, the diagonal of a local block is not read.
+
+Source: Neuts (1981); Bini and Meini (1996); Ye (2002), for the form without subtraction.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxq.markov.gth import fundamental_matrix, limiting_laws
+from jaxq.numerics.fixed_point import implicit, iterate
+from jaxq.numerics.small import matmul, off_diagonal
+from jaxq.numerics.tolerances import epsilon, half_digits
+
+Block = Float[Array, "phases phases"]
+
+DOUBLINGS = 64
+"""The most steps of an algorithm that doubles its reach: enough for any load below 1."""
+
+
+def traffic_intensity(down: Block, local: Block, up: Block) -> Float[Array, ""]:
+    """The long-run rate up over the rate down, far from level 0. Below 1 the process is stable.
+
+    This is Neuts's drift condition, for the worst of the phase's closed classes.
+    """
+    laws = limiting_laws(lax.stop_gradient(down + local + up))
+    rising, falling = (matmul(laws, lax.stop_gradient(block).sum(axis=1)) for block in (up, down))
+    return (rising / falling).max()
+
+
+def first_passage(down: Block, local: Block, up: Block) -> tuple[Block, Bool[Array, ""]]:
+    """G of a stable process, differentiated implicitly, and whether the reduction converged."""
+    fixed_down, fixed_local, fixed_up = lax.stop_gradient((down, local, up))
+    times, converged = _cyclic_reduction(fixed_down, fixed_local, fixed_up)
+    passage, rising = matmul(times, fixed_down), matmul(times, fixed_up)
+    moves = off_diagonal(local)
+    leaving = (down + moves + up).sum(axis=1, keepdims=True)
+
+    def residual(guess: Block) -> Block:
+        """`down + local G + up G G`, scaled so that its Jacobian is `X - rising X G`."""
+        return matmul(times, leaving * guess - down - matmul(moves + matmul(up, guess), guess))
+
+    def solve(linear: Callable[[Block], Block], target: Block) -> Block:
+        return lax.custom_linear_solve(
+            linear,
+            target,
+            lambda _, right: _solve_stein(rising, passage, right),
+            lambda _, right: _solve_stein(rising.T, passage.T, right),
+        )
+
+    return implicit(residual, passage, solve), converged
+
+
+def rate_matrix(down: Block, local: Block, up: Block, passage: Block) -> Block:
+    """Neuts's R, from G: each level's stationary probabilities are those below it times R."""
+    return matmul(up, fundamental_matrix(local + matmul(up, passage), down.sum(axis=1)))
+
+
+def geometric_sum(rate: Block) -> Block:
+    """`I + R + R R + ...`. Only the pivots subtract, since a row of R may sum to more than 1."""
+    return fundamental_matrix(rate, 1 - rate.sum(axis=1))
+
+
+def spectral_radius(matrix: Block) -> Float[Array, ""]:
+    """The largest eigenvalue of a non-negative matrix, by Gelfand's formula and repeated squaring.
+
+    No diagonal entry of a power can exceed the radius to that power. That bound takes over if the
+    powers of a triangular matrix underflow.
+    """
+
+    def square(power: Block, _: None) -> tuple[Block, tuple[Array, Array]]:
+        norm, diagonal = power.sum(), jnp.diag(power).max()
+        power = power / jnp.where(norm > 0, norm, 1.0)
+        return matmul(power, power), (norm, diagonal)
+
+    def root(values: Array) -> Array:
+        return jnp.where(
+            values > 0, jnp.log(jnp.where(values > 0, values, 1.0)) * weights, -jnp.inf
+        )
+
+    weights = 0.5 ** jnp.arange(jnp.finfo(matrix.dtype).nmant + 8.0)
+    norms, diagonals = lax.scan(square, matrix, length=len(weights))[1]
+    logs = jnp.cumsum(jnp.where(norms > 0, root(norms), 0.0))
+    bound = (jnp.append(0.0, logs[:-1]) + root(diagonals)).max()
+    return jnp.exp(
+        jnp.where((norms > 0).all() & (logs[-1] > bound - half_digits()), logs[-1], bound)
+    )
+
+
+def _cyclic_reduction(down: Block, local: Block, up: Block) -> tuple[Block, Bool[Array, ""]]:
+    """The mean time in each phase of a level before the level first falls."""
+    size = len(local)
+
+    def halve(state: tuple[Block, ...]) -> tuple[tuple[Block, ...], Array]:
+        down, local, up, lowest = state
+        times = fundamental_matrix(local, (down + up).sum(axis=1))
+        onward = matmul(times, jnp.concatenate([down, up], axis=1))
+        two_steps = matmul(jnp.concatenate([down, up]), onward)
+        falls, rises = two_steps[:size], two_steps[size:]
+        local += falls[:, size:] + rises[:, :size]
+        state = falls[:, :size], local, rises[:, size:], lowest + rises[:, :size]
+        # What is left to rise is about the square of this probability.
+        return state, onward[:, size:].sum(axis=1).max()
+
+    start: tuple[Block, ...] = down, local, up, local
+    found = iterate(halve, start, tolerance=half_digits(), max_steps=DOUBLINGS)
+    return fundamental_matrix(found.state[3], down.sum(axis=1)), found.converged
+
+
+def _solve_stein(left: Block, right: Block, target: Block) -> Block:
+    """Solve `X - left X right = target` by Smith's doubling. The powers of `left` vanish."""
+
+    def double(state: tuple[Block, Block, Block]) -> tuple[tuple[Block, Block, Block], Array]:
+        total, left, right = state
+        total += matmul(matmul(left, total), right)
+        left = matmul(left, left)
+        return (total, left, matmul(right, right)), left.sum()
+
+    found = iterate(double, (target, left, right), tolerance=epsilon(), max_steps=DOUBLINGS)
+    return found.state[0]
