@@ -15,19 +15,29 @@ from jaxq.core.solution import Solution, metric, metric_method, state
 from jaxq.core.status import Status
 from jaxq.markov.lattice import stationary
 from jaxq.models.tandem import chain
-from jaxq.models.tandem.decomposition import Decomposed, decompose
-from jaxq.models.tandem.merging import Merged, merge
-from jaxq.models.tandem.parameters import Measures, Parameters
+from jaxq.models.tandem.approximations import Decomposed, Merged, decompose, merge
+from jaxq.models.tandem.chain import Measures, Parameters
 
 MAX_CAPACITY = 10_000_000
 
 
 class TandemSolution(Solution):
-    """The metrics of a tandem, by node.
+    """The metrics of a tandem. Those with two entries are for node 1 and node 2.
 
-    `blocking` is the chance that a node is full, and `orbit_blocking` the chance that node 1 is
-    full while the orbit is not empty. `throughput` counts every service completed, repeated ones
-    too. The exact method also gives the `residual` and `sweeps` of `LatticeChain`.
+    Attributes:
+        blocking: The probability that each node is full.
+        orbit_blocking: The probability that node 1 is full while the orbit is not empty.
+        mean_number: The mean number of customers at each node.
+        mean_orbit: The mean number in the orbit.
+        throughput: The services completed at each node per unit time, repeated ones too.
+        residual: With the exact method, as for `LatticeSolution`.
+        sweeps: With the exact method, as for `LatticeSolution`.
+
+    Examples:
+        >>> import jaxq
+        >>> solution = jaxq.Tandem(1, 2, 15, 0.5, 0.2, 0.1, 0.5, 8).solve()
+        >>> solution.joint_pmf().shape
+        (16, 16, 9)
     """
 
     blocking: Float[Array, "2"] = metric("probability")
@@ -61,16 +71,32 @@ class Tandem(Model[TandemSolution]):
     at once (`feedback`), or through the orbit (`to_orbit`), or leaves. One that finds no room is
     lost, except that with `blocked_feedback="repeat"` one fed back is served again at node 2.
 
-    >>> import jaxq
-    >>> tandem = jaxq.Tandem(
-    ...     arrival_rate=[1, 1], service_rate=[2, 2], capacity=[15, 15], forward=0.5,
-    ...     feedback=0.2, to_orbit=0.1, retrial_rate=0.5, orbit_capacity=8,
-    ... )
-    >>> print(f"{tandem.solve().blocking[1]:.6f}")
-    0.019175
+    The methods are `"exact"`, with the `algorithm`, `tolerance` and `max_sweeps` of `LatticeChain`;
+    `"decomposition"`; and `"merge"`, with `fast_node` (0, 1, or `None` to choose).
 
-    `solve("exact")` takes the options of `LatticeChain`. `solve("merge")` takes `fast_node`: 0, 1,
-    or `None` to choose.
+    Args:
+        arrival_rate: The Poisson rate from outside to each node, per unit time.
+        service_rate: The exponential rate of one server at each node, per unit time.
+        capacity: The most customers at each node, with those in service.
+        forward: The probability of going on to node 2 after node 1.
+        feedback: The probability of going straight back to node 1 after node 2.
+        to_orbit: The probability of joining the orbit after node 2.
+        retrial_rate: The rate at which each customer in the orbit tries node 1, per unit time.
+        orbit_capacity: The most customers in the orbit.
+        servers: The servers at each node.
+        blocked_feedback: `"repeat"` or `"lost"`.
+
+    Raises:
+        ValueError: A field is out of range, or `feedback + to_orbit` exceeds 1.
+
+    Examples:
+        >>> import jaxq
+        >>> tandem = jaxq.Tandem(
+        ...     arrival_rate=[1, 1], service_rate=[2, 2], capacity=[15, 15], forward=0.5,
+        ...     feedback=0.2, to_orbit=0.1, retrial_rate=0.5, orbit_capacity=8,
+        ... )
+        >>> print(f"{tandem.solve().blocking[1]:.6f}")
+        0.019175
     """
 
     arrival_rate: Reals = real("2", broadcast=True, unit="per time")

@@ -1,4 +1,9 @@
-"""Occupancy under unicast calls: n p(n) = sum over k of load_k demand_k p(n - demand_k)."""
+"""The Kaufman-Roberts recursion: the law of a link's busy units under unicast calls.
+
+    n p(n) = sum over k of load_k demand_k p(n - demand_k)
+
+Source: Kaufman (1981); Roberts (1981).
+"""
 
 import functools
 from typing import Any
@@ -9,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxq.numerics.small import matmul
 from jaxq.numerics.xla import one_kernel, whole_batch
 
 MOST_UNROLLED = 32
@@ -42,21 +48,21 @@ def _tangent(
     change, _ = lax.scan(add, jnp.zeros_like(occupancy), (np.array(demand), tangents[0]))
     change = jnp.where(jnp.arange(size + 1) <= primals[1], change, 0.0)
     change -= occupancy * change.sum()
-    return (occupancy, mean), (change, change @ jnp.arange(size + 1.0))
+    return (occupancy, mean), (change, matmul(change, jnp.arange(size + 1.0)))
 
 
 def _occupancy(
     size: int, demand: np.ndarray, load: Float[Array, "classes points"], capacity: Array
 ) -> tuple[Float[Array, "units points"], Float[Array, " points"]]:
-    """The recursion, in stretches. Each starts from weights rescaled by a power of two."""
+    """The recursion, in blocks. Each starts from weights rescaled by a power of two."""
     length = max(int(demand[-1]), 64 if load.dtype == np.float64 else 8)
     recur = functools.partial(_recur, size // length + 1, length, demand)
     offered = load * demand[:, None].astype(load.dtype)
     weights, totals, moments = (one_kernel(recur) if len(demand) <= MOST_UNROLLED else recur)(
         offered, capacity
     )
-    later = lax.cumsum(_excess(totals), reverse=True)
-    # In two halves: a stretch's own weights may be large enough to make up for its factor.
+    later = lax.cumsum(_halvings(totals), reverse=True)
+    # In two halves: a block's own weights may be large enough to make up for its factor.
     half, rest = _halved(later // 2, load), _halved(later - later // 2, load)
     total = (totals * half * rest).sum(axis=0)
     mean = (moments * half * (rest / total)).sum(axis=0)
@@ -66,9 +72,9 @@ def _occupancy(
 
 
 def _recur(
-    stretches: int, length: int, demand: np.ndarray, offered: Array, capacity: Array
+    blocks: int, length: int, demand: np.ndarray, offered: Array, capacity: Array
 ) -> tuple[Array, ...]:
-    """For each stretch: its weights, their total, and their first moment."""
+    """For each block: its weights, their total, and their first moment."""
     reach, zero = int(demand[-1]), jnp.zeros_like(offered[0])
 
     def weight(buffer: Array, at: Array, busy: Array) -> Array:
@@ -78,7 +84,7 @@ def _recur(
             flow = (offered * buffer[at - demand]).sum(axis=0)
         return flow * (1 / busy.astype(zero.dtype)) * (busy <= capacity)
 
-    def stretch(state: tuple[Array, Array], first: Any) -> tuple[Any, tuple[Array, ...]]:
+    def block(state: tuple[Array, Array], first: Any) -> tuple[Any, tuple[Array, ...]]:
         # Storing comes first: were it last, XLA would copy what the sum reads, to store in place.
         def step(at: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
             (buffer, new, total, moment), busy = state, first + at - reach
@@ -90,18 +96,18 @@ def _recur(
         buffer = jnp.concatenate([state[0], jnp.zeros((length, len(zero)), zero.dtype)])
         start = (buffer, state[1], zero, zero)
         buffer, new, total, moment = lax.fori_loop(reach, reach + length, step, start)
-        factor = _halved(_excess(total), zero)
+        factor = _halved(_halvings(total), zero)
         return (buffer[length:] * factor, new * factor), (buffer[reach:], total, moment)
 
     empty = (jnp.tile(zero, (reach, 1)), zero + 1)
-    return lax.scan(stretch, empty, np.arange(stretches) * length)[1]
+    return lax.scan(block, empty, np.arange(blocks) * length)[1]
 
 
 def _row(array: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(array, index, 0, keepdims=False, allow_negative_indices=False)
 
 
-def _excess(total: Array) -> Array:
+def _halvings(total: Array) -> Array:
     """The halvings that bring a total under 1. What has decayed is never scaled up again: once out
     of range, it is too small to be a probability."""
     return jnp.clip(jnp.frexp(total)[1], 0, jnp.finfo(total.dtype).maxexp - 2)

@@ -3,9 +3,7 @@
 import math
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -15,11 +13,8 @@ from jaxq.core.fields import Counts, Reals, count, part, real
 from jaxq.core.model import Model, Sizes
 from jaxq.core.solution import Solution, metric
 from jaxq.core.status import Status
-from jaxq.models.link.convolution import form_teams
-from jaxq.models.link.offer import Answer, Offer
-from jaxq.models.link.tilted import solve_tilted
-from jaxq.models.link.wide_range import solve_wide
-from jaxq.numerics.xla import any_in_batch
+from jaxq.markov.loss.convolution import form_groups
+from jaxq.markov.loss.link import Offer, offer, solve_link
 
 MAX_CAPACITY = 10_000_000
 MAX_WORK = 200_000_000
@@ -30,14 +25,39 @@ _EXAMPLE = "jaxq.Traffic(demand=[1, 4], load=[10.0, 2.0])"
 
 
 class Traffic(Component):
-    """Services that each hold `demand` units of a link and are offered `load` Erlangs."""
+    """Services that each hold `demand` units of a link and are offered `load` Erlangs.
+
+    Args:
+        demand: The whole units of capacity that each service holds.
+        load: Each one's rate of requests times its mean holding time, in Erlangs.
+
+    Raises:
+        ValueError: A demand is no positive whole number, or a load is negative.
+
+    Examples:
+        >>> import jaxq
+        >>> print(jaxq.Traffic(demand=[1, 4], load=2.5).load)
+        [2.5 2.5]
+    """
 
     demand: Counts = count("services", low=1, broadcast=True, unit="units")
     load: Reals = real("services", broadcast=True, unit="Erlangs")
 
 
 class LinkSolution(Solution):
-    """Blocking of each service, and the law of the number of busy units."""
+    """Blocking of each service, and the law of the number of busy units.
+
+    Attributes:
+        multicast_blocking: The share of time that each service is off and does not fit.
+        unicast_blocking: The share of each class's requests that do not fit.
+        occupancy: The probability of each number of busy units.
+        utilization: The mean share of the capacity that is busy.
+
+    Examples:
+        >>> import jaxq
+        >>> print(jaxq.Link(2, unicast=jaxq.Traffic(demand=[1], load=2)).solve().occupancy)
+        [0.2 0.4 0.4]
+    """
 
     multicast_blocking: Float[Array, " multicast"] = metric("probability")
     unicast_blocking: Float[Array, " unicast"] = metric("probability")
@@ -57,10 +77,19 @@ class Link(Model[LinkSolution]):
     Each unicast call holds its own `demand`. A multicast service holds its `demand` once, however
     many watch (Plaksina and Samouylov). Holding times may have any law.
 
-    >>> import jaxq
-    >>> channels = jaxq.Traffic(demand=[1, 2, 3], load=1 / 3)
-    >>> print(f"{jaxq.Link(3, multicast=channels).solve().multicast_blocking[0]:.4f}")
-    0.1688
+    Args:
+        capacity: The link's size, in whole units.
+        multicast: The services that viewers share.
+        unicast: The classes of calls.
+
+    Raises:
+        ValueError: There is no traffic, or the link is past a limit.
+
+    Examples:
+        >>> import jaxq
+        >>> channels = jaxq.Traffic(demand=[1, 2, 3], load=1 / 3)
+        >>> print(f"{jaxq.Link(3, multicast=channels).solve().multicast_blocking[0]:.4f}")
+        0.1688
     """
 
     capacity: int = count(unit="units")
@@ -78,8 +107,8 @@ class Link(Model[LinkSolution]):
 
     def _footprint(self, method: str) -> int:
         size = self.capacity // self._grain + 1
-        teams = len(form_teams(self.multicast.demand).demand) if self.multicast else 0
-        return 8 * size * (1 + teams) + super()._footprint(method)
+        groups = len(form_groups(self.multicast.demand).demand) if self.multicast else 0
+        return 8 * size * (1 + groups) + super()._footprint(method)
 
     @property
     def _grain(self) -> int:
@@ -90,9 +119,12 @@ class Link(Model[LinkSolution]):
         grain = self._grain
         size, capacity = self.capacity // grain, jnp.asarray(sizes["capacity"] // grain, jnp.int32)
         multicast, unicast = (
-            _offer(traffic, grain, size, capacity) for traffic in (self.multicast, self.unicast)
+            offer(t.demand, t.load, grain, size, capacity) if t else Offer((), jnp.zeros(0))
+            for t in (self.multicast, self.unicast)
         )
-        (blocking, occupancy, mean, accurate), too_full = _solve(size, capacity, multicast, unicast)
+        (blocking, occupancy, mean, accurate), too_full = solve_link(
+            size, capacity, multicast, unicast
+        )
         spaced = lax.pad(occupancy, 0.0, [(0, self.capacity % grain, grain - 1)])
         return LinkSolution(
             multicast_blocking=_at_most_one(blocking),
@@ -101,43 +133,6 @@ class Link(Model[LinkSolution]):
             utilization=_at_most_one(grain * mean / jnp.maximum(sizes["capacity"], 1)),
             status=jnp.where(accurate, Status.OK, Status.NOT_CONVERGED),
         )
-
-
-def _offer(traffic: Traffic | None, grain: int, size: int, capacity: Array) -> Offer:
-    """Demands in grains. One that can never fit is cut to just too large, and offers no load."""
-    if traffic is None:
-        return Offer((), jnp.zeros(0))
-    demand = tuple(min(units // grain, size + 1) for units in traffic.demand)
-    return Offer(demand, jnp.where(np.array(demand, np.int32) <= capacity, traffic.load, 0.0))
-
-
-def _solve(size: int, capacity: Array, multicast: Offer, unicast: Offer) -> tuple[Answer, Array]:
-    """The quick answer, or the wide one where that fails; and the unicast blocking."""
-
-    def finished(answer: Answer) -> tuple[Answer, Array]:
-        # Inside the branches, so that a sweep which wants no occupancy never forms it.
-        return answer, _too_full(answer.occupancy, capacity, unicast.demand)
-
-    @jax.checkpoint  # Or reverse mode would set memory aside for it even when it is not taken.
-    def rescue(quick: tuple[Answer, Array], *loads: Array) -> tuple[Answer, Array]:
-        offers = multicast._replace(load=loads[0]), unicast._replace(load=loads[1])
-        wide = finished(solve_wide(size, capacity, *offers))
-        return jax.tree.map(lambda *both: jnp.where(quick[0].accurate, *both), quick, wide)
-
-    quick = finished(solve_tilted(size, capacity, multicast, unicast))
-    loads = multicast.load, unicast.load
-    valid = jnp.all((jnp.concatenate(loads) >= 0) & jnp.isfinite(jnp.concatenate(loads)))
-    needed = any_in_batch(~quick[0].accurate & valid)
-    return lax.cond(needed, rescue, lambda quick, *_: quick, quick, *loads)
-
-
-def _too_full(occupancy: Array, capacity: Array, demand: tuple[int, ...]) -> Array:
-    """For each demand, the probability that fewer units than that are free."""
-    if not demand:
-        return jnp.zeros(0)
-    reach = max(demand)
-    last = lax.dynamic_slice_in_dim(jnp.pad(occupancy, (reach - 1, 0)), capacity, reach)
-    return jnp.cumsum(last[::-1])[np.array(demand) - 1]
 
 
 def _at_most_one(probability: Array) -> Array:

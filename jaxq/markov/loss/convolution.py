@@ -1,4 +1,13 @@
-"""The forward and backward convolution over teams of services, as fused kernels."""
+"""The convolution algorithm for multicast blocking, forward and backward, with no subtraction.
+
+A service is blocked when it is off and the others leave less than its demand free. The law of "the
+others" is that of the services before it, convolved with that of the services after it.
+
+Services of equal demand go in groups. Inside a group, the two passes run on the number that are on;
+across groups, on busy units, taking a whole group in one fused step.
+
+Source: Iversen (1987), for convolution; Plaksina and Samouylov, for the multicast link.
+"""
 
 import functools
 from typing import Any, NamedTuple
@@ -10,21 +19,81 @@ from jaxtyping import Array, Float
 
 from jaxq.numerics.xla import fused, with_pullback
 
+GROUP_SIZES = (1, 2, 4, 8)
+
+
+class Groups(NamedTuple):
+    """Each group's `demand`, its `members` (an index past the last where it is short), and `position`:
+    where each service is in the flattened `members`."""
+
+    demand: np.ndarray
+    members: np.ndarray
+    position: np.ndarray
+
+
+@functools.lru_cache(maxsize=32)
+def form_groups(demand: tuple[int, ...]) -> Groups:
+    """The groups of the size that makes least work, empty places included."""
+    distinct, which, counts = np.unique(demand, return_inverse=True, return_counts=True)
+    size = min(GROUP_SIZES, key=lambda size: (-(-counts // size)).sum() * (size + 4))
+    groups = -(-counts // size)
+    order = np.argsort(which, kind="stable")
+    empty_before = (np.cumsum(groups * size - counts) - (groups * size - counts))[which[order]]
+    group, place = np.divmod(np.arange(len(demand)) + empty_before, size)
+    members, position = np.full((size, groups.sum()), len(demand)), np.empty(len(demand), int)
+    members[place, group], position[order] = order, place * groups.sum() + group
+    # 32 bits suit either precision: JAX remembers how it first converted a cached array.
+    return Groups(*(x.astype(np.int32) for x in (np.repeat(distinct, groups), members, position)))
+
+
+def convolve(
+    start: Float[Array, " units"],
+    capacity: Array,
+    demand: tuple[int, ...],
+    on: Float[Array, " services"],
+    off: Float[Array, " services"],
+    tilt: Float[Array, ""],
+) -> tuple[Float[Array, " units"], Float[Array, " services"]]:
+    """The weights of the busy units, from those in `start`, and of each service being blocked.
+
+    `on`, `off` and `start` are tilted by exp(tilt * units). The results are not: they share the
+    constant factor exp(tilt * capacity).
+    """
+    groups = form_groups(demand)
+    on, off = jnp.append(on, 0.0)[groups.members], jnp.append(off, 1.0)[groups.members]
+
+    def join(counts: Array, member: tuple[Array, Array]) -> tuple[Array, Array]:
+        return member[1] * counts + member[0] * jnp.pad(counts[:-1], ((1, 0), (0, 0))), counts
+
+    def leave(later: Array, member: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        earlier = member[1] * later + member[0] * jnp.pad(later[1:], ((0, 1), (0, 0)))
+        return earlier, member[1] * (member[2][:-1] * later).sum(axis=0)
+
+    none_on = jnp.zeros((len(on) + 1, len(groups.demand))).at[0].set(1.0)
+    counts, partial = lax.scan(join, none_on, (on, off))
+    free = capacity - jnp.arange(len(start))
+    full = (free == 0).astype(start.dtype)
+    weights, by_count = across_groups(groups.demand, start, full, counts, tilt)
+    _, blocked = lax.scan(leave, by_count, (on, off, partial), reverse=True)
+    untilted = jnp.where(free >= 0, weights * jnp.exp(tilt * jnp.maximum(free, 0)), 0.0)
+    return untilted, blocked.ravel()[groups.position]
+
+
 FOLDS = 8
 WIDEST_UNROLLED = 8
 
 
-def across_teams(
+def across_groups(
     demand: np.ndarray,
     start: Float[Array, " units"],
     full: Float[Array, " units"],
-    counts: Float[Array, "on teams"],
+    counts: Float[Array, "on groups"],
     tilt: Float[Array, ""],
-) -> tuple[Float[Array, " units"], Float[Array, "on-1 teams"]]:
-    """The weights of the busy units; and for each k and team, the weight of the other teams leaving
+) -> tuple[Float[Array, " units"], Float[Array, "on-1 groups"]]:
+    """The weights of the busy units; and for each k and group, the weight of the other groups leaving
     room for k of its members but not for one more.
 
-    `counts` weighs how many of each team are on, and `full` is 1 at the capacity.
+    `counts` weighs how many of each group are on, and `full` is 1 at the capacity.
     """
 
     def value(*arguments: Array) -> tuple[Array, Array]:
@@ -43,13 +112,13 @@ def across_teams(
 def _passes(
     demand: np.ndarray, start: Array, full: Array, counts: Array, tilt: Array
 ) -> tuple[Array, list[Array]]:
-    team = functools.partial(_Team, int(demand.max()), lax.stop_gradient(tilt))
+    group = functools.partial(_Group, int(demand.max()), lax.stop_gradient(tilt))
 
     def forward(weights: Array, item: Any) -> tuple[Array, Array]:
-        return team(*item).convolved(weights, -1), weights
+        return group(*item).convolved(weights, -1), weights
 
     def backward(after: Array, item: Any) -> tuple[Array, list[Array]]:
-        this, before = team(*item[:2]), item[2]
+        this, before = group(*item[:2]), item[2]
         near_full = this.shifts(this.window(after, 1), 1)[:-1]
         return this.convolved(after, 1), [_fold(before * shifted) for shifted in near_full]
 
@@ -68,13 +137,13 @@ def _adjoint(
 ) -> tuple[Array, list[Array]]:
     """The cotangents of `start` and `counts`.
 
-    The cotangent of a team's overlaps acts as a second kernel, which takes that team's place in
-    the convolution. `swapped` is the sum, over the teams so far, of the convolution with one swap.
+    The cotangent of a group's overlaps acts as a second kernel, which takes that group's place in
+    the convolution. `swapped` is the sum, over the groups so far, of the convolution with one swap.
     """
-    team = functools.partial(_Team, int(demand.max()), tilt)
+    group = functools.partial(_Group, int(demand.max()), tilt)
 
     def advance(plain: Array, swapped: Array, item: Any, sign: int) -> tuple[Array, Array]:
-        this = team(*item[:2])
+        this = group(*item[:2])
         swap = _blend(item[2], this.shifts(this.window(plain, sign), sign)[:-1])
         return this.convolved(plain, sign), this.convolved(swapped, sign) + swap
 
@@ -82,7 +151,7 @@ def _adjoint(
         return advance(*pair, item, -1), pair
 
     def backward(pair: tuple[Array, Array], item: Any) -> tuple[Any, list[Array]]:
-        this, (plain, swapped) = team(*item[:2]), item[3]
+        this, (plain, swapped) = group(*item[:2]), item[3]
         shifted = zip(this.shifts(pair[0], 1), this.shifts(pair[1], 1), strict=True)
         return advance(*pair, item, 1), [_fold(swapped * a + plain * b) for a, b in shifted]
 
@@ -92,8 +161,8 @@ def _adjoint(
     return last[1], overlaps
 
 
-class _Team(NamedTuple):
-    """One team's operations on vectors. `sign` is -1 in the forward pass and 1 in the backward."""
+class _Group(NamedTuple):
+    """One group's operations on vectors. `sign` is -1 in the forward pass and 1 in the backward."""
 
     widest: int
     tilt: Array
@@ -107,7 +176,7 @@ class _Team(NamedTuple):
         return _blend(self.counts, self.shifts(values, sign))
 
     def window(self, values: Array, sign: int) -> Array:
-        """The sum of `values[n + sign * j] * exp(tilt * j)` over j below the team's demand."""
+        """The sum of `values[n + sign * j] * exp(tilt * j)` over j below the group's demand."""
         if self.widest <= WIDEST_UNROLLED:
             gaps = jnp.arange(self.widest)
             factors = jnp.where(gaps < self.units, jnp.exp(self.tilt * gaps), 0.0)

@@ -1,0 +1,1 @@
+"""Loss systems: links with no queue, whose occupancy has a product form."""

@@ -1,1 +1,0 @@
-"""A link shared by multicast services and unicast calls."""

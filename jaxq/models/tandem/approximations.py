@@ -1,0 +1,233 @@
+"""Two approximations of the tandem, both made of birth-death chains for the nodes and the orbit.
+
+Parametric decomposition feeds each chain at the mean rate that the others produce. The rate offered
+to node 1 decides node 2, which decides the orbit, and those two decide what comes back. So the
+fixed point is one equation in one unknown.
+
+Hierarchical space merging is the paper's (9) to (14) with node 1 fast, and (15) to (16) with node
+2. It solves one plane of the orbit and takes the others to be the same. The fast node then has two
+laws only, as the slow one has room or is full, and the metrics need no joint array.
+
+Source: Melikov, Ponomarenko and Rustamov, for the merging.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxq.markov.birth_death import birth_death
+from jaxq.models.tandem.chain import Measures, Parameters
+from jaxq.numerics.fixed_point import implicit
+from jaxq.numerics.roots import find_root, geometric_middle
+from jaxq.numerics.tolerances import rounding_tolerance
+
+
+class Summary(NamedTuple):
+    """The chances that a station is full, is not, and is not empty; its means of customers."""
+
+    full: Array
+    room: Array
+    occupied: Array
+    number: Array
+    busy: Array
+
+
+class Station(eqx.Module):
+    """An M/M/c/K queue, whose servers work at `service_when_full` while it is full."""
+
+    length: int = eqx.field(static=True)
+    capacity: Any
+    servers: Array
+    arrival: Array
+    service: Array
+    service_when_full: Array
+
+    def summary(self) -> Summary:
+        """Add one place at a time, as in Erlang's recursion.
+
+        Every term is a probability or a mean, so nothing overflows or cancels, and a batch of
+        points runs as a few vectors with no array over the states.
+        """
+
+        def add_place(smaller: Summary, n: Array) -> tuple[Summary, None]:
+            up, down = self.arrival * smaller.full, self._departures(n)
+            share = 1 / jnp.where(up + down > 0, up + down, 1.0)
+            full, room = up * share, jnp.where(up + down > 0, down * share, 1.0)
+            larger = Summary(
+                full,
+                room,
+                smaller.occupied * room + full,
+                smaller.number * room + full * n,
+                smaller.busy * room + full * jnp.minimum(n, self.servers),
+            )
+            pairs = zip(larger, smaller, strict=True)
+            return Summary(*(jnp.where(n <= self.capacity, *pair) for pair in pairs)), None
+
+        zero = jnp.zeros(())
+        start = Summary(zero + 1, zero, zero, zero, zero)
+        return lax.scan(add_place, start, jnp.arange(1.0, self.length))[0]
+
+    def law(self) -> Float[Array, " length"]:
+        """The stationary law. A station that nobody enters or leaves stays empty."""
+        n = jnp.arange(1.0, self.length)
+        used = n <= self.capacity
+        return birth_death(self.arrival * used, jnp.where(used, self._departures(n), 1.0))[0]
+
+    def _departures(self, n: Array) -> Array:
+        rate = jnp.where(n == self.capacity, self.service_when_full, self.service)
+        return rate * jnp.minimum(n, self.servers)
+
+
+def node(
+    net: Parameters, index: int, arrival: Array, leaving: Any, leaving_when_full: Any = None
+) -> Station:
+    """A node fed at rate `arrival`, where the share `leaving` of services ends in a departure."""
+    when_full = leaving if leaving_when_full is None else leaving_when_full
+    rates = (net.service_rate[index] * share for share in (leaving, when_full))
+    return Station(net.shape[index], net.capacity[index], net.servers[index], arrival, *rates)
+
+
+def orbit(net: Parameters, second_busy: Array) -> Station:
+    """The orbit, fed by node 2 with this mean number of busy servers: formulas (12) and (13)."""
+    arrival = net.service_rate[1] * second_busy * net.to_orbit
+    rate = net.retrial_rate
+    return Station(net.shape[2], net.capacity[2], jnp.asarray(jnp.inf), arrival, rate, rate)
+
+
+def independent_measures(
+    net: Parameters, first: Summary, second: Summary, retrying: Summary
+) -> Measures:
+    """The metrics, with the orbit independent of node 1: formulas (20) to (29)."""
+    return Measures(
+        blocking=jnp.stack([first.full, second.full]),
+        orbit_blocking=first.full * retrying.occupied,
+        mean_number=jnp.stack([first.number, second.number]),
+        mean_orbit=retrying.number,
+        throughput=net.service_rate * jnp.stack([first.busy, second.busy]),
+    )
+
+
+class Decomposed(NamedTuple):
+    """The three stations, taken to be independent."""
+
+    first: Station
+    second: Station
+    orbit: Station
+
+    def joint(self) -> Float[Array, "first second orbit"]:
+        return self.first.law()[:, None, None] * self.second.law()[:, None] * self.orbit.law()
+
+
+def decompose(net: Parameters) -> tuple[Measures, Decomposed, Bool[Array, ""]]:
+    """The metrics, the stations, and whether the fixed point was found."""
+    root, converged = _find_offered(net)
+    offered = implicit(lambda offered: _excess(net, offered), root)
+    stations, summaries = _around(net, offered)
+    return independent_measures(net, *summaries), stations, converged
+
+
+def _around(net: Parameters, offered: Array) -> tuple[Decomposed, tuple[Summary, Summary, Summary]]:
+    """Follow the flow once around the network, from the rate offered to node 1."""
+    forward, feedback = net.transfer
+    first_node = node(net, 0, offered, 1.0)
+    first = first_node.summary()
+    arrival = net.arrival_rate[1] + net.service_rate[0] * first.busy * forward
+    leaving = net.leave[1] + net.to_orbit + feedback * first.room if net.repeat else 1.0
+    second_node = node(net, 1, arrival, leaving)
+    second = second_node.summary()
+    waiting = orbit(net, second.busy)
+    return Decomposed(first_node, second_node, waiting), (first, second, waiting.summary())
+
+
+def _excess(net: Parameters, offered: Array) -> Array:
+    """How much more is offered to node 1 than arrives from outside, node 2 and the orbit."""
+    _, (_, second, retrying) = _around(net, offered)
+    fed_back = net.service_rate[1] * second.busy * net.transfer[1]
+    return offered - net.arrival_rate[0] - fed_back - net.retrial_rate * retrying.number
+
+
+def _find_offered(net: Parameters) -> tuple[Array, Array]:
+    net = jax.tree.map(lambda x: lax.stop_gradient(x) if isinstance(x, jax.Array) else x, net)
+    outside, returning = net.arrival_rate[0], net.transfer[1] + net.to_orbit
+    # Node 2 returns at most what it can serve; start from the flows with no loss, if they are less.
+    most = outside + returning * net.service_rate[1] * net.servers[1]
+    escape = net.leave[0] + net.transfer[0] * net.leave[1]
+    lossless = (outside + returning * net.arrival_rate[1]) / jnp.where(escape > 0, escape, 1.0)
+
+    def probe(offered: Array) -> tuple[Array, Array, Array]:
+        excess, slope = jax.jvp(lambda x: _excess(net, x), (offered,), (jnp.ones_like(offered),))
+        return excess, slope, abs(excess) / jnp.where(offered > 0, offered, 1.0)
+
+    start = jnp.minimum(lossless, most)
+    root = find_root(
+        probe, outside, most, start, tolerance=rounding_tolerance(), middle=geometric_middle
+    )
+    return root.point, root.converged
+
+
+class Plane(NamedTuple):
+    """The two nodes, merged with one of them fast."""
+
+    with_room: Station
+    without_room: Station
+    slow: Station
+
+    def law(self) -> Float[Array, "fast slow"]:
+        room = jnp.arange(self.slow.length) < self.slow.capacity
+        fast = jnp.where(room, self.with_room.law()[:, None], self.without_room.law()[:, None])
+        return fast * self.slow.law()
+
+
+class Merged(NamedTuple):
+    """The planes by fast node, which of them holds, and the orbit."""
+
+    planes: dict[int, Plane]
+    first_is_fast: Array
+    orbit: Station
+
+    def joint(self) -> Float[Array, "first second orbit"]:
+        laws = [plane.law().T if fast else plane.law() for fast, plane in self.planes.items()]
+        return jnp.where(self.first_is_fast, laws[0], laws[-1])[..., None] * self.orbit.law()
+
+
+def merge(net: Parameters, fast_node: int | None) -> tuple[Measures, Merged]:
+    """Merge with the given fast node, or with the one whose rates add up to more."""
+    speed = net.arrival_rate + net.service_rate * net.servers
+    first_is_fast = speed[0] >= speed[1]
+    options = {fast: _plane(net, fast) for fast in ((0, 1) if fast_node is None else (fast_node,))}
+    summaries = [nodes for _, nodes in options.values()]
+    first, second = jax.tree.map(
+        lambda one, other: jnp.where(first_is_fast, one, other), summaries[0], summaries[-1]
+    )
+    waiting = orbit(net, second.busy)
+    retrying = waiting.summary()
+    measures = independent_measures(net, first, second, retrying)
+    planes = {fast: plane for fast, (plane, _) in options.items()}
+    return measures, Merged(planes, first_is_fast, waiting)
+
+
+def _plane(net: Parameters, fast: int) -> tuple[Plane, tuple[Summary, Summary]]:
+    slow = 1 - fast
+    blocked_leave = (True, not net.repeat)
+    with_room = node(net, fast, net.arrival_rate[fast], net.leave[fast])
+    inner = blocked = with_room.summary()
+    without_room = with_room
+    if blocked_leave[fast]:
+        leaving = net.leave[fast] + net.transfer[fast]
+        without_room = node(net, fast, net.arrival_rate[fast], leaving)
+        blocked = without_room.summary()
+    arrival = net.arrival_rate[slow] + net.service_rate[fast] * net.transfer[fast] * inner.busy
+    if fast == 1:
+        # Formula (16) as printed: it counts a customer sent forward only if node 2 refuses it.
+        transferred = inner.full, blocked.full
+    else:
+        transferred = (inner.room, blocked.room) if net.repeat else (jnp.ones(()),) * 2
+    shares = (net.leave[slow] + net.transfer[slow] * share for share in transferred)
+    outer = node(net, slow, arrival, *shares)
+    merged = outer.summary()
+    mixed = jax.tree.map(lambda a, b: a * merged.room + b * merged.full, inner, blocked)
+    return Plane(with_room, without_room, outer), (merged, mixed) if fast else (mixed, merged)
