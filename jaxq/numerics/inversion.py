@@ -1,8 +1,8 @@
-"""A function from its Laplace transform: the Bromwich integral, summed with a smooth filter.
+"""Numerical Laplace inversion: the Bromwich integral, summed with a smooth filter.
 
-This is the Fourier-series method of Abate and Whitt, with two changes. The nodes are midpoints, so
-none is real, where transforms of queues have removable singularities. And the filter spans many
-terms, which confines the error from a kink to a narrow band around it.
+This is the Fourier-series method of Abate and Whitt (1992), with two changes. The nodes are
+midpoints, so none is real, where transforms of queues have removable singularities. And the filter
+spans many terms, which confines the error from a kink to a narrow band around it.
 """
 
 import math
@@ -15,10 +15,10 @@ from jaxtyping import Array, Complex, Float
 
 from jaxq.numerics.small import matmul
 
-_STRIDE = 32
+_GROUP = 32
 
 
-class Line(NamedTuple):
+class BromwichLine(NamedTuple):
     """Where a transform is needed to invert it at `time`. `terms` is a multiple of 32."""
 
     time: Float[Array, ""]
@@ -37,12 +37,12 @@ class Line(NamedTuple):
         places = np.r_[even[0] * 4.0 ** np.arange(-6, 0), even, np.linspace(1.3, 4, 28)]
         return lax.stop_gradient(self.time) * places
 
-    def gap_of(self, times: Array, probs: Array) -> Complex[Array, " nodes"]:
+    def lst_complement(self, times: Array, probs: Array) -> Complex[Array, " nodes"]:
         """The mean of `1 - exp(-s T)` under a discrete law, at each node `s`."""
         # The nodes are evenly spaced, so the exponentials factor into a coarse and a fine set.
         times = jnp.minimum(times, 100 * lax.stop_gradient(self.time))
-        coarse = -jnp.expm1(-self.nodes()[::_STRIDE, None] * times)
-        fine = -jnp.expm1(-1j * np.pi * np.arange(_STRIDE) * (times / self.time)[:, None])
+        coarse = -jnp.expm1(-self.nodes()[::_GROUP, None] * times)
+        fine = -jnp.expm1(-1j * np.pi * np.arange(_GROUP) * (times / self.time)[:, None])
         return ((coarse * probs).sum(axis=1)[:, None] + matmul((1 - coarse) * probs, fine)).ravel()
 
     def invert(self, transform: Complex[Array, " nodes"]) -> tuple[Array, Array]:

@@ -28,6 +28,13 @@ def tail_sums(series: Array) -> Array:
     return lax.cumsum(series, reverse=True)
 
 
+def saturated(series: Array, limit: Array) -> Array:
+    """The series with every term past `limit` moved onto it."""
+    index = jnp.arange(len(series)).reshape(-1, *[1] * (series.ndim - 1))
+    rest = jnp.where(index >= limit, series, 0.0).sum(axis=0)
+    return jnp.where(index < limit, series, jnp.where(index == limit, rest, 0.0))
+
+
 def folded_tails(series: Float[Array, "terms n n"], fold: Float[Array, "n n"] | None) -> Array:
     """Each coefficient plus the later ones, times `fold` for each place that they are later."""
     if fold is None:

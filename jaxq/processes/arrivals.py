@@ -42,21 +42,21 @@ class ArrivalProcess(Component):
         """The mean number of customers in a unit of time."""
         return _customer_rate(self.matrices)
 
-    def _shape(self) -> tuple[int, int]:
+    def batch_and_phases(self) -> tuple[int, int]:
         """The largest batch and the number of phases."""
         return 1, 1
 
-    def _switching(self) -> Float[Array, "phases phases"]:
+    def phase_generator(self) -> Float[Array, "phases phases"]:
         """The rates of the phase process, apart from what a sweep over arrival rates changes."""
         return jnp.zeros((1, 1))
 
-    def _trickle(self) -> Float[Array, "sizes phases phases"]:
-        """D1, D2, ... of the stream at unit rate whose limit defines the case of no arrivals."""
-        batch, phases = self._shape()
+    def light_traffic_batches(self) -> Float[Array, "sizes phases phases"]:
+        """D1, D2, ... at unit rate. With no arrivals, results are limits along this pattern."""
+        batch, phases = self.batch_and_phases()
         return jnp.zeros((batch, phases, phases)).at[0].set(jnp.eye(phases))
 
     def _check_structure(self) -> None:
-        batch, phases = self._shape()
+        batch, phases = self.batch_and_phases()
         within_limit("the number of phases", phases, MAX_PHASES, "Fit fewer phases.")
         within_limit("the largest batch", batch, MAX_BATCH, "Count customers in larger units.")
 
@@ -110,10 +110,10 @@ class BatchPoisson(ArrivalProcess):
     def matrices(self) -> Float[Array, "sizes 1 1"]:
         return (self.rate * jnp.append(-1.0, normalized(self.batch_probs))).reshape(-1, 1, 1)
 
-    def _shape(self) -> tuple[int, int]:
+    def batch_and_phases(self) -> tuple[int, int]:
         return len(self.batch_probs), 1
 
-    def _trickle(self) -> Float[Array, "sizes 1 1"]:
+    def light_traffic_batches(self) -> Float[Array, "sizes 1 1"]:
         return normalized(self.batch_probs)[:, None, None]
 
     def _with_customer_rate(self, rate: Array) -> Self:
@@ -167,10 +167,10 @@ class MMPP(_Modulated):
     def matrices(self) -> Float[Array, "2 phases phases"]:
         return with_diagonal(self.generator, jnp.diag(self.rates)[None])
 
-    def _shape(self) -> tuple[int, int]:
+    def batch_and_phases(self) -> tuple[int, int]:
         return 1, len(self.rates)
 
-    def _switching(self) -> Float[Array, "phases phases"]:
+    def phase_generator(self) -> Float[Array, "phases phases"]:
         return self.generator
 
     def _requirements(self) -> Iterator[Requirement]:
@@ -192,10 +192,10 @@ class BMAP(_Modulated):
 
     _rate_fields: ClassVar[tuple[str, ...]] = ("matrices",)
 
-    def _shape(self) -> tuple[int, int]:
+    def batch_and_phases(self) -> tuple[int, int]:
         return self.matrices.shape[0] - 1, self.matrices.shape[1]
 
-    def _switching(self) -> Float[Array, "phases phases"]:
+    def phase_generator(self) -> Float[Array, "phases phases"]:
         return self.matrices.sum(axis=0)
 
     def _check_structure(self) -> None:

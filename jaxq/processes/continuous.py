@@ -13,7 +13,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxq.core.checks import Requirement
 from jaxq.core.fields import Reals, real
-from jaxq.numerics.inversion import Line
+from jaxq.numerics.inversion import BromwichLine
 from jaxq.numerics.poisson import gamma_tails, poisson_term, smaller_tail
 from jaxq.numerics.quadrature import Atoms, discretize, panel_rule
 from jaxq.processes.distribution import Distribution, Rescalable, nonzero, on_positive, order
@@ -40,9 +40,8 @@ class ScaleFamily(Distribution):
 
     def log_pdf(self, t: ArrayLike) -> Array:
         edge = jnp.where(jnp.asarray(t) == 0, self._log_pdf_at_zero(), -jnp.inf)
-        return on_positive(t, lambda t: self._unit_log_pdf(t / self.mean), edge) - jnp.log(
-            self.mean
-        )
+        unit = on_positive(t, lambda t: self._unit_log_pdf(t / self.mean), edge)
+        return unit - jnp.log(self.mean)
 
     def cdf(self, t: ArrayLike) -> Array:
         below = on_positive(t, lambda t: self._unit_tails(t / nonzero(self.mean))[0], 0.0)
@@ -52,7 +51,7 @@ class ScaleFamily(Distribution):
         above = on_positive(t, lambda t: self._unit_tails(t / nonzero(self.mean))[1], 1.0)
         return jnp.where(self.mean == 0, jnp.asarray(t) < 0, above)
 
-    def _atoms(self, cuts: Array) -> Atoms:
+    def quadrature(self, cuts: Array) -> Atoms:
         times, probs = discretize(self._unit_log_pdf, self.scv, cuts / nonzero(self.mean))
         return times * self.mean, probs
 
@@ -79,7 +78,7 @@ class GammaFamily(ScaleFamily):
     def _log_pdf_at_zero(self) -> Array:
         return _power_law_edge(1 / self.scv)
 
-    def _transform_gap(self, line: Line) -> Complex[Array, " nodes"]:
+    def lst_complement(self, line: BromwichLine) -> Complex[Array, " nodes"]:
         z = line.nodes() * (self.mean * self.scv)
         # log(1 + z) by parts, which keeps the digits of a small z on every back end.
         modulus = jnp.log1p(z.real) + jnp.log1p((z.imag / (1 + z.real)) ** 2) / 2
@@ -192,7 +191,7 @@ class Uniform(Rescalable):
     def sf(self, t: ArrayLike) -> Array:
         return 1 - self.cdf(t)
 
-    def _atoms(self, cuts: Array) -> Atoms:
+    def quadrature(self, cuts: Array) -> Atoms:
         width = self.high - self.low
         inner = lax.stop_gradient(jnp.clip((cuts - self.low) / nonzero(width), 0.0, 1.0))
         places, probs = panel_rule(jnp.sort(jnp.concatenate([inner, jnp.linspace(0, 1, 5)])))

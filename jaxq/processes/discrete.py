@@ -9,10 +9,11 @@ from jaxtyping import Array, Complex, Float
 
 from jaxq.core.checks import within_limit
 from jaxq.core.fields import Reals, real
+from jaxq.markov.counting import Propagator
 from jaxq.markov.uniformization import fixed_time, mean_exponential
-from jaxq.numerics.inversion import Line
+from jaxq.numerics.inversion import BromwichLine
 from jaxq.numerics.quadrature import Atoms
-from jaxq.processes.distribution import Distribution, Propagator, Rescalable, order
+from jaxq.processes.distribution import Distribution, Rescalable, order
 
 MAX_SAMPLES = 1_000_000
 
@@ -20,7 +21,7 @@ MAX_SAMPLES = 1_000_000
 class _Atomic(Distribution):
     """Equally likely values."""
 
-    _has_density: ClassVar[bool] = False
+    has_density: ClassVar[bool] = False
 
     def _values(self) -> Float[Array, " values"]:
         raise NotImplementedError
@@ -39,10 +40,10 @@ class _Atomic(Distribution):
     def sf(self, t: ArrayLike) -> Array:
         return 1 - self.cdf(t)
 
-    def _mass_at_zero(self) -> Float[Array, ""]:
+    def mass_at_zero(self) -> Float[Array, ""]:
         return (self._values() == 0).astype(float).mean()
 
-    def _atoms(self, cuts: Array) -> Atoms:
+    def quadrature(self, cuts: Array) -> Atoms:
         values = self._values()
         return values, jnp.full(len(values), 1 / len(values))
 
@@ -56,6 +57,8 @@ class Deterministic(_Atomic):
 
     mean: Reals = real(unit="time")
 
+    is_constant: ClassVar[bool] = True
+
     @property
     def scv(self) -> Float[Array, ""]:
         return jnp.zeros_like(self.mean)
@@ -63,11 +66,11 @@ class Deterministic(_Atomic):
     def _values(self) -> Float[Array, " values"]:
         return jnp.reshape(self.mean, 1)
 
-    def _propagator(self, clock: Array) -> Propagator:
-        rule = fixed_time(clock * self.mean)
-        return lambda rates: mean_exponential(rates / clock, rule)
+    def propagator(self, rate: Array) -> Propagator:
+        rule = fixed_time(rate * self.mean)
+        return lambda rates: mean_exponential(rates / rate, rule)
 
-    def _transform_gap(self, line: Line) -> Complex[Array, " nodes"]:
+    def lst_complement(self, line: BromwichLine) -> Complex[Array, " nodes"]:
         return -jnp.expm1(-line.nodes() * self.mean)
 
 

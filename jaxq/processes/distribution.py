@@ -1,7 +1,7 @@
 """The base of duration laws: two formulas from a subclass, and what solvers derive from them."""
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,26 +11,14 @@ from jaxtyping import Array, Complex, Float
 
 from jaxq.core.arrays import to_host
 from jaxq.core.checks import Requirement, whole_number
-from jaxq.core.component import Component
+from jaxq.core.component import Component, specs
 from jaxq.core.fields import Real
 from jaxq.core.programs import jit
+from jaxq.markov.counting import Propagator, Stages
 from jaxq.markov.uniformization import mean_exponential, octave_edges, random_time
-from jaxq.numerics.inversion import Line
+from jaxq.numerics.inversion import BromwichLine
 from jaxq.numerics.quadrature import Atoms, discretize
 from jaxq.numerics.small import matmul
-
-
-class Stages(NamedTuple):
-    """A phase-type law as a jump chain. Mean holding times, unlike rates, can be zero."""
-
-    initial: Float[Array, " stages"]
-    jumps: Float[Array, "stages stages"]
-    exits: Float[Array, " stages"]
-    holding: Float[Array, " stages"]
-
-
-Propagator = Callable[[Array], tuple[Array, Array | float]]
-"""From a generator `Q`: the mean of `exp(Q T)` over a law, and an estimate of its error."""
 
 
 class _Moments:
@@ -67,7 +55,10 @@ class Distribution(Component, _Moments):
     0.2732 0.6065
     """
 
-    _has_density: ClassVar[bool] = True
+    has_density: ClassVar[bool] = True
+    """Whether the law has no point masses, so that `log_pdf` describes it."""
+    is_constant: ClassVar[bool] = False
+    """Whether its class makes the duration always equal to its mean."""
 
     def moment(self, k: int) -> Float[Array, ""]:
         """The mean of the `k`-th power of the duration."""
@@ -95,24 +86,32 @@ class Distribution(Component, _Moments):
 
     def __check_init__(self) -> None:
         kind = type(self)
-        needed = ("moment", "log_pdf") if self._has_density else ("moment",)
+        needed = ("moment", "log_pdf") if self.has_density else ("moment",)
         if missing := [n for n in needed if getattr(kind, n) is getattr(Distribution, n)]:
             raise ValueError(
                 f"{kind.__name__}: a duration law must define moment(self, k) and "
                 f"log_pdf(self, t); it lacks {' and '.join(missing)}"
             )
 
-    def _stage_count(self) -> int:
+    @property
+    def stage_count(self) -> int:
         """The number of exponential stages if the law is phase-type, else 0."""
         return 0
 
-    def _stages(self) -> Stages:
+    def phase_type(self) -> Stages:
+        """The stages of a phase-type law."""
         raise NotImplementedError
 
-    def _mass_at_zero(self) -> Float[Array, ""]:
+    def mass_at_zero(self) -> Float[Array, ""]:
+        """The probability that the duration is 0."""
         return (self.mean == 0).astype(float)
 
-    def _atoms(self, cuts: Float[Array, " cuts"]) -> Atoms:
+    def lengthened(self, extra: Array) -> Self:
+        """The law with `extra` added to each field that is a time, to move it off zero."""
+        times = (name for name, spec in specs(type(self)).items() if spec.unit == "time")
+        return self._changed({name: getattr(self, name) + extra for name in times}, check=False)
+
+    def quadrature(self, cuts: Float[Array, " cuts"]) -> Atoms:
         """A discrete law that gives the mean of any function that is smooth between the `cuts`."""
         mean, (low, high) = self.mean, self.support()
         cuts = jnp.concatenate([cuts, jnp.asarray(self.breakpoints(), float).ravel()])
@@ -123,15 +122,15 @@ class Distribution(Component, _Moments):
         )
         return times * mean, probs
 
-    def _propagator(self, clock: Float[Array, ""]) -> Propagator:
-        """How a chain moves during the duration, if it leaves no state faster than `clock`."""
-        times, probs = self._atoms(np.r_[4.0 ** np.arange(-8, 1), octave_edges()] / clock)
-        rule = random_time(times * clock, probs)
-        return lambda rates: mean_exponential(rates / clock, rule)
+    def propagator(self, rate: Float[Array, ""]) -> Propagator:
+        """The map from a generator `Q` to `E[exp(Q T)]`, if no state is left faster than `rate`."""
+        times, probs = self.quadrature(np.r_[4.0 ** np.arange(-8, 1), octave_edges()] / rate)
+        rule = random_time(times * rate, probs)
+        return lambda rates: mean_exponential(rates / rate, rule)
 
-    def _transform_gap(self, line: Line) -> Complex[Array, " nodes"]:
+    def lst_complement(self, line: BromwichLine) -> Complex[Array, " nodes"]:
         """One minus the Laplace transform, at the nodes of an inversion."""
-        return line.gap_of(*self._atoms(line.cuts()))
+        return line.lst_complement(*self.quadrature(line.cuts()))
 
 
 class Rescalable(Distribution):
@@ -175,7 +174,7 @@ def on_positive(t: ArrayLike, formula: Callable[[Array], Array], otherwise: Any)
 def _mass(law: Distribution, t: Array, above: Array) -> Array:
     def at(time: Array) -> Array:
         fixed = lax.stop_gradient(jnp.maximum(time, 0.0))
-        times, probs = law._atoms(fixed[None])
+        times, probs = law.quadrature(fixed[None])
         mass = matmul(probs, jnp.where((times > fixed) == above, 1.0, 0.0))
         # The cut carries no derivative, so the density at it supplies the one in time.
         low, high = law.support()

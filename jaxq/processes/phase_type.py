@@ -15,13 +15,14 @@ from jaxtyping import Array, Complex, Float
 from jaxq.core.checks import Requirement, rounding_slack, within_limit
 from jaxq.core.fields import Real, Reals, count, real
 from jaxq.core.programs import jit
+from jaxq.markov.counting import Propagator, Stages, joint_visits
 from jaxq.markov.gth import fundamental_matrix, reachable
 from jaxq.markov.uniformization import transition_matrix
 from jaxq.numerics import dense
-from jaxq.numerics.inversion import Line
+from jaxq.numerics.inversion import BromwichLine
 from jaxq.numerics.small import matmul, normalized, off_diagonal
 from jaxq.processes.continuous import GammaFamily
-from jaxq.processes.distribution import Propagator, Rescalable, Stages, nonzero, order
+from jaxq.processes.distribution import Rescalable, nonzero, order
 
 MAX_STAGES = 512
 MAX_ERLANG_STAGES = 1_000_000
@@ -32,29 +33,21 @@ def _after_exponential(rates: Array, mean: Array) -> Array:
     return fundamental_matrix(rates * mean, jnp.ones(len(rates)))
 
 
-def joint_visits(stages: Stages, rates: Array, exits: Array) -> Array:
-    """The mean visits to each pair of stage and state, until the law ends or the chain exits."""
-    moves = jnp.kron(stages.jumps, jnp.eye(len(rates))) + jnp.kron(jnp.diag(stages.holding), rates)
-    return fundamental_matrix(
-        moves, (stages.exits[:, None] + stages.holding[:, None] * exits).ravel()
-    )
-
-
 class _Series(GammaFamily):
     """Equal exponential stages, one after another."""
 
     @property
     def scv(self) -> Float[Array, ""]:
-        return jnp.full_like(self.mean, 1 / self._stage_count())
+        return jnp.full_like(self.mean, 1 / self.stage_count)
 
-    def _stages(self) -> Stages:
-        n = self._stage_count()
+    def phase_type(self) -> Stages:
+        n = self.stage_count
         return Stages(jnp.eye(n)[0], jnp.eye(n, k=1), jnp.eye(n)[-1], jnp.full(n, self.mean / n))
 
-    def _propagator(self, clock: Array) -> Propagator:
+    def propagator(self, rate: Array) -> Propagator:
         def mean(rates: Array) -> tuple[Array, float]:
-            result = stage = _after_exponential(rates, self.mean / self._stage_count())
-            for bit in f"{self._stage_count():b}"[1:]:
+            result = stage = _after_exponential(rates, self.mean / self.stage_count)
+            for bit in f"{self.stage_count:b}"[1:]:
                 result = matmul(result, result)
                 result = matmul(result, stage) if bit == "1" else result
             return result, 0.0
@@ -71,7 +64,8 @@ class Exponential(_Series):
 
     mean: Reals = real(unit="time")
 
-    def _stage_count(self) -> int:
+    @property
+    def stage_count(self) -> int:
         return 1
 
 
@@ -85,7 +79,8 @@ class Erlang(_Series):
     stages: int = count(low=1, high=MAX_ERLANG_STAGES)
     mean: Reals = real(unit="time")
 
-    def _stage_count(self) -> int:
+    @property
+    def stage_count(self) -> int:
         return self.stages
 
 
@@ -124,21 +119,22 @@ class Hyperexponential(Rescalable):
     def sf(self, t: ArrayLike) -> Array:
         return self._mix(jnp.exp(-self._scaled(t)))
 
-    def _mass_at_zero(self) -> Float[Array, ""]:
+    def mass_at_zero(self) -> Float[Array, ""]:
         return self._mix(self.means == 0)
 
-    def _stage_count(self) -> int:
+    @property
+    def stage_count(self) -> int:
         return len(self.means)
 
-    def _stages(self) -> Stages:
+    def phase_type(self) -> Stages:
         n = len(self.means)
         return Stages(normalized(self.probs), jnp.zeros((n, n)), jnp.ones(n), self.means)
 
-    def _propagator(self, clock: Array) -> Propagator:
+    def propagator(self, rate: Array) -> Propagator:
         each = jax.vmap(_after_exponential, (None, 0), -1)
         return lambda rates: (self._mix(each(rates, self.means)), 0.0)
 
-    def _transform_gap(self, line: Line) -> Complex[Array, " nodes"]:
+    def lst_complement(self, line: BromwichLine) -> Complex[Array, " nodes"]:
         z = line.nodes()[:, None] * self.means
         return self._mix(z / (1 + z))
 
@@ -176,10 +172,8 @@ class PhaseType(Rescalable):
         return exits - lax.stop_gradient(jnp.minimum(exits, 0.0))  # Rounding may leave it below 0.
 
     def moment(self, k: int) -> Float[Array, ""]:
-        times, weights = (
-            fundamental_matrix(self.generator, self._exit_rates()),
-            normalized(self.initial),
-        )
+        times = fundamental_matrix(self.generator, self._exit_rates())
+        weights = normalized(self.initial)
         for power in range(1, order(k) + 1):
             weights = power * matmul(weights, times)
         return weights.sum()
@@ -194,16 +188,17 @@ class PhaseType(Rescalable):
     def sf(self, t: ArrayLike) -> Array:
         return _stage_law(self, jnp.asarray(t, float))[..., :-1].sum(axis=-1)
 
-    def _stage_count(self) -> int:
+    @property
+    def stage_count(self) -> int:
         return len(self.initial)
 
-    def _stages(self) -> Stages:
+    def phase_type(self) -> Stages:
         moves, exits = off_diagonal(self.generator), self._exit_rates()
         holding = 1 / (moves.sum(axis=1) + exits)
         return Stages(normalized(self.initial), moves * holding[:, None], exits * holding, holding)
 
-    def _propagator(self, clock: Array) -> Propagator:
-        stages, n = self._stages(), len(self.initial)
+    def propagator(self, rate: Array) -> Propagator:
+        stages, n = self.phase_type(), len(self.initial)
 
         def mean(rates: Array) -> tuple[Array, float]:
             visits = joint_visits(stages, rates, jnp.zeros(len(rates)))
@@ -212,11 +207,11 @@ class PhaseType(Rescalable):
 
         return mean
 
-    def _transform_gap(self, line: Line) -> Complex[Array, " nodes"]:
-        return matmul(stage_gaps(self._stages(), line), normalized(self.initial))
+    def lst_complement(self, line: BromwichLine) -> Complex[Array, " nodes"]:
+        return matmul(stage_complements(self.phase_type(), line), normalized(self.initial))
 
 
-def stage_gaps(stages: Stages, line: Line) -> Complex[Array, "nodes stages"]:
+def stage_complements(stages: Stages, line: BromwichLine) -> Complex[Array, "nodes stages"]:
     """One minus the Laplace transform of the time that is left, from each stage."""
 
     def at(node: Array) -> Array:
@@ -232,9 +227,8 @@ def _stage_law(law: PhaseType, t: Array) -> Array:
     rates = jnp.pad(jnp.column_stack([law.generator, law._exit_rates()]), ((0, 1), (0, 0)))
     start = jnp.append(normalized(law.initial), 0.0)
     # By this time every stage has underflowed, even from the slowest start.
-    horizon = lax.stop_gradient(
-        3000 * fundamental_matrix(law.generator, rates[:-1, -1]).sum(1).max()
-    )
+    slowest = fundamental_matrix(law.generator, rates[:-1, -1]).sum(1).max()
+    horizon = lax.stop_gradient(3000 * slowest)
 
     def at(time: Array) -> Array:
         return matmul(start, transition_matrix(rates, jnp.clip(time, 0.0, horizon)))

@@ -71,7 +71,7 @@ class _Trace:
     def __init__(self, gaps: np.ndarray) -> None:
         ends = np.flatnonzero(gaps)
         sizes = np.diff(ends, append=len(gaps))
-        advice = "Spread arrivals that share a timestamp over the clock's tick."
+        advice = "Spread arrivals that share a timestamp over the timestamps' resolution."
         within_limit("the number of equal times", int(sizes.max()), MAX_BATCH, advice)
         self.gaps = np.maximum(gaps[ends], 1e-15)
         self.sizes, self.batches = np.unique(sizes, return_inverse=True)
@@ -117,7 +117,7 @@ def _search(trace: _Trace, starts: Branches, cut: float) -> Branches:
 def _search_both_ways(trace: _Trace, starts: Branches) -> tuple[Branches, float]:
     """The exact fit if it explains the longer gaps about as well as one made for them, and its cut.
 
-    Logs are full of fine structure, such as a scheduler's tick. The exact likelihood rewards it as
+    Logs are full of fine structure, such as a polling interval. The exact likelihood rewards it as
     much as the bursts that fill a queue, and with few phases it takes the phases that they need.
     """
     exact = _search(trace, starts, 0.0)

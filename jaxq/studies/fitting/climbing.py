@@ -16,7 +16,7 @@ from jaxq.core.arrays import to_host
 T = TypeVar("T")
 
 _GROWTH = 1.5
-_LONGEST_STRIDE = 50.0
+_MOST_RELAXATION = 50.0
 _LARGEST_MOVE = 3.0
 """How far beyond the EM step the logarithm of a parameter may be pushed."""
 _PATIENCE = 10
@@ -33,14 +33,14 @@ def climb(
     """
     trial = safe = starts
     history = [np.full(len(jax.tree.leaves(starts)[0]), -np.inf)]
-    stride = np.ones_like(history[0])
+    relaxation = np.ones_like(history[0])
     for _ in range(steps):
         likelihood, updated = to_host(step(trial))
-        accepted = np.isfinite(likelihood) & ((stride == 1) | (likelihood >= history[-1]))
+        accepted = np.isfinite(likelihood) & ((relaxation == 1) | (likelihood >= history[-1]))
         history.append(np.where(accepted, likelihood, history[-1]))
-        stride = np.where(accepted, np.minimum(_GROWTH * stride, _LONGEST_STRIDE), 1.0)
+        relaxation = np.where(accepted, np.minimum(_GROWTH * relaxation, _MOST_RELAXATION), 1.0)
         safe = _select(accepted, updated, safe)
-        trial = _select(accepted, _extrapolate(trial, safe, stride), safe)
+        trial = _select(accepted, _extrapolate(trial, safe, relaxation), safe)
         best = np.argsort(-history[-1], kind="stable")[:keep]
         if not (history[-1][best] > history[-_PATIENCE:][0][best] + tolerance).any():
             break
@@ -60,12 +60,12 @@ def _select(chosen: np.ndarray, these: T, others: T) -> T:
     return jax.tree.map(lambda a, b: np.where(_by_row(chosen, a), a, b), these, others)
 
 
-def _extrapolate(before: T, after: T, stride: np.ndarray) -> T:
+def _extrapolate(before: T, after: T, relaxation: np.ndarray) -> T:
     def further(old: np.ndarray, new: np.ndarray) -> np.ndarray:
         if new.dtype.kind != "f":
             return new
         with np.errstate(all="ignore"):
-            move = np.nan_to_num(np.log(new / old) * _by_row(stride - 1, new))
+            move = np.nan_to_num(np.log(new / old) * _by_row(relaxation - 1, new))
         return new * np.exp(np.clip(move, -_LARGEST_MOVE, _LARGEST_MOVE))
 
     return jax.tree.map(further, before, after)

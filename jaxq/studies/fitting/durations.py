@@ -1,4 +1,8 @@
-"""Fitting a duration law to samples."""
+"""Fitting a duration law to samples, by maximum likelihood at the samples' mean.
+
+The mean is held because a queue's load depends on it alone: a lognormal law that is left free
+misses the mean of exponential samples by 28%.
+"""
 
 import math
 import re
@@ -10,7 +14,6 @@ import numpy as np
 from jaxq import processes as laws
 from jaxq.core.checks import whole_number, within_limit
 from jaxq.core.text import unknown
-from jaxq.studies.fitting import shapes
 from jaxq.studies.fitting.measurements import as_durations
 from jaxq.studies.fitting.phase_type import fit_phases
 
@@ -18,6 +21,8 @@ MAX_PHASES = 32
 
 _MOST_REGULAR = 1e12
 """The largest mean squared over variance that is tried. Past it, samples count as constant."""
+_LogLikelihood = Callable[[np.ndarray, float], float]
+"""The mean log-density of samples, under the law of mean 1 with the given shape."""
 
 
 class _Problem(NamedTuple):
@@ -96,7 +101,7 @@ def _exponential(problem: _Problem) -> _Fit:
 
 
 def _gamma(problem: _Problem) -> _Fit:
-    shape, likelihood = shapes.likeliest(shapes.gamma, problem.samples, 1e-4, _MOST_REGULAR)
+    shape, likelihood = _likeliest(_gamma_likelihood, problem.samples, 1e-4, _MOST_REGULAR)
     return _Fit(laws.Gamma(problem.mean, 1 / shape), likelihood, 2)
 
 
@@ -104,29 +109,25 @@ def _erlang(problem: _Problem) -> _Fit:
     stages = problem.phases
     if stages is None:
         most = laws.phase_type.MAX_ERLANG_STAGES
-        shape, _ = shapes.likeliest(shapes.gamma, problem.samples, 1, most)
+        shape, _ = _likeliest(_gamma_likelihood, problem.samples, 1, most)
         either = math.floor(shape), min(math.ceil(shape), most)
-        stages = max(either, key=lambda whole: shapes.gamma(problem.samples, max(whole, 1)))
+        stages = max(either, key=lambda whole: _gamma_likelihood(problem.samples, max(whole, 1)))
     return _Fit(laws.Erlang(max(stages, 1), problem.mean), math.nan, 2)
 
 
 def _lognormal(problem: _Problem) -> _Fit:
-    variance, likelihood = shapes.likeliest(
-        shapes.lognormal, problem.samples, 1 / _MOST_REGULAR, 80
-    )
-    return _Fit(laws.LogNormal(problem.mean, math.expm1(variance)), likelihood, 2)
+    variance, fit = _likeliest(_lognormal_likelihood, problem.samples, 1 / _MOST_REGULAR, 80)
+    return _Fit(laws.LogNormal(problem.mean, math.expm1(variance)), fit, 2)
 
 
 def _weibull(problem: _Problem) -> _Fit:
-    shape, likelihood = shapes.likeliest(shapes.weibull, problem.samples, 0.02, _MOST_REGULAR**0.5)
+    shape, likelihood = _likeliest(_weibull_likelihood, problem.samples, 0.02, _MOST_REGULAR**0.5)
     return _Fit(laws.Weibull(problem.mean, shape), likelihood, 2)
 
 
 def _truncated_normal(problem: _Problem) -> _Fit:
-    shape, likelihood = shapes.likeliest(
-        shapes.truncated_normal, problem.samples, 0.1, _MOST_REGULAR**0.5
-    )
-    loc, scale = shapes.normal_parameters(shape)
+    shape, likelihood = _likeliest(_normal_likelihood, problem.samples, 0.1, _MOST_REGULAR**0.5)
+    loc, scale = _normal_parameters(shape)
     return _Fit(laws.TruncatedNormal(loc * problem.mean, scale * problem.mean), likelihood, 2)
 
 
@@ -155,6 +156,56 @@ def _phase_count(problem: _Problem, default: int) -> int:
     phases = problem.phases or default
     within_limit("phases", phases, MAX_PHASES, "Fit a gamma law, or use jaxq.Empirical.")
     return phases
+
+
+def _likeliest(
+    likelihood: _LogLikelihood, samples: np.ndarray, low: float, high: float
+) -> tuple[float, float]:
+    """The best shape between `low` and `high`, and the samples' total log-likelihood there."""
+
+    def score(log_shape: float) -> tuple[float, float]:
+        return float(likelihood(samples, math.exp(log_shape))), log_shape
+
+    grid, width = np.linspace(math.log(low), math.log(high), 13, retstep=True)
+    best = max(map(score, grid))
+    while (width := width / 2) > 1e-7:
+        neighbours = np.clip([best[1] - width, best[1] + width], grid[0], grid[-1])
+        best = max(best, *map(score, neighbours))
+    return math.exp(best[1]), best[0] * len(samples)
+
+
+def _gamma_likelihood(samples: np.ndarray, shape: float) -> float:
+    """`shape` is 1 / scv."""
+    return shape * (math.log(shape) - 1) - math.lgamma(shape) + (shape - 1) * np.log(samples).mean()
+
+
+def _lognormal_likelihood(samples: np.ndarray, variance: float) -> float:
+    """`variance` is that of the logarithm."""
+    logs = np.log(samples)
+    misfit = np.mean((logs + variance / 2) ** 2) / variance
+    return -logs.mean() - (math.log(2 * math.pi * variance) + misfit) / 2
+
+
+def _weibull_likelihood(samples: np.ndarray, shape: float) -> float:
+    logs = np.log(samples)
+    powers = shape * (logs + math.lgamma(1 + 1 / shape))
+    with np.errstate(over="ignore"):
+        return math.log(shape) + np.mean(powers - np.exp(powers) - logs)
+
+
+def _normal_likelihood(samples: np.ndarray, shape: float) -> float:
+    """`shape` is as for `_normal_parameters`."""
+    loc, scale = _normal_parameters(shape)
+    kept = math.erfc(-loc / scale / math.sqrt(2)) / 2
+    misfit = np.mean((samples - loc) ** 2) / scale**2
+    return -misfit / 2 - math.log(scale * kept * math.sqrt(2 * math.pi))
+
+
+def _normal_parameters(shape: float) -> tuple[float, float]:
+    """The loc and scale that give a truncated normal law mean 1, with loc / scale = shape - 5."""
+    ratio = shape - 5
+    hazard = math.sqrt(2 / math.pi) * math.exp(-(ratio**2) / 2) / math.erfc(-ratio / math.sqrt(2))
+    return ratio / (ratio + hazard), 1 / (ratio + hazard)
 
 
 _FITTERS: dict[str, Callable[[_Problem], _Fit]] = {

@@ -9,13 +9,15 @@ import numpy as np
 
 from jaxq.core.checks import Requirement
 from jaxq.core.fields import Real
+from jaxq.core.figures import new_axes, save_figure
 from jaxq.core.files import FileName
 from jaxq.core.text import brief, table
 from jaxq.models.single_server.model import SingleServerQueue
 from jaxq.processes import ArrivalProcess, Deterministic, Distribution, PhaseType, Poisson
 from jaxq.studies.fitting.measurements import as_durations, as_gaps
-from jaxq.studies.fitting.plots import draw
 
+_DATA = {"color": "black", "marker": "o", "markersize": 4, "linestyle": ""}
+_FIT = {"color": "C0", "label": "fit"}
 _MOST_LAGS = 50
 _SHOWN_LAGS = (1, 2, 5, 10, 50)
 _SHOWN_TAILS = (0.5, 0.1, 0.01, 0.001)
@@ -69,7 +71,15 @@ class FitReport:
 
     def plot(self, path: FileName | None = None) -> Any:
         """Draw the four comparisons and return the Matplotlib axes; save them to `path`."""
-        return draw(self, path)
+        axes = new_axes(4, on_screen=path is None)
+        panels = _plot_moments, _plot_autocorrelation, _plot_tail, _plot_waits
+        for draw, ax in zip(panels, axes, strict=True):
+            draw(ax, self)
+            ax.legend()
+        axes[0].figure.suptitle(self.title)
+        if path is not None:
+            save_figure(axes[0].figure, path)
+        return np.array(axes)
 
     def __str__(self) -> str:
         words, unit = self.wording, f" {self.unit}" * bool(self.unit)
@@ -254,3 +264,51 @@ def _table(headers: Sequence[str], rows: Any) -> str:
         return value if isinstance(value, str) else "-" if np.isnan(value) else f"{value:.4g}"
 
     return table(headers, ([cell(value) for value in row] for row in rows))
+
+
+def _plot_moments(ax: Any, report: FitReport) -> None:
+    """Their sizes differ too much for one scale, so each pair is drawn relative to its larger."""
+    names, data, fit = report.moments.pick(slice(3))
+    larger = np.fmax(np.fmax(abs(data), abs(fit)), 1e-9 * (names != "mean"))
+    places = np.arange(len(names))
+    for shift, values, label, color in ((-0.2, data, "data", "0.3"), (0.2, fit, "fit", "C0")):
+        bars = ax.bar(places + shift, np.nan_to_num(values / larger), 0.4, label=label, color=color)
+        ax.bar_label(bars, ["-" if np.isnan(v) else f"{v:.3g}" for v in values])
+    ax.set_xticks(places, [_with_unit("mean", report), "squared CV", "skewness"])
+    ax.set(title=f"Moments of the {report.wording.one}s", ylabel="relative to the larger")
+    ax.set_ylim(top=1.45)
+
+
+def _plot_autocorrelation(ax: Any, report: FitReport) -> None:
+    lags, data, fit = report.autocorrelation
+    ax.plot(lags, data, label="data", **_DATA)
+    ax.plot(lags, fit, **_FIT)
+    ax.set(title="Autocorrelation", xlabel=f"lag ({report.wording.one}s)", ylabel="correlation")
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.grid(alpha=0.3)
+
+
+def _plot_tail(ax: Any, report: FitReport) -> None:
+    times, data, fit = report.tail
+    ax.plot(times, data, label="data", **_DATA)
+    ax.plot(times, fit, **_FIT)
+    ax.set(title="Tail", xlabel=_with_unit("t", report), ylabel=f"P({report.wording.one} > t)")
+    if len(times):
+        ax.set(yscale="log", ylim=(data.min() / 10, 1.5))
+        ax.set_xscale("log" if times[-1] > 30 * times[0] else "linear")
+    ax.grid(alpha=0.3)
+
+
+def _plot_waits(ax: Any, report: FitReport) -> None:
+    order = np.argsort(report.waits.at)
+    loads, replay, fit = report.waits.pick(order)
+    ax.plot(loads, replay, label="replay of the data", **_DATA)
+    ax.plot(loads, fit, marker="x", **_FIT)
+    ax.plot(loads, report.textbook_waits[order], "C1x--", label=report.wording.textbook)
+    ax.set(title=f"One server, {report.wording.queue}", xlabel="load (utilisation)")
+    ax.set(ylabel="mean wait (service times)", yscale="log" if replay.min() > 1e-6 else "linear")
+    ax.grid(alpha=0.3)
+
+
+def _with_unit(name: str, report: FitReport) -> str:
+    return f"{name} ({report.unit or 'time unit of the data'})"

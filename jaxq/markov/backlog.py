@@ -1,0 +1,252 @@
+"""The queue of an M/M/c system while every server is busy: Erlang C, M/M/c/K and Erlang A.
+
+The chain splits at `servers` customers. Below, it is Erlang's loss system. Above, the queue length
+j is a birth-death chain that rises at the arrival rate and falls at
+`servers / mean_service + j / mean_patience`. Neither half needs a whole number of servers.
+
+Sources: Erlang (1917); Palm (1957).
+"""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxq.numerics.poisson import gamma_tails, poisson_term, smaller_tail
+from jaxq.numerics.tolerances import (
+    epsilon,
+)
+
+
+class Backlog(eqx.Module):
+    """The queue, and the fate of an arrival, given that no server is free.
+
+    Shares are of all such arrivals. Each is computed directly, never as one minus another.
+    """
+
+    empty: Float[Array, ""]
+    """The probability that nobody is waiting."""
+    refused: Float[Array, ""]
+    admitted: Float[Array, ""]
+    served: Float[Array, ""]
+    mean_length: Float[Array, ""]
+    mean_wait: Float[Array, ""]
+    """The mean time in the queue, counting 0 for those refused."""
+    condition: Float[Array, ""]
+    """About how many times these results magnify a relative error in the load."""
+
+    def pmf(self, length: Float[Array, " lengths"]) -> Float[Array, " lengths"]:
+        """The law of the queue length, at consecutive lengths that start at 0 or below.
+
+        Entries at negative lengths are finite and mean nothing.
+        """
+        raise NotImplementedError
+
+    def split(self, time: Float[Array, "*times"]) -> tuple[Array, Array]:
+        """The shares whose service starts within `time`, and after it. They sum to `served`.
+
+        `time` is in mean service times.
+        """
+        raise NotImplementedError
+
+
+class Geometric(Backlog):
+    """Erlang C: no bound and no impatience, so the queue is geometric and the wait exponential."""
+
+    servers: Float[Array, ""]
+    load: Float[Array, ""]
+
+    def pmf(self, length: Array) -> Array:
+        return self.empty * jnp.cumprod(jnp.where(length > 0, self.load / self.servers, 1.0))
+
+    def split(self, time: Array) -> tuple[Array, Array]:
+        exponent = (self.load - self.servers) * time
+        return -jnp.expm1(exponent), jnp.exp(exponent)
+
+
+def geometric_backlog(servers: Array, load: Array, mean_service: Array) -> Geometric:
+    """The backlog at a `load` below `servers`."""
+    spare = servers - load
+    return Geometric(
+        empty=spare / servers,
+        refused=jnp.zeros_like(spare),
+        admitted=jnp.ones_like(spare),
+        served=jnp.ones_like(spare),
+        mean_length=load / spare,
+        mean_wait=mean_service / spare,
+        condition=servers / spare,
+        servers=servers,
+        load=load,
+    )
+
+
+class Bounded(Backlog):
+    """A queue of at most `places`. `impatience` is mean service time over mean patience, or 0."""
+
+    servers: Float[Array, ""]
+    impatience: Float[Array, ""]
+    lengths: Float[Array, " places+1"]
+    """The law of the queue length."""
+    served_behind: Float[Array, " places"]
+    """The share of arrivals who join behind each number of others, and are served."""
+
+    def pmf(self, length: Array) -> Array:
+        index = jnp.clip(length, 0, len(self.lengths)).astype(int)
+        return jnp.append(self.lengths, 0.0)[index]
+
+    def split(self, time: Array) -> tuple[Array, Array]:
+        """One who joins behind j others, and is served, starts at the (j + 1)th step forward."""
+        places = len(self.served_behind)
+        # The window is long enough that whatever lies past it is either negligible or large.
+        steps, more = _steps_forward(self.servers, self.impatience, time, 4 * places + 32)
+        near, far = steps[..., : places + 1], steps[..., places + 1 :].sum(-1) + more
+        started = (near[..., 1:] * jnp.cumsum(self.served_behind)).sum(-1)
+        waiting = (near[..., :-1] * lax.cumsum(self.served_behind, reverse=True)).sum(-1)
+        return started + far * self.served, waiting
+
+
+def bounded_backlog(
+    servers: Array,
+    load: Array,
+    mean_service: Array,
+    impatience: Array,
+    places: int,
+    waiting_room: int | Array,
+) -> Bounded:
+    """The backlog at any load, on arrays shaped for `places`, of which `waiting_room` exist."""
+    length = jnp.arange(places + 1, dtype=load.dtype)
+    room = length[1:] <= waiting_room
+    leaving = servers + impatience * length[1:]
+    # With no servers and no impatience the room fills and stays full, whatever the load.
+    stuck = room & (leaving == 0)
+    weights = _peaked_weights(
+        jnp.where(stuck & (load == 0), 1.0, jnp.where(room, load, 0.0)),
+        jnp.where(room, leaving, 1.0),
+    )
+    lengths = weights / weights.sum()
+    joins = jnp.where(room, lengths[:-1], 0.0)
+    pace = jnp.where(leaving > 0, leaving, 1.0)
+    mean_length = (length * lengths).sum()
+    served_behind = joins * servers / pace
+    return Bounded(
+        empty=lengths[0],
+        refused=jnp.where(length == waiting_room, lengths, 0.0).sum(),
+        admitted=joins.sum(),
+        served=served_behind.sum(),
+        mean_length=mean_length,
+        mean_wait=mean_service * (joins * length[1:] / pace).sum(),
+        condition=lax.stop_gradient((abs(length - mean_length) * lengths).sum()),
+        servers=servers,
+        impatience=impatience,
+        lengths=lengths,
+        served_behind=served_behind,
+    )
+
+
+def _peaked_weights(up: Array, down: Array) -> Array:
+    """Weights whose successive ratios `up / down` never rise, scaled so that the largest is 1.
+
+    Multiplying outwards from the peak cannot overflow, and keeps the derivatives of zeros.
+    """
+    rising = up > down
+    ratio = jnp.where(rising, down, up) / jnp.where(rising, up, down)
+    axis, ones = ratio.ndim - 1, jnp.ones((*ratio.shape[:-1], 1), ratio.dtype)
+    after = jnp.concatenate([ones, jnp.where(rising, 1.0, ratio)], axis)
+    before = jnp.concatenate([jnp.where(rising, ratio, 1.0), ones], axis)
+    return lax.cumprod(after, axis) * lax.cumprod(before, axis, reverse=True)
+
+
+def _steps_forward(
+    servers: Array, impatience: Array, time: Array, window: int
+) -> tuple[Array, Array]:
+    """The law of how many stages of a wait end in `time`, up to `window`, and the mass past it.
+
+    Stage k lasts an exponential time of rate `servers + k * impatience`. The count is negative
+    binomial, and Poisson when there is no impatience.
+    """
+    elapsed = impatience * time
+    brief = elapsed < epsilon() ** (1 / 3)
+    long = jnp.where(brief, 1.0, elapsed)
+    span = time * jnp.where(brief, 1 - elapsed / 2 + elapsed**2 / 6, -jnp.expm1(-long) / long)
+    stage = jnp.arange(1, window + 1, dtype=time.dtype)
+    up = (servers + impatience * stage) * span[..., None]
+    weights = _peaked_weights(up, stage)
+    rises = jnp.log(jnp.where(up > stage, up / stage, 1.0)).sum(-1)
+    peak = jnp.exp(rises - (servers + impatience) * time)
+    # Where the window holds all the mass, dividing by the sum is the more accurate scale.
+    whole = weights[..., -1] < epsilon()
+    total = weights.sum(-1)
+    scale = jnp.where(whole, 1 / total, peak)
+    return weights * scale[..., None], jnp.where(whole, 0.0, 1 - peak * total)
+
+
+class Impatient(Backlog):
+    """Erlang A: an unbounded queue whose customers leave after an exponential patience.
+
+    Let x be the `services` and y the `arrivals` in one mean patience while all servers are busy. A
+    queue of j has weight y^j / ((x + 1) ... (x + j)), the ratio of the Poisson terms at x + j and
+    x, so every sum is an incomplete gamma function and nothing is truncated.
+    """
+
+    services: Float[Array, ""]
+    arrivals: Float[Array, ""]
+    impatience: Float[Array, ""]
+    """Mean service time over mean patience."""
+
+    def pmf(self, length: Array) -> Array:
+        x, y = self.services, self.arrivals
+        tail = smaller_tail(x, y)
+        count = x + jnp.maximum(length, 0)
+        # Where the weights only fall, multiply out from 0. Otherwise that weight may underflow.
+        ratios = jnp.where((length > 0) & ~tail.lower, y / jnp.maximum(count, 1), 1.0)
+        total = jnp.where(tail.lower, gamma_tails(x, y, tail)[0], 1.0)
+        return jnp.where(
+            tail.lower, poisson_term(count, y) / total, self.empty * jnp.cumprod(ratios)
+        )
+
+    def split(self, time: Array) -> tuple[Array, Array]:
+        """Among the served, y exp(-wait / patience) is a gamma variable of shape x + 1, below y."""
+        shape, y = self.services + 1, self.arrivals
+        elapsed = self.impatience * time
+        z = y * jnp.exp(-elapsed)
+        at_y, at_z = smaller_tail(shape, y), smaller_tail(shape, z)
+        below_y, above_y = gamma_tails(shape, y, at_y)
+        below_z, above_z = gamma_tails(shape, z, at_z)
+        # Under light load both gamma tails may underflow, so cancel their Poisson terms by hand.
+        heavy = at_y.lower
+        exponent = jnp.where(heavy, 0.0, -shape * elapsed - y * jnp.expm1(-elapsed))
+        light = jnp.exp(exponent) * (1 + z * at_z.mass) / (1 + y * at_y.mass)
+        total = jnp.where(heavy, below_y, 1.0)
+        after = jnp.where(heavy, below_z / total, light)
+        within = jnp.where(heavy, (above_z - above_y) / total, 1 - light)
+        return self.served * within, self.served * after
+
+
+def impatient_backlog(
+    servers: Array, arrival_rate: Array, mean_service: Array, mean_patience: Array
+) -> Impatient:
+    """The backlog at any load."""
+    y = arrival_rate * mean_patience
+    # Instant service makes x infinite; any x that dwarfs y gives the same limit.
+    instant = lax.stop_gradient(epsilon() / (1 + y))
+    impatience = jnp.where(mean_service > 0, mean_service / mean_patience, instant)
+    x = servers / impatience
+    tail = smaller_tail(x, y)
+    heavy = tail.lower
+    total = jnp.where(heavy, gamma_tails(x, y, tail)[0], 1 + y * tail.mass)
+    empty = jnp.where(heavy, poisson_term(x, y), 1.0) / total
+    # Under heavy load use the balance of flows, y = x (1 - empty) + mean length.
+    heavy_y = jnp.where(heavy, y, 1.0)
+    abandoned = jnp.where(heavy, (y - x + x * empty) / heavy_y, tail.moment / total)
+    return Impatient(
+        empty=empty,
+        refused=jnp.zeros_like(y),
+        admitted=jnp.ones_like(y),
+        served=x * jnp.where(heavy, (1 - empty) / heavy_y, tail.mass / total),
+        mean_length=y * abandoned,
+        mean_wait=mean_patience * abandoned,
+        condition=lax.stop_gradient(x / (abs(x - y) + jnp.sqrt(x + 1))),
+        services=x,
+        arrivals=y,
+        impatience=impatience,
+    )
