@@ -13,9 +13,23 @@ import jaxq
 CASES, VISITS, BATCHES = 240, 2_000_000, 20
 
 
+FAMILIES = ("gamma", "hyperexponential", "lognormal")
+
+
 @numba.njit
-def _gamma(mean: float, scv: float) -> float:
-    return mean if scv == 0 else np.random.gamma(1 / scv, mean * scv)
+def _draw(family: int, mean: float, scv: float) -> float:
+    """Hyperexponential laws have balanced means; below an scv of 1 they are shifted exponential."""
+    if scv == 0:
+        return mean
+    if family == 0 or scv == 1:
+        return np.random.gamma(1 / scv, mean * scv)
+    if family == 2:
+        return mean * np.random.lognormal(-np.log1p(scv) / 2, np.sqrt(np.log1p(scv)))
+    if scv < 1:
+        return mean * (1 + np.sqrt(scv) * (np.random.exponential() - 1))
+    likely = (1 + np.sqrt((scv - 1) / (scv + 1))) / 2
+    share = likely if np.random.random() < likely else 1 - likely
+    return np.random.exponential(mean / (2 * share))
 
 
 @numba.njit
@@ -28,6 +42,7 @@ def _simulate(
     servers: np.ndarray,
     span: float,
     seed: int,
+    family: int,
 ) -> np.ndarray:
     """The mean wait at each node in each batch of length `span`, after one batch of warm-up.
 
@@ -48,10 +63,10 @@ def _simulate(
         if batch > BATCHES:
             return waited[1:] / arrived[1:]
         if code >= nodes:
-            heapq.heappush(events, (now + _gamma(gap[node], gap_scv[node]), code))
+            heapq.heappush(events, (now + _draw(family, gap[node], gap_scv[node]), code))
         server = free_at[node, : servers[node]].argmin()
         start = max(now, free_at[node, server])
-        free_at[node, server] = start + _gamma(service[node], service_scv[node])
+        free_at[node, server] = start + _draw(family, service[node], service_scv[node])
         waited[batch, node] += start - now
         arrived[batch, node] += 1
         target = np.searchsorted(cumulative[node], np.random.random())
@@ -63,33 +78,35 @@ def flows(network: Any) -> np.ndarray:
     return np.linalg.solve(np.eye(len(network.routing)) - network.routing.T, network.arrival_rate)
 
 
-def simulate(model: jaxq.Network, seed: int, visits: int = VISITS) -> np.ndarray:
-    """The mean number at each node in each batch, with gamma gaps and service times."""
+def simulate(model: jaxq.Network, seed: int, family: int = 0, visits: int = VISITS) -> np.ndarray:
+    """The mean number at each node in each batch, with gaps and services of one family."""
     network = jax.tree.map(np.array, model)
     with np.errstate(divide="ignore"):
         arrivals = 1 / network.arrival_rate, network.arrival_scv
     service = network.mean_service, network.service_scv, network.servers.astype(int)
     span = visits / flows(network).sum() / BATCHES
-    wait = _simulate(*arrivals, network.routing.cumsum(axis=1), *service, span, seed)
+    wait = _simulate(*arrivals, network.routing.cumsum(axis=1), *service, span, seed, family)
     return flows(network) * (wait + network.mean_service)
 
 
 def random_network(seed: int) -> jaxq.Network:
-    """A line of 3, 5 or 8 nodes with random extra links, feedback among them."""
+    """A line of 1 to 8 nodes with random extra links, feedback among them."""
     random = np.random.default_rng(seed)
-    nodes = random.choice([3, 5, 8])
+    nodes = random.choice([1, 1, 2, 3, 5, 8])
     routing = np.eye(nodes, k=1) + random.random((nodes, nodes)) * (
         random.random((nodes, nodes)) < random.choice([0, 0.15, 0.4])
     )
     stay = np.append(random.uniform(0.6, 1, nodes - 1), random.uniform(0, 0.5))
     routing *= (stay / np.maximum(routing.sum(axis=1), 1e-9))[:, None]
     arrivals = np.append(1, random.random(nodes - 1) * (random.random(nodes - 1) < 0.3))
-    servers = random.choice([1, 1, 1, 2, 2, 3, 5, 10], nodes)
-    utilization = random.uniform(0.2, 0.9) * np.append(1, random.uniform(0.4, 1, nodes - 1))
+    servers = random.choice([1, 1, 1, 2, 2, 3, 5, 10, 30, 100], nodes)
+    utilization = random.uniform(0.05, 0.95) * np.append(1, random.uniform(0.4, 1, nodes - 1))
     flow = np.linalg.solve(np.eye(nodes) - routing.T, arrivals)
     service = random.permutation(utilization) * servers / flow
-    service_scv, arrival_scv = random.choice([2, 5]) ** random.uniform(-1, 1, (2, nodes))
-    return jaxq.Network(arrivals, routing, service, servers, service_scv, arrival_scv)
+    spreads = random.choice([1, 2, 2, 5, 5, 20, 200], (2, 1))
+    scv = spreads ** random.uniform(-1, 1, (2, nodes))
+    scv *= (spreads <= 2) | (random.random((2, nodes)) > 0.1)
+    return jaxq.Network(arrivals, routing, service, servers, *scv)
 
 
 def check_against_ciw(model: jaxq.Network, horizon: float = 2_000.0, runs: int = 10) -> float:

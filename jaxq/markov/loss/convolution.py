@@ -23,8 +23,10 @@ GROUP_SIZES = (1, 2, 4, 8)
 
 
 class Groups(NamedTuple):
-    """Each group's `demand`, its `members` (an index past the last where it is short), and `position`:
-    where each service is in the flattened `members`."""
+    """Services of equal demand. A short group is filled up with an index past the last service.
+
+    `position` is where each service is in the flattened `members`.
+    """
 
     demand: np.ndarray
     members: np.ndarray
@@ -90,8 +92,7 @@ def across_groups(
     counts: Float[Array, "on groups"],
     tilt: Float[Array, ""],
 ) -> tuple[Float[Array, " units"], Float[Array, "on-1 groups"]]:
-    """The weights of the busy units; and for each k and group, the weight of the other groups leaving
-    room for k of its members but not for one more.
+    """The weights of the busy units, and of each group being left room for just k members.
 
     `counts` weighs how many of each group are on, and `full` is 1 at the capacity.
     """
