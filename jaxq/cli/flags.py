@@ -56,7 +56,12 @@ def reading(parser: ArgumentParser) -> Any:
 def log(parser: ArgumentParser) -> Any:
     """`reading`, and how arrival times are written, for `inputs.trace`. Returns the group."""
     group = reading(parser)
-    one(group, "--unit", "UNIT", "of the numbers in the file: ns, us, ms, s, min, h or d")
+    one(
+        group,
+        "--unit",
+        "UNIT",
+        "of the numbers in the file: ns, us, ms, s, min, h, d, hhmm or hhmmss",
+    )
     one(group, "--timezone", "REGION", "of timestamps with no offset, such as Europe/Berlin")
     choice(group, "--sort", "sort", True, "sort arrival times that are out of order")
     return group

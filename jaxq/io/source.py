@@ -1,4 +1,4 @@
-"""From a file to text: size limits, compression and encodings, for every reader."""
+"""From a file to bytes and text: size limits, compression and encodings, for every reader."""
 
 import bz2
 import codecs
@@ -18,7 +18,7 @@ from jaxq.core.text import brief
 
 _BLOCK = 1 << 20
 _SMALLER = "Split it, or keep only what is needed."
-_DAMAGED = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+DAMAGED = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 _STREAMS: dict[bytes, Any] = {
     b"\x1f\x8b": gzip.open,
     b"\xfd7zXZ\0": lzma.open,
@@ -35,6 +35,8 @@ _CODE_PAGES = [f"cp{n}" for n in (1252, 1251, 1250, *range(1253, 1259), 874, 932
 _FOREIGN = {
     rb"\xd0\xcf\x11\xe0": "an Excel workbook",
     rb"PAR1.*\0": "a Parquet file",
+    rb"PK\x03\x04.*(mimetype|\.xml|\.rels)": "a spreadsheet workbook",
+    rb"ARROW1": "an Arrow file",
     rb"\x93NUMPY": "a NumPy file",
     rb"%PDF-": "a PDF file",
     rb".{257}ustar[ \0]": "a tar archive",
@@ -72,8 +74,20 @@ def read_bytes(path: FileName, limit: int) -> bytes:
         content = io.BytesIO()
         content.writelines(_blocks(stream, limit, "bytes"))
     data = content.getvalue()
-    if data.startswith((b"PK\x03\x04", b"PK\x05\x06", *_STREAMS)):
-        data = _unpack(data, limit)
+    packed = data.startswith((b"PK\x03\x04", b"PK\x05\x06", *_STREAMS))
+    return _unpack(data, limit) if packed and not is_workbook(data) else data
+
+
+def is_workbook(data: bytes) -> bool:
+    """Whether this is an Excel file: an .xls, or the zip archive that an .xlsx is."""
+    with contextlib.suppress(*DAMAGED, ValueError):
+        if data.startswith(b"PK\x03\x04"):
+            return "xl/workbook.xml" in zipfile.ZipFile(io.BytesIO(data)).namelist()
+    return data.startswith(b"\xd0\xcf\x11\xe0")
+
+
+def refuse_foreign(data: bytes) -> bytes:
+    """The same bytes, unless they are of a known format that is not text."""
     for magic, what in _FOREIGN.items():
         if re.match(magic, data[:512], re.DOTALL):
             raise ValueError(f"it is {what}, not text. Save or unpack it as plain text.")
@@ -94,7 +108,7 @@ def _unpack(data: bytes, limit: int) -> bytes:
             size = sum(map(len, _blocks(stream, limit, "bytes when unpacked")))
         with _open_archive(data, limit) as stream:
             return stream.read(size)
-    except _DAMAGED as error:
+    except DAMAGED as error:
         raise ValueError(f"the archive is damaged or cannot be unpacked: {error}") from None
 
 
@@ -104,7 +118,7 @@ def _open_archive(data: bytes, limit: int) -> IO[bytes]:
             return opener(io.BytesIO(data))
     archive = zipfile.ZipFile(io.BytesIO(data))
     if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
-        raise ValueError("it is a spreadsheet workbook, not text. Save the sheet as CSV.")
+        raise ValueError("this kind of workbook is not read. Save the sheet as CSV or .xlsx.")
     members = [
         member
         for member in archive.infolist()

@@ -1,6 +1,11 @@
-"""Measured data: arrival times, durations and counts per interval."""
+"""Measured data: arrival times, durations and counts per interval.
+
+Each reader says what it took (column, unit, rows) at the level INFO of the logger `jaxq.io`.
+"""
 
 import dataclasses
+import logging
+import math
 import warnings
 from collections.abc import Iterable
 from typing import Unpack
@@ -9,19 +14,18 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxq.core.files import FileName
-from jaxq.core.text import unknown
+from jaxq.core.text import brief, unknown
 from jaxq.io.source import file_name, naming
-from jaxq.io.tables import columns, numbers
-from jaxq.io.tables.cells import VALUES, Kind
-from jaxq.io.tables.columns import ColumnName, choose_column, joined, time_parts
-from jaxq.io.tables.dates import ORDERS
+from jaxq.io.tables import columns, intervals, numbers
+from jaxq.io.tables.cells import ORDERS, Kind
+from jaxq.io.tables.columns import ColumnName, choose_column
+from jaxq.io.tables.formats import open_table
 from jaxq.io.tables.table import Column, Dialect, Table
-from jaxq.io.tables.timestamps import read_moments, refuse_ambiguous
-from jaxq.io.tables.units import unit_of
+from jaxq.io.tables.timestamps import CLOCK_UNITS, Times, read_times, with_colons
 
-_DIGITS_OF_A_DATE = r"^(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d{6}([.,]\d+)?)?$"
-_SPREADSHEET_DAYS = (36526, 54789)
-"""The years 2000 to 2049, as a spreadsheet numbers their days."""
+__all__ = ["Dialect", "Intervals", "read_counts", "read_durations", "read_intervals", "read_trace"]
+
+_UNITS = (*numbers.SECONDS_IN, *CLOCK_UNITS)
 
 
 def read_trace(
@@ -35,42 +39,55 @@ def read_trace(
     sort: bool | None = None,
     **dialect: Unpack[Dialect],
 ) -> Float[np.ndarray, " arrivals"]:
-    r"""Arrival times in seconds from the first, in order, from timestamps or numbers.
+    r"""Read arrival times, from timestamps or numbers.
 
     Args:
-        column: a name in any case, or a position from 0. Needed if several could be meant.
-        gaps: the column holds the times between arrivals; n gaps give n + 1 arrivals.
-        unit: of numbers: "ns", "us", "ms", "s", "min", "h" or "d". By default the one that ends
-            the column's name, else seconds.
+        path: A table (text, Excel, Parquet or JSON Lines) or a log. It may be compressed.
+        column: A name in any case, or a position from 0. Needed if several could be meant.
+        gaps: The column holds the times between arrivals; n gaps give n + 1 arrivals.
+        unit: Of numbers: "ns", "us", "ms", "s", "min", "h" or "d", or "hhmm" or "hhmmss" for times
+            of day without colons. By default the one in the column's name, else seconds.
         date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/2024.
-        timezone: a region such as "Europe/Berlin", for timestamps that state no offset.
+        timezone: A region such as "Europe/Berlin", for timestamps that state no offset.
         sort: `True` sorts rows that are out of order and `False` refuses them. By default they
             are sorted with a warning, unless they look like something other than arrival times.
-        **dialect: `separator`, `decimal`, `encoding`, `skip_lines` and `skip_footer`.
+        **dialect: The options of `Dialect`: `sheet`, `where`, `separator`, `decimal`, `encoding`,
+            `skip_lines` and `skip_footer`.
 
-    >>> import jaxq, pathlib, tempfile
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     log = pathlib.Path(folder, "log.csv")
-    ...     _ = log.write_text("Time;Size\n14.03.2024 23:59:59,5;7\n15.03.2024 00:00:02;9\n")
-    ...     jaxq.read_trace(log)
-    array([0. , 2.5])
+    Returns:
+        The seconds from the first arrival to each, in order.
+
+    Raises:
+        ValueError: A cell cannot be read, or the file has two readings. The message gives the line,
+            and the option that settles it.
+        OSError: The file cannot be opened.
+
+    Examples:
+        >>> import jaxq, pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "calls.csv")
+        ...     _ = path.write_text("Time;Size\n14.03.2024 23:59:59,5;7\n15.03.2024 00:00:02;9")
+        ...     jaxq.read_trace(path)
+        array([0. , 2.5])
     """
-    _check_choice("unit", unit, numbers.SECONDS_IN)
+    _check_choice("unit", unit, _UNITS)
     _check_choice("date_order", date_order, ORDERS)
     with naming(file_name(path)):
-        table = Table(path, column, **dialect)
+        table = open_table(path, column, dialect)
+        index = choose_column(table, column, columns.GAPS if gaps else columns.TIMES)
         if gaps:
-            index = choose_column(table, column, columns.GAPS)
-            return _running_total(_durations(table, index, unit))
-        index = choose_column(table, column, columns.TIMES)
-        cells = joined(table.columns(time_parts(table, index)))
-        unit = unit or unit_of(table, index)
-        if _holds_numbers(table, index, cells, unit):
-            times = _from_numbers(table, cells, unit)
-            doubt = _doubt_of_numbers(table, index, times)
-        else:
-            times, doubt = _from_timestamps(cells, date_order, timezone)
-        return _in_order(path, cells, times, sort, doubt)
+            (cells,) = table.columns([index])
+            seconds, form = _durations(table, index, cells, unit)
+            _tell(path, table, cells, f"gaps from {cells.titles[0]} {form}")
+            return _running_total(seconds)
+        times = read_times(table, index, unit, date_order, timezone)
+        _refuse_lost_dates(table, index, times)
+        # A load test writes each request as it ends, so its times are always a little out of order.
+        sort = True if sort is None and columns.DURATIONS.what in table.defaults else sort
+        seconds = _in_order(path, times.cells, times.seconds, sort, times.remedy)
+        taken = f"times from {times.cells.titles[0]} {times.form}, over {seconds[-1]:,.6g} s"
+        _tell(path, table, times.cells, taken)
+        return seconds
 
 
 def read_durations(
@@ -80,54 +97,102 @@ def read_durations(
     unit: str | None = None,
     **dialect: Unpack[Dialect],
 ) -> Float[np.ndarray, " samples"]:
-    r"""Durations in seconds, in the order of the file, from numbers or from h:mm:ss.
+    r"""Read durations, from numbers or from h:mm:ss.
 
-    The options are those of `read_trace`. For two fields, as in 3:25, `unit` is that of the first.
+    Args:
+        path: A table (text, Excel, Parquet or JSON Lines) or a log. It may be compressed.
+        column: A name in any case, or a position from 0. Needed if several could be meant.
+        unit: Of numbers: "ns", "us", "ms", "s", "min", "h" or "d". By default the one in the
+            column's name, else seconds. For two fields, as in 3:25, it is that of the first.
+        **dialect: The options of `Dialect`: `sheet`, `where`, `separator`, `decimal`, `encoding`,
+            `skip_lines` and `skip_footer`.
 
-    >>> import jaxq, pathlib, tempfile
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     calls = pathlib.Path(folder, "calls.csv")
-    ...     _ = calls.write_text("agent,talk time\nAnn,0:03:25\nBo,1:00:00.5\n")
-    ...     jaxq.read_durations(calls)
-    array([ 205. , 3600.5])
+    Returns:
+        The durations in seconds, in the order of the file.
+
+    Raises:
+        ValueError: A cell cannot be read, or the file has two readings. The message gives the line,
+            and the option that settles it.
+        OSError: The file cannot be opened.
+
+    Examples:
+        >>> import jaxq, pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "calls.csv")
+        ...     _ = path.write_text("agent,talk time\nAnn,0:03:25\nBo,1:00:00.5")
+        ...     jaxq.read_durations(path)
+        array([ 205. , 3600.5])
     """
-    _check_choice("unit", unit, numbers.SECONDS_IN)
+    _check_choice("unit", unit, _UNITS)
     with naming(file_name(path)):
-        table = Table(path, column, **dialect)
-        return _durations(table, choose_column(table, column, columns.DURATIONS), unit)
+        table = open_table(path, column, dialect)
+        (cells,) = table.columns([index := choose_column(table, column, columns.DURATIONS)])
+        seconds, form = _durations(table, index, cells, unit)
+        _tell(path, table, cells, f"durations from {cells.titles[0]} {form}")
+        return seconds
 
 
 def read_counts(
-    path: FileName, column: ColumnName = None, **dialect: Unpack[Dialect]
+    path: FileName,
+    column: ColumnName = None,
+    *,
+    aggregate: float | None = None,
+    **dialect: Unpack[Dialect],
 ) -> Int[np.ndarray, " intervals"]:
-    r"""The number of arrivals in each interval, in the order of the file.
+    r"""Read the number of arrivals in each interval. `read_intervals` has more options.
 
-    The options are those of `read_trace`. `read_intervals` also gives the labels and the length.
+    Args:
+        path: A table (text, Excel, Parquet or JSON Lines) or a log. It may be compressed.
+        column: A name in any case, or a position from 0. Needed if several could be meant.
+        aggregate: Sum the rows, or count a log's calls, into intervals of so many seconds.
+        **dialect: The options of `Dialect`: `sheet`, `where`, `separator`, `decimal`, `encoding`,
+            `skip_lines` and `skip_footer`.
 
-    >>> import jaxq, pathlib, tempfile
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     day = pathlib.Path(folder, "day.csv")
-    ...     _ = day.write_text("start,calls\n09:00,111\n09:30,76\n")
-    ...     jaxq.read_counts(day)
-    array([111,  76])
+    Returns:
+        The counts, in the order of the file, or of time if they are aggregated.
+
+    Raises:
+        ValueError: A cell cannot be read, or the file has two readings. The message gives the line,
+            and the option that settles it.
+        OSError: The file cannot be opened.
+
+    Examples:
+        >>> import jaxq, pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "calls.csv")
+        ...     _ = path.write_text("start,calls\n09:00,111\n09:30,76")
+        ...     jaxq.read_counts(path)
+        array([111,  76])
     """
+    if aggregate is not None:
+        return read_intervals(path, column, aggregate=aggregate, **dialect).counts
     with naming(file_name(path)):
-        table = Table(path, column, **dialect)
+        table = open_table(path, column, dialect)
+        if column is None and intervals.is_call_log(
+            table, intervals.label_column(table, None), None
+        ):
+            raise ValueError(_COUNT_THE_ROWS)
         (cells,) = table.columns([choose_column(table, column, columns.COUNTS)])
+        _tell(path, table, cells, f"counts from {cells.titles[0]}")
         return _counts(table, cells, whole=True)
 
 
 @dataclasses.dataclass(frozen=True)
 class Intervals:
-    """Counts, each row's label if the file has any, and the seconds that an interval lasts.
+    """The arrivals in each of a row of intervals.
 
-    `length` is the usual step between the times. It is `None` if there are no times, or if some
-    are closer together than that.
+    Attributes:
+        counts: The arrivals in each.
+        labels: The label of each, or `None` if the file has none.
+        length: The seconds that one lasts: from its start to its end if the file gives both, else
+            the usual step between the times. `None` if there are no times, or they are uneven.
+        handling_time: The mean in each, in seconds, if a `handling_column` was named.
     """
 
     counts: np.ndarray
     labels: list[str] | None
     length: float | None
+    handling_time: np.ndarray | None = None
 
 
 def read_intervals(
@@ -137,26 +202,200 @@ def read_intervals(
     time_column: ColumnName = None,
     date_order: str | None = None,
     whole: bool = True,
+    aggregate: float | None = None,
+    per_call: bool | None = None,
+    interval: float | None = None,
+    unit: str | None = None,
+    timezone: str | None = None,
+    handling_column: ColumnName = None,
+    handling_unit: str | None = None,
     **dialect: Unpack[Dialect],
 ) -> Intervals:
-    """Counts as from `read_counts`, with the label of each row and the length of an interval.
+    r"""Read counts as `read_counts` does, with each interval's label, length and handling time.
 
     Args:
-        time_column: the column of labels. By default the first of times, or else of text.
+        path: A table (text, Excel, Parquet or JSON Lines) or a log. It may be compressed.
+        column: A name in any case, or a position from 0. Needed if several could be meant.
+        time_column: The column of labels. By default the first of times, or else of text.
+        date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/2024.
         whole: `False` also takes fractions, as a forecast has, and gives floats.
+        aggregate: Sum the rows, or count a log's calls, into intervals of so many seconds.
+        per_call: Whether each row is one call. By default it is found from the file.
+        interval: Like `aggregate` for a log of one row a call; of no effect on a table of counts.
+        unit: Of times that are numbers, as in `read_trace`; if they are not, of the handling times.
+        timezone: A region such as "Europe/Berlin", for timestamps that are to be aggregated.
+        handling_column: A column with the handling time of each call, or each row's mean. An empty
+            cell is left out of the mean in a log, and is allowed in a row with no calls.
+        handling_unit: Its unit, as in `read_durations`.
+        **dialect: The options of `Dialect`: `sheet`, `where`, `separator`, `decimal`, `encoding`,
+            `skip_lines` and `skip_footer`.
+
+    Returns:
+        The counts, with what else the file tells of the intervals.
+
+    Raises:
+        ValueError: A cell cannot be read, or the file has two readings. The message gives the line,
+            and the option that settles it.
+        OSError: The file cannot be opened.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> from jaxq.io.traces import read_intervals
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "calls.csv")
+        ...     _ = path.write_text("start,calls\n09:00,11\n09:15,7\n09:30,5\n09:45,1")
+        ...     read_intervals(path, aggregate=1800).counts
+        array([18,  6])
     """
     _check_choice("date_order", date_order, ORDERS)
+    for name, choice in (("unit", unit), ("handling_unit", handling_unit)):
+        _check_choice(name, choice, _UNITS)
+    for name, seconds in (("aggregate", aggregate), ("interval", interval)):
+        if seconds is not None and not (
+            isinstance(seconds, int | float | np.number) and 1e-3 <= seconds < 1e9
+        ):
+            raise ValueError(f"{name} must be from 0.001 to 1e9 seconds; got {brief(seconds)}")
     with naming(file_name(path)):
-        table = Table(path, column, **dialect)
-        index = choose_column(table, column, columns.COUNTS)
-        labelled = _label_columns(table, time_column)
-        cells, *parts = table.columns([index, *labelled])
-        counts = _counts(table, cells, whole=whole)
-        if not parts:
+        table = open_table(path, column, dialect)
+        if (
+            label := intervals.label_column(table, time_column)
+        ) is not None and unit in CLOCK_UNITS:
+            table.set_kind(label, Kind.CLOCK)
+        if per_call is None:
+            per_call = column is None and intervals.is_call_log(table, label, date_order)
+        if unit not in CLOCK_UNITS and (
+            label is None or table.layout.kinds[label] is not Kind.NUMBER
+        ):
+            unit, handling_unit = None, handling_unit or unit
+        reading = _Reading(table, label, unit, date_order, timezone)
+        found = reading.calls(aggregate or interval) if per_call else reading.rows(column, whole)
+        if handling_column is not None:
+            found = reading.with_handling(found, table.index_of(handling_column), handling_unit)
+        if aggregate or per_call:
+            found = reading.summed(found, aggregate or interval or math.nan)
+        elif reading.repeats:
+            warnings.warn(
+                f"{path}: {reading.repeats:,} rows have the time of an earlier row, and are kept "
+                "apart. Pass aggregate= to sum them, or where= to choose among them.",
+                stacklevel=2,
+            )
+        _tell(path, table, reading.cells, "; ".join(reading.taken))
+        return found
+
+
+_COUNT_THE_ROWS = (
+    "it is a log of one row a call. Pass aggregate=1800, or another length, to count the calls "
+    "into intervals; or column= if one holds counts"
+)
+
+
+@dataclasses.dataclass
+class _Reading:
+    """The steps of `read_intervals`, which note in `taken` what they did."""
+
+    table: Table
+    label: int | None
+    unit: str | None
+    date_order: str | None
+    timezone: str | None
+    taken: list[str] = dataclasses.field(default_factory=list)
+    cells: Column = dataclasses.field(init=False)
+    log: Times | None = None
+    """The time of each call, if the file is a log of them."""
+    repeats: int = 0
+
+    def _times(self) -> Times:
+        if self.label is None:
+            raise ValueError("no column seems to hold times to count by. Pass time_column=")
+        return read_times(self.table, self.label, self.unit, self.date_order, self.timezone)
+
+    def calls(self, length: float | None) -> Intervals:
+        """A count of 1 for each row."""
+        if length is None:
+            raise ValueError(_COUNT_THE_ROWS)
+        self.log = times = self._times()
+        _refuse_lost_dates(self.table, self.label or 0, times)
+        if times.remedy and np.diff(times.seconds).min(initial=0) < -intervals.DAY / 2:
+            raise ValueError("the times of day go back. Add the dates if they pass midnight")
+        self.cells = times.cells
+        self.taken.append(f"one call a row, at the time in {times.cells.titles[0]} {times.form}")
+        return Intervals(np.ones(len(times.seconds), np.int64), None, None)
+
+    def rows(self, column: ColumnName, whole: bool) -> Intervals:
+        """The count and the label in each row."""
+        table, label = self.table, self.label
+        (self.cells,) = table.columns([choose_column(table, column, columns.COUNTS)])
+        counts = _counts(table, self.cells, whole=whole)
+        self.taken.append(f"counts from {self.cells.titles[0]}")
+        if label is None:
             return Intervals(counts, None, None)
-        labels = joined(parts)
-        length = _interval_length(labels, table.layout.kinds[labelled[0]], date_order)
+        labels, length = intervals.read_labels(table, label, self.unit), None
+        if table.layout.kinds[label] is not Kind.NUMBER and intervals.is_time(table, label):
+            length = intervals.interval_length(table, label, labels, self.date_order)
+        elif self.unit or intervals.is_time(table, label):
+            length = intervals.usual_step(self._times().seconds)
+        if length and (len(labels.cells[0]) > 9 or labels.cells[0] in labels.cells[1:2]):
+            self.repeats = len(counts) - labels.cells.n_unique()
+        self.taken.append(
+            f"labels from {labels.titles[0]}" + (f", {span(length)} each" if length else "")
+        )
         return Intervals(counts, labels.cells.to_list(), length)
+
+    def with_handling(self, found: Intervals, index: int, unit: str | None) -> Intervals:
+        """Add each row's handling time: NaN where a call has none, and 0 where there is no call."""
+        (cells,) = self.table.columns([index])
+        blank = cells.cells.is_in(["", "-"]).to_numpy() & ((found.counts == 0) | bool(self.log))
+        blank &= ~blank.all()
+        seconds = np.where(found.counts == 0, 0.0, np.nan)
+        try:
+            seconds[~blank], form = _durations(self.table, index, cells.take(~blank), unit)
+        except ValueError as error:
+            raise ValueError(str(error).replace(" unit=", " handling_unit=")) from None
+        empty = f" ({blank.sum():,} empty cells left out)" * bool(blank.any())
+        self.taken.append(f"handling times from {cells.titles[0]} {form}{empty}")
+        return dataclasses.replace(found, handling_time=seconds)
+
+    def summed(self, found: Intervals, length: float) -> Intervals:
+        """Sum the counts into intervals of `length`, and weight the handling times by them."""
+        if not self.log and not (
+            found.length
+            and abs(math.remainder(length, found.length)) < 1e-6 < length / found.length
+        ):
+            known = f"rows of {span(found.length)}" if found.length else "rows of unknown length"
+            raise ValueError(f"{known} cannot be summed into intervals of {span(length)}")
+        of, labels = intervals.group(self.log or self._times(), length, every=bool(self.log))
+        counts, handling = np.bincount(of, found.counts), found.handling_time
+        if handling is not None:
+            weights = found.counts * ~np.isnan(handling)
+            work, timed = (
+                np.bincount(of, weights * np.nan_to_num(handling)),
+                np.bincount(of, weights),
+            )
+            # An interval whose calls were all abandoned gets the mean of the whole file.
+            mean = work.sum() / (timed.sum() or 1)
+            handling = np.divide(work, timed, out=np.full(len(work), mean), where=work > 0)
+        if found.length and (short := np.bincount(of) < round(length / found.length)).any():
+            warnings.warn(
+                f"{short.sum():,} of the intervals, first {labels[short.argmax()]}, are only "
+                "partly covered by the file's rows, so their load is understated",
+                stacklevel=3,
+            )
+        self.taken.append(f"summed into {len(labels):,} intervals of {span(length)}")
+        return Intervals(counts.astype(found.counts.dtype), labels, float(length), handling)
+
+
+def span(seconds: float) -> str:
+    """A length of time as people say it."""
+    return f"{seconds / 60:g} min" if seconds >= 300 and seconds % 60 == 0 else f"{seconds:g} s"
+
+
+def _tell(path: FileName, table: Table, cells: Column, taken: str) -> None:
+    kept = [
+        f"where {table.name(n) or n} is {' or '.join(map(str, v))}" for n, v in table.where.items()
+    ]
+    how = f" ({', '.join([*table.remarks, *kept])})" if table.remarks or kept else ""
+    rows = f"{len(cells.lines):,} row{'s' * (len(cells.lines) > 1)}"
+    logging.getLogger("jaxq.io").info("Read %s of %s%s: %s.", rows, path, how, taken)
 
 
 def _check_choice(name: str, value: str | None, valid: Iterable[str]) -> None:
@@ -164,60 +403,35 @@ def _check_choice(name: str, value: str | None, valid: Iterable[str]) -> None:
         raise ValueError(unknown(name, value, valid))
 
 
-def _holds_numbers(table: Table, index: int, cells: Column, unit: str | None) -> bool:
-    if table.layout.kinds[index] is not Kind.NUMBER:
-        return False
-    return bool(unit) or not cells.cells.str.contains(_DIGITS_OF_A_DATE).all()
-
-
-def _from_numbers(table: Table, cells: Column, unit: str | None) -> np.ndarray:
-    plain = numbers.plain_numbers(cells, table)
-    values = numbers.to_floats(cells, plain)
-    low, high = values.min(), values.max()
-    if unit is None and low >= 1e11:
-        likely = "ms" if low < 1e14 else "us" if low < 1e17 else "ns"
-        raise ValueError(
-            f"{cells.describe(0)} is too large for a Unix time in seconds. "
-            f"Pass its unit, probably unit={likely!r}"
-        )
-    if unit is None and _SPREADSHEET_DAYS[0] <= low < high < _SPREADSHEET_DAYS[1]:
-        raise ValueError(
-            f"{cells.describe(0)} is ambiguous. Pass unit='d' if it is a spreadsheet's number "
-            "for a date, or unit='s' if it is seconds"
-        )
-    times = numbers.in_seconds(numbers.from_smallest(plain, values), unit or "s")
-    cells.refuse(np.isinf(times), "is too large")
-    return times
-
-
-def _doubt_of_numbers(table: Table, index: int, times: np.ndarray) -> str:
-    """Gaps that were sorted would pass for a trace. They fall from one row in two to the next."""
-    steps = np.diff(times)
-    shuffled = min((steps < 0).sum(), (steps > 0).sum()) >= max(3, len(steps) / 3)
-    named = columns.is_named(table, index, columns.GAPS)
-    return "Pass gaps=True if these are times between arrivals" if shuffled or named else ""
-
-
-def _from_timestamps(
-    cells: Column, date_order: str | None, timezone: str | None
-) -> tuple[np.ndarray, str]:
-    moments = read_moments(cells, date_order, timezone)
-    times, *others = map(moments.from_earliest, moments.readings)
-    if any((other != times).any() for other in others):
-        refuse_ambiguous(cells, moments)
-    return times, "" if moments.dated else "Add the dates if the times pass midnight"
+def _refuse_lost_dates(table: Table, index: int, times: Times) -> None:
+    """Times of day must not be run together when a column that was not understood tells the day."""
+    restart = (
+        times.start + times.seconds.max() <= intervals.DAY and (np.diff(times.seconds) < 0).any()
+    )
+    if times.form != "as times of day" and not restart:
+        return
+    for other, kind in enumerate(table.layout.kinds):
+        if other != index and (kind is Kind.DATE or columns.is_day(table, other)):
+            (days,) = table.columns([other])
+            days.refuse(
+                days.cells != days.cells[0],
+                f"is another day, but cannot be joined to the times in {table.title(index)}. "
+                "Write whole dates and times, or pass where= to read one day",
+            )
 
 
 def _in_order(
-    path: FileName, cells: Column, times: np.ndarray, sort: bool | None, doubt: str
+    path: FileName, cells: Column, times: np.ndarray, sort: bool | None, remedy: str
 ) -> np.ndarray:
     back = np.flatnonzero(np.diff(times) < 0) + 1
     if not back.size:
         return times
     if not sort:
         problem = f"{cells.describe(back[0])} is earlier than the row above it"
-        if doubt or sort is not None:
-            raise ValueError(f"{problem}. {doubt + ', or' if doubt else 'Pass'} sort=True to sort")
+        if remedy or sort is not None:
+            raise ValueError(
+                f"{problem}. {remedy + ', or' if remedy else 'Pass'} sort=True to sort"
+            )
         if (np.diff(times) > 0).any():  # A file with the newest row first is in order.
             warnings.warn(
                 f"{path}: {problem} ({back.size:,} in all), so the times were sorted. Pass "
@@ -235,16 +449,26 @@ def _running_total(gaps: np.ndarray) -> np.ndarray:
     return times
 
 
-def _durations(table: Table, index: int, unit: str | None) -> np.ndarray:
-    (cells,) = table.columns([index])
-    unit = unit or unit_of(table, index)
-    if table.layout.kinds[index] is Kind.CLOCK:
-        seconds = numbers.elapsed_seconds(cells, unit)
-        table.refuse_total(cells, seconds)
-        return seconds
-    seconds = numbers.in_seconds(_amounts(table, cells), unit or "s")
-    cells.refuse(np.isinf(seconds), "is too large")
-    return seconds
+def _durations(table: Table, index: int, cells: Column, unit: str | None) -> tuple[np.ndarray, str]:
+    """The seconds in a column, and the form in which they were written."""
+    if unit in CLOCK_UNITS:
+        cells, unit = with_colons(cells, unit), "h"
+    elif table.layout.kinds[index] is not Kind.CLOCK or cells.cells[0].isdigit():
+        if (
+            unit is None
+            and table.layout.kinds[index] is Kind.CLOCK
+            and not cells.cells.str.contains(":").any()
+        ):
+            raise ValueError(
+                f"{cells.describe(0)} is ambiguous. Pass unit='hhmmss', unit='hhmm' or unit='s'"
+            )
+        unit = unit or numbers.unit_of(table, index)
+        seconds = numbers.in_seconds(_amounts(table, cells), unit or "s")
+        cells.refuse(np.isinf(seconds), "is too large")
+        return seconds, f"in {unit}" if unit else "in s, as the file gives no unit"
+    seconds = numbers.elapsed_seconds(cells, unit or numbers.clock_unit(table, index))
+    table.refuse_total(cells, seconds)
+    return seconds, "as h:mm:ss"
 
 
 def _amounts(table: Table, cells: Column, *, whole: bool = False) -> np.ndarray:
@@ -261,36 +485,3 @@ def _counts(table: Table, cells: Column, *, whole: bool) -> np.ndarray:
         return values
     cells.refuse(values != np.floor(values), "is not a whole number")
     return values.astype(np.int64)
-
-
-def _label_columns(table: Table, time_column: ColumnName) -> list[int]:
-    if time_column is not None:
-        return time_parts(table, columns.named_column(table, time_column))
-    kinds = table.layout.kinds
-    found = columns.timestamp_columns(table) or [
-        index
-        for wanted in (Kind.DATE, Kind.CLOCK, Kind.GARBLED, Kind.TEXT)
-        for index, kind in enumerate(kinds)
-        if kind is wanted and not columns.is_stopwatch(table.name(index))
-    ]
-    found = found or [n for n in range(len(kinds)) if columns.is_named(table, n, columns.TIMES)]
-    return time_parts(table, found[0]) if found else []
-
-
-def _interval_length(labels: Column, kind: Kind, date_order: str | None) -> float | None:
-    span = r"^(\d\d?:\d\d) ?(?:-|\u2013|to) ?\d\d?:\d\d$"
-    if labels.cells.str.contains(span).all():
-        labels = dataclasses.replace(labels, cells=labels.cells.str.replace(span, "${1}"))
-    elif kind not in VALUES - {Kind.NUMBER}:
-        return None
-    moments = read_moments(labels, date_order, None)
-    lengths = {_usual_step(moments.from_earliest(order)) for order in moments.readings}
-    if len(lengths) > 1:
-        refuse_ambiguous(labels, moments)
-    return lengths.pop()
-
-
-def _usual_step(times: np.ndarray) -> float | None:
-    """Longer steps are nights and weekends, but a shorter one leaves the length unknown."""
-    steps, counts = np.unique(np.diff(np.unique(times)).round(6), return_counts=True)
-    return float(steps[0]) if steps.size and counts.argmax() == 0 else None

@@ -105,8 +105,8 @@ class Allocated(Report):
         result = self.result
         verdict = "optimal" if result.optimal else "the best found"
         return (
-            f"{result.servers.sum():,} servers at a cost of {wording.number(result.cost)}, of which "
-            f"{wording.number(result.spent)} is for servers ({verdict})"
+            f"{result.servers.sum():,} servers at a cost of {wording.number(result.cost)}, of "
+            f"which {wording.number(result.spent)} is for servers ({verdict})"
         )
 
     def text(self) -> str:

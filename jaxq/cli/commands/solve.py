@@ -69,10 +69,11 @@ def _compare(
             refusals[method] = f"{method} is refused: {error}"
     if not solutions:
         raise ValueError(" ".join(refusals.values()))
+    named = [*list(solutions)[1:], only or ""]
     if "auto" in model.methods and only is None:  # Its exact method covers only some models.
         for method in list(refusals):
             warnings.warn(refusals.pop(method), stacklevel=1)
-    return Compared(model, solutions, names, list(solutions)[1:], tuple(refusals.values()))
+    return Compared(model, solutions, names, named, tuple(refusals.values()))
 
 
 @dataclasses.dataclass

@@ -18,21 +18,29 @@ from jaxq.cli.output import Report, Rows
 USAGE = "DATA --handling-time TIME"
 HELP = """\
 A TIME is in seconds unless it has a unit (4min, 0.5h). A SHARE is 0.8 or 80%.
+A log of one row a call is counted into intervals, by default of 30 minutes.
 
 examples:
   jaxq staff calls.csv --handling-time 240 --service-level 80% --within 20
   jaxq staff calls.csv --aht 4min --patience 3min --shrinkage 30% -o roster.csv
-  jaxq staff calls.csv --aht 4min --interval 30min --plot roster.png
+  jaxq staff calls.csv --aht 4min --aggregate 30min --plot roster.png
+  jaxq staff log.xlsx --per-call --handling-column talk --where queue=Sales
 """
 
 _UNITS = {"load": "Erlangs", "mean_wait": "s", "handling_time": "s"}
 _SHARES = ("service_level", "occupancy", "abandonment")
+_LOG_INTERVAL = 1800
+"""The seconds into which a log of calls is counted by default."""
+_LONGEST_STEADY = 2 * 3600
+"""Over longer intervals, the rate of calls is seldom near its mean."""
 _MOST_STEPS = 400
 """More intervals than this are drawn in groups."""
 
 
 def declare(parser: ArgumentParser) -> None:
-    parser.add_argument("file", metavar="DATA", help="a table with the calls of each interval")
+    parser.add_argument(
+        "file", metavar="DATA", help="the calls of each interval, or a log of calls"
+    )
     either = parser.add_mutually_exclusive_group(required=True)
     flags.one(either, "--handling-time --aht", "TIME", "the mean time that a call takes an agent")
     flags.one(either, "--handling-column", "NAME", "or a column with each interval's handling time")
@@ -41,14 +49,18 @@ def declare(parser: ArgumentParser) -> None:
     flags.one(
         parser, "--interval", "TIME", "the length of one (default: the step between the times)"
     )
+    flags.one(parser, "--aggregate", "TIME", "sum the rows into intervals of this length")
     flags.one(parser, "--patience", "TIME", "the mean time until a caller hangs up (Erlang A)")
     flags.one(parser, "--shrinkage", "SHARE", "of scheduled agents who are not taking calls")
     flags.one(
         parser, "--max-occupancy", "SHARE", "a cap on the share of the time that agents are busy"
     )
-    flags.one(
-        flags.reading(parser), "--time-column", "NAME", "the column that labels the intervals"
-    )
+    reading = flags.reading(parser)
+    flags.one(reading, "--time-column", "NAME", "the column that labels the intervals")
+    flags.choice(reading, "--per-call", "per_call", True, "each row is one call")
+    flags.one(reading, "--unit", "UNIT", "of times that are numbers: ms, s, min, hhmm, ...")
+    flags.one(reading, "--handling-unit", "UNIT", "of the numbers in the handling column")
+    flags.one(reading, "--timezone", "REGION", "of timestamps with no offset")
     flags.output(parser)
 
 
@@ -56,18 +68,19 @@ def run(args: Namespace) -> Report:
     from jaxq.io.traces import read_intervals
 
     settings = _settings(args)
-    reading = inputs.given(args, "column", "time_column", "date_order")
+    reading = inputs.given(args, "column", "time_column", "date_order", "per_call", "timezone")
+    reading |= inputs.given(args, "unit", "handling_column", "handling_unit")
+    interval, aggregate = (values.flag(args, n, values.seconds) for n in ("interval", "aggregate"))
+    if interval and aggregate and interval != aggregate:
+        raise ValueError("--aggregate sets the length of an interval, so leave out --interval")
+    reading |= {"aggregate": aggregate, "interval": _LOG_INTERVAL if interval is None else interval}
     table = read_intervals(args.file, whole=False, **reading, **inputs.dialect(args))
     counts = table.counts if (table.counts % 1).any() else table.counts.astype(np.int64)
     settings["interval"] = _interval(args, table.length)
     columns = {"interval": table.labels or np.arange(1, len(counts) + 1), "calls": counts}
-    if args.handling_column is not None:
-        columns["handling_time"] = jaxq.read_durations(
-            args.file, args.handling_column, **inputs.dialect(args)
-        )
-    result = jaxq.staff(
-        counts, **settings, **{n: c for n, c in columns.items() if n == "handling_time"}
-    )
+    if table.handling_time is not None:
+        columns["handling_time"] = table.handling_time
+    result = jaxq.staff(counts, **{"handling_time": table.handling_time, **settings})
     hidden = ["scheduled"] * (args.shrinkage is None) + ["abandonment"] * (args.patience is None)
     columns |= {name: array for name, array in vars(result).items() if name not in hidden}
     return Roster(columns, settings)
@@ -93,19 +106,29 @@ def _interval(args: Namespace, step: float | None) -> float:
             "Pass --interval, as in --interval 30min"
         )
     if length and step and length != step:
+        remedy = f"To sum the rows into such intervals, use --aggregate {args.interval} instead"
         warnings.warn(
-            f"--interval is {_time(length)}, but the file's times are {_time(step)} apart",
+            f"--interval is {_time(length)}, but the file's rows are {_time(step)} long, so the "
+            f"load is taken as {step / length:.3g} times the file's. {remedy * (length > step)}",
             stacklevel=1,
         )
     elif length and not step and length <= 60 and not re.search("[a-z]$", args.interval.lower()):
         warnings.warn(
             f"--interval {length:g} is in seconds; for minutes write {length:g}min", stacklevel=1
         )
-    return step if length is None else length  # type: ignore[return-value]
+    if (length := length or step or 0.0) > _LONGEST_STEADY:
+        warnings.warn(
+            f"{'a day' if length == 86400 else _time(length)} is no steady interval: its calls are "
+            "taken as spread evenly, so its peak will be understaffed. Use hourly counts",
+            stacklevel=1,
+        )
+    return length
 
 
 def _time(seconds: float) -> str:
-    return f"{seconds / 60:g} min" if seconds >= 300 and seconds % 60 == 0 else f"{seconds:g} s"
+    from jaxq.io.traces import span
+
+    return span(seconds)
 
 
 @dataclasses.dataclass

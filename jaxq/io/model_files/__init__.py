@@ -9,7 +9,7 @@ from jaxq.core.files import FileName, atomic_write
 from jaxq.core.text import brief, unknown
 from jaxq.io.model_files import documents
 from jaxq.io.model_files.descriptions import FORMAT, from_dict, to_dict
-from jaxq.io.source import file_name, naming, read_bytes
+from jaxq.io.source import file_name, naming, read_bytes, refuse_foreign
 
 __all__ = ["FORMAT", "from_dict", "load", "save", "to_dict"]
 
@@ -37,7 +37,8 @@ def load(path: FileName) -> Any:
     """
     name = file_name(path)
     with naming(name):
-        description = documents.parse(read_bytes(name, documents.MAX_BYTES), Path(name).suffix)
+        data = refuse_foreign(read_bytes(name, documents.MAX_BYTES))
+        description = documents.parse(data, Path(name).suffix)
         return from_dict(description, Path(name).parent)
 
 

@@ -12,11 +12,11 @@ from jaxq.core.fields import Count, Spec
 from jaxq.core.files import FileName
 from jaxq.core.text import brief
 from jaxq.io.model_files.documents import MAX_NESTING
-from jaxq.io.source import refuse_above
+from jaxq.io.source import read_bytes, refuse_above, refuse_foreign
 from jaxq.io.tables.cells import Kind
 from jaxq.io.tables.columns import is_serial, refuse_doubtful
 from jaxq.io.tables.numbers import plain_numbers, to_floats
-from jaxq.io.tables.table import Table
+from jaxq.io.tables.table import MAX_BYTES, Table, TextTable
 
 MAX_CSV_FILES = 20_000
 MAX_CSV_ENTRIES = 30_000_000
@@ -75,7 +75,7 @@ class ArrayReader:
             raise ValueError(f"a CSV file has two axes, not {rank}. List one file for each matrix")
         self._files += 1
         refuse_above(MAX_CSV_FILES, self._files, "CSV files")
-        table = Table(path)
+        table = TextTable(refuse_foreign(read_bytes(path, MAX_BYTES)), "", {}).checked()
         if rank == 1 and len(table.layout.sample) > 1:
             refuse_doubtful(table, "Put a name above the column, or use decimal points")
         self._entries += table.most_cells()

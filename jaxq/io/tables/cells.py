@@ -1,11 +1,123 @@
-"""What a single cell looks like. This finds the layout; whole columns are then read strictly."""
+"""What a single cell looks like: a number, a date, a time with its zone, or a column's name.
 
+This finds the layout; whole columns are then read strictly. A column has few distinct dates and
+zones, so those are read here one by one.
+"""
+
+import datetime
 import enum
 import functools
 import re
 import unicodedata
+from typing import NamedTuple
 
-from jaxq.io.tables.dates import COMPACT, TIMESTAMP, read_date, read_suffix
+ORDERS = ("dmy", "mdy", "ymd")
+
+_MONTHS = "january february march april may june july august september october november december"
+_WEEKDAYS = "monday tuesday wednesday thursday friday saturday sunday"
+_HOURS_EAST = {
+    **dict.fromkeys(("Z", "UT", "UTC", "GMT", "WET"), 0),
+    **{"WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3, "MSK": 3},
+    **{"JST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13},
+    **{"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
+}
+_BESIDE = {"CST": ("CDT", -6), "BST": ("GMT", 1), "IST": ("GMT", 1)}
+"""Names that several countries use, with the other half of the year that tells which is meant."""
+
+TIMESTAMP = (
+    r"^\[?(?:(?P<date>.*?)[Tt _:])??(?P<hour>[0-9]{1,2}):(?P<minute>[0-9]{2})"
+    r"(?::(?P<second>[0-9]{2})(?:[.,](?P<fraction>[0-9]+))?)?(?P<rest>[^0-9:.,].*)?$"
+)
+"""A clock time and what stands round it, in syntax that both `re` and Polars take."""
+
+COMPACT = r"^([0-9]{8}[Tt_ -]?|[0-9]{6}[Tt_ -])([0-9]{2})([0-9]{2})([0-9]{2})"
+"""ISO 8601 without its hyphens and colons."""
+
+MONTH = "(?i:{})[a-z]*".format("|".join(name[:3] for name in _MONTHS.split()))
+ZONE_NAMES = "|".join([*_HOURS_EAST, *_BESIDE])
+TIMESTAMP_IN_TEXT = (
+    rf"(?:\d{{1,4}}[-/.]\w{{1,3}}[-/.]\d{{1,4}}|(?:\d\d? {MONTH}|{MONTH} \d\d?,?) \d{{4}})"
+    r"(?:(?:T|,? )\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AaPp][Mm])?"
+    rf"(?: ?(?:{ZONE_NAMES}))?(?: ?[+-][01]\d:?[034][05])?)?"
+)
+"""A timestamp among other cells that only spaces set apart."""
+
+_REST = re.compile(
+    r"(?:(?P<half>[ap])\.?m\b\.?)? ?"
+    r"(?P<name>(?!GET|PUT|POST)(?-i:[A-Z]{1,4}T|MES?Z|MSK)(?![a-z/])|z|utc|gmt)? ?"
+    r"(?:(?P<sign>[+-])(?P<hours>[01]?\d)(?::?(?P<minutes>[0-5]\d))?)? ?"
+    r"(?:(?<=\d )(?-i:[A-Z]{3,5})(?![a-z/])|\([\w ]+\))?"
+    r"(?P<region>\[?[a-z]+(?:/[\w+-]+)+\]?)? ?(?P<year>\d{4})?\]?",
+    re.IGNORECASE | re.ASCII,
+)
+
+
+class Suffix(NamedTuple):
+    """What follows a clock time: "a" or "p", a zone's name, seconds east of UTC, and a year."""
+
+    half: str
+    zone: str
+    offset: int | None
+    year: str
+
+
+def read_suffix(text: str) -> Suffix | None:
+    """`" PM +01:00"` and the like, or `None` if it is something else."""
+    match = _REST.fullmatch(" ".join(text.split()))
+    if not match:
+        return None
+    zone = (match["region"] or "").strip("[]") or (match["name"] or "").upper()
+    offset = 3600 * _HOURS_EAST[zone] if zone in _HOURS_EAST else None
+    if match["sign"]:
+        offset = 3600 * int(match["hours"]) + 60 * int(match["minutes"] or 0)
+        offset *= -1 if match["sign"] == "-" else 1
+    return Suffix((match["half"] or "").lower(), zone, offset, match["year"] or "")
+
+
+def shared_name_offset(zone: str, zones: set[str]) -> int | None:
+    """Seconds east of UTC for a name such as CST, if the other zones of the column settle it."""
+    partner, hours = _BESIDE.get(zone, (None, 0))
+    return 3600 * hours if partner in zones else None
+
+
+def read_date(text: str) -> dict[str, int]:
+    """Days since 1970 under each order of day, month and year that makes `text` a date."""
+    text = text.lower().strip(" ,[]")
+    if re.fullmatch("([0-9]{6}|[0-9]{8})[t_-]?", text):  # YYYYMMDD, YYMMDD, DDMMYYYY and the like.
+        at = 4 if re.match(r"(19|20)\d\d[01]\d\d\d", text) else 2
+        text = f"{text[:at]}-{text[at : at + 2]}-{text[at + 2 :].rstrip('t_-')}"
+    if len(text) > 50 or re.search(r"[^0-9a-z ,./年月日-]|^-", text):
+        return {}
+    tokens = re.findall(r"\d+|[a-z]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b|\b(of|at)\b", " ", text))
+    tokens = [token for token in tokens if not _position(token, _WEEKDAYS)]
+    if len(tokens) != 3:
+        return {}
+    days = {
+        order: day
+        for order in ORDERS
+        if (day := _day(**dict(zip(order, tokens, strict=True)))) is not None
+    }
+    spelt_out = any(len(token) == 4 for token in tokens) and not (
+        tokens[0].isdigit() and tokens[1].isdigit() and len(tokens[2]) == 4
+    )
+    # 2024-03-01 and 1 Mar 2024 mean the same, whatever order other dates are in.
+    return dict.fromkeys(ORDERS, next(iter(days.values()))) if days and spelt_out else days
+
+
+def _position(word: str, names: str) -> int:
+    found = (n for n, name in enumerate(names.split(), 1) if name.startswith(word))
+    return next(found, 0) if len(word) >= 3 else 0
+
+
+def _day(d: str, m: str, y: str) -> int | None:
+    if not (d.isdigit() and len(d) <= 2 and y.isdigit() and len(y) in (2, 4)):
+        return None
+    year = int(y) if len(y) == 4 else 1969 + (int(y) - 69) % 100  # The POSIX rule.
+    month = int(m) if m.isdigit() and len(m) <= 2 else _position(m, _MONTHS)
+    try:
+        return (datetime.date(year, month, int(d)) - datetime.date(1970, 1, 1)).days
+    except ValueError:
+        return None
 
 
 class Kind(enum.Enum):
@@ -39,6 +151,10 @@ ELAPSED = (
 )
 """A duration as a stopwatch shows it."""
 
+_TIME_OF_DAY = r"[0-9]{1,2}:[0-9]{2}(?::[0-9]{2})?(?: ?[AaPp][Mm])?"
+SLOT = rf"^(?P<day>\S+ )??(?P<start>{_TIME_OF_DAY}) ?(?:-|\u2013|to) ?(?P<end>{_TIME_OF_DAY})$"
+"""An interval's label with both its ends, as in 09:00-09:15, perhaps after a date."""
+
 _MISSING = re.compile(r"[-?.]*|n/?a|n\.a\.|<na>|na[nt]|null|none|[+-]?inf(inity)?|#[a-z/0]+[!?a]")
 
 
@@ -58,7 +174,7 @@ def _kind_of_short(cell: str) -> Kind:
         return Kind.NUMBER
     if _MISSING.fullmatch(cell.lower()):
         return Kind.MISSING
-    if re.match(ELAPSED, cell):
+    if re.match(ELAPSED, cell) or ((slot := re.match(SLOT, cell)) and not slot["day"]):
         return Kind.CLOCK
     if read_date(cell):
         return Kind.DATE
@@ -70,6 +186,8 @@ def _kind_of_short(cell: str) -> Kind:
             return Kind.TIMESTAMP
     digits, letters = sum(map(str.isdigit, cell)), sum(map(str.isalpha, cell))
     quantity = re.match(r"\W?\d", cell) and letters <= 3
+    if slot and read_date(slot["day"]):
+        return Kind.TIMESTAMP
     return Kind.GARBLED if digits > letters + 1 or quantity else Kind.TEXT
 
 

@@ -1,13 +1,11 @@
 """Choosing a column: the one that a user names, or the only one that can be meant."""
 
-import operator
 import re
-from collections.abc import Sequence
 from typing import NamedTuple
 
-from jaxq.core.text import brief, unknown
-from jaxq.io.tables.cells import Kind, kind_of, same_name, words
-from jaxq.io.tables.table import Column, Table
+from jaxq.core.text import brief
+from jaxq.io.tables.cells import Kind, kind_of, read_date, unit_in, words
+from jaxq.io.tables.table import Table
 
 ColumnName = str | int | None
 
@@ -35,7 +33,7 @@ GAPS = Wanted(
 DURATIONS = Wanted(
     "durations",
     (Kind.NUMBER, Kind.CLOCK),
-    r"durations?|service|handl.*|aht|talk|wait.*|hold.*|wrap|latency|elapsed|.*times?|seconds",
+    r"durations?|service|handl.*|aht|talk|wait.*|hold.*|wrap|latency|elapsed|.*times?|seconds|rt",
 )
 COUNTS = Wanted(
     "counts",
@@ -43,46 +41,104 @@ COUNTS = Wanted(
     r"counts?|calls|arrivals|requests|volume|offered|answered|abandoned|contacts|chats|emails",
 )
 
-_SERIAL = re.compile(r"|(.* )?(id|index|idx)|rownames?|row|row number|no|nr|seq|unnamed \d+")
+_SERIAL = re.compile(
+    r"|(.* )?(id|index|idx)|rownames?|row|row number|no|nr|seq|unnamed \d+|index level \d+"
+)
+_STOPWATCH = re.compile(r"avg|average|mean|total|max|delay|asa|acw|speed|length|response|taken")
+_DAY = re.compile(r"date|day|weekday|datum|tag|fecha|jour|дата|день|y+mmdd|ddmmy+|mmddy+")
+_TIME_OF_DAY = re.compile(
+    r"time|start|arriv.*|enter.*|entry|slot|interval|clock|(uhr)?zeit|hora|heure|время"
+)
+COMPACT_CLOCK = r"^([01][0-9]|2[0-4])([0-5][0-9])([0-5][0-9](?:[.,][0-9]+)?)?$"
+"""HHMM or HHMMSS."""
 
 
-def named_column(table: Table, column: str | int) -> int:
-    """The index of the column with this name, or at this position from 0."""
-    names, width = table.layout.names, table.layout.width
-    if isinstance(column, str):
-        exact = [index for index, name in enumerate(names) if name == column.strip()]
-        found = exact or [index for index, name in enumerate(names) if same_name(name, column)]
-        if len(found) > 1:
-            raise ValueError(f"columns {found} are all named {column!r}. Pass one's position")
-        if found:
-            return found[0]
-        if not re.fullmatch(r"-?[0-9]{1,9}", column):
-            headless = f"no header names a column {brief(column)}. Pass its position, from 0"
-            raise ValueError(unknown("column", column, names) if names else headless)
-        column = int(column)
-    if isinstance(column, bool) or not hasattr(column, "__index__"):
-        raise ValueError(f"column must be a name or a position; got {brief(column)}")
-    if not -width <= column < width:
-        raise ValueError(f"there is no column {column}; positions run from 0 to {width - 1}")
-    return operator.index(column) % width
+def recognise(table: Table) -> None:
+    """Apply what the header shows: compact dates and times, and the habits of known programs."""
+    for index in range(table.layout.width):
+        if table.layout.kinds[index] is Kind.NUMBER and (kind := _compact_kind(table, index)):
+            table.set_kind(index, kind)
+    at = {" ".join(words(name)): index for index, name in enumerate(table.layout.names)}
+    metric = next((at[n] for n in ("metric name", "metric", "variable", "measure") if n in at), -1)
+    if {"time stamp", "elapsed"} <= set(at) and {"label", "response code", "success"} & set(at):
+        timed = ("time stamp", "elapsed", "latency", "idle time", "connect")
+        _load_test(table, "JMeter", at["time stamp"], at["elapsed"])
+        table.set_units({at[name]: "ms" for name in timed if name in at})
+    elif {"metric name", "timestamp", "metric value"} <= set(at):
+        _k6(table, metric, at["timestamp"], at["metric value"])
+    elif {"type", "metric", "data time", "data value"} <= set(at):
+        _k6(table, metric, at["data time"], at["data value"])
+        table.where = {at["type"]: ["Point"], **table.where}
+    elif "time taken" in at and {"s ip", "s port", "sc substatus"} & set(at):  # Microsoft IIS.
+        table.defaults[DURATIONS.what], table.per_call = at["time taken"], True
+        table.set_units({at["time taken"]: "ms"})
+    elif metric >= 0 and "value" in at and metric not in table.where:
+        _refuse_several_metrics(table, metric)
+
+
+def _refuse_several_metrics(table: Table, index: int) -> None:
+    if len(names := list(dict.fromkeys(table.sample(index)))) > 1:
+        raise ValueError(
+            f"{table.title(index)} shows that the rows are of several metrics: {brief(names, 200)}"
+            f". Pass where={{{table.name(index)!r}: {brief(names[0])}}}, or another"
+        )
+
+
+def _load_test(table: Table, program: str, time: int, duration: int) -> None:
+    table.defaults, table.per_call = {TIMES.what: time, DURATIONS.what: duration}, True
+    table.remarks.append(f"as {program} writes it")
+
+
+def _k6(table: Table, metric: int, time: int, value: int) -> None:
+    """k6 writes a row for each metric of each request. Its own timings are in milliseconds."""
+    _load_test(table, "k6", time, value)
+    table.where = {metric: ["http_req_duration"], **table.where}
+    timed = r"(http_req_(?!failed)\w+|(iteration|group|grpc_req|ws_session)_duration|ws_connecting)"
+    known = all(re.fullmatch(timed, str(name)) for name in table.where[metric])
+    table.set_units({value: "ms" if known else "?"})
+
+
+def _compact_kind(table: Table, index: int) -> Kind | None:
+    """Digits are a date or a time of day only if the name, and for a time the form, say so."""
+    cells, name, kinds = table.sample(index), words(table.name(index)), table.layout.kinds
+    widths = {len(re.split("[.,]", cell)[0]) for cell in cells}
+    if widths in ({6}, {8}) and all(cell.isdigit() and read_date(cell) for cell in cells):
+        leads = not name and index == 0 and kinds[1:2] == (Kind.CLOCK,)
+        if leads or is_day(table, index):
+            return Kind.DATE
+    if {"hhmm", "hhmmss"} & set(name):
+        return Kind.CLOCK
+    if widths not in ({4}, {6}) or not all(re.match(COMPACT_CLOCK, cell) for cell in cells):
+        return None
+    named = any(map(_TIME_OF_DAY.fullmatch, name)) and not is_stopwatch(table.name(index))
+    padded = any(cell[0] == "0" for cell in cells) and not any(c[:2] == "00" for c in cells)
+    dated = index > 0 and kinds[index - 1] is Kind.DATE and widths == {6}
+    return Kind.CLOCK if named and (padded or dated) and not unit_in(table.name(index)) else None
+
+
+def is_day(table: Table, index: int) -> bool:
+    """Whether the header says that a column tells the day."""
+    return any(map(_DAY.fullmatch, words(table.name(index))))
 
 
 def choose_column(table: Table, column: ColumnName, wanted: Wanted) -> int:
     """The index of the column to read."""
     if column is not None:
-        return named_column(table, column)
+        return table.index_of(column)
+    if wanted.what in table.defaults:
+        return table.defaults[wanted.what]
     layout = table.layout
     if wanted is not COUNTS or layout.kinds[0] is Kind.NUMBER:
         refuse_doubtful(table, "Pass decimal=',' (or '.' for thousands) if one, or column= if two")
-    if layout.width == 1:
+    if layout.width == 1 and not table.defaults:
         return 0
-    found = _candidates(table, wanted)
+    found = candidates(table, wanted)
     if len(found) == 1:
         return found[0]
     shown = [brief(table.name(index) or index, 40) for index in found or range(layout.width)]
     problem = "several columns could hold" if found else "no column seems to hold"
     raise ValueError(
-        f"line {layout.sample[0][0]}: {problem} the {wanted.what}: "
+        f"{table.place} {layout.sample[0][0]}: {problem} the {wanted.what}: "
         f"{', '.join(shown[:20])}{', ...' * (len(shown) > 20)}. Pass column= to choose one"
     )
 
@@ -96,13 +152,20 @@ def refuse_doubtful(table: Table, remedy: str) -> None:
         raise ValueError(f"line {line}: {shown} is ambiguous: one column or two? {remedy}")
 
 
-def _candidates(table: Table, wanted: Wanted) -> list[int]:
+def candidates(table: Table, wanted: Wanted) -> list[int]:
+    """The columns that could be meant."""
     kinds = table.layout.kinds
     if wanted is TIMES and (stamps := timestamp_columns(table)):
         return stamps
-    others = [index for index in range(len(kinds)) if not is_serial(table, index)]
+    others = [
+        index
+        for index in range(len(kinds))
+        if not is_serial(table, index) and index not in table.where
+    ]
     if wanted is not TIMES:
         others = [index for index in others if not _is_moment(table, index)]
+    if wanted is COUNTS:
+        others = [index for index in others if _may_be_count(table, index)]
     fitting = [index for index in others if kinds[index] in wanted.kinds]
     named = [index for index in others if is_named(table, index, wanted)]
     dated = [index for index in fitting if wanted is TIMES and kinds[index] is not Kind.NUMBER]
@@ -112,6 +175,14 @@ def _candidates(table: Table, wanted: Wanted) -> list[int]:
     if named_values or dated:
         return sorted({*named_values, *dated})
     return sorted({*fitting, *garbled, *named})
+
+
+def _may_be_count(table: Table, index: int) -> bool:
+    """A column named as a duration is no count, and "Minutes per call" is none either."""
+    name = table.name(index)
+    timed = is_stopwatch(name) or is_named(table, index, DURATIONS)
+    timed |= any(map(unit_in, [*words(name)[:1], name]))
+    return is_named(table, index, COUNTS) or not timed or words(name) == ["total"]
 
 
 def is_named(table: Table, index: int, wanted: Wanted) -> bool:
@@ -167,15 +238,6 @@ def _has_milliseconds_apart(table: Table, index: int) -> bool:
 
 def is_stopwatch(name: str) -> bool:
     """Whether h:mm:ss under this name is a duration, not a time of day."""
-    return any(re.fullmatch(DURATIONS.pattern, word) and "time" not in word for word in words(name))
-
-
-def joined(parts: Sequence[Column]) -> Column:
-    """The columns of `time_parts` as one."""
-    if len(parts) == 1:
-        return parts[0]
-    head, tail = parts
-    tail.refuse(tail.cells == "", "is not a time")
-    between = "," if ":" in head.cells[0] else " "
-    title = " with ".join(head.titles + tail.titles)
-    return Column((title,), head.cells + between + tail.cells, head.lines)
+    timed = (re.fullmatch(DURATIONS.pattern, word) and "time" not in word for word in words(name))
+    moment = {"start", "started", "end", "ended", "at"} & set(words(name))
+    return not moment and (any(timed) or any(map(_STOPWATCH.fullmatch, words(name))))

@@ -1,16 +1,33 @@
-"""Columns of numbers, with either decimal mark, and of durations such as 1:02:03."""
+"""Columns of numbers, with either decimal mark, their units, and durations such as 1:02:03."""
 
 import re
+import unicodedata
 
 import numpy as np
 import polars as pl
 
-from jaxq.io.tables.cells import ELAPSED, number_pattern
+from jaxq.io.tables.cells import ELAPSED, UNITS, Kind, number_pattern, words
+from jaxq.io.tables.records import SPACES
 from jaxq.io.tables.table import Column, Table
 
 SECONDS_IN = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3600, "d": 86400}
 
 _NAMES = {".": "point", ",": "comma"}
+_SPELLINGS = {word: unit for unit, spellings in UNITS.items() for word in spellings.split()}
+_SPELLINGS |= {word[:-1]: unit for word, unit in _SPELLINGS.items() if word.endswith("seconds")}
+_SPELLINGS |= {"minute": "min", "hour": "h", "day": "d", "d": "d"}
+_UNCLEAR = ("m", "w", "week", "weeks")
+_IN_NAMES = _SPELLINGS | {
+    **dict.fromkeys(
+        ["minuten", "minutos", "minuti", "мин", "минут", "минуты", "分", "分钟"], "min"
+    ),
+    **dict.fromkeys(["stunden", "heures", "horas", "ч", "часы", "часов", "小时"], "h"),
+    **dict.fromkeys(["msecs", "millisekunden", "мс", "毫秒"], "ms"),
+}
+_OTHER_MEANINGS = ("min", "us", "ns", "h", "d", "hr", "hour", "day", "hours", "days", "minute")
+"""Words that may be no unit: "min wait", "US calls", "after hours", "day shift"."""
+_NO_SINGLE_UNIT = ("m", "mm", "hh", "w", "weeks", "months", "years", "ticks", "hundredths")
+_GLUED = r"(duration|latency|time|elapsed|wait|delay|gap)(ms|us|ns|mins?|minutes|millis|hours)\b"
 
 
 def plain_numbers(column: Column, table: Table, *, whole: bool = False) -> pl.Series:
@@ -103,3 +120,85 @@ def elapsed_seconds(column: Column, unit: str | None) -> np.ndarray:
     text = pl.Series(86400 * days + whole).cast(pl.String) + "." + fields["fraction"].fill_null("0")
     column.refuse(short & ~in_minutes & fields["fraction"].is_not_null().to_numpy(), "is not h:mm")
     return text.cast(pl.Float64).to_numpy(writable=True)
+
+
+def _header_unit(table: Table, index: int) -> str | None:
+    """The unit that the header gives a column, or "?" if it hints at one that is not clear."""
+    below = "".join(table.layout.units[index : index + 1])
+    unit = "?" if below == "?" else _named_unit(f"({below})") or _named_unit(table.name(index))
+    hint = r"(?i)\bin (minutes|milliseconds|microseconds|ms|hours)\b"
+    return unit or ("?" if re.search(hint, table.title_text) else None)
+
+
+def _named_unit(name: str) -> str | None:
+    """The unit anywhere in a name. After "per" or a slash it is that of a rate, and is no unit."""
+    bracketed = words(" ".join(re.findall(r"[(\[](?:in )?(\w+)\.?[)\]]", name)))
+    text = " ".join(words(re.sub(r"/(?=\s*\w{4})", " per ", name)))
+    parts = re.sub(_GLUED, r"\1 \2", re.sub(r"\bper \w+", "per", text)).split()
+    sure: list[str] = []
+    unsure = []
+    for before, word, after in zip(["", *parts], parts, [*parts[1:], ""], strict=False):
+        if word in _NO_SINGLE_UNIT or (
+            word in _IN_NAMES and before.isdigit() and word not in bracketed
+        ):
+            unsure.append("?")
+        elif word in _IN_NAMES and (word != "s" or not after or word in bracketed):
+            ends = (
+                not after
+                and word not in ("hour", "day", "d")
+                and before not in ("after", "business")
+            )
+            clear = (
+                word in bracketed or before == "in" or after == "per" or word not in _OTHER_MEANINGS
+            )
+            if clear or (ends and not sure):  # In "latency_ms_min", min is the least.
+                sure.append(_IN_NAMES[word])
+            else:
+                unsure.append("?")
+    found = set(sure or unsure)
+    return "?" if len(found) > 1 else next(iter(found), None)
+
+
+def clock_unit(table: Table, index: int) -> str | None:
+    """The unit of the first field of durations such as 3:25, if the header gives it."""
+    header = table.name(index) + "".join(table.layout.units[index : index + 1])
+    if form := re.search(r"(?i)\b(?:(h+:mm)|m+:ss)\b", header):
+        return "h" if form[1] else "min"
+    return _header_unit(table, index)
+
+
+def unit_of(table: Table, index: int) -> str | None:
+    """The unit of time that the file gives a column. All its rows must agree."""
+    if (unit := _header_unit(table, index)) == "?":
+        raise ValueError(
+            f"the unit of {table.title(index)} is not clear from the file, and may not be seconds. "
+            f"Pass unit= with one of {', '.join(SECONDS_IN)}"
+        )
+    if not _has_units_beside(table, index):
+        return unit
+    (beside,) = table.columns([index + 1])
+    known = {cell: _SPELLINGS.get(_word(cell), "") for cell in beside.cells.unique()}
+    found = beside.cells.replace_strict(known)
+    unit = unit or found[0]
+    problem = f"is not {unit!r}, the unit above it" if unit else "is not a unit that is understood"
+    beside.refuse(
+        (found != unit) | (found == ""),
+        f"{problem}. Write every row in one unit; unit= passes over these cells",
+    )
+    return unit
+
+
+def _has_units_beside(table: Table, index: int) -> bool:
+    layout = table.layout
+    if layout.kinds[index] is not Kind.NUMBER or index + 1 == layout.width:
+        return False
+    if layout.separator not in SPACES and not {"unit", "units"} & {*words(table.name(index + 1))}:
+        return False
+    after = (_word(cell) for _, cells in layout.sample for cell in cells[index + 1 : index + 2])
+    return any(word in _SPELLINGS or word in _UNCLEAR for word in after)
+
+
+def _word(cell: str) -> str:
+    """One or two capitals are a code, such as a size or a country, and so are left as they are."""
+    word = unicodedata.normalize("NFKC", cell).strip(" .")
+    return word.lower() if len(word) > 2 else word

@@ -6,10 +6,10 @@ and gives up on a whole file for one inch mark or a space before a quote.
 
 import csv
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import IO
 
-from jaxq.io.tables.dates import TIMESTAMP_IN_TEXT
+from jaxq.io.tables.cells import TIMESTAMP_IN_TEXT, VALUES, Kind, kind_of
 
 MAX_ROW_LENGTH = 1_000_000
 """Characters in one row."""
@@ -72,15 +72,19 @@ def _unquoted(cell: str) -> str:
     return cell[1:-1] if cell[0] == cell[-1] == '"' else cell
 
 
-def rows_of(lines: Iterable[str], separator: str, first: int) -> Iterator[Row]:
+def rows_of(
+    lines: Iterable[str], separator: str, first: int, kinds: Sequence[Kind]
+) -> Iterator[Row]:
     """The rows that are not empty. `first` is the number of the first line."""
     if separator in SPACES:
         rows = ((n, split_line(line, separator)) for n, line in enumerate(lines, first))
         return (row for row in rows if row[1])
-    return _delimited_rows(lines, separator, first)
+    return _delimited_rows(lines, separator, first, kinds)
 
 
-def _delimited_rows(lines: Iterable[str], separator: str, number: int) -> Iterator[Row]:
+def _delimited_rows(
+    lines: Iterable[str], separator: str, number: int, kinds: Sequence[Kind]
+) -> Iterator[Row]:
     source: list[str] = []
 
     def remembered() -> Iterator[str]:
@@ -95,7 +99,7 @@ def _delimited_rows(lines: Iterable[str], separator: str, number: int) -> Iterat
     try:
         for cells in csv.reader(remembered(), delimiter=separator, skipinitialspace=True):
             if len(source) > 1:
-                _check_quotes(source, separator, len(cells))
+                _check_quotes(source, separator, len(cells), kinds)
             if "".join(cells).strip(" \t\n\xa0\0\x1a") or source[0].strip() == _MISSING_VALUE:
                 yield number, cells
             number += len(source)
@@ -104,8 +108,15 @@ def _delimited_rows(lines: Iterable[str], separator: str, number: int) -> Iterat
         raise ValueError(f"line {number}: {error}. Is a quote left open?") from None
 
 
-def _check_quotes(source: list[str], separator: str, width: int) -> None:
+def _check_quotes(source: list[str], separator: str, width: int, kinds: Sequence[Kind]) -> None:
     """A stray quote swallows the rows below it, which must not pass for one cell of many lines."""
     next(csv.reader(source, delimiter=separator, skipinitialspace=True, strict=True))
-    if all(line.count(separator) == width - 1 for line in source if line.strip()):
+    rows = [line.split(separator) for line in source if line.strip()]
+    pairs = (pair for row in rows for pair in zip(row, kinds, strict=False) if pair[1] in VALUES)
+    prose = {separator + " " in line for line in source}  # In some lines, but not in others.
+    if (
+        len(prose) == 1
+        and all(len(row) == width for row in rows)
+        and all(kind_of(cell.strip(' "\n')) is not Kind.TEXT for cell, _ in pairs)
+    ):
         raise csv.Error(f"a quoted cell runs over {len(source)} lines that each look like a row")

@@ -1,22 +1,22 @@
 """A table in a file, and the text of its columns with the line that each cell is on."""
 
+import abc
 import collections
 import dataclasses
 import itertools
+import operator
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypedDict
 
 import numpy as np
 import polars as pl
 
-from jaxq.core.files import FileName
 from jaxq.core.text import brief, unknown
-from jaxq.io.source import detect_encoding, open_text, read_bytes, refuse_above
-from jaxq.io.tables.cells import VALUES, Kind, kind_of, unit_in
-from jaxq.io.tables.layout import Layout
+from jaxq.io.source import detect_encoding, open_text, refuse_above
+from jaxq.io.tables.cells import VALUES, Kind, kind_of, same_name
+from jaxq.io.tables.layout import Layout, column_kinds, find_layout
 from jaxq.io.tables.records import SPACES, Line, Row, close_quotes, lines_of, rows_of
-from jaxq.io.tables.separators import find_layout
 
 MAX_BYTES = 500_000_000
 """The size of a data file, after unpacking."""
@@ -24,7 +24,9 @@ MAX_BYTES = 500_000_000
 MAX_LINES = 20_000_000
 MAX_COLUMNS = 20_000
 
-_HEAD_LINES, _HEAD_CHARACTERS = 200, 100_000
+HEAD_LINES, _HEAD_CHARACTERS = 200, 100_000
+"""How much of a file is looked at to find its layout."""
+
 _BATCH_CELLS = 100_000
 _LEAVE_OUT = "Delete it, or pass skip_footer= with the number of rows to leave out at the end"
 _SUMMARY = re.compile(
@@ -34,8 +36,21 @@ _SUMMARY = re.compile(
 
 
 class Dialect(TypedDict, total=False):
-    """The options that all readers take. Each is found from the file if it is left out."""
+    """The options that all readers take. Each is found from the file if it is left out.
 
+    Attributes:
+        sheet: A workbook's sheet, by name or by position from 0.
+        where: Read only the rows whose cell in each of these columns has this value, or one of
+            this list of values.
+        separator: The character between cells.
+        decimal: The decimal mark, `"."` or `","`.
+        encoding: Such as `"cp1251"`.
+        skip_lines: The number of lines to leave out at the top.
+        skip_footer: The number of rows to leave out at the end.
+    """
+
+    sheet: str | int | None
+    where: Mapping[Any, Any] | None
     separator: str | None
     decimal: str | None
     encoding: str | None
@@ -50,13 +65,18 @@ class Column:
     titles: tuple[str, ...]
     cells: pl.Series
     lines: np.ndarray
+    place: str = "line"
+
+    def take(self, rows: np.ndarray) -> "Column":
+        """The rows of a single column that a mask marks."""
+        return dataclasses.replace(self, cells=self.cells.filter(rows), lines=self.lines[rows])
 
     def describe(self, position: int) -> str:
         """The place and content of a cell, to start a message."""
         cell = self.cells[int(position)]
         row, column = divmod(position, len(self.titles))
         shown = brief(cell) if cell else "an empty cell"
-        return f"line {self.lines[row]}, {self.titles[column]}: {shown}"
+        return f"{self.place} {self.lines[row]}, {self.titles[column]}: {shown}"
 
     def refuse(self, bad: Any, problem: str) -> None:
         """Raise for the first of the cells that `bad` marks, if there are any."""
@@ -68,45 +88,34 @@ class Column:
             raise ValueError(f"{self.describe(found[0])}{more} {problem}")
 
 
-class Table:
-    """A file's content and layout. `expected` is a name that its header should hold."""
+class Table(abc.ABC):
+    """Columns of text, whatever the format of the file.
 
-    def __init__(self, path: FileName, expected: object = None, **dialect: Any) -> None:
-        _check(dialect)
-        name = expected if isinstance(expected, str) else ""
+    Attributes:
+        where: The values to keep, by the index of their column.
+        defaults: The column that is known to hold "arrival times" or "durations".
+        per_call: Each row is known to be one call or request.
+        remarks: What a user should know of how the file was read, such as its sheet.
+    """
+
+    layout: Layout
+    place = "line"
+    title_text = ""
+    """What stands above the header."""
+
+    def __init__(self, dialect: Mapping[str, Any]) -> None:
         self.decimal: str | None = dialect.get("decimal")
         self._footer: int = dialect.get("skip_footer", 0)
         self._ends_in_data = dialect.get("skip_footer") == 0
         self._last_cells: list[str] = []
-        self._data = read_bytes(path, MAX_BYTES)
-        self._line_count = _count_lines(self._data)
-        refuse_above(MAX_LINES, self._line_count, "lines")
-        self._encoding = dialect.get("encoding") or detect_encoding(self._data, name)
-        head = self._head(dialect.get("skip_lines", 0))
-        self.layout: Layout = find_layout(head, dialect.get("separator"), self.decimal, name)
-        if not self.layout.sample or not self.layout.width:
-            number, text = head[-1]
-            raise ValueError(f"no rows of numbers or times; line {number} is {brief(text.strip())}")
+        self.where: dict[int, list[Any]] = {}
+        self.defaults: dict[str, int] = {}
+        self.per_call = False
+        self.remarks: list[str] = []
 
-    def _lines(self, skip: int) -> Iterator[str]:
-        return itertools.islice(lines_of(open_text(self._data, self._encoding)), skip, None)
-
-    def _head(self, skip: int) -> list[Line]:
-        head: list[Line] = []
-        size = 0
-        for number, line in enumerate(self._lines(skip), skip + 1):
-            if line.strip(" \t\n,;\0"):
-                head.append((number, line.lstrip("\ufeff")))
-                size += len(line)
-            if len(head) >= _HEAD_LINES or (size > _HEAD_CHARACTERS and len(head) >= 3):
-                break
-        if not head:
-            raise ValueError("the file is empty" + f" after line {skip}" * bool(skip))
-        if len(re.findall("[\1-\10\16-\31]", "".join(line for _, line in head))) > size / 50:
-            raise ValueError("it is not a text file. Save it as CSV, or pass its encoding=")
-        widest = max(line.count(mark) for _, line in head for mark in ",;\t|")
-        refuse_above(MAX_COLUMNS, widest + 1, "columns")
-        return close_quotes(head)
+    @abc.abstractmethod
+    def _read(self, indices: Sequence[int]) -> tuple[pl.Series, np.ndarray]:
+        """The trimmed cells of some columns, row after row, and the line of each row."""
 
     def title(self, index: int) -> str:
         """A column as messages call it."""
@@ -117,46 +126,181 @@ class Table:
         """A column's name in the header, or `""`."""
         return "".join(self.layout.names[index : index + 1])
 
-    def unit(self, index: int) -> str | None:
-        """The unit of time that the header gives a column."""
-        return unit_in("".join(self.layout.units[index : index + 1])) or unit_in(self.name(index))
+    def index_of(self, column: str | int) -> int:
+        """The index of the column with this name, or at this position from 0."""
+        names, width = self.layout.names, self.layout.width
+        if isinstance(column, str):
+            exact = [index for index, name in enumerate(names) if name == column.strip()]
+            found = exact or [index for index, name in enumerate(names) if same_name(name, column)]
+            inner = (index for index, name in enumerate(names) if name.endswith(f".{column}"))
+            found = found or list(inner)  # A nested key, by its last part.
+            if len(found) > 1:
+                raise ValueError(f"columns {found} are all named {column!r}. Pass one's position")
+            if found:
+                return found[0]
+            if not re.fullmatch(r"-?[0-9]{1,9}", column):
+                headless = f"no header names a column {brief(column)}. Pass its position, from 0"
+                raise ValueError(unknown("column", column, names) if names else headless)
+            column = int(column)
+        if isinstance(column, bool) or not hasattr(column, "__index__"):
+            raise ValueError(f"column must be a name or a position; got {brief(column)}")
+        if not -width <= column < width:
+            raise ValueError(f"there is no column {column}; positions run from 0 to {width - 1}")
+        return operator.index(column) % width
+
+    def set_kind(self, index: int, kind: Kind) -> None:
+        """Correct the kind of a column, as for times that are written as plain digits."""
+        kinds = self.layout.kinds
+        self.layout = dataclasses.replace(
+            self.layout, kinds=(*kinds[:index], kind, *kinds[index + 1 :])
+        )
+
+    def set_units(self, units: Mapping[int, str]) -> None:
+        """Give columns the units that their format implies, or "?" where a user must say."""
+        row = tuple(units.get(index, "") for index in range(self.layout.width))
+        self.layout = dataclasses.replace(self.layout, units=row)
+
+    def sample(self, index: int) -> list[str]:
+        """The filled cells of a column in the first rows."""
+        return [
+            cell for _, cells in self.layout.sample for cell in cells[index : index + 1] if cell
+        ]
 
     def columns(self, indices: Sequence[int]) -> list[Column]:
         """Some columns from top to bottom, in one pass."""
-        block = self.block(indices)
-        return [
-            Column((title,), block.cells.gather_every(len(indices), offset), block.lines)
-            for offset, title in enumerate(block.titles)
-        ]
+        block, found = self.block(indices), []
+        for offset, index in enumerate(indices):
+            cells = block.cells.gather_every(len(indices), offset)
+            found.append(Column((block.titles[offset],), cells, block.lines, self.place))
+            if self.layout.kinds[index] is Kind.MISSING:  # It is filled only below the sample.
+                self.set_kind(index, kind_of(cells[0]))
+        return found
+
+    def block(self, indices: Sequence[int]) -> Column:
+        """The cells of some columns, row after row, in the rows that `where` keeps."""
+        cells, lines = self._read(read := [*indices, *self.where])
+        if not lines.size:
+            raise ValueError("no rows of data are left")
+        rows = np.arange(len(lines))
+        for offset, (index, values) in enumerate(self.where.items(), len(indices)):
+            keys = cells.gather(rows * len(read) + offset)
+            if not (rows := rows[_is_among(keys, values)]).size:
+                held = brief(keys.unique(maintain_order=True).head(20).to_list(), 500)
+                raise ValueError(
+                    f"no row has {' or '.join(map(brief, values))} in {self.title(index)}, which "
+                    f"holds {held}. Choose with where={{{self.name(index) or index!r}: ...}}"
+                )
+        if self.where:
+            cells = cells.gather(np.add.outer(rows * len(read), np.arange(len(indices))).ravel())
+        return Column(tuple(map(self.title, indices)), cells, lines[rows], self.place)
+
+    def refuse_total(self, column: Column, values: np.ndarray) -> None:
+        """Refuse a last row, unlike the others in form, whose value is the sum of theirs."""
+        found = (kind_of(cell.strip()) for cell in self._last_cells)
+        pairs = zip(found, self.layout.kinds, strict=False)
+        unlike = any(kind is not usual and usual is not Kind.MISSING for kind, usual in pairs)
+        with np.errstate(over="ignore"):
+            summed = (
+                len(values) > 2
+                and values[-1] > 0
+                and np.isclose(values[-1], values[:-1].sum(), atol=0)
+            )
+        if unlike and summed and not self._ends_in_data:
+            where = column.describe(len(values) - 1)
+            raise ValueError(
+                f"{where} is the sum of the rows above it. {_LEAVE_OUT}, or with 0 if it is data"
+            )
+
+
+class FieldTable(Table):
+    """Named fields, as of Parquet, JSON or a log. `read(indices, most_rows)` acts as `_read`."""
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        read: Callable[[Sequence[int], int | None], tuple[pl.Series, np.ndarray]],
+        dialect: Mapping[str, Any],
+        place: str = "line",
+    ) -> None:
+        super().__init__(dialect)
+        self._reader, self.place = read, place
+        cells, lines = read(range(len(names)), HEAD_LINES) if names else (pl.Series(), np.zeros(0))
+        if not lines.size:
+            raise ValueError("it holds no rows of data")
+        rows = cells.str.head(200).reshape((len(lines), len(names))).to_list()
+        sample: tuple[Row, ...] = tuple(zip(map(int, lines), rows, strict=True))
+        self.layout = Layout("", tuple(names), (), column_kinds(rows, len(names)), sample)
+
+    @staticmethod
+    def interleave(frame: pl.DataFrame) -> pl.Series:
+        """The trimmed cells of a frame of text, row after row."""
+        order = np.arange(frame.width * frame.height).reshape(frame.width, frame.height).T.ravel()
+        return trim(pl.concat(frame.get_columns()).fill_null("").gather(order))
+
+    def _read(self, indices: Sequence[int]) -> tuple[pl.Series, np.ndarray]:
+        cells, lines = self._reader(indices, None)
+        kept = max(len(lines) - self._footer, 0)
+        return cells.head(kept * len(indices)), lines[:kept]
+
+
+class TextTable(Table):
+    """A table in a text. `expected` is a name that its header should hold."""
+
+    def __init__(self, data: bytes, expected: str, dialect: Mapping[str, Any]) -> None:
+        super().__init__(dialect)
+        self._data, self._line_count = data, _count_lines(data)
+        refuse_above(MAX_LINES, self._line_count, "lines")
+        self._encoding = dialect.get("encoding") or detect_encoding(data, expected)
+        self.head = self._head(dialect.get("skip_lines", 0))
+        self.layout = find_layout(
+            close_quotes(self.head), dialect.get("separator"), self.decimal, expected
+        )
+        self.title_text = "".join(line for n, line in self.head if n < self.layout.header_line)
+
+    def lines(self, skip: int) -> Iterator[str]:
+        """The lines after the first `skip`."""
+        return itertools.islice(lines_of(open_text(self._data, self._encoding)), skip, None)
+
+    def checked(self) -> "TextTable":
+        """The table, unless it has no data."""
+        if not self.layout.sample or not self.layout.width:
+            number, text = self.head[-1]
+            raise ValueError(
+                f"no rows of numbers or times; {self.place} {number} is {brief(text.strip())}"
+            )
+        return self
+
+    def _head(self, skip: int) -> list[Line]:
+        head: list[Line] = []
+        size = 0
+        for number, line in enumerate(self.lines(skip), skip + 1):
+            if line.strip(" \t\n,;\0"):
+                head.append((number, line.lstrip("\ufeff")))
+                size += len(line)
+            if len(head) >= HEAD_LINES or (size > _HEAD_CHARACTERS and len(head) >= 3):
+                break
+        if not head:
+            raise ValueError("the file is empty" + f" after line {skip}" * bool(skip))
+        if len(re.findall("[\1-\10\16-\31]", "".join(line for _, line in head))) > size / 50:
+            raise ValueError("it is not a text file. Save it as CSV, or pass its encoding=")
+        widest = max(line.count(mark) for _, line in head for mark in ",;\t|")
+        refuse_above(MAX_COLUMNS, widest + 1, "columns")
+        return head
 
     def most_cells(self) -> int:
         """A bound on the number of cells, found without splitting the rows."""
         return min(self._line_count * self.layout.width, len(self._data))
 
-    def block(self, indices: Sequence[int]) -> Column:
-        """The cells of some columns, row after row."""
+    def _read(self, indices: Sequence[int]) -> tuple[pl.Series, np.ndarray]:
         rows = self._checked_rows(indices)
-        texts, numbers = [], []
-        while True:
-            cells: list[str] = []
-            lines = []
-            for line, row in itertools.islice(rows, 1 + _BATCH_CELLS // len(indices)):
-                lines.append(line)
-                cells.extend(map(row.__getitem__, indices))
-            if not lines:
-                break
-            texts.append(_trim(pl.Series(cells, dtype=pl.String)))
-            numbers.append(np.array(lines, np.int32))
-        if not texts:
-            raise ValueError("no rows of data are left")
-        return Column(tuple(map(self.title, indices)), pl.concat(texts), np.concatenate(numbers))
+        return collect(((line, [row[at] for at in indices]) for line, row in rows), len(indices))
 
     def _checked_rows(self, indices: Sequence[int]) -> Iterator[Row]:
         layout = self.layout
         first, width = layout.sample[0][0], len(layout.names) or layout.width
         held: collections.deque[Row] = collections.deque()
         last: collections.deque[Row] = collections.deque(maxlen=3)
-        for row in rows_of(self._lines(first - 1), layout.separator, first):
+        for row in rows_of(self.lines(first - 1), layout.separator, first, layout.kinds):
             if self._footer:
                 held.append(row)
                 if len(held) <= self._footer:
@@ -218,19 +362,50 @@ class Table:
                 raise ValueError(f"line {line} is a summary ({label!r}), not data. {_LEAVE_OUT}")
 
 
+def collect(rows: Iterator[Row], width: int) -> tuple[pl.Series, np.ndarray]:
+    """Rows as one series of trimmed cells and an array of lines, made a batch at a time."""
+    texts, numbers = [pl.Series(dtype=pl.String)], [np.zeros(0, np.int32)]
+    while True:
+        cells: list[str] = []
+        lines = []
+        for line, row in itertools.islice(rows, 1 + _BATCH_CELLS // width):
+            lines.append(line)
+            cells += row
+        if not lines:
+            return pl.concat(texts), np.concatenate(numbers)
+        texts.append(trim(pl.Series(cells, dtype=pl.String)))
+        numbers.append(np.array(lines, np.int32))
+
+
+def _is_among(cells: pl.Series, values: list[Any]) -> np.ndarray:
+    """Text matches in any case, and a number however it is spelt."""
+    texts = trim(
+        pl.Series(["" if value is None else str(value) for value in values], dtype=pl.String)
+    )
+    mine, theirs = (
+        one.str.to_lowercase().str.replace(r"^(-?\d+)[.,]0*$|^(-?\d+\.\d*?)0+$", "${1}${2}")
+        for one in (cells, texts)
+    )
+    return mine.is_in(theirs.to_list()).to_numpy()
+
+
 def _count_lines(data: bytes) -> int:
     pairs = data.count(b"\r\n") + data.count(b"\r\0\n") if b"\r" in data else 0
     return data.count(b"\n") + data.count(b"\r") - pairs + (not data.endswith(b"\n"))
 
 
-def _trim(cells: pl.Series) -> pl.Series:
+def trim(cells: pl.Series) -> pl.Series:
+    """Cells without outer spaces and invisible marks, and with plain digits."""
     if cells.str.contains(r"[^ -~]").any():
         cells = cells.str.normalize("NFKC").str.replace_all("\u2212", "-", literal=True)
         cells = cells.str.strip_chars("\0\x1a\ufeff\u200b\u200e\u200f")
     return cells.str.strip_chars()
 
 
-def _check(dialect: dict[str, Any]) -> None:
+def check_dialect(dialect: Mapping[str, Any]) -> None:
+    """Refuse an unknown option, or a bad value of one."""
+    if not isinstance(dialect.get("where") or {}, Mapping):
+        raise ValueError(f"where must be a dict of column: value; got {brief(dialect['where'])}")
     for name, value in dialect.items():
         if name not in Dialect.__annotations__:
             raise TypeError(unknown("option", name, Dialect.__annotations__))

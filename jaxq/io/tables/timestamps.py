@@ -1,26 +1,177 @@
-"""Columns of timestamps, as whole seconds and nanoseconds, so that no digit is lost."""
+"""Columns of times. Timestamps are kept as whole seconds and nanoseconds, to lose no digit."""
 
+import dataclasses
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from jaxq.core.text import brief
-from jaxq.io.tables.dates import (
+from jaxq.io.tables import columns, numbers
+from jaxq.io.tables.cells import (
     COMPACT,
     ORDERS,
+    SLOT,
     TIMESTAMP,
+    Kind,
     Suffix,
     read_date,
     read_suffix,
     shared_name_offset,
 )
-from jaxq.io.tables.table import Column
+from jaxq.io.tables.table import Column, Table
 
 _DAY = 86400
 _BATCH = 250_000
 _UNREADABLE = "is not a date and time, such as 2024-03-14 09:30:00.25"
+_YYMMDD = r"\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])"
+_DIGITS_OF_A_DATE = rf"^(19|20){_YYMMDD}([0-2]\d[0-5]\d(\d\d([.,]\d+)?)?)?$"
+_SHORT_DATE = rf"^{_YYMMDD}[0-2]\d[0-5]\d([0-5]\d)?$"
+_SPREADSHEET_DAYS = (36526, 54789)
+"""The years 2000 to 2049, as a spreadsheet numbers their days."""
+
+CLOCK_UNITS = ("hhmm", "hhmmss")
+"""The values of `unit` that say that numbers are times of day."""
+
+
+class Times(NamedTuple):
+    """A column of times, in the order of the file.
+
+    Attributes:
+        seconds: Since the earliest.
+        start: The earliest, in seconds since 1970 on the clock of the first row.
+        dated: Whether `start` holds a known date.
+        form: How they were read, such as "in ms".
+        remedy: What to suggest if they are out of order and sorting may hide a mistake.
+    """
+
+    cells: Column
+    seconds: np.ndarray
+    start: float
+    dated: bool
+    form: str
+    remedy: str = ""
+
+
+def read_times(
+    table: Table, index: int, unit: str | None, date_order: str | None, timezone: str | None
+) -> Times:
+    """A column of timestamps or numbers, joined to its column of dates if it has one."""
+    if unit in CLOCK_UNITS:
+        table.set_kind(index, Kind.CLOCK)
+    elif unit and all(cell.isdigit() for cell in table.sample(index)):
+        table.set_kind(index, Kind.NUMBER)
+    cells = joined(table.columns(columns.time_parts(table, index)), table.layout.kinds[index], unit)
+    if table.layout.kinds[index] is Kind.NUMBER:
+        unit = unit or numbers.unit_of(table, index)
+        if unit or not (stamps := _digits_as_timestamps(cells, date_order)):
+            return _from_numbers(table, index, cells, unit)
+        cells = stamps
+    elif (
+        cells.cells.str.contains(r"^\d+ days?|^(2[5-9]|[3-9]\d|\d{3,}):\d\d:\d\d").sum()
+        > len(cells.lines) / 10
+    ):
+        since = numbers.elapsed_seconds(cells, unit)
+        return Times(cells, since - since.min(), since.min(), False, "as elapsed times")
+    moments = read_moments(cells, date_order, timezone)
+    times, *others = map(moments.from_earliest, moments.readings)
+    if any((other != times).any() for other in others):
+        refuse_ambiguous(cells, moments)
+    first = times.argmin()
+    start = next(iter(moments.readings.values()))[first] + moments.nanoseconds[first] / 1e9
+    form = "as timestamps" if moments.dated else "as times of day"
+    remedy = "" if moments.dated else "Add the dates if the times pass midnight"
+    return Times(cells, times, start + moments.offset, moments.dated and not others, form, remedy)
+
+
+def joined(parts: Sequence[Column], kind: Kind, unit: str | None = None) -> Column:
+    """The columns of `time_parts` as one, with colons put into a compact time of day."""
+    head, tail = parts[0], parts[-1]
+    split_at_comma = len(parts) > 1 and ":" in head.cells[0]
+    if (len(parts) > 1 or kind is Kind.CLOCK) and not split_at_comma:
+        tail = with_colons(tail, unit)
+    if len(parts) == 1:
+        return tail
+    tail.refuse(tail.cells == "", "is not a time")
+    cells = head.cells + ("," if split_at_comma else " ") + tail.cells
+    return dataclasses.replace(
+        head, titles=(" with ".join(head.titles + tail.titles),), cells=cells
+    )
+
+
+def with_colons(column: Column, unit: str | None) -> Column:
+    """930 and 093000 as 09:30 and 09:30:00. Other columns are left as they are."""
+    if not re.fullmatch(r"\d+([.,]\d+)?", column.cells[0]):
+        return column
+    whole = column.cells.str.extract(r"^(\d+)").fill_null("")
+    width = len(unit) if unit in CLOCK_UNITS else 6 if whole.str.contains(r"\d{5}").any() else 4
+    padded = whole.str.zfill(width) + column.cells.str.replace(r"^\d+", "")
+    fits = (
+        padded.str.contains(columns.COMPACT_CLOCK)
+        & (whole != "")
+        & (whole.str.len_chars() <= width)
+    )
+    column.refuse(~fits, f"is not a time written as {'HHMMSS'[:width]}")
+    cells = padded.str.replace(columns.COMPACT_CLOCK, "${1}:${2}:${3}").str.strip_chars_end(":")
+    return dataclasses.replace(column, cells=cells)
+
+
+def _digits_as_timestamps(column: Column, date_order: str | None) -> Column | None:
+    """Numbers such as 202403140930. With a year of two digits they could be Unix times."""
+    cells = column.cells
+    if cells.str.contains(_DIGITS_OF_A_DATE).all() and not (
+        date_order and cells.str.contains(_SHORT_DATE).all()
+    ):
+        return dataclasses.replace(column, cells=cells.str.replace(r"^(\d{12})$", "${1}00"))
+    if not cells.str.contains(_SHORT_DATE).all() or (not date_order and cells[0] < "2"):
+        return None
+    if not date_order:
+        raise ValueError(
+            f"{column.describe(0)} is ambiguous. Pass date_order='ymd' if it is YYMMDDHHMM or "
+            "YYMMDDHHMMSS, or unit= if it is a Unix time"
+        )
+    spaced = cells.str.pad_end(12, "0").str.replace(r"^(\d{6})", "${1} ")
+    return dataclasses.replace(column, cells=spaced)
+
+
+def _from_numbers(table: Table, index: int, cells: Column, unit: str | None) -> Times:
+    plain = numbers.plain_numbers(cells, table)
+    values = numbers.to_floats(cells, plain)
+    if unit is None and (question := _question_about(values)):
+        raise ValueError(f"{cells.describe(0)} {question}")
+    unit = unit or "s"
+    times = numbers.in_seconds(numbers.from_smallest(plain, values), unit)
+    cells.refuse(np.isinf(times), "is too large")
+    # Gaps that were sorted would pass for a trace. They fall from one row in two to the next.
+    steps, start = np.diff(times), float(numbers.in_seconds(values.min(), unit))
+    shuffled = min((steps < 0).sum(), (steps > 0).sum()) >= max(3, len(steps) / 3)
+    gaps = (shuffled and start < 1e8) or columns.is_named(table, index, columns.GAPS)
+    remedy = "Pass gaps=True if these are times between arrivals" * bool(gaps)
+    start -= 25569 * _DAY * (unit == "d" and start > 1e9)  # A spreadsheet counts from 1899.
+    return Times(cells, times, start, 1e8 < start < 1e10, f"in {unit}", remedy)
+
+
+def _question_about(values: np.ndarray) -> str:
+    """Why numbers with no unit may not be seconds, and the option that settles it."""
+    low, high = values.min(), values.max()
+    if low >= 1e11:
+        likely = "ms" if low < 1e14 else "us" if low < 1e17 else "ns"
+        return f"is too large for a Unix time in seconds. Pass its unit, probably unit={likely!r}"
+    if low >= 0 and high <= 240000 and not (values % 1).any():
+        form = "hhmm" if high <= 2400 else "hhmmss"
+        valid = (values % 100 < 60).all() and (form == "hhmm" or (values % 10000 < 6000).all())
+        late = low >= (100 if form == "hhmm" else 10000) and len(np.unique(values)) >= 3
+        # Seconds would seldom keep clear of 60 to 99 in their last two digits.
+        if valid and (late or (high >= 100 and len(np.unique(values % 100)) >= 20)):
+            return f"is ambiguous. Pass unit={form!r} if it is a time of day, or unit='s'"
+    if _SPREADSHEET_DAYS[0] <= low < high < _SPREADSHEET_DAYS[1]:
+        return (
+            "is ambiguous. Pass unit='d' if it is a spreadsheet's number for a date, or unit='s' "
+            "if it is seconds"
+        )
+    return ""
 
 
 class Moments(NamedTuple):
@@ -29,6 +180,8 @@ class Moments(NamedTuple):
     readings: dict[str, np.ndarray]
     nanoseconds: np.ndarray
     dated: bool
+    offset: int
+    """The seconds by which the clock of the first row is ahead of UTC."""
 
     def from_earliest(self, order: str) -> np.ndarray:
         """Seconds since the earliest moment, rounded once for spans of up to 100 days."""
@@ -38,7 +191,8 @@ class Moments(NamedTuple):
 
 
 def read_moments(column: Column, date_order: str | None, timezone: str | None) -> Moments:
-    """Parse every cell, or name the first that cannot be."""
+    """Parse every cell, or name the first that cannot be. A slot stands for its start."""
+    column = (slots(column) or [column])[0]
     batches = (column.cells.slice(at, _BATCH) for at in range(0, len(column.cells), _BATCH))
     fields = pl.concat(map(_split, batches))
     texts, suffix_of = _distinct(fields["rest"])
@@ -60,7 +214,42 @@ def read_moments(column: Column, date_order: str | None, timezone: str | None) -
         order: _to_utc(column, _DAY * day + clock, suffixes, suffix_of, timezone)
         for order, day in days.items()
     }
-    return Moments(readings, fields["nanosecond"].to_numpy(), dated)
+    nanoseconds = fields["nanosecond"].to_numpy()
+    offset = next(int(_DAY * days[o][0] + clock[0] - utc[0]) for o, utc in readings.items())
+    leap = (fields["second"] == 60).to_numpy()
+    if (leap & (nanoseconds > 0)).any():
+        readings = {order: _count_leaps(utc, leap) for order, utc in readings.items()}
+    return Moments(readings, nanoseconds, dated, offset)
+
+
+def _count_leaps(seconds: np.ndarray, leap: np.ndarray) -> np.ndarray:
+    """Make room for each leap second that has a row in it, so that later rows stay later.
+
+    Only a fraction, as in 23:59:60.5, shows one: a bare :60 is also what rounding 59.96 gives.
+    """
+    ends = np.unique(seconds[leap & (seconds % 900 == 0)])
+    return seconds + np.searchsorted(ends, seconds - leap, side="right")
+
+
+def slots(column: Column) -> tuple[Column, Column] | None:
+    """The starts and the ends of labels such as 09:00-09:15, or `None` for other cells."""
+    if not column.cells.str.contains(SLOT).all():
+        return None
+    parts = column.cells.str.extract_groups(SLOT).struct.unnest()
+    day, start, end = parts["day"].fill_null(""), parts["start"], parts["end"]
+    if (
+        day[0]
+        and end.n_unique() <= 2 < start.n_unique() + 2 * end.str.contains("^0[3-8]:00$").all()
+    ):
+        return None  # It is an offset from UTC, as in 2024-03-14 09:00-05:00.
+    # In 9:00-9:15 AM, the end tells the half of the day.
+    half = end.str.extract(r"( ?[AaPp][Mm])$").fill_null("")
+    noon = end.str.starts_with("12") & ~start.str.starts_with("12")
+    other = half.str.to_lowercase().str.replace_many(["a", "p"], ["p", "a"])
+    start = start.zip_with(start.str.contains("[Mm]$"), start + other.zip_with(noon, half))
+    return dataclasses.replace(column, cells=day + start), dataclasses.replace(
+        column, cells=day + end
+    )
 
 
 def refuse_ambiguous(column: Column, moments: Moments) -> None:

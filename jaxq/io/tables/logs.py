@@ -1,0 +1,157 @@
+"""Logs with free text round the time: web-server access logs, syslog and programs' own logs."""
+
+import itertools
+import re
+import warnings
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from jaxq.io.tables.cells import MONTH, ZONE_NAMES, Kind
+from jaxq.io.tables.layout import is_usual
+from jaxq.io.tables.records import SPACES
+from jaxq.io.tables.table import Column, FieldTable, Table, TextTable
+
+# The patterns are in syntax that both `re` and Polars take, and each has one group.
+_CLOCK = r"\d\d?:\d\d:\d\d(?:\.\d+|,\d{3})?(?: ?[AP]M)?"
+_ZONE = rf"(?: ?(?:{ZONE_NAMES}))?(?: ?[+-][01]\d:?[034][05])?"
+_DATE = (
+    r"(?:\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}|\d{8}|\d{6}|"
+    rf"(?:\d\d?[ -]{MONTH}|{MONTH} +\d\d?,?) \d{{4}})"
+)
+_YEARLESS = rf"(?:{MONTH} +\d\d?|\d\d[-/]\d\d) {_CLOCK}"
+_TIME = (
+    rf"\b({_DATE}(?:[T:_-]|,? +){_CLOCK}{_ZONE}|{_YEARLESS}{_ZONE} (?:19|20)\d\d|{_YEARLESS}"
+    r"|^\d{6} \d{6})"
+    r"""(?:[\s\]|;)"]|[,:] |$)"""
+)
+_ACCESS = {
+    "host": r"^(\S+)",
+    "method": r'\] "([A-Z]+) ',
+    "path": r'\] "[A-Z]+ ([^ "]+)',
+    "status": r'\] "(?:[^"\\]|\\.)*" (\d{3})\b',
+    "bytes": r'\] "(?:[^"\\]|\\.)*" \d{3} (\d+|-)',
+}
+_LEVEL = r"\b(TRACE|DEBUG|INFO|NOTICE|WARN(?:ING)?|ERROR|SEVERE|CRITICAL|FATAL)\b"
+_BATCH_LINES = 100_000
+
+
+def as_log(text: TextTable, dialect: Mapping[str, Any]) -> Table | None:
+    """The log that a text is, if its lines hold a time among words and do not make a table."""
+    found = {number: match for number, line in text.head if (match := re.search(_TIME, line[:300]))}
+    lines = [line.strip() for number, line in text.head if number in found]
+    wordy = sum(bool(re.search(r"[^\W\d]{2}", m.string.replace(m[1], ""))) for m in found.values())
+    access = _most(lines, _ACCESS["status"]) or _most(lines, _ACCESS["method"])
+    if 2 * wordy <= len(found) or 10 * len(found) < len(text.head) or _is_table(text, found):
+        return None
+    leads = 2 * sum(match.start() <= 1 for match in found.values()) > len(found)
+    patterns = {"time": r"^\W?" * leads + _TIME, **_fields(lines, access)}
+    yearless = _most([match[1] for match in found.values()], f"^{_YEARLESS}$")
+
+    def read(indices: Sequence[int], most: int | None) -> tuple[pl.Series, np.ndarray]:
+        chosen = [list(patterns.values())[index] for index in (0, *indices)]
+        frame = _extract(text, min(found), chosen, most)
+        frame = _entries(frame, strict=access, quiet=most is not None)
+        cells = [frame[str(at)] for at in range(1, len(chosen))]
+        for at in (at for at, index in enumerate(indices) if index == 0 and yearless):
+            cells[at] = _with_years(cells[at])
+        return FieldTable.interleave(pl.DataFrame(cells)), frame["line"].to_numpy()
+
+    table = FieldTable(list(patterns), read, dialect)
+    table.per_call = True
+    table.defaults["arrival times"] = 0
+    table.remarks.append("as a log" + ", with a stand-in for the year" * yearless)
+    if "duration" in patterns and all(
+        map(str.isdigit, table.sample(list(patterns).index("duration")))
+    ):
+        table.set_units({list(patterns).index("duration"): "?"})
+    return table
+
+
+def _most(lines: Sequence[str], pattern: str) -> bool:
+    return 2 * sum(bool(re.search(pattern, line)) for line in lines) > len(lines)
+
+
+def _is_table(text: TextTable, found: Mapping[int, re.Match[str]]) -> bool:
+    """Whether it has a header, or rows of one width in which the time is a cell."""
+    layout = text.layout
+    spaced, rows = layout.separator in SPACES, layout.sample
+    regular = all(len(cells) == layout.width for _, cells in rows) or not spaced
+    if len(layout.names) > 1 and layout.header_line < min(found):
+        return regular or is_usual(layout.names)
+    whole = sum(n in found and found[n][1] in " ".join(cells) for n, cells in rows)
+    dated = Kind.TIMESTAMP in layout.kinds or Kind.DATE in layout.kinds
+    stamps = layout.kinds.count(Kind.TIMESTAMP)
+    alone = (
+        all(found[n][1] in cells for n, cells in rows if n in found) or Kind.DATE in layout.kinds
+    )
+    keyed = _most([match.string for match in found.values()], r"\w=\S")
+    return dated and alone and whole > 0 and (stamps > 1 or (regular and not keyed))
+
+
+def _fields(lines: Sequence[str], access: bool) -> dict[str, str]:
+    """The pattern of each field that most lines have: `key=value`, or a time at the end."""
+    fields = dict(_ACCESS) if access else {"level": _LEVEL}
+    fields = {name: pattern for name, pattern in fields.items() if _most(lines, pattern)}
+    keys = Counter(
+        key for line in lines for key in set(re.findall(r'[\s"]([A-Za-z][\w.]*)=', line))
+    )
+    for key in sorted(key for key, count in keys.items() if 2 * count > len(lines)):
+        start = rf'[\s"]{re.escape(key)}="?'
+        unit = next((u for u in ("ms", "us", "s") if _most(lines, rf"{start}[\d.]+{u}\b")), None)
+        name, value = (f"{key} ({unit})", rf"([\d.]+){unit}\b") if unit else (key, r'([^\s",]*)')
+        fields[name] = start + value
+    number = r"(\d+(?:\.\d+)?)"
+    endings = {f"duration ({unit})": rf"[\s(]{number} ?{unit}\)?$" for unit in ("ms", "us", "s")}
+    endings["duration"] = (
+        rf'(?:" \d{{3}} \S+|" "[^"]*") "?{number}"?$' if access else r"\s(\d+\.\d+)$"
+    )
+    fields = {name: pattern for name, pattern in endings.items() if _most(lines, pattern)} | fields
+    return {name: pattern for name, pattern in fields.items() if name != "time"}
+
+
+def _extract(text: TextTable, first: int, patterns: list[str], most: int | None) -> pl.DataFrame:
+    """For each line that is not empty: its number, its start, and what each pattern finds."""
+    lines, frames = itertools.islice(text.lines(first - 1), most), []
+    line = pl.col("text").str.strip_chars_end()
+    found = {str(at): line.str.extract(pattern) for at, pattern in enumerate(patterns)}
+    while batch := list(itertools.islice(lines, _BATCH_LINES)):
+        frame = pl.DataFrame({"text": batch, "line": first + np.arange(len(batch))})
+        frame = frame.filter(line.str.contains(r"[^\s\x00\x1a]") & ~line.str.starts_with("#"))
+        frames.append(frame.select("line", text=line.str.head(80), **found))
+        first += len(batch)
+    return pl.concat(frames)
+
+
+def _entries(frame: pl.DataFrame, *, strict: bool, quiet: bool) -> pl.DataFrame:
+    """The lines that have a time. Others continue a message, as a stack trace does, or are bad."""
+    timeless = frame["0"].is_null()
+    lines = Column(("text",), frame["text"], frame["line"].to_numpy())
+    damaged = timeless & (frame["text"].str.contains(rf"^\W?(\d|{MONTH} +\d)") | strict)
+    if quiet or not timeless.any():
+        return frame.filter(~timeless)
+    if not damaged.head(-1).any() and damaged[-1]:  # The log was cut off as it was being written.
+        damaged = damaged & False
+    lines.refuse(damaged, "has no time that can be read. Mend or delete it")
+    warnings.warn(
+        f"{lines.describe(timeless.arg_max() or 0)} has no time, so it is not counted "
+        f"({timeless.sum():,} in all)",
+        stacklevel=2,
+    )
+    return frame.filter(~timeless)
+
+
+def _with_years(times: pl.Series) -> pl.Series:
+    """Syslog gives no year. Count one on at each January after a December."""
+    january, december = (
+        times.str.contains(p).to_numpy() for p in ("^(Jan|01[-/])", "^(Dec|12[-/])")
+    )
+    turns = np.r_[0, 1 * (december[:-1] & january[1:]) - (january[:-1] & december[1:])].cumsum()
+    leap = times.str.contains(r"^(Feb\w* +|02[-/])29").to_numpy()
+    years = (2000 - turns[leap][0] if leap.any() else 2001) + turns
+    return (times.str.replace_all(" +", " ") + " " + pl.Series(years).cast(pl.String)).alias(
+        times.name
+    )
