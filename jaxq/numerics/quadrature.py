@@ -21,6 +21,8 @@ _LANDMARKS = np.r_[
     np.arange(11) * 0.6,
     [6.8, 7.8, 9, 10.5, 12.5, 15, 18, 22, 27, 33, 40],
 ]
+_POWER_TAIL = np.array([1.0, 2.5, 5, 10, 20, 45])
+"""Further edges in log time, past the last landmark, for a tail that falls only as a power."""
 
 
 def panel_rule(edges: Float[Array, " edges"], order: int = ORDER) -> Atoms:
@@ -35,15 +37,23 @@ def discretize(
     scv: Float[Array, ""],
     cuts: Float[Array, " cuts"],
     support: tuple[Array | float, Array | float] = (0.0, np.inf),
+    *,
+    power_tail: bool = False,
 ) -> Atoms:
     """Atoms for a density of mean 1, exact for functions that are smooth between the `cuts`.
 
-    The weights are NaN unless the rule finds a mass of 1 and a mean of 1.
+    With `power_tail`, the rule reaches further out, and one last atom holds the mass and the mean
+    of the rest. The weights are NaN unless the rule finds a mass of 1 and a mean of 1.
     """
     info = jnp.finfo(scv.dtype)
-    spread = lax.stop_gradient(jnp.sqrt(jnp.log1p(scv)))
+    spread = lax.stop_gradient(jnp.where(scv == jnp.inf, 2.0, jnp.sqrt(jnp.log1p(scv))))
     reach = 0.4 * np.log(info.max)
     marks = jnp.clip(spread * constant(_LANDMARKS) - spread**2 / 2, -reach, reach)
+    if power_tail:
+        marks = jnp.minimum(marks, -1.25 * np.log(info.eps))
+        heavy = (support[1] == jnp.inf) & (log_pdf(jnp.exp(marks[-1])) > 6 * np.log(info.eps))
+        further = marks[-1] + heavy * constant(_POWER_TAIL)
+        marks = jnp.append(marks, jnp.minimum(further, -1.25 * np.log(info.eps)))
     low, high = (jnp.log(jnp.clip(end, jnp.exp(marks[0]), jnp.exp(marks[-1]))) for end in support)
     edges = jnp.sort(jnp.concatenate([marks, jnp.log(lax.stop_gradient(cuts))]))
     # Empty panels outside the support must not move with its ends, or evaluate the density there.
@@ -56,10 +66,24 @@ def discretize(
         support[0] > 0, 0.0, _mass_below(log_pdf, jnp.where(support[0] > 0, 1, first))
     )
     times, probs = jnp.append(times, first / 2), jnp.append(probs, below)
+    if power_tail:
+        place, rest = _rest_above(log_pdf, jnp.where(heavy, jnp.exp(marks[-1]), 1.0), heavy)
+        times, probs = jnp.append(times, place), jnp.append(probs, rest)
     mass, mean = probs.sum(), (probs * times).sum()
     sound = jnp.maximum(abs(mass - 1), abs(mean - 1)) < max(1e-8, 2000 * float(info.eps))
     # Solvers combine these atoms with exact moments, and would amplify a mismatch.
     return times * (mass / mean), probs * jnp.where(sound, 1 / mass, jnp.nan)
+
+
+def _rest_above(
+    log_pdf: Callable[[Array], Array], time: Array, heavy: Array
+) -> tuple[Array, Array]:
+    """The mean and the mass, past `time`, of the power law that matches the density there."""
+    here, nearer = log_pdf(time * jnp.array([1.0, 0.5]))
+    present = heavy & (here > -jnp.inf) & (nearer - here > 2 * np.log(2)) & (nearer < jnp.inf)
+    here, nearer = jnp.where(present, here, 0.0), jnp.where(present, nearer, 3.0)
+    index = (nearer - here) / np.log(2) - 1
+    return time * index / (index - 1), jnp.where(present, jnp.exp(here + jnp.log(time)) / index, 0)
 
 
 def _mass_below(log_pdf: Callable[[Array], Array], time: Array) -> Array:

@@ -1,29 +1,46 @@
-"""Arrival processes. Each is a batch Markovian one, and shows itself as such in `matrices`."""
+"""Arrival processes. A batch Markovian one (Lucantoni 1991) shows itself as such in `matrices`."""
 
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
-from jaxq.core.checks import Requirement, rounding_slack, within_limit
+from jaxq.core.arrays import is_traced, to_host
+from jaxq.core.checks import Requirement, rounding_slack, whole_number, within_limit
 from jaxq.core.component import Component
-from jaxq.core.fields import Real, Reals, real
+from jaxq.core.fields import MAX_NUMBERS, Real, Reals, part, real
 from jaxq.core.programs import jit
+from jaxq.markov.counting import Matrices
 from jaxq.markov.gth import reachable, stationary_vector
+from jaxq.numerics.directional import no_derivative
 from jaxq.numerics.small import matmul, normalized, off_diagonal
-from jaxq.processes.distribution import rescaling
+from jaxq.processes.distribution import Distribution, open_uniform, pick, random_key, rescaling
 
 MAX_PHASES = 512
 MAX_BATCH = 10_000
+MAX_EVENTS = 10_000
+"""The most changes of phase, on average for each customer, that `sample` follows."""
+_CHUNK = 2**14
 
 _RATE = Real(axes=(), unit="per time")
 _SCALED_RATE = Real(axes=(), strict=True, unit="per time")
 
 
 class ArrivalProcess(Component):
-    """A stream of customers. `matrices[k]` holds the rates of phase changes that bring `k`."""
+    """A stream of customers: the base of the arrival processes.
+
+    Attributes:
+        matrices: D0, D1, ...: the rates of the phase changes that bring 0, 1, ... customers.
+
+    Examples:
+        >>> import jaxq
+        >>> isinstance(jaxq.Poisson(2.0), jaxq.ArrivalProcess)
+        True
+    """
 
     settable: ClassVar[Mapping[str, Real]] = {"customer_rate": _RATE}
 
@@ -41,6 +58,43 @@ class ArrivalProcess(Component):
     def customer_rate(self) -> Float[Array, ""]:
         """The mean number of customers in a unit of time."""
         return _customer_rate(self.matrices)
+
+    def sample(self, key: Array, count: int) -> Float[Array, " count"]:
+        """Random arrival times, from time 0 and a stationary phase.
+
+        Args:
+            key: A JAX random key.
+            count: The number of customers. Those of one batch share their time.
+
+        Returns:
+            The times, in order; infinite once nobody more will come. Their derivative is the
+            pathwise one, and is NaN in the rates of a process with phases or the sizes of batches.
+
+        Raises:
+            ValueError: The phases change over 10,000 times for each customer.
+        """
+        return _running_total(self.sample_gaps(key, count))
+
+    def sample_gaps(self, key: Array, count: int) -> Float[Array, " count"]:
+        """The gaps before the times of `sample`, which keep their digits however long the run."""
+        count = whole_number("sample: count", count)
+        within_limit("the number of draws", count, MAX_NUMBERS, "Draw in parts.")
+        gaps = _compiled_gaps(self, random_key(key), count)
+        if count and not is_traced(gaps) and np.isnan(gaps[0]):
+            raise ValueError(
+                f"sample: the phases change over {MAX_EVENTS:,} times for each customer. "
+                "So fast a process is all but Poisson: sample that instead."
+            )
+        return gaps
+
+    def _gaps(self, key: Array, count: int) -> Array:
+        gaps = _markovian_gaps(lax.stop_gradient(self.matrices), key, count)
+        return gaps + no_derivative(self.matrices)
+
+    @property
+    def is_markovian(self) -> bool:
+        """Whether it has `matrices`."""
+        return True
 
     def batch_and_phases(self) -> tuple[int, int]:
         """The largest batch and the number of phases."""
@@ -72,6 +126,47 @@ def _customer_rate(matrices: Array) -> Array:
     return matmul(_phase_probs(matrices), by_phase)
 
 
+_compiled_gaps = jit(lambda process, key, count: process._gaps(key, count), static_argnums=2)
+
+
+@jit
+def _running_total(gaps: Array) -> Array:
+    """Summed in order: a parallel sum would round the times of one batch apart."""
+    return lax.scan(lambda total, gap: (total + gap,) * 2, jnp.zeros(()), gaps)[1]
+
+
+def _markovian_gaps(matrices: Matrices, key: Array, count: int) -> Array:
+    """Follow the phase from event to event, a chunk of them at a time."""
+    phases, chunk = matrices.shape[1], min(_CHUNK, 2 * count + 16)
+    moves = matrices.at[0].set(off_diagonal(matrices[0])).swapaxes(0, 1).reshape(phases, -1)
+    leaving, law, rate = moves.sum(axis=1), _phase_probs(matrices), _customer_rate(matrices)
+    edges = jnp.cumsum(moves, axis=1)
+    edges = edges[:, :-1] / edges[:, -1:]
+
+    def jump(phase: Array, uniform: Array) -> tuple[Array, Any]:
+        move = (uniform >= edges[phase]).sum(dtype=jnp.int32)
+        return lax.rem(move, jnp.int32(phases)), (phase, move)
+
+    def extend(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        key, phase, arrived, gaps = state
+        key, which, length = jax.random.split(key, 3)
+        phase, (visited, move) = lax.scan(jump, phase, jax.random.uniform(which, (chunk,)))
+        stays, sizes = -jnp.log(open_uniform(length, (chunk,))) / leaving[visited], move // phases
+        totals = arrived + jnp.cumsum(sizes)
+        return key, phase, totals[-1], gaps.at[totals - sizes].add(stays, mode="drop")
+
+    key, first = jax.random.split(key)
+    feasible = (rate > 0) & (matmul(law, leaving) <= MAX_EVENTS * rate) & (moves >= 0).all()
+    start: tuple[Array, ...] = (
+        key,
+        pick(law, jax.random.uniform(first)),
+        jnp.int32(0),
+        jnp.zeros(count),
+    )
+    gaps = lax.while_loop(lambda state: feasible & (state[2] < count), extend, start)[3]
+    return jnp.where(feasible, gaps, jnp.where(rate == 0, jnp.inf, jnp.nan))
+
+
 def with_diagonal(silent: Array, batches: Array) -> Float[Array, "sizes phases phases"]:
     """D0, D1, ... with the diagonal of D0 rebuilt so that the rows sum to exactly zero."""
     moves = off_diagonal(silent)
@@ -80,10 +175,18 @@ def with_diagonal(silent: Array, batches: Array) -> Float[Array, "sizes phases p
 
 
 class Poisson(ArrivalProcess):
-    """Customers arrive one at a time, independently, at a constant `rate`.
+    """Customers arrive one at a time, independently, at a constant rate.
 
-    >>> Poisson(2.0).matrices.tolist()
-    [[[-2.0]], [[2.0]]]
+    Args:
+        rate: Customers per unit of time.
+
+    Raises:
+        ValueError: A field is out of range.
+
+    Examples:
+        >>> import jaxq
+        >>> jaxq.Poisson(2.0).matrices.tolist()
+        [[[-2.0]], [[2.0]]]
     """
 
     rate: Reals = real(unit="per time")
@@ -92,15 +195,27 @@ class Poisson(ArrivalProcess):
     def matrices(self) -> Float[Array, "2 1 1"]:
         return jnp.stack([-self.rate, self.rate]).reshape(2, 1, 1)
 
+    def _gaps(self, key: Array, count: int) -> Array:
+        return -jnp.log(open_uniform(key, (count,))) / self.rate
+
     def _with_customer_rate(self, rate: Array) -> Self:
         return self._changed({"rate": rate}, check=False)
 
 
 class BatchPoisson(ArrivalProcess):
-    """Batches arrive at `rate`; one holds `k + 1` customers with probability `batch_probs[k]`.
+    """Batches of customers arrive as a Poisson process.
 
-    >>> print(f"{BatchPoisson(0.4, [0.5, 0.3, 0.2]).customer_rate:.2f}")
-    0.68
+    Args:
+        rate: Batches per unit of time.
+        batch_probs: The probabilities of 1, 2, ... customers in a batch.
+
+    Raises:
+        ValueError: A field is out of range.
+
+    Examples:
+        >>> import jaxq
+        >>> print(f"{jaxq.BatchPoisson(0.4, [0.5, 0.3, 0.2]).customer_rate:.2f}")
+        0.68
     """
 
     rate: Reals = real(unit="per time")
@@ -112,6 +227,13 @@ class BatchPoisson(ArrivalProcess):
 
     def batch_and_phases(self) -> tuple[int, int]:
         return len(self.batch_probs), 1
+
+    def _gaps(self, key: Array, count: int) -> Array:
+        which, length = jax.random.split(key)
+        sizes = 1 + pick(self.batch_probs, jax.random.uniform(which, (count,)))
+        firsts = jnp.cumsum(jnp.minimum(sizes, count), dtype=int) - jnp.minimum(sizes, count)
+        gaps = -jnp.log(open_uniform(length, (count,))) / self.rate
+        return jnp.zeros(count).at[firsts].set(gaps, mode="drop") + no_derivative(self.batch_probs)
 
     def light_traffic_batches(self) -> Float[Array, "sizes 1 1"]:
         return normalized(self.batch_probs)[:, None, None]
@@ -152,10 +274,19 @@ def _phase_requirements(field: str, matrices: Any, rows: str) -> Iterator[Requir
 
 
 class MMPP(_Modulated):
-    """Poisson arrivals at `rates[i]` while a Markov chain with this `generator` is in phase `i`.
+    """A Markov-modulated Poisson process: its rate follows the phase of a Markov chain.
 
-    >>> print(f"{MMPP([[-1, 1], [3, -3]], rates=[2, 6]).rate:.2f}")
-    3.00
+    Args:
+        generator: The rates among the phases, per unit of time. Each row sums to zero.
+        rates: Customers per unit of time in each phase.
+
+    Raises:
+        ValueError: The generator is not one, or has more than one stationary law.
+
+    Examples:
+        >>> import jaxq
+        >>> print(f"{jaxq.MMPP([[-1, 1], [3, -3]], rates=[2, 6]).rate:.2f}")
+        3.00
     """
 
     generator: Reals = real("phases phases", low=-np.inf, tie="generator", unit="per time")
@@ -180,12 +311,19 @@ class MMPP(_Modulated):
 
 
 class BMAP(_Modulated):
-    """A batch Markovian arrival process: `matrices` is D0, D1, ..., and their sum a generator.
+    """A batch Markovian arrival process.
 
-    `Dk[i, j]` is the rate at which phase `i` turns into `j` while a batch of `k` arrives.
+    Args:
+        matrices: D0, D1, ..., whose sum is a generator. `Dk[i, j]` is the rate at which phase `i`
+            turns into `j` while a batch of `k` arrives.
 
-    >>> print(f"{BMAP([[[-2, 2], [0, -2]], [[0, 0], [2, 0]]]).rate:.2f}")
-    1.00
+    Raises:
+        ValueError: The sum is no generator, or has more than one stationary law.
+
+    Examples:
+        >>> import jaxq
+        >>> print(f"{jaxq.BMAP([[[-2, 2], [0, -2]], [[0, 0], [2, 0]]]).rate:.2f}")
+        1.00
     """
 
     matrices: Reals = real("sizes phases phases", low=-np.inf, tie="generator", unit="per time")
@@ -211,3 +349,71 @@ class BMAP(_Modulated):
             "matrices", "be non-negative off the diagonal of D0", signs, self.matrices
         )
         yield from _phase_requirements("matrices", self.matrices, " over D0 + D1 + ...")
+
+
+class Renewal(ArrivalProcess):
+    """Customers arrive one at a time, after independent gaps. `sample` starts with a whole gap.
+
+    With a phase-type law it is Markovian, and goes wherever a `BMAP` does.
+
+    Args:
+        law: The law of a gap.
+
+    Raises:
+        ValueError: The mean gap is 0.
+
+    Examples:
+        >>> import jaxq
+        >>> jaxq.Renewal(jaxq.Erlang(2, 4.0)).rate.item()
+        0.25
+    """
+
+    law: Distribution = part(Distribution, "jaxq.Erlang(stages=2, mean=1.0)")
+
+    settable: ClassVar[Mapping[str, Real]] = {"rate": _SCALED_RATE, "customer_rate": _SCALED_RATE}
+
+    def _requirements(self) -> Iterator[Requirement]:
+        mean = to_host(jax.tree.map(jnp.asarray, self.law).mean)
+        yield Requirement("law", "have a positive mean", mean > 0, mean)
+        if self.is_markovian:
+            instant = to_host(jax.tree.map(jnp.asarray, self.law).phase_type().holding) == 0
+            allowed = "have no stage of mean 0; use BatchPoisson or BMAP for batches"
+            yield Requirement("law", allowed, ~instant.any())
+
+    @property
+    def customer_rate(self) -> Float[Array, ""]:
+        return 1 / self.law.mean
+
+    @property
+    def rate(self) -> Float[Array, ""]:
+        """The mean number of customers in a unit of time."""
+        return self.customer_rate
+
+    def _with_rate(self, rate: Array) -> Self:
+        return self._changed({"law": self.law.with_mean(1 / rate)}, check=False)
+
+    _with_customer_rate = _with_rate
+
+    @property
+    def is_markovian(self) -> bool:
+        return 0 < self.law.stage_count <= MAX_PHASES
+
+    @property
+    def matrices(self) -> Float[Array, "2 phases phases"]:
+        if not self.is_markovian:
+            raise ValueError(
+                f"a Renewal process of {type(self.law).__name__} gaps is not Markovian: that needs "
+                f"a phase-type law of at most {MAX_PHASES} stages. Fit one with "
+                "jaxq.fit_durations(law.sample(jax.random.key(0), 100_000), phases=8)."
+            )
+        initial, jumps, exits, holding = self.law.phase_type()
+        return with_diagonal(jumps / holding[:, None], jnp.outer(exits / holding, initial)[None])
+
+    def batch_and_phases(self) -> tuple[int, int]:
+        return 1, self.law.stage_count if self.is_markovian else 1
+
+    def phase_generator(self) -> Float[Array, "phases phases"]:
+        return self.matrices.sum(axis=0)
+
+    def _gaps(self, key: Array, count: int) -> Array:
+        return self.law.sample(key, count)

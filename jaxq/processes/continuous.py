@@ -1,13 +1,13 @@
 """Duration laws given by a density."""
 
 import math
-from collections.abc import Iterator, Mapping
-from typing import ClassVar
+from collections.abc import Iterator
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import gammaln, log_ndtr, ndtr
+from jax.scipy.special import gammaln, log_ndtr, ndtr, ndtri
 from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
 
@@ -16,7 +16,14 @@ from jaxq.core.fields import Reals, real
 from jaxq.numerics.inversion import BromwichLine
 from jaxq.numerics.poisson import gamma_tails, poisson_term, smaller_tail
 from jaxq.numerics.quadrature import Atoms, discretize, panel_rule
-from jaxq.processes.distribution import Distribution, Rescalable, nonzero, on_positive, order
+from jaxq.processes.distribution import (
+    Distribution,
+    Rescalable,
+    nonzero,
+    on_positive,
+    open_uniform,
+    order,
+)
 
 
 class ScaleFamily(Distribution):
@@ -55,6 +62,18 @@ class ScaleFamily(Distribution):
         times, probs = discretize(self._unit_log_pdf, self.scv, cuts / nonzero(self.mean))
         return times * self.mean, probs
 
+    def _unit_quantile(self, q: Array) -> Array:
+        return Distribution._quantile(self._unit_law(), q)
+
+    def _unit_law(self) -> Distribution:
+        return self._changed({"mean": jnp.ones(())}, check=False)
+
+    def _quantile(self, q: Array) -> Array:
+        return self.mean * self._unit_quantile(q)
+
+    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return self._quantile(open_uniform(key, shape))
+
 
 def _power_law_edge(shape: Array) -> Array:
     """The log density at zero of a unit law that starts as `x ** (shape - 1)`."""
@@ -78,6 +97,13 @@ class GammaFamily(ScaleFamily):
     def _log_pdf_at_zero(self) -> Array:
         return _power_law_edge(1 / self.scv)
 
+    def _lst(self, s: Array) -> Array:
+        return jnp.exp(-jnp.log1p(s * self.mean * self.scv) / self.scv)
+
+    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+        # On a CPU the table is many times quicker than the rejection loop of jax.random.gamma.
+        return self.mean * Distribution._draw(self._unit_law(), key, shape)
+
     def lst_complement(self, line: BromwichLine) -> Complex[Array, " nodes"]:
         z = line.nodes() * (self.mean * self.scv)
         # log(1 + z) by parts, which keeps the digits of a small z on every back end.
@@ -86,10 +112,19 @@ class GammaFamily(ScaleFamily):
 
 
 class Gamma(GammaFamily):
-    """The gamma law with this `mean` and squared coefficient of variation; its shape is `1 / scv`.
+    """The gamma law, whose shape is `1 / scv`.
 
-    >>> Gamma(mean=2.0, scv=0.5).moment(2).item()
-    6.0
+    Args:
+        mean: The mean duration, in any unit of time.
+        scv: The variance over the squared mean, above 0.
+
+    Raises:
+        ValueError: A field is out of range.
+
+    Examples:
+        >>> import jaxq
+        >>> jaxq.Gamma(mean=2.0, scv=0.5).moment(2).item()
+        6.0
     """
 
     mean: Reals = real(unit="time")
@@ -97,10 +132,19 @@ class Gamma(GammaFamily):
 
 
 class LogNormal(ScaleFamily):
-    """The lognormal law with this `mean` and squared coefficient of variation.
+    """The lognormal law.
 
-    >>> print(f"{LogNormal(mean=1.0, scv=3.0).cdf(0.5):.2f}")
-    0.50
+    Args:
+        mean: The mean duration, in any unit of time.
+        scv: The variance over the squared mean, above 0.
+
+    Raises:
+        ValueError: A field is out of range.
+
+    Examples:
+        >>> import jaxq
+        >>> print(f"{jaxq.LogNormal(mean=1.0, scv=3.0).cdf(0.5):.2f}")
+        0.50
     """
 
     mean: Reals = real(unit="time")
@@ -119,12 +163,31 @@ class LogNormal(ScaleFamily):
     def _unit_tails(self, x: Array) -> tuple[Array, Array]:
         return ndtr(self._score(x)), ndtr(-self._score(x))
 
+    def _from_score(self, score: Array) -> Array:
+        variance = jnp.log1p(self.scv)
+        return jnp.exp(score * jnp.sqrt(variance) - variance / 2)
+
+    def _unit_quantile(self, q: Array) -> Array:
+        return self._from_score(ndtri(q))
+
+    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return self.mean * self._from_score(jax.random.normal(key, shape))
+
 
 class Weibull(ScaleFamily):
-    """The Weibull law with this `mean` and `shape`. A shape below 1 gives a heavy tail.
+    """The Weibull law.
 
-    >>> print(f"{Weibull(mean=1.0, shape=0.5).scv:.2f}")
-    5.00
+    Args:
+        mean: The mean duration, in any unit of time.
+        shape: Above 0. Below 1 the tail is heavier than an exponential one.
+
+    Raises:
+        ValueError: A field is out of range.
+
+    Examples:
+        >>> import jaxq
+        >>> print(f"{jaxq.Weibull(mean=1.0, shape=0.5).scv:.2f}")
+        5.00
     """
 
     mean: Reals = real(unit="time")
@@ -152,18 +215,80 @@ class Weibull(ScaleFamily):
     def _log_pdf_at_zero(self) -> Array:
         return _power_law_edge(self.shape)
 
+    def _unit_quantile(self, q: Array) -> Array:
+        return jnp.exp(jnp.log(-jnp.log1p(-q)) / self.shape - gammaln(1 + 1 / self.shape))
+
+
+class Pareto(ScaleFamily):
+    """The Pareto law: `P(T > t) = (least / t) ** shape` from `least = mean * (1 - 1 / shape)` on.
+
+    Args:
+        mean: The mean duration, in any unit of time.
+        shape: The tail's power, above 1. Moments of that order or more are infinite.
+
+    Raises:
+        ValueError: A field is out of range.
+
+    Examples:
+        >>> import jaxq
+        >>> print(jaxq.Pareto(mean=1.0, shape=1.5).scv)
+        inf
+    """
+
+    mean: Reals = real(unit="time")
+    shape: Reals = real(low=1.0, strict=True)
+
+    @property
+    def scv(self) -> Float[Array, ""]:
+        exists = self.shape > 2
+        return jnp.where(exists, 1 / (self.shape * jnp.where(exists, self.shape - 2, 1)), jnp.inf)
+
+    def moment(self, k: int) -> Float[Array, ""]:
+        exists = self.shape > order(k)
+        value = self.support()[0] ** k * self.shape / jnp.where(exists, self.shape - k, 1.0)
+        return jnp.where(exists | (self.mean == 0), value, jnp.inf)
+
+    def support(self) -> tuple[Array, float]:
+        return self.mean * self._least(), np.inf
+
+    def _least(self) -> Array:
+        return (self.shape - 1) / self.shape
+
+    def _unit_log_pdf(self, x: Array) -> Array:
+        log = jnp.log(self.shape / x) - self.shape * jnp.log(x / self._least())
+        return jnp.where(x >= self._least(), log, -jnp.inf)
+
+    def _unit_tails(self, x: Array) -> tuple[Array, Array]:
+        log = -self.shape * jnp.log(jnp.where(x >= self._least(), x / self._least(), 1.0))
+        return -jnp.expm1(log), jnp.exp(log)
+
+    def _unit_quantile(self, q: Array) -> Array:
+        return self._least() * jnp.exp(-jnp.log1p(-q) / self.shape)
+
+    def quadrature(self, cuts: Array) -> Atoms:
+        cuts, support = cuts / nonzero(self.mean), (self._least(), np.inf)
+        times, probs = discretize(self._unit_log_pdf, self.scv, cuts, support, power_tail=True)
+        return times * self.mean, probs
+
 
 class Uniform(Rescalable):
-    """A duration equally likely anywhere from `low` to `high`.
+    """A duration that is equally likely anywhere in a range.
 
-    >>> Uniform(1.0, 3.0).mean.item()
-    2.0
+    Args:
+        low: The shortest duration.
+        high: The longest, at least `low`.
+
+    Raises:
+        ValueError: A field is out of range.
+
+    Examples:
+        >>> import jaxq
+        >>> jaxq.Uniform(1.0, 3.0).mean.item()
+        2.0
     """
 
     low: Reals = real(unit="time")
     high: Reals = real(unit="time")
-
-    _time_powers: ClassVar[Mapping[str, int]] = {"low": 1, "high": 1}
 
     def _requirements(self) -> Iterator[Requirement]:
         yield Requirement("high", "be at least low", self.high >= self.low, self.high)
@@ -197,18 +322,31 @@ class Uniform(Rescalable):
         places, probs = panel_rule(jnp.sort(jnp.concatenate([inner, jnp.linspace(0, 1, 5)])))
         return self.low + width * places, probs
 
+    def _quantile(self, q: Array) -> Array:
+        return self.low + q * (self.high - self.low)
+
+    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return self._quantile(jax.random.uniform(key, shape))
+
 
 class TruncatedNormal(Rescalable):
-    """A normal law of mean `loc` and standard deviation `scale`, given that it is positive.
+    """A normal law, given that it is positive.
 
-    >>> print(f"{TruncatedNormal(loc=0.0, scale=1.0).mean:.4f}")
-    0.7979
+    Args:
+        loc: The mean before truncation, a time of either sign.
+        scale: The standard deviation before truncation, a time above 0.
+
+    Raises:
+        ValueError: A field is out of range.
+
+    Examples:
+        >>> import jaxq
+        >>> print(f"{jaxq.TruncatedNormal(loc=0.0, scale=1.0).mean:.4f}")
+        0.7979
     """
 
     loc: Reals = real(low=-np.inf, unit="time")
     scale: Reals = real(strict=True, unit="time")
-
-    _time_powers: ClassVar[Mapping[str, int]] = {"loc": 1, "scale": 1}
 
     def _log_height(self, offset: Array) -> Array:
         """The log density, relative to the mode's, at `offset` standard deviations from it."""

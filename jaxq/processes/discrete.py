@@ -1,8 +1,6 @@
 """Duration laws made of atoms."""
 
-from collections.abc import Mapping
-from typing import ClassVar
-
+import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
@@ -13,6 +11,7 @@ from jaxq.markov.counting import Propagator
 from jaxq.markov.uniformization import fixed_time, mean_exponential
 from jaxq.numerics.inversion import BromwichLine
 from jaxq.numerics.quadrature import Atoms
+from jaxq.numerics.tolerances import epsilon
 from jaxq.processes.distribution import Distribution, Rescalable, order
 
 MAX_SAMPLES = 1_000_000
@@ -21,7 +20,12 @@ MAX_SAMPLES = 1_000_000
 class _Atomic(Distribution):
     """Equally likely values."""
 
-    has_density: ClassVar[bool] = False
+    @property
+    def has_density(self) -> bool:
+        return False
+
+    def log_pdf(self, t: ArrayLike) -> Array:
+        raise ValueError(f"{type(self).__name__} has no density; use cdf or sf")
 
     def _values(self) -> Float[Array, " values"]:
         raise NotImplementedError
@@ -43,21 +47,44 @@ class _Atomic(Distribution):
     def mass_at_zero(self) -> Float[Array, ""]:
         return (self._values() == 0).astype(float).mean()
 
+    def _quantile(self, q: Array) -> Array:
+        values = jnp.sort(self._values())
+        return values[jnp.ceil(q * len(values) * (1 - 2 * epsilon())).astype(int) - 1]
+
+    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+        values = self._values()
+        if len(values) == 1:
+            return jnp.full(shape, values[0])
+        return values[(jax.random.uniform(key, shape) * len(values)).astype(int)]
+
     def quadrature(self, cuts: Array) -> Atoms:
+        return self.point_masses()
+
+    def point_masses(self) -> Atoms:
         values = self._values()
         return values, jnp.full(len(values), 1 / len(values))
 
 
 class Deterministic(_Atomic):
-    """A duration that is always `mean`.
+    """A constant duration.
 
-    >>> Deterministic(2.0).moment(3).item()
-    8.0
+    Args:
+        mean: The duration, in any unit of time.
+
+    Raises:
+        ValueError: A field is out of range.
+
+    Examples:
+        >>> import jaxq
+        >>> jaxq.Deterministic(2.0).moment(3).item()
+        8.0
     """
 
     mean: Reals = real(unit="time")
 
-    is_constant: ClassVar[bool] = True
+    @property
+    def is_constant(self) -> bool:
+        return True
 
     @property
     def scv(self) -> Float[Array, ""]:
@@ -75,15 +102,21 @@ class Deterministic(_Atomic):
 
 
 class Empirical(_Atomic, Rescalable):
-    """A duration drawn from measured `samples`, each equally likely.
+    """A duration drawn from measured ones, each equally likely.
 
-    >>> Empirical([1.0, 3.0]).scv.item()
-    0.25
+    Args:
+        samples: Up to a million non-negative times.
+
+    Raises:
+        ValueError: A field is out of range.
+
+    Examples:
+        >>> import jaxq
+        >>> jaxq.Empirical([1.0, 3.0]).scv.item()
+        0.25
     """
 
     samples: Reals = real("samples", unit="time")
-
-    _time_powers: ClassVar[Mapping[str, int]] = {"samples": 1}
 
     def _check_structure(self) -> None:
         instead = "Take a random subset, or fit a law with jaxq.fit_durations."

@@ -22,10 +22,19 @@ from jaxq.numerics import dense
 from jaxq.numerics.inversion import BromwichLine
 from jaxq.numerics.small import matmul, normalized, off_diagonal
 from jaxq.processes.continuous import GammaFamily
-from jaxq.processes.distribution import Rescalable, nonzero, order
+from jaxq.processes.distribution import (
+    Rescalable,
+    nonzero,
+    open_uniform,
+    order,
+    pick,
+    reparameterized,
+)
 
 MAX_STAGES = 512
 MAX_ERLANG_STAGES = 1_000_000
+_FEW_STAGES = 3
+"""Up to this many stages, drawing each is quicker than the table of a gamma law."""
 
 
 def _after_exponential(rates: Array, mean: Array) -> Array:
@@ -54,12 +63,26 @@ class _Series(GammaFamily):
 
         return mean
 
+    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+        if self.stage_count > _FEW_STAGES:
+            return super()._draw(key, shape)
+        product = math.prod(open_uniform(k, shape) for k in jax.random.split(key, self.stage_count))
+        return -jnp.log(product) * (self.mean / self.stage_count)
+
 
 class Exponential(_Series):
     """The memoryless law.
 
-    >>> Exponential(mean=2.0).moment(2).item()
-    8.0
+    Args:
+        mean: The mean duration, in any unit of time.
+
+    Raises:
+        ValueError: A field is out of range.
+
+    Examples:
+        >>> import jaxq
+        >>> jaxq.Exponential(mean=2.0).moment(2).item()
+        8.0
     """
 
     mean: Reals = real(unit="time")
@@ -68,12 +91,24 @@ class Exponential(_Series):
     def stage_count(self) -> int:
         return 1
 
+    def _unit_quantile(self, q: Array) -> Array:
+        return -jnp.log1p(-q)
+
 
 class Erlang(_Series):
-    """The sum of `stages` equal exponential times, whose total has this `mean`.
+    """The sum of equal exponential stages.
 
-    >>> Erlang(stages=4, mean=1.0).scv.item()
-    0.25
+    Args:
+        stages: Their number, which is static.
+        mean: The mean of their total, in any unit of time.
+
+    Raises:
+        ValueError: A field is out of range.
+
+    Examples:
+        >>> import jaxq
+        >>> jaxq.Erlang(stages=4, mean=1.0).scv.item()
+        0.25
     """
 
     stages: int = count(low=1, high=MAX_ERLANG_STAGES)
@@ -85,26 +120,34 @@ class Erlang(_Series):
 
 
 class Hyperexponential(Rescalable):
-    """With probability `probs[i]`, an exponential time of mean `means[i]`.
+    """A mixture of exponential laws.
 
-    >>> print(f"{Hyperexponential(probs=[0.9, 0.1], means=[0.5, 5.5]).scv:.2f}")
-    5.50
+    Args:
+        probs: The probability of each. They sum to 1.
+        means: The mean time of each.
+
+    Raises:
+        ValueError: A field is out of range.
+
+    Examples:
+        >>> import jaxq
+        >>> print(f"{jaxq.Hyperexponential(probs=[0.9, 0.1], means=[0.5, 5.5]).scv:.2f}")
+        5.50
     """
 
     probs: Reals = real("stages", tie="sum_to_one", unit="probability")
     means: Reals = real("stages", unit="time")
 
-    _time_powers: ClassVar[Mapping[str, int]] = {"means": 1}
-
     def _check_structure(self) -> None:
         within_limit("the number of stages", len(self.means), MAX_STAGES, "Fit fewer stages.")
 
     def _mix(self, values: Array) -> Array:
-        return (values * normalized(self.probs)).sum(axis=-1)
+        return (values * jnp.broadcast_to(normalized(self.probs), values.shape)).sum(axis=-1)
 
     def _scaled(self, t: ArrayLike) -> Array:
         t = jnp.asarray(t, float)[..., None]
-        return jnp.where(t < 0, 0.0, jnp.where(self.means > 0, t / nonzero(self.means), jnp.inf))
+        t, means = jnp.broadcast_arrays(t, self.means)
+        return jnp.where(t < 0, 0.0, jnp.where(means > 0, t / nonzero(means), jnp.inf))
 
     def moment(self, k: int) -> Float[Array, ""]:
         return float(math.factorial(order(k))) * self._mix(self.means ** order(k))
@@ -135,24 +178,40 @@ class Hyperexponential(Rescalable):
         return lambda rates: (self._mix(each(rates, self.means)), 0.0)
 
     def lst_complement(self, line: BromwichLine) -> Complex[Array, " nodes"]:
-        z = line.nodes()[:, None] * self.means
+        z = line.nodes()[:, None] * self.means[None]
         return self._mix(z / (1 + z))
+
+    def _lst(self, s: Array) -> Array:
+        return self._mix(1 / (1 + jnp.tensordot(s, self.means, 0)))
+
+    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+        which, length = jax.random.split(key)
+        means = self.means[pick(self.probs, jax.random.uniform(which, shape))]
+        return reparameterized(
+            self, lax.stop_gradient(-means * jnp.log(open_uniform(length, shape)))
+        )
 
 
 class PhaseType(Rescalable):
-    """The time until a Markov chain leaves its stages, from the `initial` law.
+    """The time until a Markov chain leaves its stages (Neuts 1981).
 
-    `generator` holds the rates among the stages; what a row lacks of zero is the rate of leaving.
+    Args:
+        initial: The probability of starting in each stage.
+        generator: The rates among the stages. What a row lacks of zero is the rate of leaving.
 
-    >>> PhaseType(initial=[1, 0], generator=[[-2, 2], [0, -2]]).mean.item()
-    1.0
+    Raises:
+        ValueError: A rate has the wrong sign, or some stage never leads to the end.
+
+    Examples:
+        >>> import jaxq
+        >>> jaxq.PhaseType(initial=[1, 0], generator=[[-2, 2], [0, -2]]).mean.item()
+        1.0
     """
 
     initial: Reals = real("stages", tie="sum_to_one", unit="probability")
     generator: Reals = real("stages stages", low=-np.inf, tie="subgenerator", unit="per time")
 
     settable: ClassVar[Mapping[str, Real]] = {"mean": Real(axes=(), strict=True, unit="time")}
-    _time_powers: ClassVar[Mapping[str, int]] = {"generator": -1}
 
     def _check_structure(self) -> None:
         within_limit("the number of stages", len(self.initial), MAX_STAGES, "Fit fewer stages.")
@@ -209,6 +268,32 @@ class PhaseType(Rescalable):
 
     def lst_complement(self, line: BromwichLine) -> Complex[Array, " nodes"]:
         return matmul(stage_complements(self.phase_type(), line), normalized(self.initial))
+
+    def _lst(self, s: Array) -> Array:
+        def at(rate: Array) -> Array:
+            times = fundamental_matrix(self.generator, self._exit_rates() + rate)
+            return matmul(normalized(self.initial), matmul(times, self._exit_rates()))
+
+        return lax.map(at, s.ravel(), batch_size=64).reshape(s.shape)
+
+    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+        """Follow every draw's chain at once, until the last has left the stages."""
+        stages, last = lax.stop_gradient(self).phase_type(), self.stage_count
+        moves = jnp.column_stack([stages.jumps, stages.exits])
+
+        def visit(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            key, stage, total = state
+            key, length, which = jax.random.split(key, 3)
+            stay = -jnp.append(stages.holding, 0.0)[stage] * jnp.log(open_uniform(length, shape))
+            onward = pick(moves[stage], jax.random.uniform(which, shape))
+            return key, jnp.where(stage < last, onward, last), total + stay
+
+        key, which = jax.random.split(key)
+        start = key, pick(stages.initial, jax.random.uniform(which, shape)), jnp.zeros(shape)
+        # A traced law that is invalid may never end. Its mean is then not finite.
+        ends = jnp.isfinite(lax.stop_gradient(self).mean) & (moves >= 0).all()
+        total = lax.while_loop(lambda state: ends & (state[1] < last).any(), visit, start)[2]
+        return reparameterized(self, jnp.where(ends, total, jnp.nan))
 
 
 def stage_complements(stages: Stages, line: BromwichLine) -> Complex[Array, "nodes stages"]:

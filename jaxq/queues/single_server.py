@@ -170,7 +170,9 @@ def _system(
     )
     if vacation is not None:
         moment = eps**0.6 * jnp.minimum(longest, -1 / jnp.diag(matrices[0]).min())
-        vacation = vacation.lengthened(lax.stop_gradient(jnp.where(vacation.mean == 0, moment, 0)))
+        vacation = vacation.rescaled(
+            jnp.ones(()), lax.stop_gradient(jnp.where(vacation.mean == 0, moment, 0))
+        )
     unstable = jnp.bool(False)
     if room is None:
         unstable = rate * service.mean >= 1 - 2 * eps

@@ -1,0 +1,54 @@
+"""Derivatives that the chain rule cannot give: right in forward mode, and NaN in reverse mode.
+
+At some points a function has a one-sided derivative along each direction, but it is not linear in
+the direction, so no gradient exists. A linear solve is JAX's one operation whose forward and
+transposed forms may differ under every transformation, so it carries the rule.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxq.numerics.xla import any_in_batch
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def directional(
+    slopes: Callable[..., Array], size: int, point: Array, active: Array, given: Any = None
+) -> Float[Array, " size"]:
+    """Zeros that, where `active`, change by `slopes(direction, given)` as `point` moves."""
+    return jnp.zeros(size)
+
+
+@directional.defjvp
+def _directional_jvp(slopes: Any, size: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    point, active, given = primals
+    given = lax.stop_gradient(given)
+
+    def forward(_: Any, packed: Array) -> Array:
+        direction = packed[size:].reshape(point.shape)
+        moves = active & (direction != 0).any()
+        found = lax.cond(any_in_batch(moves), slopes, lambda *_: jnp.zeros(size), direction, given)
+        return packed.at[:size].set(jnp.where(moves, found, 0.0))
+
+    def backward(_: Any, packed: Array) -> Array:
+        return jnp.where(active & (packed[:size] != 0).any(), jnp.nan, jnp.zeros_like(packed))
+
+    packed = jnp.pad(tangents[0].ravel(), (size, 0))
+    change = lax.custom_linear_solve(lambda x: x, packed, forward, backward)[:size]
+    # There is no second derivative either.
+    return jnp.zeros(size), change * (1 + no_derivative(point, active))
+
+
+def no_derivative(point: Array, active: Any = True) -> Float[Array, ""]:
+    """A zero whose derivative in `point` is NaN where `active`. Add it to what has none."""
+    return directional(_unknown, 1, point, jnp.asarray(active), None)[0]
+
+
+def _unknown(direction: Array, given: None) -> Array:
+    return jnp.full(1, jnp.nan, float)
