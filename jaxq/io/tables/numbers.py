@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from decimal import Decimal
 
 import numpy as np
 import polars as pl
@@ -94,6 +95,8 @@ def in_seconds(values: np.ndarray, unit: str) -> np.ndarray:
 def from_smallest(plain: pl.Series, values: np.ndarray) -> np.ndarray:
     """Each number less the smallest. A float64 near 1.7e9 has lost the nanoseconds of its text."""
     if abs(values.min()) >= 0.01 and np.abs(values).max() < 1e19:  # Else 18 decimals do not fit.
+        if plain.str.contains("[eE]").any():  # Some versions of Polars drop or round an exponent.
+            plain = pl.Series([f"{Decimal(text):.18f}" for text in plain])
         exact = plain.cast(pl.Decimal(38, 18), strict=False)
         if not exact.has_nulls():
             gaps = exact.to_frame().select(pl.first() - pl.first().min()).to_series()
