@@ -29,6 +29,7 @@ from .models.link import LinkSolution as LinkSolution
 from .models.link import Traffic as Traffic
 from .models.multi_server.model import MultiServerQueue as MultiServerQueue
 from .models.network.model import Network as Network
+from .models.network.model import NetworkSolution as NetworkSolution
 from .models.qbd import QBD as QBD
 from .models.qbd import QBDSolution as QBDSolution
 from .models.single_server.model import SingleServerQueue as SingleServerQueue

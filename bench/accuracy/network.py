@@ -1,6 +1,7 @@
 """The network's two approximations against simulation: `python -m bench.accuracy.network`."""
 
 import heapq
+import itertools
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ from tabulate import tabulate
 
 import jaxq
 
-CASES, VISITS, BATCHES = 240, 2_000_000, 20
+CASES, VISITS, BATCHES = 600, 1_000_000, 20
 
 
 FAMILIES = ("gamma", "hyperexponential", "lognormal")
@@ -142,38 +143,35 @@ def check_against_ciw(model: jaxq.Network, horizon: float = 2_000.0, runs: int =
 
 
 def measure(seed: int) -> dict[str, float]:
-    """One case's traits and errors: in the time through the network, and at its worst node."""
+    """One case's traits and errors, in the time through the network and at its worst node.
+
+    Each error is against the family of laws that makes it largest.
+    """
     network = random_network(seed)
-    batches = simulate(network, seed)
-    number, solution = batches.mean(axis=0), network.solve().check()
+    batches = np.array([simulate(network, seed, family) for family in range(len(FAMILIES))])
+    number, totals = batches.mean(axis=1), batches.sum(axis=2)
     scv = np.append(network.service_scv, np.asarray(network.arrival_scv)[network.arrival_rate > 0])
     row = {
-        "utilization": float(np.max(solution.utilization)),
-        "scv": float(np.maximum(scv, 1 / scv).max()),
-        "noise": batches.sum(axis=1).std(ddof=1) / np.sqrt(BATCHES) / number.sum(),
+        "ok": bool(network.solve().ok),
+        "mild": bool(((scv >= 0.5) & (scv <= 2)).all()),
+        "noise": (totals.std(axis=1, ddof=1) / np.sqrt(BATCHES) / totals.mean(axis=1)).max(),
     }
     for method, options in (("decomposition", {}), ("recursion", {"initial": 5})):
         ours = np.asarray(network.solve(method, **options).mean_number)
-        row[f"{method} sojourn"] = abs(ours.sum() / number.sum() - 1)
+        row[f"{method} sojourn"] = abs(ours.sum() / number.sum(axis=1) - 1).max()
         row[f"{method} node"] = abs(ours / number - 1).max()
     return row
 
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    gap = max(check_against_ciw(random_network(seed)) for seed in range(3))
+    mild = (n for n in map(random_network, range(CASES)) if len(n.routing) > 2 and _is_tame(n))
+    gap = max(check_against_ciw(network) for network in itertools.islice(mild, 3))
     print(f"The simulator is within {gap:.1f} standard errors of Ciw at every node of 3 networks.")
     rows = [measure(seed) for seed in range(CASES)]
     found = {name: np.array([row[name] for row in rows]) for name in rows[0]}
-    busiest, mild = found["utilization"], found["scv"] <= 2
-    groups = {
-        "All": busiest > 0,
-        "Every scv from 0.5 to 2": mild,
-        "Some scv beyond, from 0.2 to 5": ~mild,
-        "Busiest node up to 40% full": busiest <= 0.4,
-        "40% to 70%": (busiest > 0.4) & (busiest <= 0.7),
-        "70% to 90%": busiest > 0.7,
-    }
+    ok, close = found["ok"], found["decomposition node"] < 0.1
+    groups = {"OK": ok, "OK, every scv from 0.5 to 2": ok & found["mild"], "UNRELIABLE": ~ok}
     errors = [name for name in found if " " in name]
     table = [
         [name, chosen.sum()]
@@ -181,9 +179,16 @@ def main() -> None:
         for name, chosen in groups.items()
     ]
     print("Relative error, median / worst:")
-    print(tabulate(table, ["Networks", "Cases", *errors], "github"))
-    noise = found["noise"]
-    print(f"Standard error of the simulated sojourn: {np.median(noise):.1%} / {noise.max():.1%}")
+    print(tabulate(table, ["Status", "Cases", *errors], "github"))
+    print(f"OK among the {close.sum()} within 10% at every node: {ok[close].mean():.0%}")
+    noise = found["noise"][ok]
+    print(f"Standard error of the sojourn, where OK: {np.median(noise):.1%} / {noise.max():.1%}")
+
+
+def _is_tame(network: jaxq.Network) -> bool:
+    """Whether a short run of Ciw settles: gamma laws exist, and no node has many servers."""
+    scv = np.append(network.service_scv, network.arrival_scv)
+    return bool(((scv > 0.1) & (scv < 5)).all() and network.servers.max() <= 10)
 
 
 if __name__ == "__main__":

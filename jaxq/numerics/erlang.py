@@ -1,4 +1,9 @@
-"""Erlang's loss and delay formulas, for any real number of servers, at one cost for all sizes."""
+"""Erlang's loss and delay formulas (B and C), for any real number of servers.
+
+They are ratios of incomplete gamma functions, so the cost is the same at every size.
+
+Source: Erlang (1917); Jagerman (1974), for fractional servers.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,34 +14,55 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxq.core.arrays import shield, to_host
-from jaxq.core.fields import Real
+from jaxq.core.fields import Numbers, Real
 from jaxq.core.programs import jit
 from jaxq.numerics.poisson import poisson_term, smaller_tail
+from jaxq.numerics.tolerances import epsilon
 
 
-def erlang_b(servers: Any, load: Any) -> Float[Array, "..."]:
+def erlang_b(servers: Numbers, load: Numbers) -> Float[Array, "..."]:
     """The share of calls lost when `load` Erlangs are offered to `servers` with no queue.
 
     The arguments broadcast. Fractional servers follow the usual continuation,
     1 / B = integral over t > 0 of exp(-t) (1 + t / load) ** servers, so both are differentiable.
-    A negative or non-finite argument raises `ValueError`, or gives NaN if it is traced.
 
-    >>> import jaxq
-    >>> print(f"{jaxq.erlang_b(10, 5.084):.4f} {jaxq.erlang_b(200, 20):.4e}")
-    0.0200 4.1997e-124
+    Args:
+        servers: The number of servers.
+        load: The rate of calls times their mean duration, in Erlangs.
+
+    Returns:
+        The probability of blocking; NaN where a traced argument is invalid.
+
+    Raises:
+        ValueError: A concrete argument is negative or not finite.
+
+    Examples:
+        >>> import jaxq
+        >>> print(f"{jaxq.erlang_b(10, 5.084):.4f} {jaxq.erlang_b(200, 20):.4e}")
+        0.0200 4.1997e-124
     """
     return _checked_b(*_arguments("erlang_b", servers, load))
 
 
-def erlang_c(servers: Any, load: Any) -> Float[Array, "..."]:
+def erlang_c(servers: Numbers, load: Numbers) -> Float[Array, "..."]:
     """The share of calls that wait when `load` Erlangs are offered to `servers` with a queue.
 
     It is 1 where `load >= servers`: the queue then grows without bound, and everyone waits.
-    The arguments are as for `erlang_b`.
 
-    >>> import jaxq
-    >>> print(f"{jaxq.erlang_c(500, 487):.4f} {jaxq.erlang_c(13.5, 10):.4f}")
-    0.4465 0.2240
+    Args:
+        servers: The number of servers, which may be fractional. The arguments broadcast.
+        load: The rate of calls times their mean duration, in Erlangs.
+
+    Returns:
+        The probability of waiting; NaN where a traced argument is invalid.
+
+    Raises:
+        ValueError: A concrete argument is negative or not finite.
+
+    Examples:
+        >>> import jaxq
+        >>> print(f"{jaxq.erlang_c(500, 487):.4f} {jaxq.erlang_c(13.5, 10):.4f}")
+        0.4465 0.2240
     """
     return _checked_c(*_arguments("erlang_c", servers, load))
 
@@ -62,7 +88,7 @@ def delay_probability(servers: Array, load: Array) -> Array:
 
 def is_overloaded(servers: Array, load: Array, roundings: Array | float = 1.0) -> Array:
     """Whether `load` reaches `servers`, or would but for that many roundings on the way to it."""
-    return load >= servers * (1 - roundings * jnp.finfo(load.dtype).eps)
+    return load >= servers * (1 - roundings * epsilon())
 
 
 def is_swamped_by_rounding(condition: Array) -> Array:

@@ -1,8 +1,10 @@
-"""One driver for every iteration, and one rule for its derivative.
+"""Fixed-point iteration, and its derivative by the implicit function theorem.
 
 If `residual(x, p) = 0` defines `x(p)`, then `dx = -(d residual / dx)^-1 (d residual / dp) dp`. So
 the loop that finds `x` is never differentiated: run it on `stop_gradient` inputs with `iterate`,
 then pass the result through `implicit`. The rule holds to any order, forward and reverse.
+
+Source: Blondel and others (2022).
 """
 
 from collections.abc import Callable

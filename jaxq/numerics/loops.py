@@ -1,4 +1,7 @@
-"""A loop that stops early and still has reverse derivatives."""
+"""A loop that stops early and still has reverse derivatives, by nested checkpointing.
+
+Source: Griewank (1992).
+"""
 
 from collections.abc import Callable
 from typing import TypeVar

@@ -9,6 +9,8 @@ f(v) = exp(x v - y (e^v - 1)):
 Only the side away from the peak is integrated. There f falls steadily, like something between an
 exponential and a Gaussian, so one Gauss-Legendre rule serves every size, and differentiates to any
 order. The other side is the larger part of a whole, so subtracting to get it costs no digits.
+
+Source: Loader (2000), for the terms; Jagerman (1974), for the integral.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""Non-negative numbers of unlimited range, whose zeros keep their derivatives.
+"""Extended-range arithmetic on non-negative numbers, whose zeros keep their derivatives.
 
 A logarithm has the range too, but no derivative at zero, and zero loads and rates are ordinary
 input. Here the value is `mantissa * exp(scale)`: only the mantissa is differentiated, and an exact

@@ -1,4 +1,7 @@
-"""What `vmap` alone does slowly on a CPU: rare branches, and long loops of small steps."""
+"""All that jaxq knows of XLA: what `vmap` alone does slowly on a CPU, and the ways around it.
+
+Those are rare branches, which `vmap` turns into selects, and long loops of small steps.
+"""
 
 from collections.abc import Callable
 from typing import Any

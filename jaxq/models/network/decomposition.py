@@ -3,6 +3,8 @@
 Each node is a GI/G/m queue described by rates and squared coefficients of variation (scv). The
 code carries each scv as its excess over 1, so a Jackson network is all zeros and comes out exact.
 A node's feedback to itself is folded into its service first, which makes M/G/1 with feedback exact.
+
+Source: Whitt (1983); Kraemer and Langenbach-Belz (1976).
 """
 
 from typing import NamedTuple
@@ -16,6 +18,7 @@ from jaxq.models.network.traffic import Flows, visit_counts
 from jaxq.numerics.erlang import delay_probability
 from jaxq.numerics.fixed_point import iterate
 from jaxq.numerics.small import matmul
+from jaxq.numerics.tolerances import epsilon, tiny
 
 Nodes = Float[Array, " nodes"]
 
@@ -35,6 +38,8 @@ class Streams(NamedTuple):
     """Squared routing probabilities: how much of a departure stream's excess follows a link."""
     outside: Nodes
     """The part of the merged excess that arrivals from outside bring."""
+    outside_share: Nodes
+    """The share of `rate` that comes from outside."""
     number: Nodes
     """The effective number of streams."""
     service_excess: Nodes
@@ -51,10 +56,10 @@ def streams(flows: Flows, arrival_rate: Nodes, arrival_scv: Nodes, service_scv: 
     share = jnp.where(fed, arrival_rate / jnp.where(fed, rate, 1.0), 1.0)
     # Rates are squared here, so scale them; a flow too faint even then counts as a single stream.
     relative = rate / lax.stop_gradient(jnp.where(fed.any(), rate.max(), 1.0))
-    clear = relative**2 > jnp.finfo(rate.dtype).tiny ** 0.4
+    clear = relative**2 > tiny() ** 0.4
     squares = share**2 + matmul(relative**2, passing) / jnp.where(clear, relative**2, 1.0)
     count = 1 / jnp.where(clear, squares, 1.0)
-    return Streams(rate, passing, share * (arrival_scv - 1), count, onward * (service_scv - 1))
+    return Streams(rate, passing, share * (arrival_scv - 1), share, count, onward * (service_scv - 1))
 
 
 def arrival_excess(merged: Array, count: Array, utilization: Array) -> Array:
@@ -102,7 +107,7 @@ def mean_delay(load: Array, servers: Array, arrival: Array, service: Array) -> A
     variability = jnp.where(variability >= 0, variability, 0.0)
     smooth = arrival < 0
     spread = 3 * load * variability
-    felt = smooth & (spread > servers * jnp.finfo(load.dtype).eps)
+    felt = smooth & (spread > servers * epsilon())
     exponent = (servers - load) * arrival**2 / jnp.where(felt, spread, 1.0)
     correction = jnp.where(felt, jnp.exp(-exponent), ~smooth)
     markovian = delay_probability(servers, load) / (servers - load)
@@ -117,7 +122,7 @@ def _solve(
     C is `kept[:, None] * passing` or its transpose, and `before` is the reciprocal of `after`.
     Sweeps share one matrix across a batch, where an elimination is needed for every point.
     """
-    tolerance = 4 * jnp.finfo(source.dtype).eps
+    tolerance = 4 * epsilon()
 
     def sweep(guess: Array) -> tuple[Array, Array]:
         sent = before * guess

@@ -91,4 +91,7 @@ def isolated_metrics(
         departure = decomposition.departure_excess(arrival, excess, utilization, servers)
         downstream = around.price * departure
     metrics = node_metrics(loading, service, servers, service * delay, average_number=average)
-    return metrics | {"downstream": downstream, "usable": ~(loading.overloaded | loading.swamped)}
+    return metrics | {
+        "downstream": downstream,
+        "usable": ~(loading.overloaded | loading.ill_conditioned),
+    }

@@ -1,6 +1,6 @@
 """The open network: its fields, checks and solution."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -9,14 +9,15 @@ from jaxtyping import Array, Float
 
 from jaxq.core.arrays import to_host
 from jaxq.core.checks import Requirement, rounding_slack, whole_number, within_limit
-from jaxq.core.fields import Real, Reals, real
+from jaxq.core.fields import Labels, Real, Reals, names, real
 from jaxq.core.model import Model
-from jaxq.core.solution import Solution, metric
+from jaxq.core.solution import Solution, metric, state
 from jaxq.core.status import ADVICE, Status
 from jaxq.core.text import brief, number, unknown
 from jaxq.models.network import decomposition
 from jaxq.models.network.nodes import Loading, node_metrics, offer
 from jaxq.models.network.recursion import FORMS, recur
+from jaxq.models.network.reliability import unreliable_nodes
 from jaxq.models.network.traffic import can_leave, solve_flows
 
 MAX_NODES = 5_000
@@ -29,12 +30,11 @@ DEFAULT_STEPS = 1_000
 Nodes = Float[Array, " nodes"]
 
 
-def name_nodes(indices: np.ndarray) -> str:
-    """`"node 2"` or `"nodes 2, 5"` for a message, with the way that they are counted."""
-    listed = ", ".join(map(str, indices[:10])) + f" and {len(indices) - 10} more" * (
-        len(indices) > 10
-    )
-    return f"node{'s' * (len(indices) > 1)} {listed} (counting from 0)"
+def name_nodes(indices: np.ndarray, stations: Sequence[str] | None = None) -> str:
+    """`"node 2"` or `"nodes 2, 5"` for a message: by name, or with the way that they are counted."""
+    listed = ", ".join(stations[index] if stations else str(index) for index in indices[:10])
+    listed += f" and {len(indices) - 10} more" * (len(indices) > 10)
+    return f"node{'s' * (len(indices) > 1)} {listed}{'' if stations else ' (counting from 0)'}"
 
 
 class NetworkSolution(Solution):
@@ -42,6 +42,22 @@ class NetworkSolution(Solution):
 
     When some nodes are overloaded their means and `mean_sojourn` are infinite. `throughput` and
     `utilization` are then the offered ones, and the other nodes' means are for that offered flow.
+
+    Attributes:
+        mean_number: The customers at each node, waiting or in service.
+        mean_queue: Those who are waiting.
+        mean_wait: The wait of one visit.
+        mean_response: The wait and the service of one visit.
+        utilization: The share of each node's servers that are busy.
+        throughput: The visits to each node per unit time.
+        mean_sojourn: The time from entering the network to leaving it.
+        average_number: With the recursion, the trapezoid mean of `mean_number` over its steps.
+        trajectory: With the recursion and `keep=True`, the numbers at every step.
+
+    Examples:
+        >>> import jaxq
+        >>> print(jaxq.Network([1, 0], [[0, 1], [0.2, 0]], [0.4, 0.6]).solve().throughput)
+        [1.25 1.25]
     """
 
     mean_number: Nodes = metric("customers")
@@ -53,14 +69,22 @@ class NetworkSolution(Solution):
     mean_sojourn: Float[Array, ""] = metric("time")
     average_number: Nodes | None = metric("customers", default=None)
     trajectory: Float[Array, "steps+1 nodes"] | None = metric("customers", sized=True, default=None)
+    _unreliable: Array = state()
 
     def _advice(self, status: Status) -> str:
+        stations = dict(self._names).get("nodes")
+        if status == Status.UNRELIABLE:
+            return (
+                "two moments do not settle the wait at "
+                f"{name_nodes(np.flatnonzero(self._unreliable), stations)}: the decomposition may "
+                'be off by over 25% there. Use method="simulation", or for one node Queue or Replay.'
+            )
         if status == Status.UNSTABLE:
             nodes = np.flatnonzero(np.isinf(self.mean_number))
             return (
-                f"work arrives at least as fast as it can be served at {name_nodes(nodes)}, with "
-                f"utilization up to {number(np.max(self.utilization))}. Lower the load or add "
-                "servers there."
+                "work arrives at least as fast as it can be served at "
+                f"{name_nodes(nodes, stations)}, with utilization up to "
+                f"{number(np.max(self.utilization))}. Lower the load or add servers there."
             )
         if status == Status.NOT_CONVERGED:
             return (
@@ -73,18 +97,30 @@ class NetworkSolution(Solution):
 class Network(Model[NetworkSolution]):
     """An open network of first-come-first-served nodes with unbounded queues.
 
-    A customer who leaves node i goes to node j with probability `routing[i, j]`, and leaves the
-    network with whatever the row lacks of 1. `arrival_rate` and `arrival_scv` describe arrivals
-    from outside; an scv is a squared coefficient of variation. A scalar serves for every node.
-
-    `"decomposition"` is exact when every scv is 1, and else Whitt's two-moment approximation.
+    `"decomposition"` is exact when every scv (squared coefficient of variation) is 1, and else
+    Whitt's two-moment approximation, which is `UNRELIABLE` where it may be 25% off.
     `"recursion"` is Koluzaeva's recursion in time, which ignores most queueing. It takes `initial`
     (the number at each node), `steps`, `form` (`"auto"`, `"basic"` or `"improved"`) and `keep`.
 
-    >>> import jaxq
-    >>> line = jaxq.Network([1, 0], routing=[[0, 1], [0.2, 0]], mean_service=[0.4, 0.6])
-    >>> print(line.solve().mean_number.round(4), f"{line.solve().mean_sojourn:.4f}")
-    [1. 3.] 4.0000
+    Args:
+        arrival_rate: The arrivals from outside at each node, per unit time. Here and below, a
+            scalar serves for every node.
+        routing: The probability of going from each node (row) to each node. A customer leaves the
+            network with whatever the row lacks of 1.
+        mean_service: The mean time of one service at each node.
+        servers: The servers at each node.
+        service_scv: The scv of each node's service times.
+        arrival_scv: The scv of the gaps between arrivals from outside.
+        stations: Names for the nodes, which tables show and paths and metrics accept.
+
+    Raises:
+        ValueError: A field is out of range, or from some node customers can never leave.
+
+    Examples:
+        >>> import jaxq
+        >>> line = jaxq.Network([1, 0], routing=[[0, 1], [0.2, 0]], mean_service=[0.4, 0.6])
+        >>> print(line.solve().mean_number.round(4), f"{line.solve().mean_sojourn:.4f}")
+        [1. 3.] 4.0000
     """
 
     arrival_rate: Reals = real("nodes", broadcast=True, unit="per time")
@@ -95,6 +131,7 @@ class Network(Model[NetworkSolution]):
     )
     service_scv: Reals = real("nodes", default=1, broadcast=True)
     arrival_scv: Reals = real("nodes", default=1, broadcast=True)
+    stations: Labels = names("nodes")
 
     methods: ClassVar[tuple[str, ...]] = ("decomposition", "recursion")
 
@@ -140,7 +177,10 @@ class Network(Model[NetworkSolution]):
 
     def _solve_decomposition(self) -> NetworkSolution:
         loading = loading_of(self)
-        return self._solution(loading, decompose(self, loading)[0])
+        wait, inflow, _ = decompose(self, loading)
+        delay = wait / jnp.where(self.mean_service > 0, self.mean_service, 1.0)
+        scv, load = (self.arrival_scv, self.service_scv), loading.stable_load
+        return self._solution(loading, wait, unreliable_nodes(inflow, *scv, load, self.servers, delay))
 
     def _solve_recursion(
         self, *, initial: Array, steps: int, form: str, keep: bool
@@ -158,13 +198,14 @@ class Network(Model[NetworkSolution]):
         return self._solution(
             loading,
             self.mean_service * course.delay,
+            unreliable=jnp.zeros(len(self.routing), bool),
             valid=((initial >= 0) & jnp.isfinite(initial)).all(),
             average_number=course.average_number,
             trajectory=course.trajectory,
         )
 
     def _solution(
-        self, loading: Loading, wait: Nodes, valid: Array | bool = True, **more: Array | None
+        self, loading: Loading, wait: Nodes, unreliable: Array, valid: Array | bool = True, **more: Array | None
     ) -> NetworkSolution:
         flows, unstable = loading.flows, loading.overloaded.any()
         metrics: dict[str, Any] = node_metrics(
@@ -173,11 +214,13 @@ class Network(Model[NetworkSolution]):
         entering = self.arrival_rate.sum()
         visits = flows.rate / jnp.where(entering > 0, entering, 1.0)
         sojourn = (jnp.where(entering > 0, visits, flows.visits) * (wait + self.mean_service)).sum()
-        status = jnp.where(loading.swamped.any(), Status.NOT_CONVERGED, Status.OK)
+        status = jnp.where(unreliable.any(), Status.UNRELIABLE, Status.OK)
+        status = jnp.where(loading.ill_conditioned.any(), Status.NOT_CONVERGED, status)
         return NetworkSolution(
             **metrics,
             mean_sojourn=jnp.where(unstable, jnp.inf, sojourn),
             status=jnp.where(valid, jnp.where(unstable, Status.UNSTABLE, status), Status.INVALID),
+            _unreliable=unreliable,
         )
 
 

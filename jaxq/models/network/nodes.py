@@ -7,7 +7,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxq.models.network.traffic import Flows
-from jaxq.numerics.erlang import is_overloaded, is_swamped_by_rounding
+from jaxq.numerics.erlang import is_overloaded
+from jaxq.numerics.tolerances import is_ill_conditioned
 
 
 class Loading(NamedTuple):
@@ -16,8 +17,12 @@ class Loading(NamedTuple):
     flows: Flows
     load: Float[Array, "*options nodes"]
     overloaded: Bool[Array, "*options nodes"]
-    swamped: Bool[Array, "*options nodes"]
+    ill_conditioned: Bool[Array, "*options nodes"]
     """Whether rounding leaves too little of a node's spare capacity to trust its wait."""
+
+    @property
+    def swamped(self) -> Array:
+        return self.ill_conditioned
 
     @property
     def stable_load(self) -> Array:
@@ -32,7 +37,7 @@ def offer(flows: Flows, mean_service: Array, servers: Array) -> Loading:
     roundings = lax.stop_gradient(1 + len(flows.rate) * flows.visits.max())
     condition = lax.stop_gradient(roundings * servers / (servers - load))
     overloaded = is_overloaded(servers, load, jnp.minimum(roundings, 64))
-    return Loading(flows, load, overloaded, is_swamped_by_rounding(condition))
+    return Loading(flows, load, overloaded, is_ill_conditioned(condition))
 
 
 def node_metrics(

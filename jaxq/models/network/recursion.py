@@ -1,4 +1,9 @@
-"""Koluzaeva's recursion in time. Nodes do not interact, so it works entry by entry on any shape."""
+"""Koluzaeva's mean-value recursion in time, for the number at each node of an open network.
+
+Nodes do not interact, so it works entry by entry on any shape.
+
+Source: Koluzaeva, whose formula numbers are quoted.
+"""
 
 import functools
 from collections.abc import Callable

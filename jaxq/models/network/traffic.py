@@ -1,4 +1,7 @@
-"""The flows that a routing matrix gives, and whether it lets every customer leave."""
+"""The traffic equations of an open network, and whether its routing lets every customer leave.
+
+Source: Jackson (1957).
+"""
 
 from typing import Any, NamedTuple
 

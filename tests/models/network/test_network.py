@@ -149,3 +149,35 @@ def test_against_ciw(stages):
         assert_within_interval(response, rows)
     else:
         close(response, rows.mean(axis=0), 0.05)
+
+
+@pytest.mark.parametrize(
+    ("fields", "ok"),
+    [
+        ((2.566, 0.952, 12, 2.52, 173), False),  # A log with these moments waits 1.43, not 0.00009.
+        ((2.566, 0.952, 12, 2.52, 120), False),
+        ((0.5, 1.0, 4, 100, 1), True),
+        ((2.4, 1.0, 4, 100, 1), False),
+        ((0.9, 1.0, 1, 1000, 1), True),  # Pollaczek-Khinchine is exact.
+        ((0.95, 1.0, 1, 0, 0), True),
+        ((0.9, 1.0, 1, 1, 0), True),
+        ((9.0, 1.0, 10, 0, 1), True),
+        ((0.98, 1.0, 1, 4, 4), True),
+        ((2.0, 1.0, 1000, 20, 20), True),  # Nobody waits.
+    ],
+)
+def test_two_moments_are_ok_only_where_they_settle_the_wait(fields, ok):
+    rate, *others = fields
+    solution = jaxq.Network([rate], [[0]], *others, stations=["pool"]).solve()
+    assert solution.status == (jaxq.Status.OK if ok else jaxq.Status.UNRELIABLE)
+    assert np.isfinite(solution.mean_wait).all()
+    if not ok:
+        with pytest.raises(jaxq.SolveError, match=r"UNRELIABLE.*node pool.*simulation"):
+            solution.check()
+
+
+def test_an_overloaded_nodes_utilization_keeps_its_slope():
+    def utilization(rate):
+        return jaxq.Network([rate], [[0]], 3.0, 2).solve().utilization[0]
+
+    assert jax.grad(utilization)(1.0) == 1.5
