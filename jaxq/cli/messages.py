@@ -15,7 +15,7 @@ _PHRASES = {
     r"where=\{'(.*?)': (?:'(.*?)'|\.\.\.)\}": lambda match: (
         "--where " + shlex.quote(f"{match[1]}={match[2] or 'VALUE'}")
     ),
-    r"\b(aggregate|interval)=1800\b": r"--\1 30min",
+    r"\baggregate=(\d+)": r"--aggregate \1s",
     r"use jaxq\.sweep or jax\.vmap": "use jaxq sweep. A decimal takes a point, not a comma",
     r"Use 64-bit floats, (?:or |and )?(\w)": lambda match: match[1].upper(),
     r"plot a slice of to_xarray\(\) instead": "plot fewer values, or one entry of the metric",

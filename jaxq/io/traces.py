@@ -317,6 +317,13 @@ class _Reading:
         _refuse_lost_dates(self.table, self.label or 0, times)
         if times.remedy and np.diff(times.seconds).min(initial=0) < -intervals.DAY / 2:
             raise ValueError("the times of day go back. Add the dates if they pass midnight")
+        steps = np.diff(np.unique(times.seconds))
+        step = steps.min() if steps.size else intervals.DAY * (times.start % intervals.DAY == 0)
+        if step > length and len(steps) + 1 <= len(times.seconds) / 2 and not (steps % step).any():
+            raise ValueError(
+                f"the times in {times.cells.titles[0]} are rounded to {span(step)}, so calls "
+                f"cannot be counted in less. Pass aggregate={step:g}, or time_column="
+            )
         self.cells = times.cells
         self.taken.append(f"one call a row, at the time in {times.cells.titles[0]} {times.form}")
         return Intervals(np.ones(len(times.seconds), np.int64), None, None)

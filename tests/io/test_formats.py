@@ -84,6 +84,7 @@ SAVED = {
     "nested parquet": parquet(pl.DataFrame(RECORDS)),
     "json lines": lines(RECORDS),
     "packed json lines": gzip.compress(lines(RECORDS).encode("utf-16")),
+    "json lines under a comment": "# exported\n" + lines(RECORDS),
     "json list": json.dumps(RECORDS, indent=2),
 }
 
@@ -207,6 +208,17 @@ def test_k6(write):
     assert jaxq.read_durations(path).tolist() == [0.25, 0.001125, 0.04]
 
 
+def test_a_w3c_log(write):
+    head = (
+        "#Version: 1.0\n#Date: 2024-03-14 08:00:00\n#Fields: date time s-ip cs-method time-taken\n"
+    )
+    path = write(
+        head + "2024-03-14 09:00:00 192.0.2.1 GET 15\n2024-03-14 09:00:02 192.0.2.1 PUT 250\n"
+    )
+    assert jaxq.read_trace(path).tolist() == [0, 2]
+    assert jaxq.read_durations(path).tolist() == [0.015, 0.25]
+
+
 def test_json_lines():
     times = jaxq.read_trace(INPUTS / "json_lines.jsonl", "timestamp", unit="ms")
     assert (len(times), times[1]) == (30, 0.401)
@@ -219,11 +231,17 @@ def test_a_log_with_a_cut_line():
 ACCESS = (
     '192.0.2.1 - ann [%d/%b/%Y:%H:%M:%S -0700] "GET /a?b=1 HTTP/1.1" 200 512 "-" "A (b, c) 1.0"'
 )
-LOGGED = [dt.datetime(2023, 12, 31, 23, 59, 58) + dt.timedelta(seconds=s) for s in (0, 1, 86405)]
+LOGGED = [
+    dt.datetime(2023, 12, 31, 23, 59, 58, tzinfo=dt.UTC) + dt.timedelta(seconds=s)
+    for s in (0, 1, 86405)
+]
 
 
 def log(form, ends=("started", "user 7 left, again; twice", "took the lock")):
-    return "".join(f"{m:{form}} {end}\n" for m, end in zip(LOGGED, ends, strict=True))
+    return "".join(
+        f"{m:{form.replace('%s', str(int(m.timestamp())))}} {end}\n"
+        for m, end in zip(LOGGED, ends, strict=True)
+    )
 
 
 @pytest.mark.parametrize(
@@ -244,6 +262,9 @@ def log(form, ends=("started", "user 7 left, again; twice", "took the lock")):
         "%m-%d %H:%M:%S.811  1702  2395 D Window:",
         "app.log.1 %Y-%m-%d %H:%M:%S.008 25746 INFO api",
         'level=info time="%Y-%m-%dT%H:%M:%SZ" msg=',
+        "I%m%d %H:%M:%S.123456       1 main.go:12]",
+        "[%m.%d %H:%M:%S] chrome.exe -",
+        "%s.779    180 192.0.2.1 TCP_MISS/200 411",
         "%y%m%d %H%M%S 148 INFO dfs.Node:",
     ],
 )

@@ -127,7 +127,11 @@ def test_a_log_of_calls_is_counted(write):
     path = INPUTS / "one_row_per_call.csv"
     with pytest.raises(ValueError, match="aggregate="):
         jaxq.read_counts(path)
-    assert jaxq.read_counts(path, aggregate=900).tolist() == [6, 0, 6, 0, 6]
+    assert jaxq.read_counts(path, aggregate=1800).tolist() == [6, 6, 6]
+    with pytest.raises(ValueError, match="rounded to 30 min"):
+        jaxq.read_counts(path, aggregate=900)
+    for text in ("t\n9:00:07\n9:01:30\n9:50:01\n", "time\n7.5\n90\n3001\n"):
+        assert jaxq.read_counts(write(text), aggregate=900).tolist() == [2, 0, 0, 1]
     found = read_intervals(path, aggregate=3600, handling_column="call_length")
     assert found.handling_time.tolist() == pytest.approx([3121 / 12, 1434 / 6])
     unclear = write("t,line\n9:00,4\n9:00,7\n9:30,5\n")

@@ -12,7 +12,10 @@ import numpy as np
 import pytest
 
 import jaxq
-from jaxq.io.model_files import from_dict, to_dict
+from jaxq.cli import values
+from jaxq.core.fields import Spec, declare, names, parts
+from jaxq.io.model_files import descriptions, from_dict, to_dict
+from tests.contract_table import TABLE
 from tests.test_reference import CASES, build
 
 STORED = Path(__file__).parent / "stored"
@@ -75,11 +78,47 @@ def test_every_part_round_trips(name, tmp_path):
     assert_round_trips(getattr(jaxq, name)(*PARTS[name]), tmp_path)
 
 
-def test_no_public_class_is_left_untested():
+def kinds_in(description):
+    if isinstance(description, dict):
+        return {description.get("kind"), *kinds_in([*description.values()])}
+    return set().union(*map(kinds_in, description)) if isinstance(description, list) else set()
+
+
+def test_every_public_class_round_trips(tmp_path):
+    """A new class needs a reference case, a row of the contract table, or an entry here."""
+    models = [row.build(1.0, 1.0) for row in TABLE.values()]
+    models.append(jaxq.TransientChain(MODELS["lattice"](), np.full((2, 3), 1 / 6), [0.5, 1]))
+    own = [model for model in models if hasattr(jaxq, type(model).__name__)]
+    for model in own:
+        assert_round_trips(model, tmp_path)
+    described = [*map(to_dict, own), *(case["model"] for case in CASES.values())]
     with pytest.raises(ValueError, match="unknown kind") as refusal:
         from_dict({"kind": "?"})
     valid = str(refusal.value).partition("Valid: ")[2].rstrip(".").split(", ")
-    assert set(valid) == {*PARTS, *(type(make()).__name__ for make in MODELS.values())}
+    assert set(valid) - {*PARTS, *kinds_in(described)} == set()
+
+
+class Composite(jaxq.Model):
+    laws: tuple = parts(jaxq.Distribution, "law", single=True, from_number=jaxq.Deterministic)
+    servers: jaxq.Reals = jaxq.real("stations", infinite=True)
+    stations: tuple = names("stations")
+    routes: tuple = declare(Spec(), default=(), static=True)
+
+
+def test_lists_of_laws_names_ragged_lists_and_infinity(tmp_path, monkeypatch):
+    own = descriptions._own_class
+    monkeypatch.setattr(
+        descriptions, "_own_class", lambda n: Composite if n == "Composite" else own(n)
+    )
+    law = jaxq.Erlang(2, THIRD)
+    for laws in (law, [law, 2.0]):
+        assert_round_trips(Composite(laws, [2, np.inf], ["inf", "dépôt"], [[0], [0, 1]]), tmp_path)
+    json.loads((tmp_path / "model.JSON").read_text(), parse_constant=pytest.fail)
+    typed = {"laws": values.value("[Erlang(2, 1/3), 2]"), "servers": values.value("1,inf")}
+    model = from_dict({"kind": "Composite", **typed})
+    assert_identical(model, Composite([law, 2.0], [1, np.inf]))
+    with pytest.raises(ValueError, match=r"laws\[1\]: .*'kind' is missing"):
+        from_dict({"kind": "Composite", "servers": [1], "laws": [1, {"mean": 1}]})
 
 
 @pytest.mark.parametrize("suffix", [".toml", ".json"])

@@ -152,7 +152,7 @@ ELAPSED = (
 """A duration as a stopwatch shows it."""
 
 _TIME_OF_DAY = r"[0-9]{1,2}:[0-9]{2}(?::[0-9]{2})?(?: ?[AaPp][Mm])?"
-SLOT = rf"^(?P<day>\S+ )??(?P<start>{_TIME_OF_DAY}) ?(?:-|\u2013|to) ?(?P<end>{_TIME_OF_DAY})$"
+SLOT = rf"^(?P<day>.+ )??(?P<start>{_TIME_OF_DAY}) ?(?:-|\u2013|to) ?(?P<end>{_TIME_OF_DAY})$"
 """An interval's label with both its ends, as in 09:00-09:15, perhaps after a date."""
 
 _MISSING = re.compile(r"[-?.]*|n/?a|n\.a\.|<na>|na[nt]|null|none|[+-]?inf(inity)?|#[a-z/0]+[!?a]")

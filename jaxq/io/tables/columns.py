@@ -33,7 +33,7 @@ GAPS = Wanted(
 DURATIONS = Wanted(
     "durations",
     (Kind.NUMBER, Kind.CLOCK),
-    r"durations?|service|handl.*|aht|talk|wait.*|hold.*|wrap|latency|elapsed|.*times?|seconds|rt",
+    r"durations?|service|handl.*|aht|talk|wait.*|hold.*|wrap|latency|elapsed|.*times?|seconds|minutes|rt",
 )
 COUNTS = Wanted(
     "counts",
@@ -58,20 +58,23 @@ def recognise(table: Table) -> None:
     for index in range(table.layout.width):
         if table.layout.kinds[index] is Kind.NUMBER and (kind := _compact_kind(table, index)):
             table.set_kind(index, kind)
-    at = {" ".join(words(name)): index for index, name in enumerate(table.layout.names)}
-    metric = next((at[n] for n in ("metric name", "metric", "variable", "measure") if n in at), -1)
-    if {"time stamp", "elapsed"} <= set(at) and {"label", "response code", "success"} & set(at):
-        timed = ("time stamp", "elapsed", "latency", "idle time", "connect")
-        _load_test(table, "JMeter", at["time stamp"], at["elapsed"])
-        table.set_units({at[name]: "ms" for name in timed if name in at})
-    elif {"metric name", "timestamp", "metric value"} <= set(at):
-        _k6(table, metric, at["timestamp"], at["metric value"])
-    elif {"type", "metric", "data time", "data value"} <= set(at):
-        _k6(table, metric, at["data time"], at["data value"])
+    at = {"".join(words(name)): index for index, name in enumerate(table.layout.names)}
+    metric = next((at[n] for n in ("metricname", "metric", "variable", "measure") if n in at), -1)
+    if {"timestamp", "elapsed"} <= set(at) and {"label", "responsecode", "success"} & set(at):
+        timed = ("timestamp", "elapsed", "latency", "idletime", "connect")
+        _load_test(table, "JMeter", at["timestamp"], at["elapsed"])
+        units = {at[name]: "ms" for name in timed if name in at}
+        if any(re.fullmatch(r"\d{10}", cell) for cell in table.sample(at["timestamp"])):
+            units[at["timestamp"]] = "?"  # Someone has turned them into seconds, perhaps.
+        table.set_units(units)
+    elif {"metricname", "timestamp", "metricvalue"} <= set(at):
+        _k6(table, metric, at["timestamp"], at["metricvalue"])
+    elif {"type", "metric", "datatime", "datavalue"} <= set(at):
+        _k6(table, metric, at["datatime"], at["datavalue"])
         table.where = {at["type"]: ["Point"], **table.where}
-    elif "time taken" in at and {"s ip", "s port", "sc substatus"} & set(at):  # Microsoft IIS.
-        table.defaults[DURATIONS.what], table.per_call = at["time taken"], True
-        table.set_units({at["time taken"]: "ms"})
+    elif "timetaken" in at and {"sip", "sport", "scsubstatus"} & set(at):  # Microsoft IIS.
+        table.defaults[DURATIONS.what], table.per_call = at["timetaken"], True
+        table.set_units({at["timetaken"]: "ms"})
     elif metric >= 0 and "value" in at and metric not in table.where:
         _refuse_several_metrics(table, metric)
 
@@ -178,9 +181,10 @@ def candidates(table: Table, wanted: Wanted) -> list[int]:
 
 
 def _may_be_count(table: Table, index: int) -> bool:
-    """A column named as a duration is no count, and "Minutes per call" is none either."""
+    """A column named as a time, a date or a duration is no count."""
     name = table.name(index)
     timed = is_stopwatch(name) or is_named(table, index, DURATIONS)
+    timed |= is_named(table, index, TIMES) or (is_day(table, index) and "per" not in words(name))
     timed |= any(map(unit_in, [*words(name)[:1], name]))
     return is_named(table, index, COUNTS) or not timed or words(name) == ["total"]
 
@@ -199,7 +203,7 @@ def _is_moment(table: Table, index: int) -> bool:
     kinds = table.layout.kinds
     if kinds[index] is Kind.CLOCK and len(time_parts(table, index)) > 1:
         return index == kinds.index(Kind.CLOCK)  # A later one may as well be a duration.
-    return kinds[index] in (Kind.TIMESTAMP, Kind.DATE)
+    return kinds[index] in (Kind.TIMESTAMP, Kind.DATE) or index == table.defaults.get(TIMES.what)
 
 
 def timestamp_columns(table: Table) -> list[int]:

@@ -45,7 +45,7 @@ _KEY_RECORDS = 5000
 """The JSON records in which keys are sought."""
 _THREE_DECIMALS = r"^(-?\d{1,3}\.\d{3})$"
 """A typed number such as 1.234 gets one more 0, so that its point cannot be read as thousands."""
-_BETWEEN_RECORDS = re.compile(r"[\s,\[\]\ufeff\x1a\x1e]*")
+_BETWEEN_RECORDS = re.compile(r"(?:[\s,\[\]\ufeff\x1a\x1e]++|(?:#|//|```)[^\n]*+)*+")
 
 
 def open_table(path: FileName, column: ColumnName, dialect: Mapping[str, Any]) -> Table:
@@ -73,7 +73,9 @@ def _text(data: bytes, column: ColumnName, dialect: Mapping[str, Any]) -> Table:
     encoding = dialect.get("encoding") or source.detect_encoding(data, name)
     start = source.open_text(data, encoding).read(1 << 16)
     start = start.split("\n", dialect.get("skip_lines", 0))[-1].lstrip("\ufeff \t\n")
-    if re.match(r'(\[\s*)?\{\s*"', start) and not dialect.get("separator"):
+    objects = len(re.findall(r'(?m)^\{\s*"', start)) > start.count("\n") / 2
+    is_json = objects or re.match(_BETWEEN_RECORDS.pattern + r'\{\s*"', start)
+    if is_json and not dialect.get("separator"):
         return _json(functools.partial(_records, data, encoding, dialect), dialect)
     if re.match(r"<(\?xml|!doctype|html)", start, re.IGNORECASE):
         raise ValueError("it is XML or HTML, which is not read. Save it as CSV.")
@@ -219,7 +221,10 @@ def _fields(name: str, column: pl.Expr, kind: Any) -> Iterator[tuple[str, pl.Exp
         sign = pl.when(column.to_physical() < 0).then(pl.lit("-")).otherwise(pl.lit(""))
         padded = ((whole // 60 % 60, 2), (whole % 60, 2), (part, digits))
         minute, second, fraction = (n.cast(pl.String).str.zfill(width) for n, width in padded)
-        yield name, sign + (whole // 3600).cast(pl.String) + ":" + minute + ":" + second + "." + fraction
+        yield (
+            name,
+            sign + (whole // 3600).cast(pl.String) + ":" + minute + ":" + second + "." + fraction,
+        )
     elif kind == pl.Time:
         yield name, column.dt.to_string("%H:%M:%S%.f")
     elif kind.is_numeric():
@@ -271,7 +276,7 @@ def _records(data: bytes, encoding: str, dialect: Mapping[str, Any]) -> Iterator
             if rest.strip() or not dialect.get("skip_footer"):
                 raise ValueError(
                     f"line {line} is not valid JSON, or is above the limit of {MAX_ROW_LENGTH:,} "
-                    f"characters: {brief(cut)}. Mend it, or if it is the last pass skip_footer=1"
+                    f"characters: {brief(cut)}. Mend it, or pass skip_lines= or skip_footer=1"
                 ) from None
             record, at = {}, len(text)
         yield line, record

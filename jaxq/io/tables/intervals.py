@@ -51,12 +51,16 @@ def is_time(table: Table, index: int) -> bool:
 
 def is_call_log(table: Table, label: int | None, date_order: str | None) -> bool:
     """Whether each row is one call, where no column of counts was named by the user."""
-    if table.per_call or label is None or not is_time(table, label):
+    if table.per_call or label is None:
         return table.per_call
-    found = [n for n in columns.candidates(table, COUNTS) if n != label]
+    found = columns.candidates(table, COUNTS)
     found = [n for n in found if table.layout.kinds[n] in (Kind.NUMBER, Kind.MISSING)]
-    if not found:
-        return True
+    if is_time(table, label):
+        found = [n for n in found if n != label]
+    if not found or not is_time(table, label):
+        return not found and (
+            is_time(table, label) or columns.is_named(table, label, columns.TIMES)
+        )
     try:
         labels = read_labels(table, label)
         steps, off_grid = _spacing(labels, table.layout.kinds[label], date_order)

@@ -22,10 +22,10 @@ _DATE = (
     r"(?:\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}|\d{8}|\d{6}|"
     rf"(?:\d\d?[ -]{MONTH}|{MONTH} +\d\d?,?) \d{{4}})"
 )
-_YEARLESS = rf"(?:{MONTH} +\d\d?|\d\d[-/]\d\d) {_CLOCK}"
+_YEARLESS = rf"(?:{MONTH} +\d\d?|\d\d[-/.]\d\d|[IWEF]\d{{4}}) {_CLOCK}"
 _TIME = (
     rf"\b({_DATE}(?:[T:_-]|,? +){_CLOCK}{_ZONE}|{_YEARLESS}{_ZONE} (?:19|20)\d\d|{_YEARLESS}"
-    r"|^\d{6} \d{6})"
+    r"|^\d{6} \d{6}|^\d{10}(?:\d{3})?(?:\.\d+)?)"
     r"""(?:[\s\]|;)"]|[,:] |$)"""
 )
 _ACCESS = {
@@ -82,6 +82,10 @@ def _is_table(text: TextTable, found: Mapping[int, re.Match[str]]) -> bool:
     regular = all(len(cells) == layout.width for _, cells in rows) or not spaced
     if len(layout.names) > 1 and layout.header_line < min(found):
         return regular or is_usual(layout.names)
+    if layout.kinds[:1] == (Kind.NUMBER,) and all(
+        m[1].replace(".", "").isdigit() for m in found.values()
+    ):
+        return not spaced or (regular and layout.width <= 5)  # Unix times.
     whole = sum(n in found and found[n][1] in " ".join(cells) for n, cells in rows)
     dated = Kind.TIMESTAMP in layout.kinds or Kind.DATE in layout.kinds
     stamps = layout.kinds.count(Kind.TIMESTAMP)
@@ -93,7 +97,7 @@ def _is_table(text: TextTable, found: Mapping[int, re.Match[str]]) -> bool:
 
 
 def _fields(lines: Sequence[str], access: bool) -> dict[str, str]:
-    """The pattern of each field that most lines have: `key=value`, or a time at the end."""
+    """The pattern of each field that most lines have: `key=value`, or a duration."""
     fields = dict(_ACCESS) if access else {"level": _LEVEL}
     fields = {name: pattern for name, pattern in fields.items() if _most(lines, pattern)}
     keys = Counter(
@@ -109,6 +113,8 @@ def _fields(lines: Sequence[str], access: bool) -> dict[str, str]:
     endings["duration"] = (
         rf'(?:" \d{{3}} \S+|" "[^"]*") "?{number}"?$' if access else r"\s(\d+\.\d+)$"
     )
+    if not access and not _most(lines, endings["duration"]):
+        endings["duration"] = r"\d:\d\d:\d\d\S* +(\d+\.\d+) "
     fields = {name: pattern for name, pattern in endings.items() if _most(lines, pattern)} | fields
     return {name: pattern for name, pattern in fields.items() if name != "time"}
 
@@ -146,11 +152,10 @@ def _entries(frame: pl.DataFrame, *, strict: bool, quiet: bool) -> pl.DataFrame:
 
 def _with_years(times: pl.Series) -> pl.Series:
     """Syslog gives no year. Count one on at each January after a December."""
-    january, december = (
-        times.str.contains(p).to_numpy() for p in ("^(Jan|01[-/])", "^(Dec|12[-/])")
-    )
+    times = times.str.replace(r"^[IWEF]?(\d\d)[-/.]?(\d\d) ", "${1}-${2} ")
+    january, december = (times.str.contains(p).to_numpy() for p in ("^(Jan|01-)", "^(Dec|12-)"))
     turns = np.r_[0, 1 * (december[:-1] & january[1:]) - (january[:-1] & december[1:])].cumsum()
-    leap = times.str.contains(r"^(Feb\w* +|02[-/])29").to_numpy()
+    leap = times.str.contains(r"^(Feb\w* +|02-)29").to_numpy()
     years = (2000 - turns[leap][0] if leap.any() else 2001) + turns
     return (times.str.replace_all(" +", " ") + " " + pl.Series(years).cast(pl.String)).alias(
         times.name
