@@ -54,6 +54,9 @@ from .processes.phase_type import Erlang as Erlang
 from .processes.phase_type import Exponential as Exponential
 from .processes.phase_type import Hyperexponential as Hyperexponential
 from .processes.phase_type import PhaseType as PhaseType
+from .queues.metrics import QueueSolution as QueueSolution
+from .queues.multi_server import MultiServerSolution as MultiServerSolution
+from .queues.single_server import SingleServerSolution as SingleServerSolution
 from .studies.allocation import allocate_servers as allocate_servers
 from .studies.dimensioning import dimension as dimension
 from .studies.fitting import fit_arrivals as fit_arrivals

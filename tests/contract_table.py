@@ -17,6 +17,10 @@ class Row:
     solve: dict = field(default_factory=dict)
     overload: float | None = None
     slow: bool = False
+    mean: str = "mean_wait"
+    """A metric that is infinite in overload."""
+    laws: tuple[str, ...] = ()
+    """The solution's methods, which must lower for accelerators too."""
 
 
 def link(a, b):
@@ -55,24 +59,46 @@ def lattice(a, b):
     return jaxq.LatticeChain((4, 3), moves | {(-1, 0): 0.3 * i})
 
 
+def transient(a, b):
+    return jaxq.TransientChain(lattice(a, b), (1, 0), [0.5, 3.0])
+
+
+def qbd(a, b):
+    down, up = jnp.array([[2.0, 0.2], [0, 0.3 * b]]), a * jnp.array([[0.4, 0.1], [0.2, 0.3]])
+    moves = jnp.array([[0, 0.1], [0.5, 0]])
+    return jaxq.QBD(down, moves - jnp.diag((down + moves + up).sum(axis=1)), up)
+
+
+LAWS = ("number_pmf(4)", "wait_cdf(1)", "wait_quantile(0.9)")
 QUEUE = ("mean_wait", "utilization")
 TANDEM = ("blocking", "mean_number", "mean_orbit")
 RECURSION = {"method": "recursion", "initial": [5.3, 4.1, 3.2], "steps": 7}
 
 TABLE = {
     "link": Row(link, ("multicast_blocking", "unicast_blocking", "utilization")),
-    "single_server-batch": Row(batches(None), QUEUE, overload=3.0),
+    "single_server-batch": Row(batches(None), QUEUE, overload=3.0, laws=LAWS),
     "single_server-batch-bounded": Row(batches(5), (*QUEUE, "loss"), slow=True),
     "single_server-bmap": Row(bursts(None), QUEUE, overload=9.0),
-    "single_server-bmap-bounded": Row(bursts(4), (*QUEUE, "loss"), slow=True),
-    "multi_server": Row(agents(), (*QUEUE, "service_level(0.5)"), overload=3.0),
+    "single_server-bmap-bounded": Row(bursts(4), (*QUEUE, "loss"), slow=True, laws=LAWS),
+    "multi_server": Row(agents(), (*QUEUE, "service_level(0.5)"), overload=3.0, laws=LAWS),
     "multi_server-bounded": Row(agents(waiting_room=4), (*QUEUE, "loss"), slow=True),
-    "multi_server-patience": Row(agents(mean_patience=2.0), (*QUEUE, "abandonment"), slow=True),
-    "tandem-exact": Row(tandem, TANDEM),
+    "multi_server-patience": Row(
+        agents(mean_patience=2.0), (*QUEUE, "abandonment"), slow=True, laws=LAWS
+    ),
+    "tandem-exact": Row(tandem, TANDEM, laws=("joint_pmf()",)),
     "tandem-decomposition": Row(tandem, TANDEM, {"method": "decomposition"}),
     "tandem-merge": Row(tandem, TANDEM, {"method": "merge"}),
     "network-decomposition": Row(network, ("mean_number", "mean_sojourn"), overload=5.0),
     "network-recursion": Row(network, ("mean_number", "average_number"), RECURSION, overload=5.0),
     "lattice-exact": Row(lattice, ("mean(0)", "mean(1)")),
     "lattice-merge": Row(lattice, ("mean(0)", "mean(1)"), {"method": "merge"}),
+    "lattice-transient": Row(transient, ("mean(0)",), slow=True, laws=("marginal(1)",)),
+    "qbd": Row(
+        qbd,
+        ("mean_level", "decay_rate"),
+        overload=9.0,
+        slow=True,
+        mean="mean_level",
+        laws=("level_pmf(4)",),
+    ),
 }

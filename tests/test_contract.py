@@ -65,8 +65,8 @@ def test_batch_equals_plain_calls_and_failures_stay_put(name):
             close(getattr(batch, metric)[index], getattr(plain, metric), 1e-9, err_msg=metric)
     assert all(np.isnan(value[1:3]).all() for value in metric_fields(batch).values())
     if row.overload:
-        assert np.isinf(batch.mean_wait[3]).any()
-        assert not (batch.mean_wait[3] < 0).any()
+        assert np.isinf(getattr(batch, row.mean)[3]).any()
+        assert not (getattr(batch, row.mean)[3] < 0).any()
     close([slopes[0][0], slopes[1]], gradient(name)(POINT), 1e-8)
     assert not slopes[0][1:].any()
 
@@ -80,14 +80,22 @@ def test_derivatives_equal_finite_differences(name):
 
 
 def test_value_and_gradient_lower_for_accelerators(name):
+    """With the solution's methods, under strict rank promotion, and at full precision."""
     row = TABLE[name]
-    function = jax.value_and_grad(lambda model: total(row, model.solve(**row.solve)))
     leaves, structure = jax.tree.flatten(row.build(*POINT))
+
+    def everything(model):
+        solution = model.solve(**row.solve)
+        laws = sum(Metric(law)(solution).sum() for law in row.laws)
+        return total(row, solution) + laws, solution
 
     def flat(*leaves):
         model = jax.tree.unflatten(structure, leaves)
-        return jax.tree.leaves((model.solve(**row.solve), function(model)))
+        return jax.tree.leaves(jax.value_and_grad(everything, has_aux=True)(model))
 
-    exported = jax.export.export(jax.jit(flat), platforms=("cuda", "tpu"))(*map(jnp.array, leaves))
-    assert exported.platforms == ("cuda", "tpu")
-    assert "callback" not in exported.mlir_module()
+    with jax.numpy_rank_promotion("raise"):
+        lower = jax.export.export(jax.jit(flat), platforms=("cuda", "tpu"))
+        program = lower(*map(jnp.array, leaves)).mlir_module()
+    assert "callback" not in program
+    products = [line for line in program.splitlines() if "stablehlo.dot_general" in line]
+    assert all("HIGHEST" in line for line in products)

@@ -1,6 +1,9 @@
 """Cases computed independently of jaxq. Each names its source."""
 
 import json
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -47,3 +50,13 @@ def test_float32_is_right_or_says_so():
                 rtol, atol = max(5e-3, case["rtol"]), max(1e-6, case["atol"])
                 np.testing.assert_allclose(value, expected, rtol, atol, err_msg=f"{name}: {metric}")
     assert len(failed) <= len(CASES) / 10, failed
+
+
+@pytest.mark.slow
+def test_with_the_compiler_as_users_have_it():
+    """The other tests turn LLVM's optimiser off, to compile sooner."""
+    command = [sys.executable, "-m", "pytest", "-q", f"{__file__}::test_reference"]
+    run = subprocess.run(
+        command, env=os.environ | {"XLA_FLAGS": ""}, capture_output=True, text=True
+    )
+    assert run.returncode == 0, run.stdout[-4000:]

@@ -59,7 +59,9 @@ def streams(flows: Flows, arrival_rate: Nodes, arrival_scv: Nodes, service_scv: 
     clear = relative**2 > tiny() ** 0.4
     squares = share**2 + matmul(relative**2, passing) / jnp.where(clear, relative**2, 1.0)
     count = 1 / jnp.where(clear, squares, 1.0)
-    return Streams(rate, passing, share * (arrival_scv - 1), share, count, onward * (service_scv - 1))
+    return Streams(
+        rate, passing, share * (arrival_scv - 1), share, count, onward * (service_scv - 1)
+    )
 
 
 def arrival_excess(merged: Array, count: Array, utilization: Array) -> Array:

@@ -31,7 +31,7 @@ Nodes = Float[Array, " nodes"]
 
 
 def name_nodes(indices: np.ndarray, stations: Sequence[str] | None = None) -> str:
-    """`"node 2"` or `"nodes 2, 5"` for a message: by name, or with the way that they are counted."""
+    """`"node 2"` or `"nodes 2, 5"` for a message, by name or else by number."""
     listed = ", ".join(stations[index] if stations else str(index) for index in indices[:10])
     listed += f" and {len(indices) - 10} more" * (len(indices) > 10)
     return f"node{'s' * (len(indices) > 1)} {listed}{'' if stations else ' (counting from 0)'}"
@@ -77,7 +77,7 @@ class NetworkSolution(Solution):
             return (
                 "two moments do not settle the wait at "
                 f"{name_nodes(np.flatnonzero(self._unreliable), stations)}: the decomposition may "
-                'be off by over 25% there. Use method="simulation", or for one node Queue or Replay.'
+                'be off by over 25% there. Use method="simulation", or Queue for one node.'
             )
         if status == Status.UNSTABLE:
             nodes = np.flatnonzero(np.isinf(self.mean_number))
@@ -180,7 +180,9 @@ class Network(Model[NetworkSolution]):
         wait, inflow, _ = decompose(self, loading)
         delay = wait / jnp.where(self.mean_service > 0, self.mean_service, 1.0)
         scv, load = (self.arrival_scv, self.service_scv), loading.stable_load
-        return self._solution(loading, wait, unreliable_nodes(inflow, *scv, load, self.servers, delay))
+        return self._solution(
+            loading, wait, unreliable_nodes(inflow, *scv, load, self.servers, delay)
+        )
 
     def _solve_recursion(
         self, *, initial: Array, steps: int, form: str, keep: bool
@@ -205,7 +207,12 @@ class Network(Model[NetworkSolution]):
         )
 
     def _solution(
-        self, loading: Loading, wait: Nodes, unreliable: Array, valid: Array | bool = True, **more: Array | None
+        self,
+        loading: Loading,
+        wait: Nodes,
+        unreliable: Array,
+        valid: Array | bool = True,
+        **more: Array | None,
     ) -> NetworkSolution:
         flows, unstable = loading.flows, loading.overloaded.any()
         metrics: dict[str, Any] = node_metrics(

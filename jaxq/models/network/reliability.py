@@ -24,7 +24,12 @@ UPSTREAM = 8
 
 
 def unreliable_nodes(
-    inflow: Streams, arrival_scv: Nodes, service_scv: Nodes, load: Nodes, servers: Nodes, delay: Nodes
+    inflow: Streams,
+    arrival_scv: Nodes,
+    service_scv: Nodes,
+    load: Nodes,
+    servers: Nodes,
+    delay: Nodes,
 ) -> Bool[Array, " nodes"]:
     """Whether each node's mean response may be off by over `LARGEST_ERROR`.
 
@@ -49,8 +54,11 @@ def _indicator(inflow: Streams, arrival: Nodes, load: Nodes, servers: Nodes, del
     scaled = delay_probability(servers[None] / batch, load[None] / batch) / (servers - load)[None]
     markovian, waits = scaled[0], scaled * (batch + service[None] / 2)
     idle, several = 1 - utilization, jnp.clip(jnp.log(servers), 0, 2.5)
+    # In turn: bursts from outside (exact in heavy traffic) and from uneven services upstream; the
+    # regularity of both, which the decomposition damps; the service law's shape at several servers;
+    # and the correction for regular arrivals.
     effects = (
-        0.75 * (waits[1] - waits[0]) * (1 - outside * utilization),
+        0.75 * (waits[1] - waits[0]) * (1 - outside * utilization ** (1 + bursts / 8)),
         3.0 * (waits[2] - waits[0]),
         0.15 * markovian * smooth * (1 - outside),
         0.25 * markovian * even_services,

@@ -156,6 +156,7 @@ def test_against_ciw(stages):
     [
         ((2.566, 0.952, 12, 2.52, 173), False),  # A log with these moments waits 1.43, not 0.00009.
         ((2.566, 0.952, 12, 2.52, 120), False),
+        ((0.91, 1.0, 1, 0.5, 26), False),  # Lognormal gaps wait a third less.
         ((0.5, 1.0, 4, 100, 1), True),
         ((2.4, 1.0, 4, 100, 1), False),
         ((0.9, 1.0, 1, 1000, 1), True),  # Pollaczek-Khinchine is exact.
