@@ -4,27 +4,22 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxq.core.model import Model, Sizes
-from jaxq.core.paths import Path, resolve
+from jaxq.core.paths import resolve
 
 SMALLEST_CEILING = 16
 
 
-def can_pad(model: Model, path: Path, value: Any) -> bool:
-    """Whether this value of a static path can run inside a larger model.
+def ceiling(value: Any, top: Any = 2**31, smallest: Any = SMALLEST_CEILING) -> Any:
+    """The size that counts are padded to: `top`, halved while it holds them and `smallest`.
 
-    Zero and `None` cannot: they may change the structure, and so the algorithm.
+    So by default it is the next power of two. Zero is not padded: it may change the algorithm.
     """
-    scalar = len(path.index) == len(path.spec.axes or ())
-    named = len(path.names) == 1 and path.names[0] in model.paddable and not path.scale
-    return named and scalar and value is not None and value >= 1
-
-
-def ceiling(value: int) -> int:
-    """The padded size that `value` shares with its neighbours: the next power of two."""
-    return max(SMALLEST_CEILING, 1 << (int(value) - 1).bit_length())
+    halvings = np.floor(np.log2(np.maximum(top / np.maximum(value, smallest), 1)))
+    return np.where(value > 0, np.ceil(top / 2**halvings), 0).astype(np.int64)[()]
 
 
 def true_sizes(padded: Model, values: Mapping[str, Array]) -> Sizes:

@@ -1,20 +1,27 @@
-"""Letting go of compiled programs before the process runs out of memory mappings.
+"""Compiled programs: sharing them between calls, and releasing them before memory runs out.
 
 On a CPU each program holds hundreds of mappings, and JAX keeps thousands of programs. Linux allows
 a process `vm.max_map_count` mappings, often 65,530, and past that XLA aborts it.
 """
 
+import dataclasses
 import functools
 import gc
+import weakref
 from collections.abc import Callable, MutableMapping
 from pathlib import Path
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
+import jax.extend.core as jex
+import numpy as np
+from jax.extend.linear_util import WrappedFun
 
 Store = TypeVar("Store", bound=MutableMapping[Any, Any])
 
 _stores: list[MutableMapping[Any, Any]] = []
+_functions: weakref.WeakSet[Any] = weakref.WeakSet()
 _pinned = 0
 """The mappings that the last release did not free. Releasing again would not free them either."""
 
@@ -26,7 +33,7 @@ def releasable(store: Store) -> Store:
 
 
 def make_room(share: float = 0.75) -> None:
-    """Drop every cached program if they fill over `share` of the mappings that they can have."""
+    """Drop jaxq's own programs if the process has over `share` of the mappings that it can have."""
     global _pinned
     try:
         limit, used = int(Path("/proc/sys/vm/max_map_count").read_text()), _mappings()
@@ -36,7 +43,8 @@ def make_room(share: float = 0.75) -> None:
     if used - _pinned > share * (limit - _pinned):
         for store in _stores:
             store.clear()
-        jax.clear_caches()
+        for function in list(_functions):
+            function.clear_cache()
         gc.collect()
         _pinned = _mappings()
 
@@ -53,4 +61,81 @@ def jit(function: Callable[..., Any], **options: Any) -> Any:
         make_room()
         return function(*args, **kwargs)
 
-    return jax.jit(traced, **options)
+    _functions.add(compiled := jax.jit(traced, **options))
+    return compiled
+
+
+@dataclasses.dataclass(frozen=True)
+class _Operations:
+    """A jaxpr that equals any other with the same operations on the same shapes."""
+
+    key: Any = dataclasses.field(repr=False)
+    outputs: Any
+    jaxpr: Any = dataclasses.field(compare=False, repr=False)
+
+
+class Traced(eqx.Module):
+    """A traced function as a pytree: its operations are static, and its constants are leaves.
+
+    A user's function may read variables that change, so it is traced at every call of a study,
+    which is quick. A program that takes the result is compiled again only if the operations differ.
+    """
+
+    operations: _Operations = eqx.field(static=True)
+    constants: list[Any]
+
+    def __call__(self, *args: Any) -> Any:
+        found = jax.core.eval_jaxpr(
+            self.operations.jaxpr, [], *self.constants, *jax.tree.leaves(args)
+        )
+        return jax.tree.unflatten(self.operations.outputs, found)
+
+
+def trace(function: Callable[..., Any], *args: Any) -> Traced:
+    """Trace a function at the shapes of `args`, and lift out the numbers that it reads."""
+    closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
+    jaxpr, names, constants = closed.jaxpr, list(closed.jaxpr.constvars), list(closed.consts)
+
+    def lifted(atom: Any) -> Any:
+        if not isinstance(atom, jex.Literal) or np.asarray(atom.val).dtype.kind != "f":
+            return atom
+        constants.append(np.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
+        names.append(jex.Var(atom.aval))
+        return names[-1]
+
+    eqns = [eqn.replace(invars=list(map(lifted, eqn.invars))) for eqn in jaxpr.eqns]
+    outvars = list(map(lifted, jaxpr.outvars))
+    jaxpr = jaxpr.replace(constvars=[], invars=[*names, *jaxpr.invars], outvars=outvars, eqns=eqns)
+    return Traced(_Operations(_fingerprint(jaxpr), jax.tree.structure(shapes), jaxpr), constants)
+
+
+def _fingerprint(thing: Any) -> Any:
+    """A hashable value that is equal only for jaxprs, or parameters of theirs, that act alike."""
+    if hasattr(thing, "eqns"):
+        jaxpr, places = getattr(thing, "jaxpr", thing), {}  # type: ignore[var-annotated]
+
+        def name(atom: Any) -> Any:
+            if isinstance(atom, jex.Literal):
+                return atom.aval, np.asarray(atom.val).tobytes()
+            return atom.aval, places.setdefault(atom, len(places))
+
+        def step(eqn: Any) -> Any:
+            # JAX keeps one jaxpr for a jitted function, so a whole solver is known by identity.
+            same = eqn.primitive is jex.primitives.jit_p
+            params = tuple(eqn.params.items()) if same else _fingerprint(list(eqn.params.items()))
+            return eqn.primitive, params, *map(name, [*eqn.invars, *eqn.outvars])
+
+        inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
+        consts = _fingerprint(list(getattr(thing, "consts", ())))
+        return inputs, consts, tuple(map(step, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
+    if type(thing) in (tuple, list):
+        return tuple(map(_fingerprint, thing))
+    if isinstance(thing, WrappedFun):
+        return None  # The derivative rule of a function that is there as a jaxpr too.
+    if isinstance(thing, np.ndarray | jax.Array) and not isinstance(thing, jax.core.Tracer):
+        return thing.shape, np.asarray(thing).tobytes()
+    try:
+        hash(thing)
+    except TypeError:
+        return object()  # Equal to nothing, so the program is compiled again.
+    return thing

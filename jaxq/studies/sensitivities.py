@@ -18,9 +18,10 @@ from jaxq.core.metrics import Metric, MetricLike
 from jaxq.core.model import Model, Recipe, plan, run
 from jaxq.core.paths import check_index, parse_subscripts, subscript, walk
 from jaxq.core.programs import jit
+from jaxq.core.status import SolveError, Status
 from jaxq.core.text import brief, number, table, unknown
 from jaxq.core.ties import along_valid_direction
-from jaxq.studies._family import check_options
+from jaxq.studies.family import check_options, explain
 
 MAX_DERIVATIVES = 50_000_000
 SHOWN = 20
@@ -58,13 +59,24 @@ class Effect(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class SensitivityResult:
-    """`derivative[path]` and `elasticity[path]` have the metric's axes, then the leaf's."""
+    """What `sensitivity` returns. It prints as a table, the largest effects first.
+
+    Attributes:
+        metric: The metric's name.
+        value: The metric's value.
+        parameters: The value of each floating-point field, by path.
+        derivative: By path, an array with the metric's axes and then the field's. A path with an
+            index, such as `"routing[0,1]"`, reads one entry.
+        elasticity: The same for the percentage by which the metric moves for one per cent.
+        status: The solution's `Status`.
+    """
 
     metric: str
-    value: Any
-    parameters: Mapping[str, Any]
-    derivative: Mapping[str, Any]
-    elasticity: Mapping[str, Any]
+    value: np.ndarray
+    parameters: Mapping[str, np.ndarray]
+    derivative: Mapping[str, np.ndarray]
+    elasticity: Mapping[str, np.ndarray]
+    status: Status | Array = Status.OK
 
     def ranked(self, most: int | None = None) -> list[Effect]:
         """The effects by size of elasticity, then of derivative: all, or the first `most`."""
@@ -110,6 +122,8 @@ class SensitivityResult:
             lines.append(f"... and {hidden:,} smaller effects; ranked() lists them all.")
         if np.any(self.value == 0):
             lines.append("Where the metric is 0 it has no elasticity.")
+        if self.status != Status.OK:
+            lines.append(f"The solution is {Status(int(self.status)).name}.")
         return "\n".join(lines)
 
 
@@ -129,14 +143,25 @@ def sensitivity(
     to 1 takes from the others in proportion. A rate off the diagonal of a generator takes from the
     diagonal, and an entry on the diagonal scales its whole row.
 
-    Raises:
-        SolveError: if the solution is not `OK`. Under `jit` or `vmap` the results are NaN instead.
+    Args:
+        model: Any model.
+        metric: A name, or a function of the solution.
+        method: The method of `solve`.
+        options: The options of `solve`.
 
-    >>> import jaxq
-    >>> link = jaxq.Link(10, unicast=jaxq.Traffic(demand=[1], load=[5.0]))
-    >>> result = jaxq.sensitivity(link, "unicast_blocking[0]")
-    >>> print(f"{result.elasticity['unicast.load[0]']:.4f}")
-    5.0919
+    Returns:
+        The derivatives and elasticities by path. An entry of the metric that is infinite has NaN.
+
+    Raises:
+        SolveError: The solve failed, is `UNRELIABLE` by a method that was not named, or is
+            `UNSTABLE` and the metric infinite. Under `jit` or `vmap` the results are NaN instead.
+
+    Examples:
+        >>> import jaxq
+        >>> link = jaxq.Link(10, unicast=jaxq.Traffic(demand=[1], load=[5.0]))
+        >>> result = jaxq.sensitivity(link, "unicast_blocking[0]")
+        >>> print(f"{result.elasticity['unicast.load[0]']:.4f}")
+        5.0919
     """
     if not isinstance(model, Model):
         raise ValueError(f"model must be a jaxq model; got {brief(model)}")
@@ -148,14 +173,17 @@ def sensitivity(
     else:
         program = functools.partial(_compiled, wanted, recipe)  # type: ignore[assignment]
     solution, value, slopes, ratios = to_host(program(model, arrays))
+    status = solution.status
     if not is_traced(solution):
-        solution.check()
+        status = Status(int(status))
+        if not (recipe.accepts(status) or (status == Status.UNSTABLE and np.isfinite(value).any())):
+            raise SolveError(explain(solution))
     paths = [(path, leaf) for path, _, leaf in _leaves(to_host(model))]
     derivative, elasticity = (
         ByPath({path: found[path][()] for path, _ in paths}, value.ndim)
         for found in (slopes, ratios)
     )
-    return SensitivityResult(wanted.name, value[()], dict(paths), derivative, elasticity)
+    return SensitivityResult(wanted.name, value[()], dict(paths), derivative, elasticity, status)
 
 
 def _leaves(model: Model) -> Iterator[tuple[str, Real, Any]]:
@@ -179,11 +207,13 @@ def _differentiate(metric: Metric, recipe: Recipe, model: Model, arrays: Any) ->
     def effects(entry: Array) -> tuple[dict[str, Array], dict[str, Array]]:
         (gradient,) = pull_back((jnp.arange(value.size) == entry).reshape(value.shape) * 1.0)
         level = value.ravel()[entry]
-        known = solution.ok & jnp.isfinite(level)
+        known = recipe.accepts(solution.status) | (solution.status == Status.UNSTABLE)
+        known &= jnp.isfinite(level)
         slopes, ratios = {}, {}
         for (path, spec, leaf), (*_, raw) in zip(_leaves(model), _leaves(gradient), strict=True):
             slopes[path] = jnp.where(known, along_valid_direction(spec, leaf, raw), jnp.nan)
-            ratio = slopes[path] / jnp.where(level == 0, 1.0, level) * leaf
+            ratio = slopes[path] / jnp.where(level == 0, 1.0, level)
+            ratio *= jnp.where(jnp.isinf(leaf), 0.0, leaf)
             ratios[path] = jnp.where(level == 0, jnp.nan, ratio + 0.0)  # Adding 0 clears a -0.
         return slopes, ratios
 

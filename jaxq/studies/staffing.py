@@ -1,25 +1,28 @@
 """The agents that each interval of a day needs, all sized side by side."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import Array
 
-from jaxq.core.arrays import is_traced
+from jaxq.core.arrays import float_dtype, is_traced
 from jaxq.core.checks import Requirement
-from jaxq.core.fields import Real
-from jaxq.core.programs import jit
+from jaxq.core.fields import Numbers, Real
 from jaxq.core.status import SolveError, Status
 from jaxq.core.text import number
 from jaxq.models.multi_server.model import MultiServerQueue
-from jaxq.studies._bounds import epsilon, tie_slack
+from jaxq.numerics.tolerances import epsilon
+from jaxq.studies.bisection import bisect
+from jaxq.studies.bounds import tie_slack
+from jaxq.studies.evaluator import Evaluator
 
 MAX_LOAD = 1e9
 """Erlangs in one interval. In 32 bits it is less, because floats must tell the counts apart."""
 
-_SMALLEST_BATCH, _LARGEST_BATCH = 2**10, 2**15
+CHUNK = 1024
+"""The intervals solved side by side. Days of any length share one compiled program."""
+
+Columns = dict[str, Any]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -27,13 +30,13 @@ class Staffing:
     """For each interval, the agents and the service that they give.
 
     Attributes:
-        load: the Erlangs offered.
-        agents: the fewest who meet the target, all taking calls. 0 where no call arrives.
-        scheduled: the fewest to put on the roster so that `agents` remain after shrinkage.
-        service_level: the share of all calls answered in time. 1 where no call arrives.
-        mean_wait: of all callers, until they are answered or hang up.
-        occupancy: the share of the time that `agents` are busy.
-        abandonment: the share of callers who hang up.
+        load: The Erlangs offered.
+        agents: The fewest who meet the target, all taking calls. 0 where no call arrives.
+        scheduled: The fewest to put on the roster so that `agents` remain after shrinkage.
+        service_level: The share of all calls answered in time. 1 where no call arrives.
+        mean_wait: Of all callers, until they are answered or hang up.
+        occupancy: The share of the time that `agents` are busy.
+        abandonment: The share of callers who hang up.
     """
 
     load: np.ndarray
@@ -48,34 +51,16 @@ class Staffing:
         return f"Staffing(agents={number(self.agents)}, scheduled={number(self.scheduled)})"
 
 
-class _Demand(NamedTuple):
-    """What decides an interval's answer. Times are in handling times."""
-
-    load: Any
-    target: Any
-    within: Any
-    max_occupancy: Any
-    patience: Any = None
-
-
-class _Service(NamedTuple):
-    status: Any
-    service_level: Any
-    mean_wait: Any
-    occupancy: Any
-    abandonment: Any
-
-
 def staff(
-    counts: Any,
-    interval: Any,
-    handling_time: Any,
-    service_level: Any,
-    within: Any,
+    counts: Numbers,
+    interval: Numbers,
+    handling_time: Numbers,
+    service_level: Numbers,
+    within: Numbers,
     *,
-    patience: Any = None,
-    shrinkage: Any = 0.0,
-    max_occupancy: Any = 1.0,
+    patience: Numbers | None = None,
+    shrinkage: Numbers = 0.0,
+    max_occupancy: Numbers = 1.0,
 ) -> Staffing:
     """The fewest agents in each interval who answer a share `service_level` `within` a time.
 
@@ -83,15 +68,26 @@ def staff(
     Erlang A. The arguments broadcast, and all times share one unit.
 
     Args:
-        counts: the calls offered in each interval. A forecast may have fractions.
-        interval: the length of an interval.
-        patience: the mean time until a waiting caller hangs up, and so counts as not answered.
-        shrinkage: the share of scheduled agents who are not taking calls.
-        max_occupancy: a cap on the share of the time that agents are busy.
+        counts: The calls offered in each interval. A forecast may have fractions.
+        interval: The length of an interval.
+        handling_time: The mean time that an agent spends on a call.
+        service_level: The share of all calls to be answered in time, below 1.
+        within: The wait that counts as in time.
+        patience: The mean time until a waiting caller hangs up, and so counts as not answered.
+        shrinkage: The share of scheduled agents who are not taking calls.
+        max_occupancy: A cap on the share of the time that agents are busy.
 
-    >>> import jaxq
-    >>> jaxq.staff([425, 100, 0], 1800, 600, service_level=0.75, within=60, shrinkage=0.3)
-    Staffing(agents=[149, 38, 0], scheduled=[213, 55, 0])
+    Returns:
+        The agents of each interval, and the service that they give.
+
+    Raises:
+        ValueError: An argument is out of range, or the shapes do not broadcast.
+        SolveError: Rounding would decide the number of agents.
+
+    Examples:
+        >>> import jaxq
+        >>> jaxq.staff([425, 100, 0], 1800, 600, service_level=0.75, within=60, shrinkage=0.3)
+        Staffing(agents=[149, 38, 0], scheduled=[213, 55, 0])
     """
     given = _checked(
         counts=(counts, Real()),
@@ -110,7 +106,7 @@ def staff(
     columns += [] if patience is None else [given["patience"][busy] / handling]
     # Whole counts repeat, so a year of intervals is a few hundred different queues.
     distinct, copies = np.unique(np.stack(columns), axis=1, return_inverse=True)
-    fewest, service = _size(_Demand(*distinct))
+    fewest, service = _size(*distinct)
 
     def spread(values: np.ndarray, idle: float = 0.0) -> np.ndarray:
         whole = np.full(busy.shape, idle)
@@ -124,10 +120,10 @@ def staff(
         load=load,
         agents=agents.astype(np.int64),
         scheduled=scheduled.astype(np.int64),
-        service_level=spread(service.service_level, idle=1.0),
-        mean_wait=spread(service.mean_wait) * given["handling_time"],
-        occupancy=spread(service.occupancy),
-        abandonment=spread(service.abandonment),
+        service_level=spread(service["service_level"], idle=1.0),
+        mean_wait=spread(service["mean_wait"]) * given["handling_time"],
+        occupancy=spread(service["occupancy"]),
+        abandonment=spread(service["abandonment"]),
     )
 
 
@@ -174,54 +170,51 @@ def _load(given: dict[str, np.ndarray]) -> np.ndarray:
     return load
 
 
-def _size(demand: _Demand) -> tuple[np.ndarray, _Service]:
-    """Step up from a count that is too few until one is enough, then bisect."""
-    few = _too_few(demand)
-    enough, step = np.full_like(few, np.inf), np.ceil(np.sqrt(demand.load)) + 1
-    while (unsettled := enough - few > 1).any():
-        trial = np.where(np.isinf(enough), few + step, np.ceil((few + enough) / 2))
-        service = _serve(demand, trial)
-        meets = service.service_level >= demand.target * (1 - tie_slack())
-        meets &= service.occupancy <= demand.max_occupancy * (1 + tie_slack())
-        enough = np.where(unsettled & meets, trial, enough)
-        few, step = np.where(unsettled & ~meets, trial, few), 2 * step
-    return enough, _serve(demand, enough)
+def _size(
+    load: Any, target: Any, within: Any, cap: Any, patience: Any = None
+) -> tuple[Any, Columns]:
+    """The fewest agents and their service. Times are in handling times.
 
-
-def _too_few(demand: _Demand) -> np.ndarray:
-    """A count that misses the target, so that the search keeps clear of the edge of stability.
-
-    With patience, c agents answer at most a share c / load. Without, s = c - load are idle on
-    average, so a share of at most s does not wait, and the others start at rate s.
+    The search starts from a count that misses the target, clear of the edge of stability. With
+    patience, c agents answer at most a share c / load. Without, s = c - load are idle on average,
+    so a share of at most s does not wait, and the others start at rate s.
     """
-    if demand.patience is not None:
-        return np.floor(0.999 * demand.target * demand.load)
-    return np.floor(demand.load + 0.5 * demand.target / (1 + demand.within))
-
-
-def _serve(demand: _Demand, agents: np.ndarray) -> _Service:
-    """The service in every interval. Batches are padded to a few sizes, to share programs."""
-    count = len(agents)
-    size = min(max(_SMALLEST_BATCH, 2 ** (count - 1).bit_length()), _LARGEST_BATCH)
-    found = np.empty((len(_Service._fields), count))
-    for start in range(0, count, size):
-        index = np.minimum(np.arange(start, start + size), count - 1)
-        found[:, index] = _solve(*jax.tree.map(lambda x, at=index: x[at], (demand, agents)))
-    service = _Service(*found)
-    if (lost := (service.status > Status.UNSTABLE) | np.isnan(service.service_level)).any():
-        first = lost.argmax()
-        raise SolveError(
-            f"staff: rounding would decide whether {agents[first]:.0f} agents are enough for "
-            f"{number(demand.load[first])} Erlangs. Use 64-bit floats, and times closer in scale."
-        )
-    return service
-
-
-@jit
-@jax.vmap
-def _solve(demand: _Demand, agents: Array) -> _Service:
-    solution = MultiServerQueue(demand.load, 1.0, agents, mean_patience=demand.patience).solve()
-    level = solution.service_level(demand.within)
-    return _Service(
-        solution.status, level, solution.mean_wait, solution.utilization, solution.abandonment
+    few = np.floor(
+        load + 0.5 * target / (1 + within) if patience is None else 0.999 * target * load
     )
+    example = 1.0, 1.0, None if patience is None else 1.0, 1.0
+    evaluator = Evaluator(_serve_one, (), example, CHUNK, chunk_size=CHUNK)
+
+    def serve(agents: np.ndarray) -> Columns:
+        given = load, within, patience, agents
+        service = evaluator(tuple(x if x is None else x.astype(float_dtype()) for x in given))
+        if (
+            lost := (service["status"] > Status.UNSTABLE) | np.isnan(service["service_level"])
+        ).any():
+            raise SolveError(
+                f"staff: rounding would decide whether {agents[lost][0]:.0f} agents are enough for "
+                f"{number(load[lost][0])} Erlangs. Use 64-bit floats, and times closer in scale."
+            )
+        return service
+
+    def suffice(agents: np.ndarray) -> np.ndarray:
+        service = serve(agents)
+        level, occupancy = (service[name].astype(float) for name in ("service_level", "occupancy"))
+        return (level >= target * (1 - tie_slack())) & (occupancy <= cap * (1 + tie_slack()))
+
+    def middle(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        doubled = 2 * low - few + np.ceil(np.sqrt(load)) + 1
+        return np.where(np.isinf(high), doubled, np.ceil((low + high) / 2))
+
+    agents = bisect(suffice, few, few + np.inf, middle)
+    return agents, serve(agents)
+
+
+def _serve_one(_: Any, point: tuple[Any, ...]) -> Columns:
+    load, within, patience, agents = point
+    solution = MultiServerQueue(load, 1.0, agents, mean_patience=patience).solve()
+    found = {name: getattr(solution, name) for name in ("status", "mean_wait", "abandonment")}
+    return found | {
+        "service_level": solution.service_level(within),
+        "occupancy": solution.utilization,
+    }

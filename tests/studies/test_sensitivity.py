@@ -114,12 +114,15 @@ def test_vector_metric_gives_the_jacobian_and_zero_has_no_elasticity(stations):
 
 def test_a_failed_solve_raises_or_under_vmap_is_nan():
     with pytest.raises(jaxq.SolveError, match="UNSTABLE"):
-        jaxq.sensitivity(Stations(FLOW, 1.0), "utilization[0]")
+        jaxq.sensitivity(Stations(FLOW, 1.0), "mean_number[0]")
+    unstable = jaxq.sensitivity(Stations(FLOW, 1.5), "utilization[0]")
+    close(unstable.derivative["flow[0]"], 1 / 1.5)
+    assert "UNSTABLE" in str(unstable)
 
     def slope(rate):
         return jaxq.sensitivity(Stations(FLOW, rate), "utilization[0]").derivative["flow[0]"]
 
-    close(jax.vmap(slope)(jnp.array([4.0, 1.0, -1.0])), [0.25, np.nan, np.nan])
+    close(jax.vmap(slope)(jnp.array([4.0, 1.5, -1.0])), [0.25, 1 / 1.5, np.nan])
 
 
 def test_other_numbers_compile_nothing_but_a_function_is_read_afresh():

@@ -45,12 +45,12 @@ def saves(monkeypatch):
 
 def test_every_device_takes_a_share():
     code = """
-from jaxq.studies.sweeps import kernel
+from jaxq.studies import evaluator
 from tests.studies.toy import toy_loss
 means = np.linspace(0.1, 1.9, 1001)
 result = jaxq.sweep(TOY, {"mean": means}, "loss", gradients="mean", chunk_size=4)
 np.testing.assert_allclose(result["loss"], toy_loss(means / 2, 4))
-(executable,) = kernel._EXECUTABLES.values()
+((executable, _),) = evaluator._EXECUTABLES.values()
 (sharding,) = set(jax.tree.leaves(executable.output_shardings))
 assert len(sharding.device_set) == 3 and not sharding.is_fully_replicated
 """

@@ -1,6 +1,5 @@
 """How many servers, and how fast, at each node of a network."""
 
-from jaxq.studies.allocation.result import Allocation
-from jaxq.studies.allocation.search import allocate_servers
+from jaxq.studies.allocation.study import Allocation, allocate_servers
 
 __all__ = ["Allocation", "allocate_servers"]

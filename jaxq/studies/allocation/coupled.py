@@ -1,6 +1,6 @@
 """The search when nodes affect each other through the variability of their departures.
 
-The surroundings are frozen, with a price on each node's harm to the others, and the separable
+The surroundings are frozen, with a price on each node's effect on the others, and the separable
 problem is solved, until the answer repeats. True costs then decide: among every allocation that
 could still win if there are few, and else among neighbours until none is better.
 """
@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from jaxq.core.arrays import float_dtype
-from jaxq.studies.allocation.evaluation import surroundings, whole_network
+from jaxq.models.network.isolation import surroundings
+from jaxq.numerics.tolerances import epsilon
 from jaxq.studies.allocation.problem import Problem
 from jaxq.studies.allocation.separable import Plan, Separable
 
@@ -44,12 +44,12 @@ def search(start: Separable) -> Plan:
 
 
 def _around(problem: Problem, plan: Plan) -> Separable:
-    return Separable(problem, surroundings(problem, plan.servers, plan.speed))
+    return Separable(problem, surroundings(problem.network, problem.holding_cost, *plan[:2]))
 
 
 def _settle_speeds(problem: Problem, plan: Plan) -> Plan:
     """Tune the speeds again in the surroundings that they make, until they stop moving."""
-    tolerance = np.finfo(float_dtype()).eps ** (1 / 3)
+    tolerance = epsilon() ** (1 / 3)
     for _ in range(MAX_TUNINGS):
         before, plan = plan, _around(problem, plan).tune(plan)
         still = np.allclose(plan.speed, before.speed, rtol=tolerance, atol=0)
@@ -62,9 +62,9 @@ def _appraise(
     problem: Problem, servers: np.ndarray, speed: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each allocation's rank (limits broken, overspending, cost), and its nodes' excess."""
-    metrics = whole_network(problem, servers, speed)
+    metrics = problem.evaluate(servers, speed)
     spend = (servers * problem.price(speed)).sum(axis=1)
-    excess = np.where(metrics["usable"][:, None], problem.excess(metrics), np.inf)
+    excess = np.where(metrics["usable"], problem.excess(metrics), np.inf)
     broken, overspent = np.maximum(excess, 0).sum(axis=1), np.maximum(spend - problem.allowance, 0)
     return np.stack([broken, overspent, metrics["holding"].sum(axis=1) + spend], axis=1), excess
 
@@ -120,7 +120,7 @@ def _enumerate(start: Separable, plan: Plan) -> Plan | None:
     sizes = np.clip(np.floor(extra), 0, problem.most - fewest).astype(np.int64) + 1
     if math.prod(sizes.tolist()) * len(sizes) > MAX_ENUMERATED:
         return None
-    strides = np.cumprod(sizes) // sizes
-    servers = fewest + np.arange(sizes.prod())[:, None] // strides % sizes
+    places = np.cumprod(sizes) // sizes
+    servers = fewest + np.arange(sizes.prod())[:, None] // places % sizes
     servers = np.concatenate([plan.servers[None], servers[servers @ price <= cap]])
     return Plan(servers[_best(_appraise(problem, servers, plan.speed)[0])], plan.speed, True)

@@ -8,6 +8,8 @@ its Lagrange multiplier bounds what a partial choice can still reach, which disc
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxq.studies.bisection import bisect
+
 Table = Float[np.ndarray, "options nodes"]
 Choice = Int[np.ndarray, " nodes"]
 
@@ -38,15 +40,15 @@ def choose(
 
 def _relax(cost: Table, spend: Table, budget: float, thrifty: Choice) -> tuple[float, Choice]:
     """The least price of spending at which the nodes' own choices fit, and those choices."""
-    nodes, low, high, best = np.arange(cost.shape[1]), -200.0, 200.0, thrifty
-    for _ in range(50):
-        middle = (low + high) / 2
-        choice = (cost + np.exp(middle) * spend).argmin(axis=0)
-        if spend[choice, nodes].sum() <= budget:
-            high, best = middle, choice
-        else:
-            low = middle
-    return float(np.exp(high)), best
+
+    def choices(log_price: float) -> Choice:
+        return (cost + np.exp(log_price) * spend).argmin(axis=0)
+
+    def fits(log_price: float) -> bool:
+        return spend[choices(log_price), np.arange(cost.shape[1])].sum() <= budget
+
+    found = bisect(fits, -200.0, 200.0, max_steps=50)
+    return float(np.exp(found)), choices(found) if fits(found) else thrifty
 
 
 def _fill(cost: Table, spend: Table, budget: float, choice: Choice) -> Choice:

@@ -1,4 +1,4 @@
-"""The arguments of `allocate_servers`, checked and spread over the nodes."""
+"""The arguments of `allocate_servers`, checked, and the metrics of many allocations at once."""
 
 import dataclasses
 import re
@@ -12,12 +12,26 @@ from jaxq.core.arrays import float_dtype, is_traced
 from jaxq.core.checks import Requirement
 from jaxq.core.fields import Real
 from jaxq.core.model import Recipe, plan
-from jaxq.core.paths import NAME, SUBSCRIPTS, check_index, parse_subscripts
+from jaxq.core.paths import NAME, resolve
+from jaxq.core.solution import metric_fields
+from jaxq.core.status import Status
 from jaxq.core.text import brief, unknown
+from jaxq.models.network.isolation import Surroundings, equipped, isolated_metrics
 from jaxq.models.network.model import Network
+from jaxq.numerics.tolerances import epsilon
+from jaxq.studies.bounds import checked_limit
+from jaxq.studies.evaluator import Evaluator
+from jaxq.studies.family import check_options, solve_planned
 
 OWNER = "allocate_servers"
 NODE_METRICS = ("mean_number", "mean_queue", "mean_wait", "mean_response", "utilization")
+
+CHUNK_ENTRIES = 4096
+"""Nodes times allocations in one compiled call. One shape serves a whole search."""
+LONG_RECURSION = 2_000
+"""Past this many steps, filling a chunk costs more than compiling, so threads share the rows."""
+
+Metrics = dict[str, np.ndarray]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,12 +57,6 @@ class Problem:
     @property
     def tunes_speed(self) -> bool:
         return bool((self.slowest < self.fastest).any())
-
-    @property
-    def coupled(self) -> bool:
-        """Whether one node's servers change another's wait, through the scv of its departures."""
-        scv = np.array([self.network.service_scv, self.network.arrival_scv])
-        return self.recipe.method == "decomposition" and bool((scv != 1).any())
 
     @property
     def allowance(self) -> float:
@@ -80,6 +88,36 @@ class Problem:
             worst = np.maximum(worst, np.where(np.isnan(gap), np.where(value > bound, 1, -1), gap))
         return worst
 
+    def evaluate(self, servers: Any, speed: Any, around: Surroundings | None = None) -> Metrics:
+        """The metrics and `holding` costs of allocations; with `around`, of nodes in isolation."""
+        servers, speed = (x.astype(float_dtype()) for x in np.broadcast_arrays(servers, speed))
+        *leading, nodes = servers.shape
+        rows = servers.reshape(-1, nodes), speed.reshape(-1, nodes)
+        size = max(CHUNK_ENTRIES // nodes, 16)
+        if dict(self.recipe.options).get("steps", 0) > LONG_RECURSION:
+            size = min(size, -(-len(rows[0]) // 2))
+        shared, example = (self.network, self.arrays, around), (rows[0][0], rows[1][0])
+        found = Evaluator(_Metrics(self.recipe), shared, example, size, chunk_size=size)(rows)
+        found = {name: value.reshape(*leading, *value.shape[1:]) for name, value in found.items()}
+        holding = self.holding_cost * np.where(found["usable"], found[self.held], 0)
+        holding = holding + found.get("downstream", 0)
+        return found | {"holding": np.where(found["usable"], holding, np.inf)}
+
+
+@dataclasses.dataclass(frozen=True)
+class _Metrics:
+    recipe: Recipe
+
+    def __call__(self, shared: Any, point: Any) -> dict[str, Array]:
+        network, arrays, around = shared
+        if around is not None:
+            return isolated_metrics(network, self.recipe, arrays, around, *point)
+        solution = solve_planned(equipped(network, *point), self.recipe, arrays, {})
+        # The search compares unreliable numbers too, so that its answer can be refused for them.
+        unreliable = solution.status[None] == Status.UNRELIABLE
+        flags = {"usable": solution.ok | unreliable, "unreliable": unreliable}
+        return metric_fields(solution, sized=False) | flags
+
 
 def pose(
     network: Network,
@@ -97,10 +135,8 @@ def pose(
         raise ValueError(f"{OWNER}: network must be a jaxq.Network; got {brief(network)}")
     if is_traced((network, holding_cost, server_cost, max_servers, budget, options)):
         raise ValueError(f"{OWNER} searches over whole numbers, so it cannot be traced by JAX")
-    if not isinstance(options := {} if options is None else options, Mapping):
-        raise ValueError(f"{OWNER}: options must be a dict; got {brief(options)}")
     nodes = len(network.routing)
-    recipe, arrays = plan(network, method, options)
+    recipe, arrays = plan(network, method, check_options(options))
     most = _per_node("max_servers", max_servers, nodes, Real(low=1))
     Requirement("max_servers", "be whole numbers", most == np.floor(most), most).enforce(OWNER)
     if not callable(server_cost):
@@ -115,9 +151,9 @@ def pose(
         holding_cost=_per_node("holding_cost", holding_cost, nodes, Real()),
         server_cost=server_cost,
         # Past this, floats cannot tell one count from the next.
-        most=np.minimum(most, 1 / float(np.finfo(float_dtype()).eps)),
+        most=np.minimum(most, 1 / epsilon()),
         budget=np.inf if budget is None else float(_bounds("budget", budget, ())),
-        limits=_limits(at_most, metrics, nodes),
+        limits=_limits(at_most, metrics, network),
         slowest=slowest,
         fastest=fastest,
     )
@@ -157,16 +193,23 @@ def _speeds(speed: Any, nodes: int) -> tuple[np.ndarray, np.ndarray]:
     return slowest, fastest
 
 
-def _limits(at_most: Any, metrics: tuple[str, ...], nodes: int) -> dict[str, np.ndarray]:
+def _limits(at_most: Any, metrics: tuple[str, ...], network: Network) -> dict[str, np.ndarray]:
     if not isinstance(at_most := {} if at_most is None else at_most, Mapping):
         raise ValueError(f"{OWNER}: at_most must be a dict of metric: bound; got {brief(at_most)}")
     limits: dict[str, np.ndarray] = {}
+    nodes = len(network.routing)
     for text, bound in at_most.items():
-        match = re.fullmatch(rf"({NAME})({SUBSCRIPTS})", str(text).strip(), re.ASCII)
+        match = re.fullmatch(rf"({NAME})(\[.*\])?", str(text).strip(), re.ASCII)
         if not match or match[1] not in metrics:
             raise ValueError(f"{OWNER}: at_most: {unknown('per-node metric', text, metrics)}")
-        index = check_index(text, sum(parse_subscripts(match[2]), ()), (nodes,))
+        try:
+            index = resolve(network, f"servers{match[2] or ''}").index
+        except ValueError as error:
+            raise ValueError(
+                f"{OWNER}: at_most: {error}".replace("'servers", f"'{match[1]}")
+            ) from None
         limit = limits.setdefault(match[1], np.full(nodes, np.inf))
         given = _bounds(f"at_most[{text!r}]", bound, () if index else (nodes,))
+        checked_limit(match[1], given)
         limit[index] = np.minimum(limit[index], given)
     return limits

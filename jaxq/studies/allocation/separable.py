@@ -8,9 +8,11 @@ from jaxtyping import Float
 
 from jaxq.core.arrays import float_dtype
 from jaxq.core.checks import within_limit
-from jaxq.studies.allocation.evaluation import Surroundings, each_node
+from jaxq.models.network.isolation import Surroundings
+from jaxq.numerics.tolerances import epsilon, half_digits
 from jaxq.studies.allocation.knapsack import choose
 from jaxq.studies.allocation.problem import OWNER, Problem
+from jaxq.studies.bisection import bisect
 
 Table = Float[np.ndarray, "*options nodes"]
 
@@ -79,33 +81,31 @@ class Separable:
 
     def tune(self, plan: Plan) -> Plan:
         """The best speeds for a plan's counts: bisect on the weight of spending until it fits."""
-        servers, low, high = plan.servers, -40.0, 40.0
+        servers = plan.servers
 
         def fits(speed: np.ndarray) -> bool:
             return bool(self._spend(servers, speed).sum() <= self.problem.allowance)
 
         if fits(speed := self.best_speeds(servers, 0.0)):
             return Plan(servers, speed)
-        speed = self.best_speeds(servers, 1.0)
-        for _ in range(32):
-            middle = (low + high) / 2
-            if fits(tried := self.best_speeds(servers, 1 / (1 + np.exp(-middle)))):
-                high, speed = middle, tried
-            else:
-                low = middle
+
+        def speeds(log_odds: float) -> np.ndarray:
+            return self.best_speeds(servers, 1 / (1 + np.exp(-log_odds)))
+
+        speed = speeds(bisect(lambda log_odds: fits(speeds(log_odds)), -40.0, 40.0, max_steps=32))
         # Where cost is not convex in speed the bisection can stop short of the plan that it got.
         before, after = self.cost(servers, np.stack([plan.speed, speed])).sum(axis=1)
         return Plan(servers, plan.speed if fits(plan.speed) and before < after else speed)
 
     def cost(self, servers: Table, speed: Table, thrift: float = 0.0, bought: Any = None) -> Table:
-        """Each node's cost, infinite where it is barred. At `thrift` 1 only spending counts.
+        """Each node's cost, infinite where it is barred. `thrift` discounts the holding cost.
 
         `bought`, if given, is the number of servers paid for.
         """
         problem = self.problem
-        metrics = each_node(problem, self.around, servers, speed)
+        metrics = problem.evaluate(servers, speed, self.around)
         # Tuned speeds end on the edge of a limit, so stay clear of it by more than they wander.
-        margin = np.where(speed < problem.fastest, 10 * np.finfo(float_dtype()).eps ** 0.5, 0)
+        margin = np.where(speed < problem.fastest, 10 * half_digits(), 0)
         allowed = metrics["usable"] & (problem.excess(metrics, margin) <= 0)
         spend = self._spend(servers if bought is None else bought, speed)
         holding = np.where(allowed, metrics["holding"], 0.0)
@@ -159,7 +159,7 @@ class Separable:
         unlimited, next_count = 1e6 * servers[-1], servers[-1] + 1
         ideal = self.best_speeds(unlimited, 0.0, next_count)
         floor = self.cost(unlimited, ideal, 0.0, next_count)
-        enough = cost[best] <= floor + 4 * np.finfo(float_dtype()).eps * abs(floor)
+        enough = cost[best] <= floor + 4 * epsilon() * abs(floor)
         if problem.tunes_speed and problem.budget < np.inf:
             # More servers that are slower may cost more in all and still ease the budget.
             least = self._spend(next_count, self.best_speeds(unlimited, 1.0, next_count))

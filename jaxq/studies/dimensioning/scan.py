@@ -12,7 +12,8 @@ import numpy as np
 
 from jaxq.core.padding import ceiling
 from jaxq.core.status import Status
-from jaxq.studies._bounds import epsilon
+from jaxq.numerics.tolerances import epsilon
+from jaxq.studies.bisection import bisect
 from jaxq.studies.dimensioning.trials import Probe, Trials
 from jaxq.studies.dimensioning.walk import Edge
 
@@ -20,11 +21,11 @@ MAX_COUNT = 1 << 24
 SAMPLES = 8
 """The values surveyed in each doubling."""
 ALWAYS_TRIED = 128
-"""So many values short of the edge are all tried, if they share compiled programs."""
-TRIED_IF_RAGGED = 8192
-"""So many are, once the trials show that the metrics are not monotone."""
+"""Up to this many values short of the edge are all tried, if they share compiled programs."""
+TRIED_IF_NOT_MONOTONE = 8192
+"""The same limit, once the trials show that the metrics are not monotone."""
 SPREAD = 512
-"""Past that, so many are spread over the rest, and so many next to the edge are tried."""
+"""Past that limit, the values sampled from the rest, and also those tried next to the edge."""
 
 
 @dataclasses.dataclass(eq=False)
@@ -61,7 +62,7 @@ class Scan:
         return all(count in self.trials.log for count in range(self.low, int(value)))
 
     def _try(self, value: int) -> bool:
-        return bool(self.trials.meets(self.trials(value)))
+        return bool(self.trials.meets(self.trials(int(value))))
 
     def _probes(self) -> list[Probe]:
         return [trial.probe for _, trial in sorted(self.trials.log.items())]
@@ -76,7 +77,7 @@ class Scan:
         broken = (self.direction < 0 or self._try(first)) and not self._try(self.low)
         blocks: list[np.ndarray] = []
         while first <= self.high:
-            last = min(ceiling(first), self.high)
+            last = min(int(ceiling(first)), self.high)
             values = range(first, last + 1) if last <= ceiling(1) else _spread(first, last, SAMPLES)
             if self.direction < 0 and self._met():
                 return
@@ -136,7 +137,7 @@ class Scan:
 
     def _close(self) -> Edge:
         while abs((edge := self._edge()).outer.value - edge.inner.value) > 1:
-            self._try(int(edge.outer.value + edge.inner.value) // 2)
+            bisect(self._try, edge.outer.value, edge.inner.value, lambda a, b: (a + b) // 2)
         return edge
 
     def _fill(self, short: range) -> None:
@@ -144,8 +145,10 @@ class Scan:
         thrift = 1 if self.trials.shares_programs else 8
         if self.exhaustive or len(short) <= ALWAYS_TRIED // thrift:
             self._try_until_met(short)
-        elif not self._try_until_met(short[: ALWAYS_TRIED // thrift]) and self._is_ragged(short):
-            most, some = TRIED_IF_RAGGED // thrift**2, SPREAD // thrift**2
+        elif not self._try_until_met(short[: ALWAYS_TRIED // thrift]) and self._is_not_monotone(
+            short
+        ):
+            most, some = TRIED_IF_NOT_MONOTONE // thrift**2, SPREAD // thrift**2
             if not self._try_until_met(short[:most]) and len(short) > most:
                 self._try_until_met(short[i] for i in _spread(most, len(short) - 1, some))
                 if self._met():
@@ -156,7 +159,7 @@ class Scan:
         """Whether one of the values not yet tried meets the bounds."""
         return any(self._try(value) for value in values if value not in self.trials.log)
 
-    def _is_ragged(self, short: range) -> bool:
+    def _is_not_monotone(self, short: range) -> bool:
         """Whether the worst margin fails to fall at every step towards the edge."""
         scores = [p.worst for p in self._probes()[:: short.step] if int(p.value) in short]
         finite = [score for score in scores if score < np.inf]

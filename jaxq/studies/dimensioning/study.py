@@ -1,6 +1,7 @@
 """`dimension`: its arguments, the choice of search, and the derivative of the answer."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -16,21 +17,76 @@ from jaxq.core.paths import resolve
 from jaxq.core.status import Status
 from jaxq.core.text import brief, number, unknown
 from jaxq.numerics.fixed_point import implicit
-from jaxq.studies._bounds import Limits, epsilon, parse_bounds, readings, tie_slack
-from jaxq.studies._family import Family, Parameter, Source
-from jaxq.studies.dimensioning.result import (
-    DimensionResult,
+from jaxq.numerics.tolerances import epsilon
+from jaxq.studies.bounds import (
+    Limits,
+    Reading,
+    parse_bounds,
+    readings,
+    readings_data,
+    readings_table,
+    refuse_underflow,
+    tie_slack,
+)
+from jaxq.studies.dimensioning.scan import Scan
+from jaxq.studies.dimensioning.trials import (
     NoAnswerError,
+    Trials,
     broken_bounds,
     failure,
     nothing_meets,
     shown,
 )
-from jaxq.studies.dimensioning.scan import Scan
-from jaxq.studies.dimensioning.trials import Trials
 from jaxq.studies.dimensioning.walk import Edge, Stop, Walk
+from jaxq.studies.family import Family, Parameter, Source, frozen
 
 DIRECTIONS = {"least": -1, "greatest": 1}
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class DimensionResult:
+    """The value at the edge of the feasible range, with the model and the solution there.
+
+    Attributes:
+        path: The parameter.
+        value: An int for a count, else a float. Traced, it is NaN where there is no answer.
+        edge: `"least"` or `"greatest"`.
+        binding: The metric whose bound sets the edge, or `None` if no bound does.
+        readings: Each bound beside the value that its metric reached.
+        note: What lies beyond the edge, in words.
+        trials: The number of values tried.
+    """
+
+    path: str
+    value: Any
+    _trials: Trials
+    edge: str | None = None
+    binding: str | None = None
+    readings: tuple[Reading, ...] = ()
+    note: str = ""
+    trials: int = 0
+
+    @functools.cached_property
+    def model(self) -> Model:
+        """The model at the edge."""
+        return self._trials.family.build(self._trials.values(self.value))
+
+    @functools.cached_property
+    def solution(self) -> Any:
+        """Its solution, found on first use, because its shape may need a compilation."""
+        return self._trials.family.solve(self.model)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as plain Python numbers, lists and dicts."""
+        plain = {name: getattr(self, name) for name in ("path", "value", "edge", "binding", "note")}
+        return {**plain, "bounds": readings_data(self.readings)}
+
+    def __repr__(self) -> str:
+        if is_traced(self.value):
+            return f"DimensionResult({self.path}, traced)"
+        answer = f"{shown(self.value)} {self._trials.parameter.unit}".rstrip()
+        title = f"The {self.edge} value of {self.path} that meets the bounds: {answer}"
+        return f"{title}\n{readings_table(self.readings)}\n{self.note}"
 
 
 def dimension(
@@ -53,28 +109,32 @@ def dimension(
     count the call also runs under `jit` and `vmap`, where it gives NaN in place of raising.
 
     Args:
-        model: a model, or a function that builds one from the keyword argument `path`.
-        path: the parameter. Its value in the model is only where the search starts.
-        at_most, at_least: a bound for each metric: a name, a function of the solution, or one of
-            the model and the solution. A bound on a vector holds for each entry.
-        integer: whether the answer is whole. By default it is for counts.
-        between: the range to search, in place of all that the model allows.
+        model: A model, or a function that builds one from the keyword argument `path`.
+        path: The parameter. Its value in the model is only where the search starts.
+        at_most: An upper bound for each metric: a name, a function of the solution, or one of the
+            model and the solution. A bound on a vector holds for each entry.
+        at_least: The same for lower bounds.
+        integer: Whether the answer is whole. By default it is for counts.
+        between: The range to search, in place of all that the model allows.
         find: `"least"` or `"greatest"`. By default it is the edge that a bound sets. If bounds set
             both, it is the least of a count, and else the one towards which the first tightens.
-        exhaustive: try every smaller value of a static count, however many there are.
-        method, options: for `solve`.
+        exhaustive: Try every smaller value of a static count, however many there are.
+        method: The method of `solve`.
+        options: The options of `solve`.
+
+    Returns:
+        The value at the edge, with the model and its solution there.
 
     Raises:
-        SolveError: if no value meets the bounds (it names the best reachable), if there is no last
-            value that does, or if the answer depends on a solve that failed.
+        InfeasibleError: No value meets the bounds, no last value does, or one does by underflow.
+        SolveError: The answer depends on a solve that failed, or that is `UNRELIABLE` by a method
+            that was not named.
 
-    >>> import jaxq
-    >>> link = jaxq.Link(10, unicast=jaxq.Traffic(demand=[1], load=[5.0]))
-    >>> jaxq.dimension(link, "capacity", at_most={"unicast_blocking": 0.001}).value
-    14
-    >>> load = jaxq.dimension(link, "unicast.load[0]", at_most={"unicast_blocking": 0.02}).value
-    >>> print(f"{load:.6f}")
-    5.084005
+    Examples:
+        >>> import jaxq
+        >>> link = jaxq.Link(10, unicast=jaxq.Traffic(demand=[1], load=[5.0]))
+        >>> jaxq.dimension(link, "capacity", at_most={"unicast_blocking": 0.001}).value
+        14
     """
     bounds = parse_bounds(at_most, at_least)
     if not bounds:
@@ -129,14 +189,9 @@ def _narrowed(parameter: Parameter, between: Any) -> Parameter:
 
 def _without_derivatives(trials: Trials) -> Trials:
     """The search is never differentiated. Under `grad` alone this also makes it concrete."""
-    family, freeze = trials.family, jax.lax.stop_gradient
-    if is_traced(family.source):
-        family = dataclasses.replace(family, source=freeze(family.source))
-    bounds = [
-        dataclasses.replace(b, limit=to_host(freeze(b.limit))) if is_traced(b.limit) else b
-        for b in trials.bounds
-    ]
-    return Trials(family, trials.parameter, bounds, trials.slack)
+    family = dataclasses.replace(trials.family, source=frozen(trials.family.source))
+    bounds = [dataclasses.replace(b, limit=to_host(frozen(b.limit))) for b in trials.bounds]
+    return dataclasses.replace(trials, family=family, bounds=bounds, log={}, refusals={})
 
 
 def _start(trials: Trials) -> Any:
@@ -217,7 +272,7 @@ def _clear_of_edge(trials: Trials, edge: Edge) -> Any:
 
 def _margins(live: Trials, value: Any) -> Any:
     model = live.family.build(live.values(value))
-    margins = live.margins(model, live.family.solve(model))[1]
+    margins = live.margins(live.read(model, live.family.solve(model)))
     return namespace(margins).concatenate(margins)
 
 
@@ -257,11 +312,15 @@ def _side(edge: Edge) -> str:
 def _described(live: Trials, trials: Trials, edge: Edge) -> DimensionResult:
     inner = trials.log[float(edge.inner.value)]
     outer = trials.log.get(float(edge.outer.value))
+    sound = [trial.reached for trial in trials.log.values() if trial.probe.status == Status.OK]
+    for bound, seen in zip(trials.bounds, zip(*sound, strict=True), strict=True):
+        if len({np.shape(x) for x in seen}) == 1 and (outer is None or edge.stop != Stop.UNSTABLE):
+            refuse_underflow(bound.metric.name, bound.limit, bound.sign, seen)
     whole, binding = trials.parameter.whole, None
     if outer is None or edge.stop == Stop.END:
         note = "No bound sets this edge: it is the end of the range."
-        sound = (t.probe for t in trials.log.values() if t.probe.status != Status.INVALID)
-        note += " Every value tried meets the bounds." * all(map(trials.meets, sound))
+        valid = (t.probe for t in trials.log.values() if t.probe.status != Status.INVALID)
+        note += " Every value tried meets the bounds." * all(map(trials.meets, valid))
     else:
         if edge.stop == Stop.BOUND:
             binding = trials.bounds[int(outer.margins.argmax())].metric.name

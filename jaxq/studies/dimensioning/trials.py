@@ -1,16 +1,29 @@
-"""Solving the model at one value of the parameter, and remembering how it went."""
+"""Solving the model at one value of the parameter, remembering how it went, and saying why not."""
 
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from jaxq.core.arrays import float_dtype, is_traced, namespace, to_host
+from jaxq.core.arrays import is_traced, namespace, to_host
 from jaxq.core.model import Model
-from jaxq.core.status import Status
-from jaxq.studies._bounds import Bound
-from jaxq.studies._family import Family, Parameter, filled, rounded_up
+from jaxq.core.status import SolveError, Status
+from jaxq.core.text import number
+from jaxq.numerics.tolerances import tiny
+from jaxq.studies.bounds import Bound, InfeasibleError, Reading, margins, nearest_entry, readings
+from jaxq.studies.family import TRACING_ERRORS, Family, Padded, Parameter, explain, filled, frozen
+
+
+class NoAnswerError(InfeasibleError):
+    """No value meets the bounds of `dimension`, or all do.
+
+    Attributes:
+        nearest: The value that came closest, if any could be solved.
+        readings: Each bound beside the value that its metric reached there.
+    """
+
+    nearest: float | None = None
+    readings: tuple[Reading, ...] = ()
 
 
 class Probe(NamedTuple):
@@ -71,61 +84,120 @@ class Trials:
             self.log[float(value)] = trial
         return trial.probe
 
-    def margins(self, model: Model, solution: Any) -> tuple[list[Any], list[Any]]:
-        """Each bound's metric, and its margins."""
-        reached = to_host([bound.read(model, solution) for bound in self.bounds])
+    def read(self, model: Model, solution: Any) -> list[Any]:
+        return to_host([bound.read(model, solution) for bound in self.bounds])
+
+    def margins(self, reached: list[Any]) -> list[Any]:
         # Against a limit of zero, the least excess must stand clear of rounding.
-        unit = float(np.finfo(float_dtype()).tiny) ** 0.5
-        return reached, [b.margins(x, unit) for b, x in zip(self.bounds, reached, strict=True)]
+        pairs = zip(self.bounds, reached, strict=True)
+        return [margins(x, bound.limit, bound.sign, tiny() ** 0.5) for bound, x in pairs]
 
     def _try(self, value: Any) -> Trial:
-        if self.parameter.static and self.padding and value >= 1:
-            try:
-                padded = self.family.pad_coarsely(
-                    self.values(value), lambda coarse: self.values(rounded_up(value, coarse))
-                )
-            except ValueError as error:
-                return self._refused(value, error, Status.INVALID)
-            self.shares_programs |= bool(padded.sizes)
-            try:
-                return self._judge(
-                    value, padded.true, self.family.solve(padded.model, padded.sizes)
-                )
-            except Exception:
-                # A metric that reads a whole distribution needs exact shapes, and a user's function
-                # can fail in any way for want of one. A real fault is raised again below.
-                self.padding = self.shares_programs = False
-        status = Status.INVALID
+        counts = {self.parameter.name: np.inf} if self.parameter.static and self.padding else {}
         try:
-            model = self.family.build(self.values(value))
-            status = Status.TRUNCATED  # A valid model that is refused is too large to solve.
-            solution = self.family.solve(model)
+            padded = self.family.pad(self.values(value), counts if counts and value >= 1 else {})
         except ValueError as error:
             if is_traced(value):
                 raise
-            return self._refused(value, error, status)
-        return self._judge(value, model, solution)
+            return self._refused(value, error, Status.INVALID)
+        if not padded.sizes:
+            return self._solve(value, padded)
+        try:
+            self.shares_programs = True
+            return self._solve(value, padded)
+        except TRACING_ERRORS:
+            self.padding = self.shares_programs = False
+            return self._try(value)
+
+    def _solve(self, value: Any, padded: Padded) -> Trial:
+        try:
+            solution = self.family.solve_padded(padded)
+        except ValueError as error:
+            if is_traced(value) or padded.sizes:
+                raise
+            return self._refused(value, error, Status.TRUNCATED)  # Valid, but too large to solve.
+        trial = self.judge(value, self.read(padded.true, solution), to_host(solution.status))
+        if is_traced(trial) or trial.probe.status == Status.OK:
+            return trial
+        sound = self.family.accepts(int(solution.status))
+        return trial._replace(cause="A metric is NaN." if sound else explain(frozen(solution)))
 
     def _refused(self, value: float, error: ValueError, status: Status) -> Trial:
         self.refusals[float(value)] = error
         probe = Probe(np.float64(value), np.int32(status), np.float64(np.inf), np.float64(np.inf))
         return Trial(probe, [], np.full(len(self.bounds), np.inf), str(error))
 
-    def _judge(self, value: Any, model: Model, solution: Any) -> Trial:
-        reached, margins = _frozen(self.margins(model, solution))
-        status = to_host(solution.status)
-        xp = namespace(margins, status, value)
-        worst = xp.stack([entries.max() for entries in margins])
+    def judge(self, value: Any, reached: list[Any], status: Any) -> Trial:
+        reached = to_host(frozen(reached))
+        found = self.margins(reached)
+        xp = namespace(found, status, value)
+        worst = xp.stack([entries.max() for entries in found])
         undefined = xp.isnan(worst)
-        status = xp.where((status == Status.OK) & undefined.any(), Status.NOT_CONVERGED, status)
+        verdict = xp.where(undefined.any(), Status.NOT_CONVERGED, Status.OK)
+        status = xp.where(self.family.accepts(status), verdict, status).astype(np.int32)
         worst = xp.where(undefined, np.inf, worst)
-        probe = Probe(xp.asarray(value, float), status.astype(np.int32), worst.max(), worst[0])
-        cause = ""
-        if not is_traced(probe) and status != Status.OK:
-            cause = "A metric is NaN." if solution.ok else to_host(solution)._explain()
-        return Trial(probe, reached, worst, cause)
+        return Trial(Probe(xp.asarray(value, float), status, worst.max(), worst[0]), reached, worst)
 
 
-def _frozen(tree: Any) -> Any:
-    """Without derivatives: under `grad` alone that leaves concrete values."""
-    return to_host(jax.lax.stop_gradient(tree)) if is_traced(tree) else tree
+def shown(value: Any) -> str:
+    return f"{float(value):.12g}"
+
+
+def broken_bounds(trials: Trials, trial: Trial) -> str:
+    """The metrics of a trial that break their bounds, in words."""
+    pairs = zip(readings(trials.bounds, trial.reached), trial.margins, strict=True)
+    broken = [reading for reading, margin in pairs if margin > trials.slack]
+    return " and ".join(f"{reading.metric} is {nearest_entry(reading)}" for reading in broken)
+
+
+def failure(trials: Trials, trial: Trial) -> SolveError:
+    """The error for a value that had to be judged, and could not be."""
+    return SolveError(
+        f"cannot tell whether {trials.parameter.name} = {shown(trial.probe.value)} meets the "
+        f"bounds, and the answer depends on it. {trial.cause}"
+    )
+
+
+def nothing_meets(trials: Trials) -> Exception:
+    """The error for a search in which no trial met the bounds."""
+    log, name = [trial for _, trial in sorted(trials.log.items())], trials.parameter.name
+    if len(trials.refusals) == len(log):
+        return next(iter(trials.refusals.values()))
+    sound = [trial for trial in log if trial.probe.status == Status.OK]
+    failed = [trial for trial in log if trial.probe.failed]
+    if unreliable := [trial for trial in failed if trial.probe.status == Status.UNRELIABLE]:
+        return failure(trials, min(unreliable, key=lambda trial: trial.probe.worst))
+    if failed and not sound:
+        return failure(trials, failed[len(failed) // 2])
+    judged = [trial for trial in log if trial.probe.status <= Status.UNSTABLE] or log
+    span = f"from {number(judged[0].probe.value)} to {number(judged[-1].probe.value)}"
+    message = f"no value of {name} {span} gives {' and '.join(map(str, trials.bounds))}."
+    if not sound:
+        return NoAnswerError(f"{message} Every one is {judged[0].cause}")
+    best, verdict = _nearest_miss(trials, sound)
+    message += f" {verdict} at {name} = {number(best.probe.value)}: {broken_bounds(trials, best)}."
+    if failed:
+        nearest = min(failed, key=lambda trial: abs(trial.probe.value - best.probe.value))
+        message += (
+            f" But {len(failed)} of the values tried could not be solved, so one may have been "
+            f"missed; the nearest is {number(nearest.probe.value)}. {nearest.cause}"
+        )
+    elif log[-1].probe.status == Status.INVALID and trials.parameter.static:
+        message += f" Larger ones are refused: {log[-1].cause}"
+    elif log[-1].probe.value == trials.parameter.high and best is log[-1]:
+        message += " No larger value is allowed."
+    error = NoAnswerError(message)
+    error.nearest, error.readings = float(best.probe.value), readings(trials.bounds, best.reached)
+    return error
+
+
+def _nearest_miss(trials: Trials, sound: list[Trial]) -> tuple[Trial, str]:
+    """The best for a bound that is out of reach even alone; else the best compromise."""
+    margins = np.array([trial.margins for trial in sound])
+    hardest = margins.min(axis=0).argmax()
+    alone = margins[:, hardest].min() > trials.slack
+    scores = margins[:, hardest] if alone else margins.max(axis=1)
+    # Of those that are as good to the digits shown, the one nearest to the start was tried first.
+    near = {float(sound[i].probe.value) for i in np.flatnonzero(scores <= scores.min() * 1.0000001)}
+    best = next(trial for value, trial in trials.log.items() if value in near)
+    return best, "The best reachable is" if alone else "The bounds conflict; the nearest miss is"

@@ -1,4 +1,5 @@
-"""The search along a floating-point leaf: out from the start, then in on an edge.
+"""The search along a floating-point leaf: a geometric ladder of values brackets an edge, and
+false position with the Illinois rule (Dowell and Jarratt 1971) closes in on it, by values alone.
 
 It is written once for concrete and traced values. Concrete ones run as Python loops round the
 model's own compiled `solve`; traced ones make the same loops `lax.while_loop`s.
@@ -15,7 +16,7 @@ import numpy as np
 
 from jaxq.core.arrays import float_dtype, is_traced, namespace
 from jaxq.core.status import Status
-from jaxq.studies._bounds import epsilon
+from jaxq.numerics.tolerances import epsilon
 from jaxq.studies.dimensioning.trials import Probe, Trials
 
 T = TypeVar("T")

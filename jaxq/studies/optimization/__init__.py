@@ -1,6 +1,5 @@
 """The cheapest design within ranges and under bounds, with continuous and whole parameters."""
 
-from jaxq.studies.optimization.result import OptimizeResult
-from jaxq.studies.optimization.study import optimize
+from jaxq.studies.optimization.study import OptimizeResult, optimize
 
 __all__ = ["OptimizeResult", "optimize"]

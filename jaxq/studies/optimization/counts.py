@@ -7,9 +7,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from jaxq.studies._bounds import epsilon, tie_slack
-from jaxq.studies.optimization.landscape import Landscape, Outcome
-from jaxq.studies.optimization.starts import best_of, tune
+from jaxq.numerics.tolerances import epsilon
+from jaxq.studies.bounds import tie_slack
+from jaxq.studies.optimization.landscape import Landscape, Outcome, Start, best_of, tune
 
 ENUMERATED = 4096
 """The most combinations that are all tried; or `ENUMERATED_MIXED`, if each needs a descent."""
@@ -28,6 +28,7 @@ class Search:
 
     landscape: Landscape
     exhaustive: bool
+    limits: tuple[np.ndarray, ...]
 
     def __post_init__(self) -> None:
         self.space = space = self.landscape.space
@@ -43,7 +44,7 @@ class Search:
         return min(self.tried.values(), key=lambda outcome: outcome.rank)
 
     def find(self) -> Outcome:
-        mixed, starts = self.space.continuous.any(), self.landscape.lanes
+        mixed, starts = self.space.continuous.any(), self.landscape.starts
         if self.combinations == 1:
             self.tried[tuple(self.low)] = tune(self.landscape, [self._pinned(self.low)], starts)[0]
             return self.best()
@@ -56,14 +57,14 @@ class Search:
         if mixed:
             for counts in sorted(self.tried, key=lambda key: self.tried[key].rank)[:FINALISTS]:
                 old = self.tried[counts]
-                new = tune(self.landscape, [old.start.pinned], starts, warm=old)[0]
+                new = tune(self.landscape, [old.start], starts, warm=old)[0]
                 self.tried[counts] = old if _same(old, new) else best_of([old, new])
         return self.best()
 
-    def _pinned(self, counts: Iterable[float]) -> np.ndarray:
+    def _pinned(self, counts: Iterable[float]) -> Start:
         pinned = np.where(self.space.continuous, np.nan, self.space.low)
         pinned[self.space.whole] = tuple(counts)
-        return pinned
+        return Start(pinned, self.space.samples[0], self.limits)
 
     def _counts(self, outcome: Outcome) -> np.ndarray:
         return self.landscape.entries(outcome.start.pinned, outcome.position)[self.space.whole]
@@ -86,7 +87,7 @@ class Search:
         sampled = np.round([space.at(position)[space.whole] for position in space.samples[:GRID]])
         grid = dict.fromkeys(map(tuple, np.where(loose, -1.0, sampled)))
         pins = [self._pinned(np.where(loose, np.nan, counts)) for counts in grid]
-        starts = self.landscape.lanes if len(pins) == 1 else 2
+        starts = self.landscape.starts if len(pins) == 1 else 2
         relaxed = best_of(tune(self.landscape, pins, starts))
         counts = self._counts(relaxed)
         self._try((np.floor(counts + lift) for lift in (0.5, 0.999, 0.75, 0.25, 0.001)), relaxed)

@@ -1,4 +1,4 @@
-"""Any optax optimiser as a descent in the unit box, which steps back from what it cannot solve.
+"""Projected descent in the unit box (Bertsekas 1982), with any optax optimiser for the direction.
 
 The optimiser proposes a step. The step is cut to a trust radius, projected into the box, and
 shortened until the merit falls. One turn of the loop is one evaluation, so the model is compiled
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxq.studies._bounds import epsilon
+from jaxq.numerics.tolerances import epsilon
 
 LONGEST_STEP = 0.25
 PATIENCE = 40
@@ -31,6 +31,7 @@ class Point(NamedTuple):
     cost: Float[Array, ""]
     margins: Float[Array, " bounds"]
     status: Int[Array, ""]
+    more: Any
 
 
 class Log(NamedTuple):
@@ -118,9 +119,9 @@ def _into_box(position: Array, step: Array) -> Array:
 def _is_acceptable(old: Point, new: Point, noise: Array) -> Array:
     """Armijo's test; or, where rounding hides the fall, the same test on the slopes."""
     moved = new.position - old.position
-    slope = old.gradient @ moved
+    slope = (old.gradient * moved).sum()
     fell = new.merit < old.merit + 1e-4 * slope - noise
-    flatter = (new.merit <= old.merit + noise) & (new.gradient @ moved <= -0.8 * slope)
+    flatter = (new.merit <= old.merit + noise) & ((new.gradient * moved).sum() <= -0.8 * slope)
     return (new.merit < jnp.inf) & (((slope < 0) & (fell | flatter)) | (moved == 0).all())
 
 
@@ -136,7 +137,7 @@ def _record(log: Log, trial: Point, length: Array, accepted: Array) -> Log:
 
 def _back_off(state: _State, trial: Point) -> _State:
     moved = trial.position - state.point.position
-    before, after = state.point.gradient @ moved, trial.gradient @ moved
+    before, after = ((p.gradient * moved).sum() for p in (state.point, trial))
     secant = (trial.merit < jnp.inf) & (before < 0) & (after > 0)
     share = jnp.where(secant, jnp.clip(before / (before - after), 0.1, 0.5), 0.25)
     give_up = state.retries == RETRIES
@@ -173,7 +174,7 @@ def _onward(
     moving = free & (gradient != 0).any() & ~_leaves_box(position, direction)
     direction = jnp.where(moving, direction, 0.0)
     length, taken = abs(direction).max(initial=0.0), abs(position - state.point.position).max()
-    misled = ~((direction @ gradient < 0) & (length < jnp.inf)) & (length != 0)
+    misled = ~(((direction * gradient).sum() < 0) & (length < jnp.inf)) & (length != 0)
     radius = jnp.where(state.retries == 0, jnp.maximum(state.radius, 4 * taken), 2 * taken)
     radius = jnp.minimum(jnp.where(taken > 0, radius, state.radius), LONGEST_STEP)
     # A restarted optimiser knows nothing of the scale, but the radius does.

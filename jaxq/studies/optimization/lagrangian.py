@@ -1,4 +1,4 @@
-"""Bounds on metrics, by the augmented Lagrangian method around `descend`.
+"""Bounds on metrics, by the augmented Lagrangian method (Hestenes 1969, Powell 1969).
 
 Each round minimises `cost + sum(max(0, m + w g)^2 - m^2) / (2 w)` over the box, for margins `g`,
 multipliers `m` and weights `w`, then sets `m` to `max(0, m + w g)`. The cost is divided by its own
@@ -8,7 +8,7 @@ scale and the margins have no unit, so no constant here depends on the user's un
 import dataclasses
 import enum
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +16,12 @@ import optax
 from jaxtyping import Array, Float, Int
 
 from jaxq.core.status import Status
-from jaxq.studies._bounds import epsilon, tie_slack
+from jaxq.numerics.tolerances import epsilon, half_digits
+from jaxq.studies.bounds import tie_slack
 from jaxq.studies.optimization.descent import Log, Point, choose, descend, steepness
 
-Measure = Callable[[Array], tuple[Array, Array, Array]]
-"""The cost, the margins and the status at a position."""
+Measure = Callable[[Array], tuple[Array, Array, Array, Any]]
+"""The cost, the margins, the status and any more arrays at a position."""
 
 FIRST_WEIGHT = 10.0
 ROUND_STEPS = 500
@@ -39,13 +40,11 @@ class End(enum.IntEnum):
 
 
 class Descent(NamedTuple):
+    """The state between rounds. `multipliers` are in units of the cost for a unit of margin."""
+
     point: Point
     log: Log
     end: Int[Array, ""]
-
-
-class _Round(NamedTuple):
-    descent: Descent
     multipliers: Float[Array, " bounds"]
     weights: Float[Array, " bounds"]
     errors: Float[Array, " bounds"]
@@ -66,18 +65,18 @@ def minimize(
     `spread` is how much the cost varies over the box.
     """
     measure = jax.jit(measure)  # Traced once, for its shapes and for each use.
-    ones = jnp.ones(jax.eval_shape(measure, position)[1].shape)
+    _, margins, _, more = jax.tree.map(jnp.zeros_like, jax.eval_shape(measure, position))
     count, zero = jnp.int32(0), jnp.zeros(())
     # The cost of the first round is not known yet; its one evaluation finds it.
-    point = Point(position, zero, position * 0, spread, ones * 0, count)
+    point = Point(position, zero, position * 0, spread, margins, count, more)
     log = Log(count, count, jnp.zeros(max_steps), count)
-    descent = Descent(point, log, jnp.int32(End.RUNNING))
-    first = _Round(descent, ones * 0, ones * FIRST_WEIGHT, ones * jnp.inf, zero + jnp.inf, count)
+    running, weights = jnp.int32(End.RUNNING), margins + FIRST_WEIGHT
+    first = Descent(point, log, running, margins, weights, margins + jnp.inf, zero + jnp.inf, count)
     return jax.lax.while_loop(
-        lambda state: state.descent.end == End.RUNNING,
+        lambda state: state.end == End.RUNNING,
         lambda state: _advance(state, measure, optimizer, spread, allowed_steps),
         first,
-    ).descent
+    )
 
 
 def _scale(cost: Array, spread: Array) -> Array:
@@ -102,13 +101,13 @@ class _Merit:
     inset: Float[Array, ""]
 
     @staticmethod
-    def of(state: _Round, measure: Measure, spread: Array) -> "_Merit":
-        cost = state.descent.point.cost
+    def of(state: Descent, measure: Measure, spread: Array) -> "_Merit":
+        cost = state.point.cost
         own = _scale(cost, spread)
         scale = jnp.maximum(own, state.multipliers.max(initial=0.0))
         # Aiming a little inside the bounds lets the iteration end inside them. That costs about
         # the multiplier times the inset, so the inset shrinks where a bound is dear.
-        inset = _tolerance() * jnp.minimum(jnp.maximum(own, 1e-4 * spread) / scale, 1)
+        inset = half_digits() * jnp.minimum(jnp.maximum(own, 1e-4 * spread) / scale, 1)
         inset = jnp.maximum(inset, epsilon() ** 0.75)
         return _Merit(measure, cost, scale, state.multipliers / scale, state.weights, inset)
 
@@ -124,13 +123,13 @@ class _Merit:
         """The next round's multipliers, in units of the cost."""
         return jnp.maximum(self.multipliers + self.weights * (margins + self.inset), 0) * self.scale
 
-    def _with_values(self, position: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-        cost, margins, status = self.measure(position)
+    def _with_values(self, position: Array) -> tuple[Array, tuple[Any, ...]]:
+        cost, margins, status, more = self.measure(position)
         excess = self.excess(margins)
-        penalty = excess @ (self.multipliers + self.weights * excess / 2)
+        penalty = (excess * (self.multipliers + self.weights * excess / 2)).sum()
         value = (cost - self.origin) / self.scale + penalty
         sound = (status == Status.OK) & jnp.isfinite(value)
-        return jnp.where(sound, value, jnp.inf), (cost, margins, status)
+        return jnp.where(sound, value, jnp.inf), (cost, margins, status, more)
 
     def value(self, position: Array) -> Array:
         return self._with_values(position)[0]
@@ -146,13 +145,13 @@ class _Merit:
 
 
 def _advance(
-    state: _Round,
+    state: Descent,
     measure: Measure,
     optimizer: optax.GradientTransformationExtraArgs,
     spread: Array,
     allowed_steps: Array,
-) -> _Round:
-    start, log, _ = state.descent
+) -> Descent:
+    start, log = state.point, state.log
     merit = _Merit.of(state, measure, spread)
     breach = jnp.maximum(BREACH, 1.1 * _violation(start.margins))
     last_step = jnp.minimum(allowed_steps, log.evaluations + ROUND_STEPS)
@@ -182,20 +181,18 @@ def _advance(
     }
     end = jnp.select(list(endings.values()), list(map(jnp.int32, endings)), jnp.int32(End.RUNNING))
     taken_back, keep = (start, new_log._replace(steps=log.steps)), opening | breached
-    looser = jnp.clip(state.tolerance / 10, _tolerance(), 1e-2)
+    looser = jnp.clip(state.tolerance / 10, half_digits(), 1e-2)
     last, last_log = choose(breached, taken_back, (point, new_log))
-    return _Round(
-        Descent(last, last_log, end),
+    return Descent(
+        last,
+        last_log,
+        end,
         jnp.where(keep, state.multipliers, merit.updated(point.margins)),
         jnp.where(heavier, 10 * state.weights, state.weights),
         jnp.where(keep, state.errors, errors),
-        jnp.where(settled & ~(opening & bool(errors.size)), _tolerance(), looser),
+        jnp.where(settled & ~(opening & bool(errors.size)), half_digits(), looser),
         stalls,
     )
-
-
-def _tolerance() -> float:
-    return epsilon() ** 0.5
 
 
 def _is_stationary(merit: _Merit, point: Point, spread: Array, stalled: Array) -> Array:
@@ -206,4 +203,4 @@ def _is_stationary(merit: _Merit, point: Point, spread: Array, stalled: Array) -
     # A least cost of 0 gives no scale. Unlike a tiny loss, it is far smaller than its gradient.
     vanishing = (pressure == 0) & (merit.steepness(point, own / loose) > 1e-2)
     nearly |= vanishing & (merit.steepness(point, 1e-4 * spread) <= loose)
-    return (merit.steepness(point, own) <= _tolerance()) | (stalled & nearly)
+    return (merit.steepness(point, own) <= half_digits()) | (stalled & nearly)

@@ -1,8 +1,11 @@
-"""The cost and the margins as functions of the entries, and descents on them in batches."""
+"""The cost and the bounded metrics as functions of a position, and multistart descents on them.
+
+The cost is traced at every call, since it may read variables that change. The descent around it
+is compiled once for one structure, because every number that it reads is an input.
+"""
 
 import collections
 import dataclasses
-import functools
 import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -14,18 +17,21 @@ import optax
 from jaxtyping import Array
 
 from jaxq.core.arrays import float_dtype, namespace, to_host
-from jaxq.core.model import Model, plan, run
-from jaxq.core.padding import as_seen, true_sizes
-from jaxq.core.programs import jit
+from jaxq.core.model import Model
+from jaxq.core.programs import Traced, trace
 from jaxq.core.status import Status
 from jaxq.core.text import brief
-from jaxq.studies._bounds import Bound, tie_slack
-from jaxq.studies._family import Family, Padded, Values
-from jaxq.studies.optimization.lagrangian import Descent, End, minimize
+from jaxq.numerics.tolerances import epsilon
+from jaxq.studies.bounds import Bound, margins, tie_slack
+from jaxq.studies.evaluator import Evaluator
+from jaxq.studies.family import TRACING_ERRORS, Family, Padded, frozen
+from jaxq.studies.optimization.lagrangian import End, minimize
 from jaxq.studies.optimization.space import Space
 
 PROBES = 64
 """The positions tried, for a valid model, before some static counts are taken to have none."""
+SCREENED = 8
+"""The positions screened for each start wanted. More follow only if none can be solved."""
 
 
 class Start(NamedTuple):
@@ -33,6 +39,7 @@ class Start(NamedTuple):
 
     pinned: np.ndarray
     position: np.ndarray
+    limits: tuple[np.ndarray, ...]
     spread: float = 1.0
 
 
@@ -42,11 +49,14 @@ class Outcome(NamedTuple):
     start: Start
     position: np.ndarray
     cost: float = np.inf
-    margins: np.ndarray = np.zeros(0)
-    status: Status = Status.INVALID
-    end: End = End.UNSOLVED
-    obstacle: Status = Status.OK
+    reached: Sequence[np.ndarray] = ()
+    status: int = Status.INVALID
+    end: int = End.UNSOLVED
+    obstacle: int = Status.OK
     costs: np.ndarray = np.zeros(0)
+    multipliers: Any = 0.0
+    margins: np.ndarray = np.zeros(0)
+    violation: float = np.inf
 
     @property
     def solved(self) -> bool:
@@ -55,38 +65,67 @@ class Outcome(NamedTuple):
     @property
     def rank(self) -> tuple[float, float]:
         """Less is better: first by how far it breaks the bounds, then by cost."""
-        violation = float(self.margins[self.margins > tie_slack()].sum())
-        return violation if self.solved else np.inf, self.cost
+        return self.violation, self.cost
+
+
+def all_margins(reached: Any, limits: Any, signs: Any, units: Any) -> Any:
+    found = list(map(margins, reached, limits, signs, units))
+    return namespace(found).concatenate([np.zeros(0, float_dtype()), *found])
+
+
+def _measure_only(shared: Any, point: Any) -> tuple[Any, ...]:
+    cost, reached, status, _ = shared[0](*point[:3])
+    return point[0], cost, reached, status
+
+
+@dataclasses.dataclass(frozen=True)
+class _Descend:
+    optimizer: optax.GradientTransformation
+    max_steps: int
+    signs: tuple[int, ...]
+
+    def __call__(self, shared: Any, point: Any) -> tuple[Any, ...]:
+        (measure, units), (position, pinned, sizes, limits, spread, steps) = shared, point
+
+        def here(position: Array) -> tuple[Array, Array, Array, Any]:
+            cost, reached, status, _ = measure(position, pinned, sizes)
+            # Unreliable numbers are followed too, so that an answer among them can be refused.
+            usable = jnp.where(status == Status.UNRELIABLE, np.int32(Status.OK), status)
+            return cost, all_margins(reached, limits, self.signs, units), usable, (reached, status)
+
+        optimizer = optax.with_extra_args_support(self.optimizer)
+        last = minimize(here, optimizer, position, spread, self.max_steps, steps)
+        found = last.point.position, last.point.cost, *last.point.more
+        return *found, last.end, last.log, last.multipliers
 
 
 @dataclasses.dataclass(eq=False)
 class Landscape:
-    """One optimisation problem. It compiles a program for each group of static counts.
-
-    The programs are not kept between calls, because the cost may read variables that change.
-    """
+    """One optimisation problem. `seen` holds each point that was only measured."""
 
     family: Family
     space: Space
     cost: Callable[..., Any]
     bounds: list[Bound]
-    optimizer: optax.GradientTransformationExtraArgs
-    lanes: int
+    optimizer: optax.GradientTransformation
+    starts: int
     max_steps: int
 
     def __post_init__(self) -> None:
+        self.signs = tuple(bound.sign for bound in self.bounds)
         self.units = np.ones(len(self.bounds))
-        self.padding = True
-        self.evaluations = 0
+        self.padding, self.on_host, self.evaluations = True, False, 0
         self.refusal: ValueError | None = None
-        self._members: dict[bytes, Padded | None] = {}
-        self._programs: dict[str, Callable[..., Descent]] = {}
+        self.seen: dict[bytes, Outcome] = {}
+        self._members: dict[bytes, tuple[str, Padded] | None] = {}
+        self._measures: dict[str, Traced] = {}
+        self._evaluators: dict[Any, Evaluator] = {}
 
     def entries(self, pinned: np.ndarray, position: np.ndarray) -> np.ndarray:
         return np.where(np.isnan(pinned), self.space.at(position), pinned)
 
-    def read(self, entries: Any, model: Model, solution: Any, units: Any) -> tuple[Any, Any]:
-        """The cost and all the margins."""
+    def read(self, entries: Any, model: Model, solution: Any) -> tuple[Any, list[Any]]:
+        """The cost and each bounded metric."""
         wanted = "values" in inspect.signature(self.cost).parameters
         more = {"values": self.space.values(entries)} if wanted else {}
         given = self.cost(model, solution, **more)
@@ -94,122 +133,206 @@ class Landscape:
         if cost is None or cost.size != 1 or cost.dtype.kind not in "iuf":
             got = f"shape {cost.shape}" if cost is not None and cost.ndim else brief(given)
             raise ValueError(f"cost(model, solution) must return one number; got {got}")
-        pairs = zip(self.bounds, units, strict=True)
-        margins = [bound.margins(bound.read(model, solution), unit) for bound, unit in pairs]
-        margins = namespace(margins).concatenate([np.zeros(0, float_dtype()), *margins])
-        return cost.astype(float_dtype()).reshape(()), margins
+        return cost.astype(float_dtype()).reshape(()), [
+            b.read(model, solution) for b in self.bounds
+        ]
 
     def run(self, starts: Sequence[Start], *, descend: bool) -> list[Outcome]:
         """A descent from each start, or only the values there."""
+        keys = [start.pinned.tobytes() + start.position.tobytes() for start in starts]
         try:
-            return self._run(starts, self.max_steps if descend else 1)
-        except Exception:
-            if not (self.padding and any(m and m.sizes for m in self._members.values())):
+            if descend:
+                return list(map(self._judged, starts, self._run(starts, self.max_steps)))
+            new = {k: start for k, start in zip(keys, starts, strict=True) if k not in self.seen}
+            self.seen.update(zip(new, self._run(list(new.values()), 1), strict=True))
+            return [
+                self._judged(start, self.seen[k]) for k, start in zip(keys, starts, strict=True)
+            ]
+        except TRACING_ERRORS:
+            if not (self.on_host or self.space.continuous.any()):
+                self.on_host = True  # With nothing to differentiate, the cost may be plain Python.
+            elif self.padding and any(m and m[1].sizes for m in self._members.values()):
+                self.padding, self._members = False, {}
+            else:
                 raise
-        # The cost or a bound needs exact shapes: it reads a whole distribution, or uses a count as
-        # a Python int. A real fault in it is raised again.
-        self.padding, self._members, self._programs = False, {}, {}
         return self.run(starts, descend=descend)
+
+    def _judged(self, start: Start, outcome: Outcome) -> Outcome:
+        found = all_margins(outcome.reached, start.limits, self.signs, self.units)
+        sound = outcome.status in (Status.OK, Status.UNRELIABLE) and abs(outcome.cost) < np.inf
+        if not sound or np.isnan(found).any():
+            return outcome._replace(start=start, cost=np.inf)
+        violation = float(found[found > tie_slack()].sum())
+        return outcome._replace(start=start, margins=found, violation=violation)
 
     def _run(self, starts: Sequence[Start], steps: int) -> list[Outcome]:
         self.evaluations += len(starts)
         outcomes = [Outcome(start, start.position) for start in starts]
         groups = collections.defaultdict(list)
         for index, start in enumerate(starts):
-            if not np.isnan(start.pinned).any():
-                outcomes[index] = self._evaluate(start)
-            elif member := self._member(start.pinned):
-                shape = {name: np.asarray(v).tolist() for name, v in self._static(member).items()}
-                groups[repr((shape, sorted(member.sizes)))].append((index, start, member))
-        for key, rows in groups.items():
-            if key not in self._programs:
-                self._programs[key] = self._compile(self._static(rows[0][2]))
-            for first in range(0, len(rows), self.lanes):
-                batch = rows[first : first + self.lanes]
-                found = self._launch(self._programs[key], batch, steps)
-                for (index, *_), outcome in zip(batch, found, strict=True):
-                    outcomes[index] = outcome
+            member, movable = self.member(start.pinned), bool(np.isnan(start.pinned).any())
+            if member and self.on_host and not movable:
+                outcomes[index] = self._measure_on_host(start)
+            elif member:
+                groups[member[0], movable].append((index, start, member[1].sizes))
+        for (key, movable), rows in groups.items():
+            points = [
+                (s.position, s.pinned, z, s.limits, s.spread, np.int32(steps)) for _, s, z in rows
+            ]
+            inputs = jax.tree.map(lambda *lanes: _stacked(lanes), *points)
+            arrays, structure = jax.tree.flatten(
+                self._evaluator(key, movable, rows[0][1], inputs)(inputs)
+            )
+            for lane, (index, start, _) in enumerate(rows):
+                position, cost, reached, status, *rest = structure.unflatten(
+                    a[lane] for a in arrays
+                )
+                ending: tuple[Any, ...] = (End.CONVERGED,)
+                if rest:
+                    end, log, multipliers = rest
+                    self.evaluations += int(log.evaluations) - 1
+                    ending = int(end), int(log.obstacle), log.costs[: log.steps].copy(), multipliers
+                found = position.astype(float), float(cost), reached, int(status)
+                outcomes[index] = Outcome(start, *found, *ending)
         return outcomes
 
-    def _static(self, member: Padded) -> Values:
-        return {v.name: member.values[v.name] for v in self.space.variables if v.static}
-
     def _pad(self, entries: np.ndarray) -> Padded | None:
-        values = self.space.values(entries)
+        most = self.space.values(self.space.high, static=True) if self.padding else {}
         try:
-            if not (self.padding and self.space.static.any()):
-                return self.family.pad(values, {})
-            return self.family.pad_coarsely(values, functools.partial(self.space.ceilings, entries))
+            return self.family.pad(self.space.values(entries), most)
         except ValueError as error:
             self.refusal = self.refusal or error
             return None
 
-    def _member(self, pinned: np.ndarray) -> Padded | None:
-        """A model with these static counts, which shows how they are padded."""
+    def member(self, pinned: np.ndarray) -> tuple[str, Padded] | None:
+        """The key of the program for these static counts, and a model that shows their padding."""
         counts = np.where(self.space.static, pinned, np.nan)
         if (key := counts.tobytes()) not in self._members:
             probes = self.space.samples[: PROBES if self.space.static.any() else None]
             members = (self._pad(self.entries(counts, position)) for position in probes)
-            self._members[key] = next((member for member in members if member), None)
+            static = [variable.name for variable in self.space.variables if variable.static]
+            self._members[key] = next(((m.key(static), m) for m in members if m), None)
         return self._members[key]
 
-    def _evaluate(self, start: Start) -> Outcome:
-        """A point with nothing to descend in needs only the model's own compiled solve."""
+    def _measure_on_host(self, start: Start) -> Outcome:
         if (member := self._pad(start.pinned)) is None:
             return Outcome(start, start.position)
-        if member.sizes:
-            self._members.setdefault(b"", member)
-        solution = self.family.solve(member.model, member.sizes)
-        if (status := Status(int(solution.status))) != Status.OK:
+        solution = self.family.solve_padded(member)
+        if (status := int(solution.status)) not in (Status.OK, Status.UNRELIABLE):
             return Outcome(start, start.position, status=status)
-        cost, margins = to_host(self.read(start.pinned, member.true, solution, self.units))
-        return _outcome(start, start.position, cost, margins, status, End.CONVERGED, 0, cost[None])
+        cost, reached = to_host(frozen(self.read(start.pinned, member.true, solution)))
+        return Outcome(start, start.position, float(cost), reached, status, End.CONVERGED)
 
-    def _compile(self, static: Values) -> Callable[..., Descent]:
-        def measure(pinned: Array, sizes: Values, units: Array, position: Array) -> Any:
+    def measure(self, key: str, member: Padded) -> Traced:
+        """From a position, pinned entries and sizes: the cost, metrics, status and entries."""
+        static = {v.name: member.values[v.name] for v in self.space.variables if v.static}
+
+        def measure(position: Array, pinned: Array, sizes: Any) -> Any:
             entries = jnp.where(jnp.isnan(pinned), self.space.at(position), pinned)
-            model = self.family.build({**self.space.values(entries, static=False), **static})
-            true = true_sizes(model, sizes)
-            recipe, arrays = plan(model, self.family.method, self.family.options)
-            solution = run(model, recipe, arrays, true, isolate=False)
-            # Dividing an int32 would give a float32.
-            seen = as_seen(model, jax.tree.map(lambda size: jnp.asarray(size, int), true))
-            return *self.read(entries, seen, solution, units), solution.status
+            values = {**self.space.values(entries), **static}
+            model, solution = self.family.solve_traced(values, sizes, member.method)
+            return *self.read(entries, model, solution), solution.status, entries
 
-        def lane(start: Any, sizes: Values, steps: Array, units: Array) -> Descent:
-            here = functools.partial(measure, start.pinned, sizes, units)
-            return minimize(
-                here, self.optimizer, start.position, start.spread, self.max_steps, steps
-            )
+        if key not in self._measures:
+            self._measures[key] = trace(measure, self.space.low, self.space.low, member.sizes)
+        return self._measures[key]
 
-        return jit(jax.vmap(lane, in_axes=(0, 0, None, None)))
-
-    def _launch(
-        self, program: Callable[..., Descent], batch: list[tuple[int, Start, Padded]], steps: int
-    ) -> list[Outcome]:
-        rows = [(start, dict(member.sizes)) for _, start, member in batch]
-        rows += rows[-1:] * (self.lanes - len(rows))
-        stacked = jax.tree.map(lambda *lanes: np.stack(lanes), *rows)
-        descents = to_host(program(*stacked, np.int32(steps), self.units))
-        outcomes = []
-        for lane, (_, start, _) in enumerate(batch):
-            point, log, end = jax.tree.map(lambda leaf, lane=lane: leaf[lane], descents)
-            self.evaluations += int(log.evaluations) - 1
-            found = point.position, point.cost, point.margins, point.status
-            outcomes.append(_outcome(start, *found, end, log.obstacle, log.costs[: log.steps]))
-        return outcomes
+    def _evaluator(self, key: str, movable: bool, start: Start, inputs: Any) -> Evaluator:
+        if (known := (key, movable, self.units.tobytes())) not in self._evaluators:
+            _, member = self.member(start.pinned)  # type: ignore[misc]
+            shared = frozen(self.measure(key, member)), self.units
+            example = jax.tree.map(lambda x: x[0], inputs)
+            if movable:
+                descend, lanes = _Descend(self.optimizer, self.max_steps, self.signs), self.starts
+                evaluator = Evaluator(descend, shared, example, lanes, chunk_size=lanes)
+            else:
+                many = member.sizes or (self.space.whole & ~self.space.static).any()
+                footprint = member.model._footprint(member.method)
+                evaluator = Evaluator(_measure_only, shared, example, 64 if many else 1, footprint)
+            self._evaluators[known] = evaluator
+        return self._evaluators[known]
 
 
-def _outcome(start: Start, *found: Any) -> Outcome:
-    position, cost, margins, status, end, obstacle, costs = found
-    sound = status == Status.OK and np.isfinite(cost) and not np.isnan(margins).any()
-    return Outcome(
-        start,
-        np.array(position, float),
-        float(cost) if sound else np.inf,
-        np.array(margins),
-        Status(int(status)),
-        End(int(end)),
-        Status(int(obstacle)),
-        np.array(costs),
-    )
+def _stacked(lanes: Sequence[Any]) -> np.ndarray:
+    array = np.array(lanes)
+    return array.astype(float_dtype()) if array.dtype.kind == "f" else array
+
+
+def best_of(outcomes: Sequence[Outcome]) -> Outcome:
+    """The best; or one that converged, if the two differ only as much as the test allows."""
+    best = min(outcomes, key=lambda outcome: outcome.rank)
+    near = best.cost + 100 * epsilon() ** 0.5 * min(abs(best.cost), best.start.spread)
+    proven = [o for o in outcomes if o.end == End.CONVERGED and o.rank <= (best.rank[0], near)]
+    return min(proven, key=lambda outcome: outcome.rank, default=best)
+
+
+def tune(
+    landscape: Landscape,
+    pins: Sequence[Start],
+    starts: int,
+    *,
+    warm: Outcome | None = None,
+    screened: int | None = None,
+) -> list[Outcome]:
+    """For the pinned entries and limits of each of `pins`, the best that `starts` descents find.
+
+    One begins where `warm` ended. Up to `screened` positions are tried for one that can be solved.
+    """
+    samples = landscape.space.samples[:screened]
+    if not np.isnan(pins[0].pinned).any():
+        return landscape.run(pins, descend=False)
+    if warm is not None:
+        samples = np.concatenate([[warm.position], samples])
+    screens = _screen(landscape, pins, samples, SCREENED * starts)
+    chosen = [_choose(landscape, screen, starts) for screen in screens]
+    descents = iter(landscape.run([start for some in chosen for start in some], descend=True))
+    return [
+        best_of([*(next(descents) for _ in some), *screen])
+        for some, screen in zip(chosen, screens, strict=True)
+    ]
+
+
+def _screen(
+    landscape: Landscape, pins: Sequence[Start], samples: np.ndarray, count: int
+) -> list[list[Outcome]]:
+    screens: list[list[Outcome]] = [[] for _ in pins]
+    first = 0
+    while first < len(samples):
+        waiting = [i for i, screen in enumerate(screens) if not any(o.solved for o in screen)]
+        some, first = samples[first : first + count], first + count
+        starts = [pins[index]._replace(position=position) for index in waiting for position in some]
+        for order, outcome in enumerate(landscape.run(starts, descend=False)):
+            screens[waiting[order // len(some)]].append(outcome)
+        count *= 2
+    return screens
+
+
+def _choose(landscape: Landscape, screen: list[Outcome], starts: int) -> list[Start]:
+    """The best points, the first one given, and others as they come, for the sake of variety."""
+    solved = [outcome for outcome in screen if outcome.solved]
+    if solved and len(solved) < starts:
+        solved += _pulled_in(landscape, screen, starts - len(solved))
+    if not solved:
+        return []
+    costs = np.array([outcome.cost for outcome in solved])
+    spreads = (np.median(costs) - costs.min(), np.ptp(costs), abs(costs).max(), 1.0)
+    spread = next(s for s in spreads if s > 1e3 * epsilon() * abs(costs.min()))
+    usable = [outcome for outcome in solved if outcome.end != End.UNSOLVED] or solved
+    ranked = sorted(usable, key=lambda outcome: outcome.rank)
+    order = [*ranked[: (starts + 1) // 2], usable[0], *usable[::-1]]
+    unique = {outcome.position.tobytes(): outcome for outcome in order}
+    return [
+        o.start._replace(position=o.position, spread=spread) for o in list(unique.values())[:starts]
+    ]
+
+
+def _pulled_in(landscape: Landscape, screen: list[Outcome], wanted: int) -> list[Outcome]:
+    """More starts where few can be solved: the others, drawn towards the best until they can."""
+    best, found = best_of(screen), []
+    strays = [outcome.position for outcome in screen if not outcome.solved][-wanted:]
+    for _ in range(4):
+        starts = [best.start._replace(position=(best.position + stray) / 2) for stray in strays]
+        outcomes = landscape.run(starts, descend=False)
+        found += [outcome for outcome in outcomes if outcome.solved]
+        strays = [outcome.position for outcome in outcomes if not outcome.solved]
+    return found

@@ -14,7 +14,7 @@ from jaxq.core.checks import within_limit
 from jaxq.core.fields import Real
 from jaxq.core.model import Model
 from jaxq.core.text import brief, number, unknown
-from jaxq.studies._family import Family, Parameter, rounded_up
+from jaxq.studies.family import Family, Parameter
 
 MAX_ENTRIES = 100_000
 MAX_CORNERS = 32
@@ -83,12 +83,6 @@ class Space:
                 value = value if value.ndim else value.item()
             found[variable.name] = value
         return found
-
-    def ceilings(self, entries: np.ndarray, coarse: bool) -> dict[str, Any]:
-        """The sizes at which the static variables are compiled."""
-        sizes = entries.copy()
-        sizes[self.static] = [rounded_up(value, coarse) for value in entries[self.static]]
-        return self.values(np.minimum(sizes, self.high), static=True)
 
     @functools.cached_property
     def samples(self) -> np.ndarray:

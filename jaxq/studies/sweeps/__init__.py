@@ -1,6 +1,7 @@
 """Solving a model at many points: `sweep`, and its result."""
 
-from jaxq.studies.sweeps.driver import sweep
+from jaxq.studies.sweeps import result as tables
 from jaxq.studies.sweeps.result import SweepResult
+from jaxq.studies.sweeps.study import sweep
 
-__all__ = ["SweepResult", "sweep"]
+__all__ = ["SweepResult", "sweep", "tables"]

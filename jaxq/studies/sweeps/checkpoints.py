@@ -17,10 +17,12 @@ import numpy as np
 from jaxq.core.arrays import float_dtype
 from jaxq.core.component import Component, specs
 from jaxq.core.files import FileName, atomic_write
+from jaxq.core.metrics import Metric
 from jaxq.core.model import Model
-from jaxq.studies.sweeps.grid import Grid
-from jaxq.studies.sweeps.jobs import Job, Request
-from jaxq.studies.sweeps.program import Answer
+from jaxq.numerics.tolerances import half_digits
+from jaxq.studies.evaluator import Evaluator
+from jaxq.studies.sweeps.grid import Grid, Group
+from jaxq.studies.sweeps.result import Answer
 
 FORMAT = 1
 MANIFEST = "sweep.json"
@@ -30,17 +32,27 @@ PROBES = 32
 class Checkpoint:
     """An open folder, made if it is not there. One that holds another sweep is refused."""
 
-    def __init__(self, folder: FileName, grid: Grid, request: Request, jobs: list[Job]) -> None:
-        self._folder, self._grid = Path(folder), grid
-        self._outputs = jobs[0].kernel.outputs
+    def __init__(
+        self,
+        folder: FileName,
+        grid: Grid,
+        jobs: list[tuple[Group, Evaluator]],
+        metrics: Mapping[str, Metric],
+        method: str | None,
+        options: Mapping[str, Any],
+    ) -> None:
+        self._folder, self._grid, self._outputs = Path(folder), grid, jobs[0][1].outputs
         if self._folder.exists() and not self._folder.is_dir():
             raise ValueError(f"checkpoint {folder} is a file; it must be a folder")
-        identity = _identity(grid, request, self._outputs)
+        names = [metric.source for metric in metrics.values() if isinstance(metric.source, str)]
+        identity = _identity(
+            grid, [[c.name for c in self._outputs.columns], names], method, options
+        )
         stored = self._read_manifest()
         if stored is not None:
             self._refuse_if([key for key in identity if stored["sweep"].get(key) != identity[key]])
         # A function has no lasting description, so it is known by its answers at a few points.
-        opaque = not isinstance(grid.source, Model) or jobs[0].program.calls_user_code
+        opaque = not isinstance(grid.source, Model) or len(names) < len(metrics)
         probes = _probe(grid, jobs) if opaque else []
         if stored is None:
             stored = {"format": FORMAT, "id": secrets.token_hex(16), "sweep": identity}
@@ -54,7 +66,9 @@ class Checkpoint:
     def save(self, points: np.ndarray, answer: Answer) -> None:
         columns = {f"column{index}": array for index, array in enumerate(answer.arrays)}
         about = {"format": FORMAT, "id": self._id, "points": points, "status": answer.status}
-        with atomic_write(self._folder / _name(points), binary=True) as stream:
+        with atomic_write(
+            self._folder / f"chunk-{points[0]:010d}-{len(points)}.npz", binary=True
+        ) as stream:
             np.savez(stream, **about, **columns)
 
     def saved(self) -> Iterator[tuple[np.ndarray, Answer]]:
@@ -79,7 +93,7 @@ class Checkpoint:
             points, status = file["points"], file["status"]
             arrays = tuple(file[f"column{i}"] for i in range(len(self._outputs.arrays)))
         pairs = zip((status, *arrays), (self._outputs.status, *self._outputs.arrays), strict=True)
-        fits = all(a.shape == points.shape + b.shape[2:] and a.dtype == b.dtype for a, b in pairs)
+        fits = all(a.shape == points.shape + b.shape and a.dtype == b.dtype for a, b in pairs)
         if not fits or points.min() < 0 or points.max() >= self._grid.size:
             raise ValueError("not this sweep's shape")
         return points, Answer(status, arrays, self._outputs.columns)
@@ -116,21 +130,16 @@ class Checkpoint:
             )
 
 
-def _name(points: np.ndarray) -> str:
-    return f"chunk-{points[0]:010d}-{len(points)}.npz"
-
-
-def _identity(grid: Grid, request: Request, outputs: Answer) -> dict[str, Any]:
+def _identity(grid: Grid, metrics: Any, method: str | None, options: Any) -> dict[str, Any]:
     model = grid.source if isinstance(grid.source, Model) else None
-    metrics = [m.source for _, m in request.metrics or () if isinstance(m.source, str)]
     return {
         "model": _describe(model),
         "paths": [axis.name for axis in grid.axes],
         "values": [_describe(axis.values) for axis in grid.axes],
         "shape": list(grid.shape),
-        "metrics": [[column.name for column in outputs.columns], metrics],
-        "method": request.method or (model.methods[0] if model else None),
-        "options": _describe(request.options),
+        "metrics": metrics,
+        "method": method or (model.methods[0] if model else None),
+        "options": _describe(options),
         "precision": float_dtype().name,
     }
 
@@ -143,6 +152,8 @@ def _describe(value: Any) -> Any:
         return {"kind": type(value).__name__, **_describe(given)}
     if isinstance(value, Mapping):
         return {str(key): _describe(entry) for key, entry in value.items()}
+    if isinstance(value, tuple) and any(isinstance(entry, Component) for entry in value):
+        return [_describe(entry) for entry in value]
     if value is None or isinstance(value, str):
         return value
     if (array := np.asarray(value)).dtype.kind not in "biuf":
@@ -153,19 +164,18 @@ def _describe(value: Any) -> Any:
     return digest.hexdigest()
 
 
-def _probe(grid: Grid, jobs: list[Job]) -> list[float]:
+def _probe(grid: Grid, jobs: list[tuple[Group, Evaluator]]) -> list[float]:
     """A weighted sum of each column at points spread over the grid by the golden ratio."""
     count = min(PROBES, max(2, grid.size // 8))
     spread = (np.arange(count) * 0.6180339887498949 % 1 * grid.size).astype(int)
-    points, sums = np.union1d(spread, [grid.size - 1]), {}
-    for job in jobs:
-        members = job.group.find(points)
-        for start in range(0, len(members), job.layout.block):
-            block = job.block(members[start : start + job.layout.block])
-            staged = job.kernel.stage(block.inputs, len(block.points))
-            answer = job.kernel.finish(job.shared, staged, len(block.points))
-            for index, point in enumerate(block.points):
-                sums[point] = [_weigh(array[index].ravel()) for array in answer.arrays]
+    points = np.union1d(spread, [grid.size - 1])
+    sums: dict[int, list[float]] = {}
+    for group, evaluator in jobs:
+        own, inputs = group.take(group.find(points))
+        arrays = evaluator(inputs, len(own)).arrays
+        sums |= {
+            point: [_weigh(a[index].ravel()) for a in arrays] for index, point in enumerate(own)
+        }
     return [total for point in points for total in sums[point]]
 
 
@@ -174,5 +184,6 @@ def _weigh(values: np.ndarray) -> float:
 
 
 def _agree(stored: list[float], probes: list[float]) -> bool:
-    slack = float(np.finfo(float_dtype()).eps) ** 0.5
-    return len(stored) == len(probes) and np.allclose(stored, probes, slack, 0, equal_nan=True)
+    return len(stored) == len(probes) and np.allclose(
+        stored, probes, half_digits(), 0, equal_nan=True
+    )

@@ -1,9 +1,14 @@
-"""The points of a sweep: its axes, checked, and never multiplied out."""
+"""The points of a sweep, never multiplied out, and their groups that share a compiled program.
+
+A static value needs its own program, unless the model can pad it: then a few rounded-up sizes
+serve all the values, and the true one is an input.
+"""
 
 import dataclasses
 import inspect
+import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping, Set, Sized
+from collections.abc import Iterable, Iterator, Mapping, Set, Sized
 from typing import Any
 
 import jax
@@ -13,11 +18,17 @@ from jaxq.core.arrays import float_dtype, is_traced
 from jaxq.core.checks import within_limit
 from jaxq.core.component import Component
 from jaxq.core.model import Model
+from jaxq.core.padding import SMALLEST_CEILING, as_seen, ceiling
 from jaxq.core.paths import Path, replace, resolve
 from jaxq.core.text import brief, unknown
+from jaxq.studies.family import Family, Source, built_by, check_overlaps, chosen_method
 
-Source = Model | Callable[..., Model]
+Feeds = dict[str, tuple[int, np.ndarray]]
+"""For some inputs of a program: the dimension of the grid that each runs along, and its values."""
+Tables = Mapping[str, dict[str, np.ndarray]]
+"""For each static axis, the size of each paddable entry at each position; 0 where there is none."""
 
+MAX_GROUPS = 100_000
 MAX_POINTS = 500_000_000
 SPLIT_IT = "Use a coarser grid, split the sweep, or let dimension or optimize search instead."
 
@@ -76,22 +87,22 @@ def make_grid(source: Source, values: Mapping[str, Any], *, paired: bool) -> Gri
     for index, (name, array) in enumerate(arrays.items()):
         path, traced = None, array.dtype != object
         if sample is None or name in arguments:
-            traced = traced and _can_trace(source, given, name)
+            shapes = {name: array.shape[1:]}
+            traced = traced and not Family(source, None, {}).tracing_error(given, shapes)
         else:
             path = resolve(sample, name)
             traced = traced and not path.static
             if isinstance(first[name], Component):
                 sample = replace(sample, {name: first[name]})  # Later paths may lead into it.
         axes.append(Axis(name, array, 0 if paired else index, path, traced))
+    if sample is not None:
+        check_overlaps(sample, [axis.path for axis in axes if axis.path])
     return Grid(source, tuple(axes), shape, sample)
 
 
 def build(source: Source, arguments: Mapping[str, Any]) -> Model:
     """The model itself, or what the function builds from these arguments."""
-    model = source if isinstance(source, Model) else source(**arguments)
-    if not isinstance(model, Model):
-        raise ValueError(f"the function must return a jaxq model; got {brief(model)}")
-    return model
+    return source if isinstance(source, Model) else built_by(source, arguments)
 
 
 def _as_array(name: str, given: Any) -> np.ndarray:
@@ -137,11 +148,173 @@ def _argument_names(source: Source, names: Iterable[str]) -> list[str]:
     return [name for name in names if name in parameters]
 
 
-def _can_trace(source: Source, first: Mapping[str, Any], name: str) -> bool:
-    """False if the argument fixes a shape, or goes through an `if` or NumPy."""
-    shape = jax.ShapeDtypeStruct(np.shape(first[name]), float_dtype())
-    try:
-        jax.eval_shape(lambda value: build(source, {**first, name: value}), shape)
-    except (TypeError, ValueError, IndexError, AttributeError):
-        return False  # A real fault in the function shows when it gets concrete values.
-    return True
+@dataclasses.dataclass(frozen=True, eq=False)
+class Group:
+    """The product of `positions` (one array a dimension; `None` for all), and its program's inputs.
+
+    `arguments` go to the building function, `leaves` to paths, and `sizes` to padded fields.
+    """
+
+    source: Source
+    grid_shape: tuple[int, ...]
+    positions: tuple[np.ndarray | None, ...]
+    arguments: Feeds
+    leaves: Feeds
+    sizes: Feeds
+    method: str | None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        pairs = zip(self.grid_shape, self.positions, strict=True)
+        return tuple(length if chosen is None else len(chosen) for length, chosen in pairs)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def take(self, members: np.ndarray) -> tuple[np.ndarray, tuple[dict[str, np.ndarray], ...]]:
+        """Where some of the group's points are in the flattened grid, and their inputs."""
+        within = np.unravel_index(members, self.shape) if len(self.shape) > 1 else (members,)
+        at = [i if p is None else p[i] for i, p in zip(within, self.positions, strict=True)]
+
+        def gather(feeds: Feeds, dtype: Any) -> dict[str, np.ndarray]:
+            return {n: x[at[d]].astype(dtype, copy=False) for n, (d, x) in feeds.items()}
+
+        points = np.ravel_multi_index(at, self.grid_shape) if len(at) > 1 else at[0]
+        floats = (gather(feeds, float_dtype()) for feeds in (self.arguments, self.leaves))
+        return points, (*floats, gather(self.sizes, np.int32))
+
+    def sample(self) -> Model:
+        """One of its models as padded, perhaps with only the shapes of its arrays."""
+        if isinstance(self.source, Model):
+            return self.source
+        arguments = self.take(np.zeros(1, int))[1][0]
+        return jax.eval_shape(self.source, **{name: x[0] for name, x in arguments.items()})
+
+    def find(self, points: np.ndarray) -> np.ndarray:
+        """The group's own numbers for those of these points that are in it."""
+        at, inside = list(np.unravel_index(points, self.grid_shape)), np.ones(len(points), bool)
+        for dimension, chosen in enumerate(self.positions):
+            if chosen is not None:
+                inside &= np.isin(at[dimension], chosen)
+                at[dimension] = np.searchsorted(chosen, at[dimension])
+        return np.ravel_multi_index([index[inside] for index in at], self.shape)
+
+
+def make_groups(grid: Grid, method: str | None, *, pad: bool) -> list[Group]:
+    """The groups that cover the grid. A static value that is not allowed is refused here."""
+    tables = {a.name: _size_table(grid, a) if pad else {} for a in grid.axes if not a.traced}
+    # Each further level doubles a size, and levels multiply across fields: at most 8 programs.
+    levels = 3 if sum(map(len, tables.values())) == 1 else 2
+    splits = [_split(grid, d, tables, levels) for d in range(len(grid.shape))]
+    _limit_groups(math.prod(map(len, splits)))
+    boxes = itertools.product(*splits)
+    return [group for box in boxes for group in _by_method(grid, tables, box, method)]
+
+
+def _limit_groups(count: int) -> None:
+    instead = "Each is built and solved on its own: sweep floating-point paths instead."
+    within_limit("the number of different static values", count, MAX_GROUPS, instead)
+
+
+def _size_table(grid: Grid, axis: Axis) -> dict[str, np.ndarray]:
+    sample, path = grid.sample, axis.path
+    if sample is None or path is None or path.field not in sample.paddable:
+        return {}
+    rivals = (a.path for a in grid.axes if a is not axis and a.path and a.path.field == path.field)
+    if any(not (path.index and other.index) or other.index == path.index for other in rivals):
+        return {}  # The size depends on two axes.
+    whole = resolve(sample, axis.name.strip().removesuffix(":scale"))
+    base = whole.read(sample)
+    names = [f"{whole.field}[{i}]" for i in range(len(base))] if np.ndim(base) else [whole.text]
+    values = axis.values
+    if values.dtype == object:
+        values = np.array([v if type(v) is int and v < 2**31 else 0 for v in values])
+    spread = path.scale or whole.spec.broadcast
+    if values.shape[1:] != np.shape(base) and not (spread and values.ndim == 1):
+        return {}
+    table = values.reshape(len(values), -1) * (np.ravel(base) if path.scale else 1)
+    table = np.broadcast_to(table, (len(values), len(names)))
+    fit = ((table >= 1) & (table < 2**31) & (table == np.floor(table))).all(axis=1, keepdims=True)
+    return dict(zip(names, np.where(fit, table, 0).astype(np.int32).T, strict=True))
+
+
+def _split(grid: Grid, dimension: int, tables: Tables, levels: int) -> list[np.ndarray | None]:
+    """The positions along one dimension, split by the program that they need."""
+    axes = [axis for axis in grid.axes if axis.dimension == dimension and not axis.traced]
+    if not axes:
+        return [None]
+    code = np.zeros(grid.shape[dimension], np.int64)
+    for axis in axes:
+        own = np.arange(len(code)) if axis.values.dtype == object else _distinct(axis.values)
+        if table := tables[axis.name]:
+            sizes = np.stack(list(table.values()), axis=1)
+            top = np.maximum(sizes.max(axis=0), 1)
+            padded = ceiling(sizes, top, np.maximum(top // 2 ** (levels - 1), SMALLEST_CEILING))
+            own = _distinct(np.where(sizes[:, 0] > 0, -1 - _distinct(padded), own))
+        code = _distinct(code * (own.max() + 1) + own)
+    _limit_groups(int(code.max()) + 1)
+    return [*np.split(np.argsort(code, kind="stable"), np.cumsum(np.bincount(code))[:-1])]
+
+
+def _distinct(values: np.ndarray) -> np.ndarray:
+    return np.unique(values, axis=0 if values.ndim > 1 else None, return_inverse=True)[1].ravel()
+
+
+def _by_method(grid: Grid, tables: Tables, box: Any, method: str | None) -> Iterator[Group]:
+    """The group of a box of positions; or several, if `"auto"` chooses differently within it."""
+    group = _group(grid, tables, box, method)
+    if not group.sizes or method not in (None, "auto") or "auto" not in group.sample().methods:
+        yield group
+        return
+    sample, dimensions = group.sample(), sorted({d for d, _ in group.sizes.values()})
+    at = dict(zip(dimensions, np.ix_(*(box[d] for d in dimensions)), strict=True))
+    sizes = np.stack(np.broadcast_arrays(*(x[at[d]] for d, x in group.sizes.values())), axis=-1)
+    rows, copies = np.unique(sizes.reshape(-1, len(group.sizes)), axis=0, return_inverse=True)
+    paths = [resolve(sample, name) for name in group.sizes]
+
+    def choice(row: list[int]) -> str:
+        fields: dict[str, Any] = {}
+        for path, size in zip(paths, row, strict=True):
+            old, i = fields.get(path.field, getattr(sample, path.field)), sum(path.index)
+            fields[path.field] = (*old[:i], size, *old[i + 1 :]) if path.index else size
+        return chosen_method(as_seen(sample, fields), method)
+
+    names, codes = np.unique(list(map(choice, rows.tolist())), return_inverse=True)
+    codes = codes[copies.ravel()].reshape(sizes.shape[:-1])
+    for axis, d in enumerate(dimensions):
+        kinds = _distinct(np.moveaxis(codes, axis, 0).reshape(len(box[d]), -1))
+        if kinds.any():
+            for kind in range(kinds.max() + 1):
+                part = (*box[:d], box[d][kinds == kind], *box[d + 1 :])
+                yield from _by_method(grid, tables, part, method)
+            return
+    yield dataclasses.replace(group, method=str(names[0]))
+
+
+def _group(grid: Grid, tables: Tables, box: tuple[Any, ...], method: str | None) -> Group:
+    fixed: dict[str, Any] = {}
+    changes: dict[str, Any] = {}
+    arguments, leaves, sizes = Feeds(), Feeds(), Feeds()
+    for axis in grid.axes:
+        table, positions = tables.get(axis.name), box[axis.dimension]
+        if axis.traced:
+            (leaves if axis.path else arguments)[axis.name] = axis.dimension, axis.values
+        elif table and all(column[positions[0]] for column in table.values()):
+            for name, column in table.items():
+                changes[name] = int(column[positions].max())
+                if column[positions].min() < changes[name]:
+                    sizes[name] = axis.dimension, column
+        else:
+            (changes if axis.path else fixed)[axis.name] = axis.at(positions[0])
+    source = grid.source
+
+    def built(**values: Any) -> Model:
+        return replace(build(source, {**fixed, **values}), changes)
+
+    if arguments:
+        return Group(built, grid.shape, box, arguments, leaves, sizes, method)
+    model = built()
+    # The padded model passed the checks on structure; so must the smallest that it stands for.
+    replace(model, {name: int(x[box[d]].min()) for name, (d, x) in sizes.items()})
+    return Group(model, grid.shape, box, arguments, leaves, sizes, method)

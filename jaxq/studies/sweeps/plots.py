@@ -1,7 +1,7 @@
 """A sweep's result as lines or a heat map."""
 
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,13 +9,15 @@ from jaxq.core.extras import require
 from jaxq.core.figures import new_axes, save_figure
 from jaxq.core.files import FileName
 from jaxq.core.paths import subscript
+from jaxq.core.status import Status
 from jaxq.core.text import number, unknown
-from jaxq.studies.sweeps.tables import labels
-
-if TYPE_CHECKING:
-    from jaxq.studies.sweeps.result import SweepResult
 
 MOST_LABELLED_LINES, MOST_LINES = 10, 1000
+
+
+def labels(values: np.ndarray) -> np.ndarray:
+    """Numbers as they are, and other swept values as text."""
+    return np.array([str(value) for value in values], object) if values.dtype == object else values
 
 
 class Scale(NamedTuple):
@@ -42,7 +44,7 @@ class Scale(NamedTuple):
 
 
 def draw(
-    result: "SweepResult",
+    result: Any,
     metric: str | None,
     path: FileName | None,
     kind: str | None,
@@ -64,12 +66,12 @@ def draw(
     return axes[0] if len(axes) == 1 else np.array(axes)
 
 
-def _title(result: "SweepResult", name: str, entry: str = "") -> str:
+def _title(result: Any, name: str, entry: str = "") -> str:
     unit = result.units.get(name, name)
     return name + entry + (f" ({unit})" if unit != name else "")
 
 
-def _scales(result: "SweepResult") -> list[Scale]:
+def _scales(result: Any) -> list[Scale]:
     """The dimensions that vary. Paired values are drawn along the first path."""
     scales = []
     for name, values in list(result.axes.items())[: len(result.shape)]:
@@ -83,12 +85,13 @@ def _scales(result: "SweepResult") -> list[Scale]:
 
 
 def _panels(
-    result: "SweepResult", name: str, scales: list[Scale], kind: str | None
+    result: Any, name: str, scales: list[Scale], kind: str | None
 ) -> list[tuple[Any, str, np.ndarray]]:
     """A painter, a title and values (the scales' axes, then the metric's) for each plot."""
     values, lengths = result[name], tuple(len(scale.values) for scale in scales)
     own = values.shape[len(result.shape) :]
-    shown = result.ok.reshape(result.shape + (1,) * len(own)) & np.isfinite(values)
+    solved = result.ok | (result.status == Status.UNRELIABLE)
+    shown = solved.reshape(result.shape + (1,) * len(own)) & np.isfinite(values)
     values = np.where(shown, values, np.nan).reshape(lengths + own)
     long = len(scales) == 2 and min(lengths) > MOST_LABELLED_LINES
     if kind == "heatmap" or (kind is None and long):
@@ -120,7 +123,7 @@ def _lines(ax: Any, scales: list[Scale], title: str, values: np.ndarray, log: bo
         ax.plot(x.positions[order], values[index], **style)
     x.apply(ax, "x")
     ax.set_ylabel(title)
-    if log:
+    if log and (values > 0).any():
         ax.set_yscale("log", nonpositive="mask")
     ax.grid(alpha=0.3)
     if count > 1:
@@ -132,6 +135,7 @@ def _heat_map(ax: Any, scales: list[Scale], title: str, values: np.ndarray, log:
     across, up = (np.argsort(scale.positions, kind="stable") for scale in scales)
     x.apply(ax, "x")
     y.apply(ax, "y")
+    log = log and bool((values > 0).any())  # With nothing to show, a logarithm has no range.
     cells = np.where(values > 0, values, np.nan) if log else values
     edges = _edges(x, across), _edges(y, up)
     mesh = ax.pcolormesh(*edges, cells[np.ix_(across, up)].T, norm="log" if log else None)

@@ -1,21 +1,48 @@
 """The result of a sweep: NumPy arrays by metric, and the ways to look at them."""
 
 import dataclasses
+import functools
 import io
 from collections.abc import Iterator, Mapping
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
+import jax
 import numpy as np
 
+from jaxq.core.extras import require
 from jaxq.core.files import FileName, atomic_write, write_csv
 from jaxq.core.metrics import Metric, MetricLike
+from jaxq.core.paths import subscript
 from jaxq.core.status import ADVICE, SolveError, Status
 from jaxq.core.text import number, table, unknown
-from jaxq.studies.sweeps import plots, tables
 from jaxq.studies.sweeps.grid import Grid
-from jaxq.studies.sweeps.program import Answer
+from jaxq.studies.sweeps.plots import draw, labels
 
 SHOWN_ROWS, SHOWN_COLUMNS = 20, 10
+CELLS_AT_A_TIME = 2**18
+STATUS_NAMES = np.array([status.name for status in Status], object)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Column:
+    """A metric, or its derivative in `path`."""
+
+    metric: str
+    path: str | None = None
+    unit: str = dataclasses.field(default="", compare=False)
+
+    @property
+    def name(self) -> str:
+        return self.metric if self.path is None else f"d({self.metric})/d({self.path})"
+
+
+class Answer(NamedTuple):
+    """The status of some points, and an array for each of the columns."""
+
+    status: Any
+    arrays: tuple[Any, ...]
+    columns: tuple[Column, ...]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -23,11 +50,12 @@ class SweepResult:
     """`result[metric]` has one axis for each path (one in all if `paired`), then the metric's own.
 
     Attributes:
-        axes: the values of each path, in order.
-        metrics: the array of each metric, by name.
+        axes: The values of each path, in order.
+        metrics: The array of each metric, by name.
         gradients: `gradients[metric][path]`, with the axes of the metric and then of the path.
-        status: the `Status` of each point.
-        units: the unit of each path and metric that has one.
+        status: The `Status` of each point.
+        paired: Whether the paths share one axis.
+        units: The unit of each path and metric that has one.
     """
 
     axes: dict[str, np.ndarray]
@@ -40,6 +68,7 @@ class SweepResult:
 
     @classmethod
     def gather(cls, grid: Grid, answer: Answer, named: Mapping[str, Metric]) -> Self:
+        """Shape the flat arrays of a finished sweep by its grid."""
         metrics: dict[str, np.ndarray] = {}
         gradients: dict[str, dict[str, np.ndarray]] = {}
         for column, flat in zip(answer.columns, answer.arrays, strict=True):
@@ -62,6 +91,7 @@ class SweepResult:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape of the grid."""
         return self.status.shape
 
     @property
@@ -74,12 +104,12 @@ class SweepResult:
         if not self.status.any():
             return self
         first = np.flatnonzero(self.status)[:1]
-        where = ", ".join(f"{n} = {number(v[0])}" for n, v in tables.inputs(self, first).items())
+        where = ", ".join(f"{n} = {number(v[0])}" for n, v in inputs(self, first).items())
         status = Status(int(self.status.flat[first[0]]))
         raise SolveError(f"{self._verdict()}; at {where}, {status.name}: {ADVICE[status]}")
 
     def __getitem__(self, metric: MetricLike) -> np.ndarray:
-        arrays = tables.outputs(self)
+        arrays = outputs(self)
         name = self._names.get(metric, metric)
         if not isinstance(name, str) or name not in arrays:
             raise KeyError(unknown("metric", metric, arrays))
@@ -91,19 +121,23 @@ class SweepResult:
     def to_csv(self, path: FileName | None = None) -> str | None:
         """Write one row a point, atomically, with every digit. With no path, return the text."""
         if path is None:
-            write_csv(text := io.StringIO(), tables.header(self), tables.rows(self))
+            write_csv(text := io.StringIO(), header(self), rows(self))
             return text.getvalue()
         with atomic_write(path) as stream:
-            write_csv(stream, tables.header(self), tables.rows(self))
+            write_csv(stream, header(self), rows(self))
         return None
 
     def to_pandas(self) -> Any:
         """A `DataFrame` with the rows and columns of `to_csv`."""
-        return tables.data_frame(self)
+        return require("pandas", "pandas").DataFrame(columns(self, np.arange(self.status.size)))
 
     def to_xarray(self) -> Any:
-        """A `Dataset` with a dimension for each path (or `point`), and a variable a metric."""
-        return tables.data_set(self)
+        """A `Dataset` with a dimension for each path (or `point`), and a variable a metric.
+
+        netCDF forbids a slash in a name, so the derivative `d(loss)/d(rate)` is stored as
+        `d(loss)_d(rate)`. Either name reads it.
+        """
+        return _data_set(self)
 
     def plot(
         self,
@@ -117,9 +151,9 @@ class SweepResult:
         """Draw a metric (by default each one) and return the Matplotlib axes; save it to `path`.
 
         Two long axes give a heat map, anything else lines. The scale is logarithmic for values
-        that span decades, as small probabilities do. Points that are not `OK` are left out.
+        that span decades, as small probabilities do. Failed and unstable points are left out.
         """
-        return plots.draw(self, self._names.get(metric, metric), path, kind, log, ax)
+        return draw(self, self._names.get(metric, metric), path, kind, log, ax)
 
     def _verdict(self) -> str:
         counts = ((np.count_nonzero(self.status == s), s.name) for s in Status)
@@ -132,10 +166,101 @@ class SweepResult:
     def __str__(self) -> str:
         size, half = self.status.size, SHOWN_ROWS // 2
         points = np.r_[:half, size - half : size] if size > SHOWN_ROWS else np.arange(size)
-        columns = tables.columns(self, points)
-        if len(columns) > SHOWN_COLUMNS:
-            columns = tables.columns(self, points, split=False)
-        rows = [list(row) for row in zip(*columns.values(), strict=True)]
+        shown = columns(self, points, split=len(header(self)) <= SHOWN_COLUMNS)
+        rows = [list(row) for row in zip(*shown.values(), strict=True)]
         if size > SHOWN_ROWS:
-            rows.insert(half, ["..."] * len(columns))
-        return f"Sweep of {self._verdict()}\n{table(list(columns), rows)}"
+            rows.insert(half, ["..."] * len(shown))
+        return f"Sweep of {self._verdict()}\n{table(list(shown), rows)}"
+
+
+def outputs(result: SweepResult) -> dict[str, np.ndarray]:
+    """Every metric and derivative, by the name of its column."""
+    slopes = result.gradients.items()
+    return result.metrics | {Column(m, p).name: a for m, by in slopes for p, a in by.items()}
+
+
+def inputs(result: SweepResult, points: np.ndarray) -> dict[str, np.ndarray]:
+    """The value of each path at these points of the flattened grid."""
+    at = np.unravel_index(points, result.shape) * (len(result.axes) if result.paired else 1)
+    pairs = zip(result.axes.items(), at, strict=True)
+    return {name: labels(values[index]) for (name, values), index in pairs}
+
+
+def columns(
+    result: SweepResult, points: np.ndarray, *, split: bool = True
+) -> dict[str, np.ndarray]:
+    """The table's columns at these points; with `split`, one for each entry of a vector."""
+    at = np.unravel_index(points, result.shape)
+    found = inputs(result, points)
+    for name, array in outputs(result).items():
+        found[_apart(name, result)] = array[at]
+    if split:
+        found = {
+            name + subscript(index): array[:, *index]
+            for name, array in found.items()
+            for index in np.ndindex(array.shape[1:])
+        }
+    return found | {"status": STATUS_NAMES[result.status[at]]}
+
+
+def _apart(name: str, result: SweepResult) -> str:
+    """A metric's label, kept apart from a swept argument of the same name."""
+    return f"{name} (result)" if name in result.axes or name == "status" else name
+
+
+def header(result: SweepResult) -> list[str]:
+    return list(columns(result, np.zeros(1, int)))
+
+
+def rows(result: SweepResult) -> Iterator[tuple[Any, ...]]:
+    size, step = result.status.size, max(1, CELLS_AT_A_TIME // len(header(result)))
+    for start in range(0, size, step):
+        some = columns(result, np.arange(start, min(start + step, size)))
+        yield from zip(*(column.tolist() for column in some.values()), strict=True)
+
+
+def _data_set(result: SweepResult) -> Any:
+    xarray = require("xarray", "xarray")
+    grid = ("point",) if result.paired else tuple(result.axes)
+
+    def variable(name: str, outer: tuple[str, ...], array: np.ndarray) -> tuple[Any, ...]:
+        inner = tuple(f"{name}_index{i or ''}" for i in range(array.ndim - len(outer)))
+        return outer + inner, array, {"units": result.units[name]} if name in result.units else {}
+
+    coordinates = {}
+    for name, values in result.axes.items():
+        # A vector cannot index a dimension, so it goes beside it.
+        label = name if values.ndim == 1 or result.paired else f"{name}_values"
+        coordinates[label] = variable(name, grid if result.paired else (name,), labels(values))
+    data = {_apart(n, result): variable(n, grid, array) for n, array in outputs(result).items()}
+    flags = {"flag_values": list(map(int, Status)), "flag_meanings": " ".join(STATUS_NAMES)}
+    found = xarray.Dataset(data | {"status": (grid, result.status, flags)}, coordinates)
+    unsafe = [name for name in {*found.variables, *found.dims} if "/" in name]
+    if not unsafe:
+        return found
+    found = found.rename({name: name.replace("/", "_") for name in unsafe})
+    return _reading_slashes(xarray.Dataset)(found.data_vars, found.coords)
+
+
+@functools.cache
+def _reading_slashes(base: Any) -> Any:
+    """A `Dataset` class in which a name with a slash finds the variable as it is stored."""
+
+    def stored(key: Any) -> Any:
+        if isinstance(key, list):
+            return list(map(stored, key))
+        return key.replace("/", "_") if isinstance(key, str) else key
+
+    class Dataset(base):
+        __slots__ = ()
+
+        def __getitem__(self, key: Any) -> Any:
+            return super().__getitem__(stored(key))
+
+        def __contains__(self, key: Any) -> bool:
+            return super().__contains__(stored(key))
+
+        def __reduce__(self) -> Any:
+            return base, (dict(self.data_vars), self.coords, self.attrs)
+
+    return Dataset

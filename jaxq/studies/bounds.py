@@ -8,18 +8,26 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array
 
-from jaxq.core.arrays import float_dtype, is_traced, namespace, to_host
+from jaxq.core.arrays import is_traced, namespace, to_host
 from jaxq.core.fields import Real
 from jaxq.core.metrics import Metric
 from jaxq.core.model import Model
 from jaxq.core.solution import Solution
+from jaxq.core.status import SolveError
 from jaxq.core.text import brief, number, table
+from jaxq.numerics.tolerances import epsilon, tiny
 
 Limits = Mapping[str | Callable[..., Any], Any]
 
 
-def epsilon() -> float:
-    return float(np.finfo(float_dtype()).eps)
+class InfeasibleError(SolveError, ValueError):
+    """No choice meets the demands of a study. The message names the nearest miss.
+
+    Examples:
+        >>> import jaxq
+        >>> issubclass(jaxq.InfeasibleError, jaxq.SolveError)
+        True
+    """
 
 
 def tie_slack() -> float:
@@ -57,19 +65,52 @@ class Bound:
             )
         return value
 
-    def margins(self, value: Any, unit: Any) -> Any:
-        """Each entry's excess over the limit, as a flat array: positive where the bound is broken.
 
-        It is relative to the limit, or to `unit` where that is zero, so it has no unit itself. Far
-        out it grows as a logarithm, which tames a loss that is many orders of magnitude too high.
-        """
-        xp = namespace(value, self.limit, unit)
-        value, finite = xp.asarray(value), abs(self.limit) < np.inf
-        limit = xp.where(finite, self.limit, 0.0)
-        with np.errstate(all="ignore"):
-            excess = xp.arcsinh((value - limit) / xp.where(limit == 0, unit, abs(limit)))
-        # An infinite limit leaves an entry free, or is out of reach.
-        return xp.ravel(self.sign * xp.where(finite, excess, -1e3 * xp.sign(self.limit)))
+def margins(value: Any, limit: Any, sign: Any, unit: Any) -> Any:
+    """Each entry's excess over its limit, as a flat array: positive where the bound is broken.
+
+    It is relative to the limit, or to `unit` where that is zero, so it has no unit itself. Far out
+    it grows as a logarithm, which tames a loss that is many orders of magnitude too high.
+    """
+    xp = namespace(value, limit, unit)
+    value, finite = xp.asarray(value), abs(limit) < np.inf
+    known = xp.where(finite, limit, 0.0)
+    with np.errstate(all="ignore"):
+        excess = xp.arcsinh((value - known) / xp.where(known == 0, unit, abs(known)))
+    # An infinite limit leaves an entry free, or is out of reach.
+    return xp.ravel(sign * xp.where(finite, excess, -1e3 * xp.sign(limit)))
+
+
+def refuse_underflow(name: str, limit: Any, sign: int, seen: Any) -> None:
+    """Refuse a bound of 0, or a lower one of 1, that the values `seen` reach only by rounding.
+
+    Such a metric creeps up to its limit and never passes it. One that is truly 0 or 1 jumps there.
+    """
+    seen = np.asarray(seen)
+    end, near = (0, tiny() ** 0.5) if sign > 0 else (1, 1e3 * tie_slack())
+    gap = sign * (seen - end)
+    creeping = ((gap > 0) & (gap < near)).any(axis=0) & ~(gap < -8 * epsilon() * end).any(axis=0)
+    if np.any(creeping & (limit == end)):
+        raise InfeasibleError(
+            f"{name} comes ever closer to {end}, and reaches it only by "
+            f"{'rounding' if end else 'underflow'}. Give a bound that it can truly meet, such as "
+            f"{abs(end - 1e-6):g}."
+        )
+
+
+def checked_limit(name: str, given: Any) -> Any:
+    """A bound's limit as an array. One that floats cannot tell from zero is refused."""
+    limit = to_host(Real().convert(f"the bound on {name}", given))
+    if is_traced(limit):
+        return limit
+    if np.isnan(limit).any():
+        raise ValueError(f"the bound on {name} must not be NaN")
+    if ((np.asarray(given) != 0) & (abs(limit) < tiny() / epsilon() ** 0.5)).any():
+        raise ValueError(
+            f"the bound on {name} is so near 0 that underflow would decide whether it is met; "
+            f"it must be at least {tiny() / epsilon() ** 0.5:.1e}. Got {number(given)}"
+        )
+    return limit
 
 
 def parse_bounds(at_most: Limits | None, at_least: Limits | None) -> list[Bound]:
@@ -80,10 +121,9 @@ def parse_bounds(at_most: Limits | None, at_least: Limits | None) -> list[Bound]
             raise ValueError(f"{word} must be a dict of metric: bound; got {brief(limits)}")
         for source, given in (limits or {}).items():
             metric = Metric(source)
-            limit = to_host(Real().convert(f"the bound on {metric.name}", given))
-            if not is_traced(limit) and np.isnan(limit).any():
-                raise ValueError(f"the bound on {metric.name} must not be NaN")
-            bounds.append(Bound(metric, limit, sign, _takes_two(source)))
+            bounds.append(
+                Bound(metric, checked_limit(metric.name, given), sign, _takes_two(source))
+            )
     return bounds
 
 
@@ -97,7 +137,7 @@ def _takes_two(source: Any) -> bool:
 
 
 class Reading(NamedTuple):
-    """A bound, and the value that its metric reached."""
+    """A bound (`metric`, `relation`, `limit`), and the `value` that its metric reached."""
 
     metric: str
     relation: str

@@ -1,0 +1,188 @@
+"""The line-count search: choose the way to search, and verify the answer on the real model."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxq.core.fields import Numbers
+from jaxq.core.paths import replace
+from jaxq.core.solution import metric_fields
+from jaxq.core.status import Status
+from jaxq.core.text import number, table
+from jaxq.models.network.isolation import is_coupled, poisson_surroundings
+from jaxq.models.network.model import Network, NetworkSolution, name_nodes
+from jaxq.numerics.tolerances import rounding_tolerance
+from jaxq.studies.allocation import coupled
+from jaxq.studies.allocation.problem import OWNER, Problem, pose
+from jaxq.studies.allocation.separable import Plan, Separable
+from jaxq.studies.bounds import InfeasibleError, refuse_underflow
+from jaxq.studies.family import explain, unreliable
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Allocation:
+    """What `allocate_servers` returns. It prints as a table.
+
+    Attributes:
+        servers: The servers of each node.
+        speed: What each node's `mean_service` was divided by: 1 unless speeds were tuned.
+        cost: The holding cost and `spent` together.
+        spent: The total cost of the servers, which `budget` caps.
+        node_cost: Each node's part of `cost`.
+        optimal: Whether no allocation can cost less. If not, it is the best that a search found.
+        model: The network with these servers and speeds.
+        solution: Its solution.
+    """
+
+    servers: Int[np.ndarray, " nodes"]
+    speed: Float[np.ndarray, " nodes"]
+    cost: float
+    spent: float
+    node_cost: Float[np.ndarray, " nodes"]
+    optimal: bool
+    model: Network
+    solution: NetworkSolution
+
+    def __str__(self) -> str:
+        columns = {"node": np.arange(len(self.servers)), "servers": self.servers}
+        if (self.speed != 1).any():
+            columns["speed"] = self.speed
+        for name in ("utilization", "mean_number", "average_number", "mean_wait"):
+            if (value := getattr(self.solution, name)) is not None:
+                columns[name] = np.asarray(value)
+        columns["cost"] = self.node_cost
+        return f"{self._headline()}\n{table(list(columns), zip(*columns.values(), strict=True))}"
+
+    def __repr__(self) -> str:
+        return f"Allocation(servers={number(self.servers)}, cost={number(self.cost)})"
+
+    def _headline(self) -> str:
+        return (
+            f"Allocation: {self.servers.sum()} servers, cost {number(self.cost)}, of which "
+            f"{number(self.spent)} on servers ({'optimal' if self.optimal else 'best found'})"
+        )
+
+
+def allocate_servers(
+    network: Network,
+    holding_cost: Numbers,
+    server_cost: Numbers | Callable[[np.ndarray], Numbers],
+    max_servers: Numbers,
+    budget: float | None = None,
+    *,
+    at_most: Mapping[str, Any] | None = None,
+    speed: tuple[Numbers, Numbers] | None = None,
+    method: str | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> Allocation:
+    """The servers at each node that minimise the sum of `holding_cost * N + server_cost * servers`.
+
+    N is `mean_number`, or with `method="recursion"` `average_number`. The network's own `servers`
+    are ignored. Every cost, limit and bound is one number, or one for each node.
+
+    Args:
+        network: An open network.
+        holding_cost: The cost of one customer at a node, for a unit of time.
+        server_cost: The cost of one server, for a unit of time.
+        max_servers: The most that a node may have. It has at least one, and enough to be stable.
+        budget: A cap on the sum of `server_cost * servers`.
+        at_most: Limits on per-node metrics, as `{"mean_wait": 0.1, "utilization[3]": 0.7}`.
+        speed: `(slowest, fastest)`, to tune too a factor that divides each `mean_service`.
+            `server_cost` is then a function from speeds to the prices of one server, entry by
+            entry, on NumPy arrays whose last axis is the nodes.
+        method: The method of `solve`.
+        options: The options of `solve`.
+
+    Returns:
+        The servers, their cost, and the network that they make.
+
+    Raises:
+        InfeasibleError: No allocation is stable, within the limits and within the budget.
+        SolveError: The answer rests on an `UNRELIABLE` solution, by a method that was not named.
+        ValueError: An argument is not valid.
+
+    Examples:
+        >>> import jaxq
+        >>> line = jaxq.Network([4, 0], routing=[[0, 1], [0, 0]], mean_service=[0.6, 0.2])
+        >>> jaxq.allocate_servers(line, holding_cost=5, server_cost=[2, 3], max_servers=10)
+        Allocation(servers=[4, 2], cost=32.9147)
+    """
+    problem = pose(
+        network, holding_cost, server_cost, max_servers, budget, at_most, speed, method, options
+    )
+    start = Separable(problem, poisson_surroundings(network))
+    if (short := np.flatnonzero(start.fewest > problem.most)).size:
+        node = short[0]
+        raise InfeasibleError(
+            f"{OWNER}: max_servers is too few for a stable queue at {name_nodes(short)}: node "
+            f"{node} is offered {number(start.load[node] / problem.fastest[node])} Erlangs, so it "
+            f"needs at least {start.fewest[node]:.0f} servers; got {problem.most[node]:.0f}"
+        )
+    plan = coupled.search(start) if is_coupled(network, problem.recipe) else start.best()
+    return _verified(problem, plan, method, options or {})
+
+
+def _verified(
+    problem: Problem, plan: Plan, method: str | None, options: Mapping[str, Any]
+) -> Allocation:
+    def solved(servers: np.ndarray) -> tuple[Network, NetworkSolution]:
+        service = np.asarray(problem.network.mean_service) / plan.speed
+        model = replace(problem.network, {"servers": servers, "mean_service": service})
+        return model, model.solve(method, **options)
+
+    model, solution = solved(plan.servers)
+    if (servers := _unreliable_rival(problem, plan, int(solution.status))) is not None:
+        raise unreliable(f"servers = {number(servers)}", solved(servers)[1])
+    if not problem.recipe.accepts(int(solution.status)):
+        raise InfeasibleError(f"{OWNER}: max_servers is too few. {explain(solution)}")
+    metrics = {k: np.asarray(v, float) for k, v in metric_fields(solution, sized=False).items()}
+    _check_limits(problem, plan, metrics)
+    spend = plan.servers * problem.price(plan.speed)
+    if spend.sum() > problem.allowance:
+        raise InfeasibleError(
+            f"{OWNER}: the budget of {problem.budget:.12g} is too small: keeping every node stable"
+            f"{' and within at_most' * bool(problem.limits)} takes {spend.sum():.12g}"
+        )
+    node_cost = problem.holding_cost * metrics[problem.held] + spend
+    return Allocation(
+        servers=plan.servers.astype(int),
+        speed=plan.speed,
+        cost=float(node_cost.sum()),
+        spent=float(spend.sum()),
+        node_cost=node_cost,
+        optimal=plan.proved,
+        model=model,
+        solution=solution,
+    )
+
+
+def _unreliable_rival(problem: Problem, plan: Plan, status: int) -> np.ndarray | None:
+    """The plan's servers, or a cheaper choice of one fewer, if its numbers may not decide."""
+    wary = not problem.recipe.accepts(Status.UNRELIABLE)
+    if wary and status == Status.UNRELIABLE:
+        return plan.servers
+    wary &= is_coupled(problem.network, problem.recipe)
+    if not problem.limits or not (wary or any(0 in bound for bound in problem.limits.values())):
+        return None
+    rivals = np.maximum(plan.servers - np.eye(len(plan.servers) + 1, len(plan.servers), -1), 1)
+    found = problem.evaluate(rivals, plan.speed)
+    for name, bound in problem.limits.items():
+        refuse_underflow(name, bound, 1, found[name])
+    cost = found["holding"].sum(axis=1) + rivals @ problem.price(plan.speed)
+    return next(iter(rivals[wary & found["unreliable"][:, 0] & (cost < cost[0])]), None)
+
+
+def _check_limits(problem: Problem, plan: Plan, metrics: Mapping[str, np.ndarray]) -> None:
+    # The search and the final solve are compiled apart, so their last digits may differ.
+    slack = 1 + rounding_tolerance()
+    for name, bound in problem.limits.items():
+        if (broken := np.flatnonzero(metrics[name] > bound * slack)).size:
+            node = broken[0]
+            raise InfeasibleError(
+                f"{OWNER}: at_most cannot be met within max_servers at {name_nodes(broken)}: with "
+                f"{plan.servers[node]:.0f} servers, {name}[{node}] is "
+                f"{number(metrics[name][node])}, above {number(bound[node])}"
+            )

@@ -1,0 +1,274 @@
+"""The evaluator under every study: chunk, compile and run a function of one point over a batch.
+
+A chunk is the points that `vmap` takes side by side; on a CPU it is sized to stay in the cache. A
+block is the chunks of one call, which loops over them, each device taking its share. The sizes
+follow from shapes and memory, never from timing, so the same batch gives the same bits.
+"""
+
+import collections
+import contextlib
+import functools
+import math
+import os
+import re
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxq.core.arrays import float_dtype
+from jaxq.core.programs import make_room, releasable, trace
+
+Tag = TypeVar("Tag")
+
+CPU_CHUNK_BYTES, CPU_CHUNK_POINTS = 2**20, 2**10
+ACCELERATOR_CHUNK_BYTES, ACCELERATOR_CHUNK_POINTS = 2**29, 2**20
+SHARING_POINTS = 64
+"""A chunk is this long, cache or not, if its points share more data than each works on."""
+CPU_CALL_BYTES = 2**28
+"""A call on a CPU gains nothing from more working memory than this, beside what it shares."""
+MOST_CHUNKS, FEWEST_BLOCKS = 64, 8
+"""Blocks are what threads and workers share out, and what a checkpoint saves."""
+
+_SPREAD = PartitionSpec(None, "points")
+_EXECUTABLES: dict[Any, tuple[Any, int]] = releasable({})
+
+
+class Evaluator:
+    """`function(shared, point)` for many points. Calling it returns stacked NumPy arrays.
+
+    Args:
+        function: A pure function. Equal ones share their compiled programs.
+        shared: The arrays that all points read. They are passed once, and never copied.
+        example: The inputs of one point.
+        points: About how many points there will be.
+        footprint: The rough bytes that one point works on.
+        chunk_size: The points of a chunk, in place of as many as suit the device.
+        retrace: Whether `function` runs a user's code, which may read variables that change.
+        memory: The bytes that one call may take, if less than the device has free.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Any, Any], Any],
+        shared: Any,
+        example: Any,
+        points: int,
+        footprint: int = 1,
+        chunk_size: int | None = None,
+        retrace: bool = False,
+        memory: float = math.inf,
+    ) -> None:
+        self.arguments = function, shared, example, points, footprint, chunk_size, retrace
+        if retrace:
+            function, shared = _call_traced, (trace(function, shared, example), shared)
+        self._shared = jax.tree.map(_on_device, shared)
+        self._shared_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves(self._shared))
+        leaves, structure = jax.tree.flatten((self._shared, example))
+        shapes = tuple((np.shape(leaf), jax.dtypes.result_type(leaf)) for leaf in leaves)
+        self._program = function, structure, shapes, float_dtype()
+        self._memory, self._automatic = memory, chunk_size is None
+        chunk, self.block = _layout(points, max(footprint, 1), self._shared_bytes, chunk_size)
+        self._resize(chunk)
+        self.outputs = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(x.shape[2:], x.dtype), self._traced.out_info
+        )
+
+    def __call__(self, inputs: Any, count: int | None = None) -> Any:
+        count = len(jax.tree.leaves(inputs)[0]) if count is None else count
+        if not count:
+            return jax.tree.map(lambda x: np.empty((0, *x.shape), x.dtype), self.outputs)
+        if count <= self.block:
+            return self._run_block(inputs, count)
+
+        def task(start: int) -> tuple[None, Evaluator, Any, int]:
+            part = jax.tree.map(lambda x: x[start : start + self.block], inputs)
+            return None, self, part, min(self.block, count - start)
+
+        parts = [found for _, found in stream(map(task, range(0, count, self.block)))]
+        return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+
+    def _resize(self, chunk: int) -> None:
+        self.chunk, self._width = chunk, chunk * jax.local_device_count()
+        self._rows = -(-self.block // self._width)
+        self._traced = _trace_block(self._program, chunk, self._rows)
+
+    def _compiled(self) -> tuple[Any, int]:
+        """The executable and its working memory, with the chunk cut until that fits."""
+        while True:
+            key = self._program, self.chunk, self._rows
+            if (found := _EXECUTABLES.get(key)) is None:
+                make_room()
+                if len(_EXECUTABLES) >= 128:
+                    _EXECUTABLES.clear()
+                executable = self._traced.lower().compile()
+                needed = getattr(executable.memory_analysis(), "temp_size_in_bytes", 0)
+                found = _EXECUTABLES[key] = executable, needed
+            if found[1] <= CPU_CHUNK_BYTES * 16 or self.chunk == 1 or not self._automatic:
+                return found
+            room = min(free_memory() / 2, self._memory)
+            if jax.default_backend() == "cpu":
+                room = min(room, CPU_CALL_BYTES + 16 * self._shared_bytes)
+            if found[1] <= room:
+                return found
+            self._resize(max(self.chunk // _power_above(found[1] / max(room, 1)), 1))
+
+    def _stage(self, inputs: Any, count: int) -> tuple[Callable[[], Any], int]:
+        """A call that any thread may make to get one block's outputs, and its working memory."""
+        executable, needed = self._compiled()
+        rows, width, mesh = self._rows, self._width, _mesh()
+
+        def filled(values: np.ndarray) -> np.ndarray:
+            if missing := rows * width - count:
+                values = np.concatenate([values, np.repeat(values[-1:], missing, axis=0)])
+            return values.reshape(rows, width, *values.shape[1:])
+
+        def fetched(values: jax.Array) -> np.ndarray:
+            return np.asarray(values).reshape(rows * width, *values.shape[2:])[:count]
+
+        where = NamedSharding(mesh, _SPREAD) if mesh else None
+        staged = jax.device_put(jax.tree.map(filled, inputs), where), np.int32(-(-count // width))
+        return lambda: jax.tree.map(fetched, executable(self._shared, *staged)), needed
+
+    def _run_block(self, inputs: Any, count: int) -> Any:
+        """One block's outputs, with the chunk halved as often as the device runs out of memory."""
+        while True:
+            try:
+                return self._stage(inputs, count)[0]()
+            except jax.errors.JaxRuntimeError as error:
+                if self.chunk == 1 or not _is_out_of_memory(error):
+                    raise
+                self._resize(self.chunk // 2)
+
+
+def stream(tasks: Iterable[tuple[Tag, Evaluator, Any, int]]) -> Generator[tuple[Tag, Any]]:
+    """Each block's tag and outputs, in order. A task is a tag, an evaluator, inputs and a count.
+
+    The blocks run on several threads, since one XLA call mostly keeps to one core.
+    """
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    on_cpu = jax.default_backend() == "cpu"  # Elsewhere one block is copied while another runs.
+    threads = max((cores or 1) // jax.local_device_count(), 1) if on_cpu else 2
+    pool = ThreadPoolExecutor(threads, thread_name_prefix="jaxq")
+    pending: collections.deque[tuple[Future[Any] | None, Any]] = collections.deque()
+    room = functools.cache(free_memory)
+
+    def oldest() -> tuple[Tag, Any]:
+        future, (tag, evaluator, inputs, count) = pending.popleft()
+        with _unless_out_of_memory():
+            if future:
+                return tag, future.result()
+        return tag, evaluator._run_block(inputs, count)
+
+    try:
+        for task in tasks:
+            future, ahead = None, 0.0
+            # JAX's settings belong to a thread, so compile and convert in the caller's.
+            with _unless_out_of_memory():
+                call, needed = task[1]._stage(*task[2:])
+                fitting = room() / 2 / needed if needed > CPU_CHUNK_BYTES * 16 else math.inf
+                future, ahead = pool.submit(call), 2 * threads if fitting > threads else fitting - 1
+            pending.append((future, task))
+            while pending and len(pending) > ahead:
+                yield oldest()
+        while pending:
+            yield oldest()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def free_memory() -> float:
+    """The bytes that a device reports free, or for a CPU that its host and container do."""
+    if "bytes_limit" in (stats := jax.local_devices()[0].memory_stats() or {}):
+        return stats["bytes_limit"] - stats.get("bytes_in_use", 0)
+    free = math.inf
+    with contextlib.suppress(OSError, ValueError):  # Not Linux, or no limit.
+        free = 1024 * int(Path("/proc/meminfo").read_text().partition("Available:")[2].split()[0])
+        free = min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()) // 2)
+    return free
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    return bool(re.search("RESOURCE_EXHAUSTED|out of memory", str(error), re.IGNORECASE))
+
+
+@contextlib.contextmanager
+def _unless_out_of_memory() -> Generator[None]:
+    try:
+        yield
+    except jax.errors.JaxRuntimeError as error:
+        if not _is_out_of_memory(error):
+            raise
+
+
+def _on_device(leaf: Any) -> jax.Array:
+    return leaf if isinstance(leaf, jax.Array) else jax.device_put(np.asarray(leaf))
+
+
+def _call_traced(shared: Any, point: Any) -> Any:
+    return shared[0](shared[1], point)
+
+
+def _layout(points: int, footprint: int, shared: int, chunk_size: int | None) -> tuple[int, int]:
+    """The points of a chunk and of a block: powers of two, so that like batches compile once."""
+    devices, on_cpu = jax.local_device_count(), jax.default_backend() == "cpu"
+    if on_cpu:
+        fitting = min(CPU_CHUNK_BYTES // footprint, CPU_CHUNK_POINTS)
+        fitting = max(fitting, SHARING_POINTS * (shared > footprint))
+    else:
+        fitting = min(ACCELERATOR_CHUNK_BYTES // footprint, ACCELERATOR_CHUNK_POINTS)
+    chunk = min(
+        _power_above(fitting + 1) // 2 or 1, _power_above(points / max(devices, 1 + on_cpu))
+    )
+    chunk = min(chunk_size, points) if chunk_size else chunk
+    rows = min(_power_above(points / chunk / devices / FEWEST_BLOCKS / 2), MOST_CHUNKS)
+    return chunk, chunk * devices * (rows if on_cpu else 1)
+
+
+def _power_above(size: float) -> int:
+    return 1 << max(math.ceil(size) - 1, 0).bit_length()
+
+
+def _mesh() -> Mesh | None:
+    devices = jax.local_devices()
+    return Mesh(np.array(devices), ("points",)) if len(devices) > 1 else None
+
+
+@functools.lru_cache(maxsize=64)
+def _trace_block(program: tuple[Any, ...], chunk: int, rows: int) -> Any:
+    function, structure, shapes, _ = program
+    shared, point = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*s) for s in shapes])
+    block: Any = functools.partial(_block, function, chunk, rows)
+    if mesh := _mesh():
+        specs = PartitionSpec(), _SPREAD, PartitionSpec()
+        block = jax.shard_map(block, mesh=mesh, in_specs=specs, out_specs=_SPREAD, check_vma=False)
+    leading = rows, chunk * jax.local_device_count()
+    inputs = jax.tree.map(lambda x: jax.ShapeDtypeStruct(leading + x.shape, x.dtype), point)
+    return jax.jit(block, keep_unused=True).trace(shared, inputs, np.int32(0))
+
+
+def _block(function: Any, chunk: int, rows: int, shared: Any, inputs: Any, filled: Any) -> Any:
+    @jax.jit
+    def one_chunk(shared: Any, inputs: Any) -> Any:
+        if chunk > 1:
+            return jax.vmap(function, (None, 0), axis_size=chunk)(shared, inputs)
+        # Without vmap, a solver's branches and loops cost only what this point needs.
+        return jax.tree.map(
+            lambda x: x[None], function(shared, jax.tree.map(lambda x: x[0], inputs))
+        )
+
+    def one_row(row: Any) -> Any:
+        return one_chunk(shared, jax.tree.map(lambda x: x[row], inputs))
+
+    def store(row: jax.Array, outputs: Any) -> Any:
+        return jax.tree.map(lambda x, new: x.at[row].set(new), outputs, one_row(row))
+
+    if rows == 1:
+        return jax.tree.map(lambda x: x[None], one_row(0))
+    empty = jax.tree.map(lambda x: jnp.zeros((rows, *x.shape), x.dtype), jax.eval_shape(one_row, 0))
+    return jax.lax.fori_loop(0, filled, store, empty)

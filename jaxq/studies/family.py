@@ -1,0 +1,310 @@
+"""The models that a study chooses from, and how one is padded and solved.
+
+A family is one model varied at paths, or the results of a function that builds models.
+"""
+
+import contextlib
+import dataclasses
+import inspect
+import math
+from collections.abc import Callable, Collection, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxq.core.arrays import float_dtype, is_traced, namespace, to_host
+from jaxq.core.fields import Count, Real
+from jaxq.core.model import Model, Recipe, plan, run
+from jaxq.core.padding import as_seen, ceiling, true_sizes
+from jaxq.core.paths import Path, replace, resolve, walk
+from jaxq.core.programs import jit
+from jaxq.core.status import SolveError, Status
+from jaxq.core.text import brief, unknown
+
+Source = Model | Callable[..., Model]
+Values = Mapping[str, Any]
+
+TRACING_ERRORS = (TypeError, ValueError, IndexError, AttributeError)
+"""What code raises when it meets a tracer in place of a number, or `None` in place of a whole
+distribution, which a padded model lacks. A study then tries true values; a real fault recurs."""
+
+SMALL_FOOTPRINT = 4_000_000
+"""Up to these bytes compiling costs more than solving, so counts are padded to 64 or 256."""
+
+
+class Parameter(NamedTuple):
+    """What a study may vary: its present value, if any, and the range that the model allows."""
+
+    name: str
+    value: np.ndarray | None = None
+    low: float = 0.0
+    high: float = math.inf
+    strict: bool = False
+    whole: bool = False
+    static: bool = False
+    unit: str = ""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return () if self.value is None else self.value.shape
+
+
+class Padded(NamedTuple):
+    """`true` is solved by `method` as `model`, which is built from `values`, masked to `sizes`."""
+
+    true: Model
+    model: Model
+    values: Values
+    sizes: Values
+    method: str
+
+    def key(self, static: Iterable[str]) -> str:
+        """Equal for members that share a compiled program, given the names of the counts."""
+        counts = [np.asarray(self.values[name]).tolist() for name in static]
+        return repr((counts, sorted(self.sizes), self.method))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Family:
+    """A model or a function that builds one, and how its members are solved."""
+
+    source: Source
+    method: str | None
+    options: Values
+
+    @staticmethod
+    def of(source: Any, names: Collection[str], method: str | None, options: Any) -> "Family":
+        """Check a study's arguments. `names` are paths, or the function's keyword arguments."""
+        if isinstance(source, Model):
+            check_overlaps(source, [resolve(source, name) for name in names])
+        else:
+            _check_arguments(source, names)
+        return Family(source, method, check_options(options))
+
+    def accepts(self, status: Any) -> Any:
+        """Whether a decision may rest on a solution with this status."""
+        return Recipe("", (), named=self.method not in (None, "auto")).accepts(status)
+
+    def describe(self, name: str) -> Parameter:
+        if isinstance(self.source, Model):
+            return _describe_path(self.source, name)
+        default = getattr(inspect.signature(self.source).parameters.get(name), "default", None)
+        numeric = not is_traced(default) and np.asarray(default).dtype.kind in "iuf"
+        return Parameter(name, np.asarray(default, float) if numeric else None)
+
+    def build(self, values: Values) -> Model:
+        if isinstance(self.source, Model):
+            return replace(self.source, values)
+        return built_by(self.source, values, TypeError)
+
+    def tracing_error(self, fixed: Values, shapes: Mapping[str, Any]) -> Exception | None:
+        """Why the arguments in `shapes` cannot be traced, if they cannot."""
+        abstract = {name: jax.ShapeDtypeStruct(s, float_dtype()) for name, s in shapes.items()}
+        try:
+            jax.eval_shape(lambda traced: self.build({**fixed, **traced}), abstract)
+        except TRACING_ERRORS as error:
+            return error
+        return None
+
+    def pad(self, values: Values, most: Values) -> Padded:
+        """The member at `values`, inside a larger one. `most` has the top of each count to pad."""
+        true = self.build(values)
+        plain = Padded(true, true, values, {}, chosen_method(true, self.method))
+        for coarse in (True, False) if most else ():
+            padded = plain
+            for name, top in most.items():
+                value = np.asarray(values[name])
+                smallest = np.where(value <= 64, 64, 256) if coarse else 16
+                top = ceiling(np.minimum(top, 2**31)) if coarse else top
+                size = np.minimum(ceiling(value, smallest=smallest), top).astype(int)
+                padded = self._enlarged(padded, {**padded.values, name: size.tolist()})
+            small = padded.sizes and padded.model._footprint(padded.method) <= SMALL_FOOTPRINT
+            if small or not coarse:
+                return padded
+        return plain
+
+    def _enlarged(self, padded: Padded, values: Values) -> Padded:
+        try:
+            model = self.build(values)
+            plan(model, padded.method, self.options)
+        except (ValueError, LookupError):
+            return padded  # The ceiling is past a limit that the value itself is not.
+        sizes = _sizes_within(padded.true, model)
+        return padded if sizes is None else Padded(padded.true, model, values, sizes, padded.method)
+
+    def solve(self, model: Model) -> Any:
+        return model.solve(self.method, **self.options)
+
+    def solve_padded(self, padded: Padded) -> Any:
+        if not padded.sizes:
+            return self.solve(padded.true)
+        return solve_masked(padded.model, padded.method, self.options, padded.sizes)
+
+    def solve_traced(self, values: Values, sizes: Values, method: str) -> tuple[Model, Any]:
+        """Inside a batch: the model as a user's function should see it, and its solution."""
+        model = self.build(values)
+        # Dividing an int32 would give a float32.
+        true = jax.tree.map(lambda size: jnp.asarray(size, int), true_sizes(model, sizes))
+        return as_seen(model, true), solve_masked(model, method, self.options, sizes)
+
+
+def built_by(function: Callable[..., Any], arguments: Values, error: type = ValueError) -> Model:
+    if not isinstance(model := function(**arguments), Model):
+        raise error(f"the function must return a jaxq model; got {brief(model)}")
+    return model
+
+
+def chosen_method(model: Model, method: str | None) -> str:
+    """The method that a plain `solve(method)` of this model runs."""
+    method = model.methods[0] if method is None else method
+    automatic = method == "auto" and method in model.methods and not hasattr(model, "_solve_auto")
+    return model._choose_method() if automatic else method
+
+
+def solve_masked(model: Model, method: str | None, options: Values, sizes: Values) -> Any:
+    """Solve the smaller model of these `sizes`, by path, inside a padded one."""
+    return solve_planned(model, *plan(model, method, options), sizes)
+
+
+def solve_planned(model: Model, recipe: Recipe, arrays: Values, sizes: Values) -> Any:
+    return _run_masked(model, dataclasses.replace(recipe, named=False), arrays, dict(sizes))
+
+
+_run_masked = jit(
+    lambda model, recipe, arrays, sizes: run(
+        model, recipe, arrays, true_sizes(model, sizes), isolate=False
+    ),
+    static_argnums=1,
+)
+
+
+def explain(solution: Any) -> str:
+    """Why a study does not accept this solution, and what to do."""
+    insist = f" To decide on these numbers all the same, pass method={solution.method!r}."
+    return to_host(solution)._explain() + insist * bool(solution.status == Status.UNRELIABLE)
+
+
+def unreliable(where: str, solution: Any) -> SolveError:
+    return SolveError(f"the answer would rest on an approximation at {where}. {explain(solution)}")
+
+
+def frozen(tree: Any) -> Any:
+    """Without derivatives: under `grad` alone that leaves concrete values."""
+    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
+def check_overlaps(model: Model, paths: list[Path]) -> None:
+    """Paths apply in order. Refuse one that later ones would overwrite, and so leave no effect."""
+    for place, path in enumerate(paths):
+        later = [p for p in paths[place + 1 :] if not p.scale and p.names[0] == path.names[0]]
+        if culprits := _overwriting(model, path, later):
+            raise ValueError(
+                f"{path.text!r} would have no effect, because {culprits[0].text!r} comes after it "
+                "and sets the same values. Leave one out, or put the whole field first, then its "
+                "entries, and a :scale last."
+            )
+
+
+def _overwriting(model: Model, path: Path, later: list[Path]) -> list[Path]:
+    same = [p for p in later if p.names == path.names and p.key in (None, path.key)]
+    if any(not p.index for p in same):
+        return same
+    if same:
+        left = np.ones(np.shape(resolve(model, path.field).read(model)), bool)
+        for other in same:
+            left[other.index] = False
+        return [] if left[path.index].any() else same
+    # A property, such as a law's mean, sets fields of other names: see if a change survives it.
+    siblings = [p for p in later if p.names[:-1] == path.names[:-1] and not p.static]
+    fields = {name for name, _, _ in walk(model)} if siblings and not path.static else set()
+    for other in siblings if fields and not is_traced(model) else ():
+        with contextlib.suppress(ValueError, TypeError):
+            if {path.field, other.field} - fields and np.any(value := path.read(model)):
+                a, b = (
+                    jax.tree.leaves(
+                        replace(model, {path.text: value * k, other.text: other.read(model)})
+                    )
+                    for k in (1, 0.99)
+                )
+                if all(np.allclose(x, y, 1e-6, 0) for x, y in zip(a, b, strict=True)):
+                    return [other]
+    return []
+
+
+def check_options(options: Any) -> dict[str, Any]:
+    if options is not None and not isinstance(options, Mapping):
+        raise ValueError(f"options must be a dict of options for solve(); got {brief(options)}")
+    return dict(options or {})
+
+
+def filled(value: Any, parameter: Parameter) -> Any:
+    """One number for every entry of a parameter."""
+    shape = parameter.shape
+    return namespace(value).broadcast_to(value, shape) if shape else value
+
+
+def _check_arguments(function: Any, names: Collection[str]) -> None:
+    if not callable(function):
+        raise ValueError(
+            f"model must be a jaxq model or a function that builds one; got {brief(function)}"
+        )
+    signature = inspect.signature(function)
+    try:
+        signature.bind(**dict.fromkeys(names))
+    except TypeError as error:
+        stray = [name for name in names if name not in signature.parameters]
+        cause = unknown("argument", stray[0], signature.parameters) if stray else error
+        raise ValueError(f"the function that builds the model: {cause}") from None
+
+
+def _describe_path(model: Model, text: str) -> Parameter:
+    path = resolve(model, text)
+    spec, value = path.spec, path.read(model)
+    if not isinstance(spec, Real | Count) or isinstance(value, Mapping):
+        raise ValueError(f"{text!r} is not a number or an array of numbers, so it cannot be varied")
+    tie = getattr(spec, "tie", None)
+    if tie == "sum_to_one" or (tie == "generator" and (path.index or not path.scale)):
+        raise ValueError(
+            f"{text!r} cannot vary freely, because the entries of {path.field} have a fixed sum. "
+            "In place of the model, pass a function that builds it from free parameters."
+        )
+    if is_traced(value):
+        value = np.full(np.shape(value), np.nan)
+    present = None if value is None else np.asarray(value, float)
+    if path.scale:
+        return Parameter(text, present, static=path.static, whole=path.static, unit="times")
+    if isinstance(spec, Count):
+        return Parameter(text, present, spec.low, spec.high, False, True, True, spec.unit)
+    return Parameter(text, present, spec.low, spec.high, spec.strict, spec.whole, False, spec.unit)
+
+
+def _sizes_within(true: Model, padded: Model) -> dict[str, np.int32] | None:
+    """The sizes that mask `padded` to `true`, or `None` if they differ in anything else."""
+    true, padded = frozen((true, padded))
+    if type(true) is not type(padded) or is_traced((true, padded)):
+        return None
+    own = {name: getattr(true, name) for name in true.paddable}
+    structure: Any
+    leaves, structure = jax.tree.flatten(true)
+    others, restored = jax.tree.flatten(padded._changed(own, check=False))
+    pairs = zip(leaves, others, strict=False)
+    if structure != restored or not all(a is b or np.array_equal(a, b) for a, b in pairs):
+        return None
+    sizes, room = _entries(true), _entries(padded)
+    if sizes.keys() != room.keys() or any(sizes[key] > room[key] for key in sizes):
+        return None
+    return {key: np.int32(size) for key, size in sizes.items()}
+
+
+def _entries(model: Model) -> dict[str, int]:
+    """Each paddable entry by its path, but for zero and `None`, which are part of the structure."""
+    found: dict[str, int] = {}
+    for name in model.paddable:
+        value = getattr(model, name)
+        if isinstance(value, tuple):
+            found |= {f"{name}[{index}]": entry for index, entry in enumerate(value)}
+        else:
+            found[name] = value
+    return {path: size for path, size in found.items() if size}
