@@ -1,14 +1,18 @@
 """Solving many values of a static field with one compilation: round it up and mask the rest."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxq.core.model import Model, Sizes
+from jaxq.core.arrays import is_traced
+from jaxq.core.model import Model, Recipe, Sizes, plan, run
 from jaxq.core.paths import resolve
+from jaxq.core.programs import jit
 
 SMALLEST_CEILING = 16
 
@@ -43,3 +47,56 @@ def as_seen(padded: Model, sizes: Sizes) -> Model:
     It holds tracers in static fields, so it must not be solved or passed through `jit`.
     """
     return padded._changed(sizes, check=False)
+
+
+def chosen_method(model: Model, method: str | None) -> str:
+    """The method that a plain `solve(method)` of this model runs."""
+    method = model.methods[0] if method is None else method
+    automatic = method == "auto" and method in model.methods and not hasattr(model, "_solve_auto")
+    return model._choose_method() if automatic else method
+
+
+def solve_masked(model: Model, method: str | None, options: Mapping[str, Any], sizes: Sizes) -> Any:
+    """Solve the smaller model of these `sizes`, by path, inside a padded one."""
+    return solve_planned(model, *plan(model, method, options), sizes)
+
+
+def solve_planned(model: Model, recipe: Recipe, arrays: Mapping[str, Any], sizes: Sizes) -> Any:
+    return _run_masked(model, dataclasses.replace(recipe, named=False), arrays, dict(sizes))
+
+
+_run_masked = jit(
+    lambda model, recipe, arrays, sizes: run(
+        model, recipe, arrays, true_sizes(model, sizes), isolate=False
+    ),
+    static_argnums=1,
+)
+
+
+def sizes_within(true: Model, padded: Model) -> dict[str, np.int32] | None:
+    """The sizes that mask `padded` to `true`, or `None` if they differ in anything else."""
+    if type(true) is not type(padded) or is_traced((true, padded)):
+        return None
+    own = {name: getattr(true, name) for name in true.paddable}
+    structure: Any
+    leaves, structure = jax.tree.flatten(true)
+    others, restored = jax.tree.flatten(padded._changed(own, check=False))
+    pairs = zip(leaves, others, strict=False)
+    if structure != restored or not all(a is b or np.array_equal(a, b) for a, b in pairs):
+        return None
+    sizes, room = _entries(true), _entries(padded)
+    if sizes.keys() != room.keys() or any(sizes[key] > room[key] for key in sizes):
+        return None
+    return {key: np.int32(size) for key, size in sizes.items()}
+
+
+def _entries(model: Model) -> dict[str, int]:
+    """Each paddable entry by its path, but for zero and `None`, which are part of the structure."""
+    found: dict[str, int] = {}
+    for name in model.paddable:
+        value = getattr(model, name)
+        if isinstance(value, tuple):
+            found |= {f"{name}[{index}]": entry for index, entry in enumerate(value)}
+        else:
+            found[name] = value
+    return {path: size for path, size in found.items() if size}

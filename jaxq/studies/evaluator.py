@@ -34,8 +34,10 @@ CPU_CALL_BYTES = 2**28
 """A call on a CPU gains nothing from more working memory than this, beside what it shares."""
 MOST_CHUNKS, FEWEST_BLOCKS = 64, 8
 """Blocks are what threads and workers share out, and what a checkpoint saves."""
+MOST_PROGRAMS = 256
 
 _SPREAD = PartitionSpec(None, "points")
+_TRACES: dict[Any, Any] = releasable({})
 _EXECUTABLES: dict[Any, tuple[Any, int]] = releasable({})
 
 
@@ -76,7 +78,7 @@ class Evaluator:
         chunk, self.block = _layout(points, max(footprint, 1), self._shared_bytes, chunk_size)
         self._resize(chunk)
         self.outputs = jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct(x.shape[2:], x.dtype), self._traced.out_info
+            lambda x: jax.ShapeDtypeStruct(x.shape[2:], x.dtype), self._traced().out_info
         )
 
     def __call__(self, inputs: Any, count: int | None = None) -> Any:
@@ -96,7 +98,15 @@ class Evaluator:
     def _resize(self, chunk: int) -> None:
         self.chunk, self._width = chunk, chunk * jax.local_device_count()
         self._rows = -(-self.block // self._width)
-        self._traced = _trace_block(self._program, chunk, self._rows)
+
+    def _traced(self) -> Any:
+        # Not kept on the evaluator: JAX holds a compiled program as long as its trace lives.
+        if (found := _TRACES.get(key := (self._program, self.chunk, self._rows))) is None:
+            if len(_TRACES) >= MOST_PROGRAMS:
+                _TRACES.clear()
+                _EXECUTABLES.clear()
+            found = _TRACES[key] = _trace_block(*key)
+        return found
 
     def _compiled(self) -> tuple[Any, int]:
         """The executable and its working memory, with the chunk cut until that fits."""
@@ -104,9 +114,7 @@ class Evaluator:
             key = self._program, self.chunk, self._rows
             if (found := _EXECUTABLES.get(key)) is None:
                 make_room()
-                if len(_EXECUTABLES) >= 128:
-                    _EXECUTABLES.clear()
-                executable = self._traced.lower().compile()
+                executable = self._traced().lower().compile()
                 needed = getattr(executable.memory_analysis(), "temp_size_in_bytes", 0)
                 found = _EXECUTABLES[key] = executable, needed
             if found[1] <= CPU_CHUNK_BYTES * 16 or self.chunk == 1 or not self._automatic:
@@ -239,7 +247,6 @@ def _mesh() -> Mesh | None:
     return Mesh(np.array(devices), ("points",)) if len(devices) > 1 else None
 
 
-@functools.lru_cache(maxsize=64)
 def _trace_block(program: tuple[Any, ...], chunk: int, rows: int) -> Any:
     function, structure, shapes, _ = program
     shared, point = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*s) for s in shapes])

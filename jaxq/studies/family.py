@@ -7,7 +7,7 @@ import contextlib
 import dataclasses
 import inspect
 import math
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,11 +15,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxq.core.arrays import float_dtype, is_traced, namespace, to_host
+from jaxq.core.component import axis_names
 from jaxq.core.fields import Count, Real
-from jaxq.core.model import Model, Recipe, plan, run
-from jaxq.core.padding import as_seen, ceiling, true_sizes
+from jaxq.core.metrics import Metric
+from jaxq.core.model import Model, Recipe, plan
+from jaxq.core.padding import (
+    as_seen,
+    ceiling,
+    chosen_method,
+    sizes_within,
+    solve_masked,
+    true_sizes,
+)
 from jaxq.core.paths import Path, replace, resolve, walk
-from jaxq.core.programs import jit
+from jaxq.core.solution import entry_names
 from jaxq.core.status import SolveError, Status
 from jaxq.core.text import brief, unknown
 
@@ -131,7 +140,7 @@ class Family:
             plan(model, padded.method, self.options)
         except (ValueError, LookupError):
             return padded  # The ceiling is past a limit that the value itself is not.
-        sizes = _sizes_within(padded.true, model)
+        sizes = sizes_within(*frozen((padded.true, model)))
         return padded if sizes is None else Padded(padded.true, model, values, sizes, padded.method)
 
     def solve(self, model: Model) -> Any:
@@ -156,28 +165,25 @@ def built_by(function: Callable[..., Any], arguments: Values, error: type = Valu
     return model
 
 
-def chosen_method(model: Model, method: str | None) -> str:
-    """The method that a plain `solve(method)` of this model runs."""
-    method = model.methods[0] if method is None else method
-    automatic = method == "auto" and method in model.methods and not hasattr(model, "_solve_auto")
-    return model._choose_method() if automatic else method
+def entry_label(index: tuple[int, ...], names: Sequence[Sequence[str] | None]) -> str:
+    """A subscript such as `[db,0]`, given the names along each axis that has some."""
+    words = (
+        n[i] if n else str(i) for i, n in zip(index, [*names, *[None] * len(index)], strict=False)
+    )
+    return f"[{','.join(words)}]" if index else ""
 
 
-def solve_masked(model: Model, method: str | None, options: Values, sizes: Values) -> Any:
-    """Solve the smaller model of these `sizes`, by path, inside a padded one."""
-    return solve_planned(model, *plan(model, method, options), sizes)
+def path_names(model: Model, path: Path) -> list[tuple[str, ...] | None]:
+    """The names along each axis of a path's value."""
+    return [axis_names(model).get(axis) for axis in (path.spec.axes or ())[len(path.index) :]]
 
 
-def solve_planned(model: Model, recipe: Recipe, arrays: Values, sizes: Values) -> Any:
-    return _run_masked(model, dataclasses.replace(recipe, named=False), arrays, dict(sizes))
-
-
-_run_masked = jit(
-    lambda model, recipe, arrays, sizes: run(
-        model, recipe, arrays, true_sizes(model, sizes), isolate=False
-    ),
-    static_argnums=1,
-)
+def metric_names(metric: Metric, solution: Any, shape: Any) -> tuple[Any, ...]:
+    """The names along each axis of a metric's value."""
+    whole = isinstance(metric.source, str) and "[" not in metric.source
+    return tuple(
+        entry_names(solution, metric.name.partition("(")[0].strip(), shape) if whole else ()
+    )
 
 
 def explain(solution: Any) -> str:
@@ -278,33 +284,3 @@ def _describe_path(model: Model, text: str) -> Parameter:
     if isinstance(spec, Count):
         return Parameter(text, present, spec.low, spec.high, False, True, True, spec.unit)
     return Parameter(text, present, spec.low, spec.high, spec.strict, spec.whole, False, spec.unit)
-
-
-def _sizes_within(true: Model, padded: Model) -> dict[str, np.int32] | None:
-    """The sizes that mask `padded` to `true`, or `None` if they differ in anything else."""
-    true, padded = frozen((true, padded))
-    if type(true) is not type(padded) or is_traced((true, padded)):
-        return None
-    own = {name: getattr(true, name) for name in true.paddable}
-    structure: Any
-    leaves, structure = jax.tree.flatten(true)
-    others, restored = jax.tree.flatten(padded._changed(own, check=False))
-    pairs = zip(leaves, others, strict=False)
-    if structure != restored or not all(a is b or np.array_equal(a, b) for a, b in pairs):
-        return None
-    sizes, room = _entries(true), _entries(padded)
-    if sizes.keys() != room.keys() or any(sizes[key] > room[key] for key in sizes):
-        return None
-    return {key: np.int32(size) for key, size in sizes.items()}
-
-
-def _entries(model: Model) -> dict[str, int]:
-    """Each paddable entry by its path, but for zero and `None`, which are part of the structure."""
-    found: dict[str, int] = {}
-    for name in model.paddable:
-        value = getattr(model, name)
-        if isinstance(value, tuple):
-            found |= {f"{name}[{index}]": entry for index, entry in enumerate(value)}
-        else:
-            found[name] = value
-    return {path: size for path, size in found.items() if size}

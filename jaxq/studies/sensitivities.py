@@ -16,12 +16,12 @@ from jaxq.core.checks import within_limit
 from jaxq.core.fields import Real
 from jaxq.core.metrics import Metric, MetricLike
 from jaxq.core.model import Model, Recipe, plan, run
-from jaxq.core.paths import check_index, parse_subscripts, subscript, walk
+from jaxq.core.paths import check_index, names_to_numbers, parse_subscripts, resolve, walk
 from jaxq.core.programs import jit
 from jaxq.core.status import SolveError, Status
 from jaxq.core.text import brief, number, table, unknown
 from jaxq.core.ties import along_valid_direction
-from jaxq.studies.family import check_options, explain
+from jaxq.studies.family import check_options, entry_label, explain, metric_names, path_names
 
 MAX_DERIVATIVES = 50_000_000
 SHOWN = 20
@@ -33,14 +33,19 @@ ENTRIES_AT_ONCE = 16
 class ByPath(dict[str, Any]):
     """An array for each leaf. A path with an index, such as `"routing[0,1]"`, reads one entry."""
 
-    def __init__(self, arrays: Mapping[str, Any], metric_axes: int = 0) -> None:
+    def __init__(self, arrays: Mapping[str, Any], metric_axes: int = 0, names: Any = ()) -> None:
         super().__init__(arrays)
-        self._metric_axes = metric_axes
+        self._metric_axes, self._names = metric_axes, dict(names)
 
     def __missing__(self, path: str) -> Any:
         for name, array in self.items():
             if isinstance(path, str) and path.startswith(f"{name}[") and path.endswith("]"):
-                index = sum(parse_subscripts(path[len(name) :]), ())
+                index = sum(
+                    parse_subscripts(
+                        names_to_numbers(path, path[len(name) :], self._names.get(name, ()))
+                    ),
+                    (),
+                )
                 if index:
                     index = check_index(path, index, array.shape[self._metric_axes :])
                     return array[(slice(None),) * self._metric_axes + index]
@@ -77,6 +82,7 @@ class SensitivityResult:
     derivative: Mapping[str, np.ndarray]
     elasticity: Mapping[str, np.ndarray]
     status: Status | Array = Status.OK
+    _names: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
     def ranked(self, most: int | None = None) -> list[Effect]:
         """The effects by size of elasticity, then of derivative: all, or the first `most`."""
@@ -95,8 +101,8 @@ class SensitivityResult:
         index = tuple(map(int, np.unravel_index(position, np.shape(self.derivative[path]))))
         of_metric, of_leaf = index[: np.ndim(self.value)], index[np.ndim(self.value) :]
         return Effect(
-            self.metric + subscript(of_metric),
-            path + subscript(of_leaf),
+            self.metric + entry_label(of_metric, self._names.get("", ())),
+            path + entry_label(of_leaf, self._names.get(path, ())),
             float(self.parameters[path][of_leaf]),
             float(self.derivative[path][index]),
             float(self.elasticity[path][index]),
@@ -179,11 +185,15 @@ def sensitivity(
         if not (recipe.accepts(status) or (status == Status.UNSTABLE and np.isfinite(value).any())):
             raise SolveError(explain(solution))
     paths = [(path, leaf) for path, _, leaf in _leaves(to_host(model))]
+    names: dict[str, Any] = {path: path_names(model, resolve(model, path)) for path, _ in paths}
+    names[""] = metric_names(wanted, solution, value.shape)
     derivative, elasticity = (
-        ByPath({path: found[path][()] for path, _ in paths}, value.ndim)
+        ByPath({path: found[path][()] for path, _ in paths}, value.ndim, names)
         for found in (slopes, ratios)
     )
-    return SensitivityResult(wanted.name, value[()], dict(paths), derivative, elasticity, status)
+    return SensitivityResult(
+        wanted.name, value[()], dict(paths), derivative, elasticity, status, names
+    )
 
 
 def _leaves(model: Model) -> Iterator[tuple[str, Real, Any]]:

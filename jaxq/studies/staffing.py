@@ -53,14 +53,14 @@ class Staffing:
 
 def staff(
     counts: Numbers,
-    interval: Numbers,
-    handling_time: Numbers,
-    service_level: Numbers,
-    within: Numbers,
+    interval: Any,
+    handling_time: Any,
+    service_level: Any,
+    within: Any,
     *,
     patience: Numbers | None = None,
-    shrinkage: Numbers = 0.0,
-    max_occupancy: Numbers = 1.0,
+    shrinkage: Any = 0.0,
+    max_occupancy: Any = 1.0,
 ) -> Staffing:
     """The fewest agents in each interval who answer a share `service_level` `within` a time.
 

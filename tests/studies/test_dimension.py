@@ -170,6 +170,7 @@ def test_derivatives_of_the_answer():
     close(second(answer), second(greatest_flow), 1e-9)
 
 
+@pytest.mark.slow
 def test_a_batch_keeps_its_failures_to_itself():
     waits = jnp.array([3.0, -1.0, 1e-4])
 

@@ -58,6 +58,7 @@ assert len(sharding.device_set) == 3 and not sharding.is_fully_replicated
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_local_result_though_a_worker_is_killed(tmp_path, monkeypatch):
     weights = jax.numpy.array([0.1, 0.7])  # Would lose digits if unpacked in 32 bits.
     metrics = {"loss": "unicast_blocking", "mix": lambda s: s.unicast_blocking @ weights}
@@ -162,3 +163,26 @@ def test_a_stored_checkpoint_of_format_1_opens_whole(tmp_path, saves):
     result = jaxq.sweep(link, grid, ["unicast_blocking"], checkpoint=folder)
     assert not saves
     np.testing.assert_allclose(result["unicast_blocking"][..., 0], [[1 / 2, 2 / 3], [1 / 5, 2 / 5]])
+
+
+def test_a_stored_checkpoint_keeps_the_default_metrics_and_fields_that_it_began_with(
+    tmp_path, saves
+):
+    folder = shutil.copytree(Path(__file__).parent / "stored" / "defaults-1", tmp_path / "copy")
+    queue = jaxq.SingleServerQueue(jaxq.Poisson(0.5), jaxq.Exponential(1.0))
+    result = jaxq.sweep(queue, {"arrivals.rate": [0.5, 0.75]}, checkpoint=folder)
+    assert not saves
+    np.testing.assert_allclose(result["mean_wait"], [1, 3])
+
+
+def test_new_metrics_and_new_fields_at_their_defaults_do_not_stop_a_resume(tmp_path, saves):
+    swept(tmp_path, metrics=["loss"])
+    stored = json.loads((tmp_path / "sweep.json").read_text())
+    stored["sweep"]["metrics"][1].clear()
+    del stored["sweep"]["model"]["rule"]
+    (tmp_path / "sweep.json").write_text(json.dumps(stored))
+    saves.clear()
+    assert list(swept(tmp_path, metrics=None)) == ["loss"]
+    assert not saves
+    with pytest.raises(ValueError, match="differs in: model"):
+        swept(tmp_path, jaxq.replace(TOY, {"rule": "doubled"}), metrics=None)

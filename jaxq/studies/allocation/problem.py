@@ -12,6 +12,7 @@ from jaxq.core.arrays import float_dtype, is_traced
 from jaxq.core.checks import Requirement
 from jaxq.core.fields import Real
 from jaxq.core.model import Recipe, plan
+from jaxq.core.padding import solve_planned
 from jaxq.core.paths import NAME, resolve
 from jaxq.core.solution import metric_fields
 from jaxq.core.status import Status
@@ -21,7 +22,7 @@ from jaxq.models.network.model import Network
 from jaxq.numerics.tolerances import epsilon
 from jaxq.studies.bounds import checked_limit
 from jaxq.studies.evaluator import Evaluator
-from jaxq.studies.family import check_options, solve_planned
+from jaxq.studies.family import check_options
 
 OWNER = "allocate_servers"
 NODE_METRICS = ("mean_number", "mean_queue", "mean_wait", "mean_response", "utilization")

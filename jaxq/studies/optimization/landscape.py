@@ -184,8 +184,8 @@ class Landscape:
                 self._evaluator(key, movable, rows[0][1], inputs)(inputs)
             )
             for lane, (index, start, _) in enumerate(rows):
-                position, cost, reached, status, *rest = structure.unflatten(
-                    a[lane] for a in arrays
+                position, cost, reached, status, *rest = jax.tree.unflatten(
+                    structure, [a[lane] for a in arrays]
                 )
                 ending: tuple[Any, ...] = (End.CONVERGED,)
                 if rest:

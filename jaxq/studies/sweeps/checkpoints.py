@@ -5,6 +5,7 @@ Format 1. `sweep.json` says which sweep it is. Each `chunk-*.npz` holds `format`
 Nothing depends on how the points were split into blocks, so any machine can resume.
 """
 
+import dataclasses
 import hashlib
 import json
 import secrets
@@ -15,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from jaxq.core.arrays import float_dtype
-from jaxq.core.component import Component, specs
+from jaxq.core.component import Component
 from jaxq.core.files import FileName, atomic_write
 from jaxq.core.metrics import Metric
 from jaxq.core.model import Model
@@ -45,10 +46,9 @@ class Checkpoint:
         if self._folder.exists() and not self._folder.is_dir():
             raise ValueError(f"checkpoint {folder} is a file; it must be a folder")
         names = [metric.source for metric in metrics.values() if isinstance(metric.source, str)]
-        identity = _identity(
-            grid, [[c.name for c in self._outputs.columns], names], method, options
-        )
-        stored = self._read_manifest()
+        stored = _read_manifest(self._folder)
+        columns, before = [c.name for c in self._outputs.columns], stored["sweep"] if stored else {}
+        identity = _identity(grid, [columns, names], method, options, before)
         if stored is not None:
             self._refuse_if([key for key in identity if stored["sweep"].get(key) != identity[key]])
         # A function has no lasting description, so it is known by its answers at a few points.
@@ -98,30 +98,6 @@ class Checkpoint:
             raise ValueError("not this sweep's shape")
         return points, Answer(status, arrays, self._outputs.columns)
 
-    def _read_manifest(self) -> dict[str, Any] | None:
-        path = self._folder / MANIFEST
-        if not path.exists():
-            return None
-        try:
-            stored = json.loads(path.read_bytes())
-            newer = stored["format"] > FORMAT
-            if not newer:
-                stored = {
-                    "id": str(stored["id"]),
-                    "sweep": dict(stored["sweep"]),
-                    "probes": [float(probe) for probe in stored["probes"]],
-                }
-        except (ValueError, KeyError, TypeError, RecursionError):
-            raise ValueError(
-                f"{path} is damaged, or is not a jaxq checkpoint. Use another folder."
-            ) from None
-        if newer:
-            raise ValueError(
-                f"{path} has checkpoint format {stored['format']}, and this jaxq reads up to "
-                f"{FORMAT}. Upgrade jaxq."
-            )
-        return stored
-
     def _refuse_if(self, differences: list[str]) -> None:
         if differences:
             raise ValueError(
@@ -130,10 +106,47 @@ class Checkpoint:
             )
 
 
-def _identity(grid: Grid, metrics: Any, method: str | None, options: Any) -> dict[str, Any]:
+def _read_manifest(folder: Path) -> dict[str, Any] | None:
+    path = folder / MANIFEST
+    if not path.exists():
+        return None
+    try:
+        stored = json.loads(path.read_bytes())
+        newer = stored["format"] > FORMAT
+        if not newer:
+            stored = {
+                "id": str(stored["id"]),
+                "sweep": dict(stored["sweep"]),
+                "probes": [float(probe) for probe in stored["probes"]],
+            }
+    except (ValueError, KeyError, TypeError, RecursionError):
+        raise ValueError(
+            f"{path} is damaged, or is not a jaxq checkpoint. Use another folder."
+        ) from None
+    if newer:
+        raise ValueError(
+            f"{path} has checkpoint format {stored['format']}, and this jaxq reads up to "
+            f"{FORMAT}. Upgrade jaxq."
+        )
+    return stored
+
+
+def earlier_defaults(folder: FileName, jobs: list[tuple[Group, Evaluator]]) -> list[str]:
+    """The default metrics that a stored sweep began with, if the model has since gained more."""
+    stored = _read_manifest(Path(folder)) if Path(folder).is_dir() else None
+    now = [column.name for column in jobs[0][1].outputs.columns if column.path is None]
+    match stored and stored["sweep"].get("metrics"):
+        case [[*columns], []] if any(name not in columns for name in now):
+            return [name for name in columns if name in now]
+    return []
+
+
+def _identity(
+    grid: Grid, metrics: Any, method: str | None, options: Any, before: Any
+) -> dict[str, Any]:
     model = grid.source if isinstance(grid.source, Model) else None
     return {
-        "model": _describe(model),
+        "model": _describe(model, before.get("model")),
         "paths": [axis.name for axis in grid.axes],
         "values": [_describe(axis.values) for axis in grid.axes],
         "shape": list(grid.shape),
@@ -144,15 +157,24 @@ def _identity(grid: Grid, metrics: Any, method: str | None, options: Any) -> dic
     }
 
 
-def _describe(value: Any) -> Any:
-    """Plain data that is equal for equal values, with a digest in place of each array."""
+def _describe(value: Any, before: Any = None) -> Any:
+    """Plain data that is equal for equal values, with a digest in place of each array.
+
+    A field that the stored description `before` lacks is left out while it has its default.
+    """
     if isinstance(value, Component):
-        fields = {name: getattr(value, name) for name in specs(type(value))}
-        given = {name: field for name, field in fields.items() if field is not None}
-        return {"kind": type(value).__name__, **_describe(given)}
+        found = {"kind": type(value).__name__}
+        for field in dataclasses.fields(value):  # type: ignore[arg-type]
+            entry, known = getattr(value, field.name), before if isinstance(before, dict) else {}
+            newer = (
+                known and field.name not in known and isinstance(field.default, int | float | str)
+            )
+            if entry is not None and not (newer and np.all(np.asarray(entry) == field.default)):
+                found[field.name] = _describe(entry, known.get(field.name))
+        return found
     if isinstance(value, Mapping):
         return {str(key): _describe(entry) for key, entry in value.items()}
-    if isinstance(value, tuple) and any(isinstance(entry, Component) for entry in value):
+    if isinstance(value, tuple) and not all(isinstance(entry, int | float) for entry in value):
         return [_describe(entry) for entry in value]
     if value is None or isinstance(value, str):
         return value

@@ -1,5 +1,6 @@
 """A sweep's result as lines or a heat map."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -8,9 +9,9 @@ import numpy as np
 from jaxq.core.extras import require
 from jaxq.core.figures import new_axes, save_figure
 from jaxq.core.files import FileName
-from jaxq.core.paths import subscript
 from jaxq.core.status import Status
 from jaxq.core.text import number, unknown
+from jaxq.studies.family import entry_label
 
 MOST_LABELLED_LINES, MOST_LINES = 10, 1000
 
@@ -93,18 +94,21 @@ def _panels(
     solved = result.ok | (result.status == Status.UNRELIABLE)
     shown = solved.reshape(result.shape + (1,) * len(own)) & np.isfinite(values)
     values = np.where(shown, values, np.nan).reshape(lengths + own)
+    names = result._entries.get(name, ())
     long = len(scales) == 2 and min(lengths) > MOST_LABELLED_LINES
     if kind == "heatmap" or (kind is None and long):
         if len(scales) != 2 or math.prod(own) > MOST_LABELLED_LINES:
             raise ValueError(f"a heat map needs two swept paths, and few entries in {name}")
-        entries = np.ndindex(own)
-        return [(_heat_map, _title(result, name, subscript(i)), values[:, :, *i]) for i in entries]
+        titles = {i: _title(result, name, entry_label(i, names)) for i in np.ndindex(own)}
+        return [(_heat_map, title, values[:, :, *i]) for i, title in titles.items()]
     if (lines := values.size // max(lengths)) > MOST_LINES:
         raise ValueError(f"{name} would need {lines:,} lines; plot a slice of to_xarray() instead")
-    return [(_lines, _title(result, name), values)]
+    return [(functools.partial(_lines, names), _title(result, name), values)]
 
 
-def _lines(ax: Any, scales: list[Scale], title: str, values: np.ndarray, log: bool) -> None:
+def _lines(
+    names: Any, ax: Any, scales: list[Scale], title: str, values: np.ndarray, log: bool
+) -> None:
     along = max(range(len(scales)), key=lambda index: len(scales[index].values))
     x, others = scales[along], scales[:along] + scales[along + 1 :]
     order = np.argsort(x.positions, kind="stable")
@@ -113,7 +117,7 @@ def _lines(ax: Any, scales: list[Scale], title: str, values: np.ndarray, log: bo
     shades = require("matplotlib", "plot").colormaps["viridis"]
     for rank, index in enumerate(np.ndindex(values.shape[:-1])):
         parts = [f"{s.name} = {number(s.values[i])}" for s, i in zip(others, index, strict=False)]
-        parts += [f"entry {subscript(entry)}"] if (entry := index[len(others) :]) else []
+        parts += [f"entry {entry_label(entry, names)}"] if (entry := index[len(others) :]) else []
         style = {"marker": "o" if len(order) <= 30 else "", "markersize": 4}
         style |= {"linestyle": "-" if x.numeric or len(order) > 30 else ""}
         if count > MOST_LABELLED_LINES:

@@ -10,11 +10,11 @@ import jax
 import numpy as np
 
 from jaxq.core.extras import require
-from jaxq.core.files import FileName, atomic_write, write_csv
+from jaxq.core.files import FileName, atomic_write, write_csv, write_table
 from jaxq.core.metrics import Metric, MetricLike
-from jaxq.core.paths import subscript
 from jaxq.core.status import ADVICE, SolveError, Status
 from jaxq.core.text import number, table, unknown
+from jaxq.studies.family import entry_label, path_names
 from jaxq.studies.sweeps.grid import Grid
 from jaxq.studies.sweeps.plots import draw, labels
 
@@ -31,6 +31,7 @@ class Column:
     metric: str
     path: str | None = None
     unit: str = dataclasses.field(default="", compare=False)
+    entries: tuple[Any, ...] = ()
 
     @property
     def name(self) -> str:
@@ -65,6 +66,7 @@ class SweepResult:
     paired: bool
     units: dict[str, str]
     _names: dict[Any, str] = dataclasses.field(default_factory=dict)
+    _entries: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def gather(cls, grid: Grid, answer: Answer, named: Mapping[str, Metric]) -> Self:
@@ -79,6 +81,8 @@ class SweepResult:
                 gradients.setdefault(column.metric, {})[column.path] = array
         units = {a.name: a.path.spec.unit for a in grid.axes if a.path and not a.path.scale}
         units |= {column.name: column.unit for column in answer.columns}
+        model = grid.sample
+        entries = {a.name: path_names(model, a.path) for a in grid.axes if a.path and model}
         return cls(
             axes={axis.name: axis.values for axis in grid.axes},
             metrics=metrics,
@@ -87,6 +91,7 @@ class SweepResult:
             paired=len(grid.shape) < len(grid.axes),
             units={name: unit for name, unit in units.items() if unit},
             _names={m.source: name for name, m in named.items() if callable(m.source)},
+            _entries=entries | {column.name: list(column.entries) for column in answer.columns},
         )
 
     @property
@@ -118,6 +123,24 @@ class SweepResult:
     def __iter__(self) -> Iterator[str]:
         return iter(self.metrics)
 
+    def columns(
+        self, points: np.ndarray | None = None, *, split: bool = True
+    ) -> dict[str, np.ndarray]:
+        """The table of `to_csv`, by column, at some `points` of the flattened grid or at all.
+
+        With `split`, each entry of a vector has a column of its own.
+        """
+        points = np.arange(self.status.size) if points is None else np.asarray(points)
+        at = np.unravel_index(points, self.shape)
+        found = inputs(self, points) | {_apart(n, self): x[at] for n, x in outputs(self).items()}
+        if split:
+            found = {
+                name + entry_label(index, self._entries.get(name, ())): array[:, *index]
+                for name, array in found.items()
+                for index in np.ndindex(array.shape[1:])
+            }
+        return found | {"status": STATUS_NAMES[self.status[at]]}
+
     def to_csv(self, path: FileName | None = None) -> str | None:
         """Write one row a point, atomically, with every digit. With no path, return the text."""
         if path is None:
@@ -127,9 +150,13 @@ class SweepResult:
             write_csv(stream, header(self), rows(self))
         return None
 
+    def save(self, path: FileName) -> None:
+        """Write the same table as `.xlsx`, `.parquet` or CSV, by the name's suffix."""
+        write_table(path, header(self), rows(self))
+
     def to_pandas(self) -> Any:
         """A `DataFrame` with the rows and columns of `to_csv`."""
-        return require("pandas", "pandas").DataFrame(columns(self, np.arange(self.status.size)))
+        return require("pandas", "pandas").DataFrame(self.columns())
 
     def to_xarray(self) -> Any:
         """A `Dataset` with a dimension for each path (or `point`), and a variable a metric.
@@ -166,7 +193,7 @@ class SweepResult:
     def __str__(self) -> str:
         size, half = self.status.size, SHOWN_ROWS // 2
         points = np.r_[:half, size - half : size] if size > SHOWN_ROWS else np.arange(size)
-        shown = columns(self, points, split=len(header(self)) <= SHOWN_COLUMNS)
+        shown = self.columns(points, split=len(header(self)) <= SHOWN_COLUMNS)
         rows = [list(row) for row in zip(*shown.values(), strict=True)]
         if size > SHOWN_ROWS:
             rows.insert(half, ["..."] * len(shown))
@@ -186,21 +213,7 @@ def inputs(result: SweepResult, points: np.ndarray) -> dict[str, np.ndarray]:
     return {name: labels(values[index]) for (name, values), index in pairs}
 
 
-def columns(
-    result: SweepResult, points: np.ndarray, *, split: bool = True
-) -> dict[str, np.ndarray]:
-    """The table's columns at these points; with `split`, one for each entry of a vector."""
-    at = np.unravel_index(points, result.shape)
-    found = inputs(result, points)
-    for name, array in outputs(result).items():
-        found[_apart(name, result)] = array[at]
-    if split:
-        found = {
-            name + subscript(index): array[:, *index]
-            for name, array in found.items()
-            for index in np.ndindex(array.shape[1:])
-        }
-    return found | {"status": STATUS_NAMES[result.status[at]]}
+columns = SweepResult.columns
 
 
 def _apart(name: str, result: SweepResult) -> str:
@@ -261,6 +274,10 @@ def _reading_slashes(base: Any) -> Any:
             return super().__contains__(stored(key))
 
         def __reduce__(self) -> Any:
-            return base, (dict(self.data_vars), self.coords, self.attrs)
+            return base, (
+                {n: self.variables[n] for n in self.data_vars},
+                {n: self.variables[n] for n in self.coords},
+                self.attrs,
+            )
 
     return Dataset

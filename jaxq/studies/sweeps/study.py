@@ -18,21 +18,15 @@ from jaxq.core.fields import Real
 from jaxq.core.files import FileName
 from jaxq.core.metrics import Metric, MetricLike
 from jaxq.core.model import Model, Recipe, plan, split_options
+from jaxq.core.padding import chosen_method, solve_masked, solve_planned
 from jaxq.core.paths import replace, resolve
 from jaxq.core.solution import Solution, metric_fields
 from jaxq.core.status import has_numbers
 from jaxq.core.text import brief
 from jaxq.core.ties import valid_move
 from jaxq.studies.evaluator import Evaluator, stream
-from jaxq.studies.family import (
-    TRACING_ERRORS,
-    Source,
-    check_options,
-    chosen_method,
-    solve_masked,
-    solve_planned,
-)
-from jaxq.studies.sweeps.checkpoints import Checkpoint
+from jaxq.studies.family import TRACING_ERRORS, Source, check_options, metric_names
+from jaxq.studies.sweeps.checkpoints import Checkpoint, earlier_defaults
 from jaxq.studies.sweeps.cluster import check_client, stream_on_cluster
 from jaxq.studies.sweeps.grid import SPLIT_IT, Grid, Group, make_grid, make_groups
 from jaxq.studies.sweeps.result import Answer, Column, SweepResult
@@ -104,6 +98,9 @@ def sweep(
         raise ValueError("metrics must not be empty; leave it out to get them all")
     program = Program(tuple(named.items()), tuple(dict.fromkeys(paths)))
     jobs = _jobs(grid, method, lambda group: _evaluator(group, program, options, chunk_size))
+    if checkpoint is not None and not named and (kept := earlier_defaults(checkpoint, jobs)):
+        program = Program(tuple((name, Metric(name)) for name in kept), program.gradients)
+        jobs = _jobs(grid, method, lambda group: _evaluator(group, program, options, chunk_size))
     total = _allocate(grid, [evaluator.outputs for _, evaluator in jobs])
     saved = (
         None if checkpoint is None else Checkpoint(checkpoint, grid, jobs, named, method, options)
@@ -273,8 +270,11 @@ class Program:
     def _read(self, solution: Solution) -> Answer:
         summary = (n for n, value in metric_fields(solution, sized=False).items() if value.size)
         metrics = self.metrics or tuple((name, Metric(name)) for name in summary)
-        columns = tuple(Column(name, None, metric.unit(solution)) for name, metric in metrics)
         arrays = tuple(metric(solution) for _, metric in metrics)
+        columns = tuple(
+            Column(name, None, metric.unit(solution), metric_names(metric, solution, array.shape))
+            for (name, metric), array in zip(metrics, arrays, strict=True)
+        )
         return Answer(solution.status.astype(jnp.int8), arrays, columns)
 
     def _differentiate(self, solve: Callable[[Values], Any], zeros: Mapping[str, Array]) -> Answer:
@@ -287,7 +287,7 @@ class Program:
             for path in self.gradients:
                 mask = known.reshape(known.shape + (1,) * zeros[path].ndim)
                 arrays.append(jnp.where(mask, slope[path], jnp.nan))
-                columns.append(Column(column.metric, path))
+                columns.append(Column(column.metric, path, "", column.entries))
         return Answer(answer.status, tuple(arrays), tuple(columns))
 
 
