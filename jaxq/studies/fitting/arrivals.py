@@ -32,19 +32,26 @@ def fit_arrivals(
     """The `BMAP` of `phases` phases that is likeliest to have made a trace, at its mean rate.
 
     Args:
-        times: arrival times in order, in any unit; `datetime64` gives rates per second. Equal
+        times: Arrival times in order, in any unit; `datetime64` gives rates per second. Equal
             times are one batch.
-        phases: more follow the trace more closely, and take longer to fit and to solve.
-        starts: how many random starts climb the likelihood, in one batch.
-        seed: chooses the starts. The same arguments always give the same fit.
-        resolution: gaps shorter than this count only as short, so that no phase is spent on
+        phases: More follow the trace more closely, and take longer to fit and to solve.
+        starts: How many random starts climb the likelihood, in one batch.
+        seed: Chooses the starts. The same arguments always give the same fit.
+        resolution: Gaps shorter than this count only as short, so that no phase is spent on
             detail that a queue cannot feel. 0 uses every gap exactly. The default does too, unless
             that fits clearly worse above a fifth of the mean gap.
 
-    >>> import jaxq
-    >>> pairs = [0, 0, 4, 4, 5, 5, 7, 7, 16]
-    >>> print(f"{jaxq.fit_arrivals(pairs, phases=1).rate:.4f}")
-    0.5000
+    Returns:
+        The process, with rates per unit of the times.
+
+    Raises:
+        ValueError: The times are out of order or too few, or an argument is past its limit.
+
+    Examples:
+        >>> import jaxq
+        >>> pairs = [0, 0, 4, 4, 5, 5, 7, 7, 16]
+        >>> print(f"{jaxq.fit_arrivals(pairs, phases=1).rate:.4f}")
+        0.5000
     """
     phases, starts = whole_number("phases", phases, 1), whole_number("starts", starts, 1)
     within_limit("phases", phases, MAX_PHASES, "Few traces need more than 16.")

@@ -14,6 +14,7 @@ import numpy as np
 from jaxq import processes as laws
 from jaxq.core.checks import whole_number, within_limit
 from jaxq.core.text import unknown
+from jaxq.studies.fitting.any_law import first_guess, fit_any
 from jaxq.studies.fitting.measurements import as_durations
 from jaxq.studies.fitting.phase_type import fit_phases
 
@@ -21,6 +22,12 @@ MAX_PHASES = 32
 
 _MOST_REGULAR = 1e12
 """The largest mean squared over variance that is tried. Past it, samples count as constant."""
+_LEAST_EXCESS = 1e-6
+"""The least that a Pareto shape is above 1."""
+_PROFILED = 4096
+"""The most samples on which each trial shift is judged."""
+_COMMON = 0.05
+"""The share of the samples that a value must have to become a constant of a mixture."""
 _LogLikelihood = Callable[[np.ndarray, float], float]
 """The mean log-density of samples, under the law of mean 1 with the given shape."""
 
@@ -41,46 +48,79 @@ class _Fit(NamedTuple):
 
 
 def fit_durations(
-    samples: Any, law: str | type | None = None, *, phases: int | None = None, seed: int = 0
+    samples: Any,
+    law: str | type | laws.Distribution | None = None,
+    *,
+    phases: int | None = None,
+    seed: int = 0,
 ) -> laws.Distribution:
     """The likeliest duration law of a family, among those that have the samples' mean.
 
     Args:
-        samples: durations in any unit; `timedelta64` gives seconds. A zero counts as a duration
+        samples: Durations in any unit; `timedelta64` gives seconds. A zero counts as a duration
             too short to measure: half the smallest positive one.
-        law: one of jaxq's laws, by class or by name in any case. With neither this nor `phases`,
-            the Bayesian information criterion chooses among the exponential, gamma, lognormal,
-            Weibull and 4-phase laws.
-        phases: the size of a `PhaseType` (which it implies), `Hyperexponential` or `Erlang` law.
-        seed: chooses the random starts of a phase-type fit.
+        law: One of jaxq's laws by name, any law's class, or an instance to start from. An instance
+            gives the form of a `Mixture` or a `Shifted` law. Without one, a mixture has a constant
+            for each value that 5% of the samples share, and lognormal laws; a shift is followed by
+            the best of the four simple laws below. With neither this nor `phases`, the Bayesian
+            information criterion chooses among the exponential, gamma, lognormal, Weibull and
+            4-phase laws.
+        phases: The size of a `PhaseType` (which it implies), `Hyperexponential` or `Erlang` law,
+            or the number of lognormal laws in a `Mixture`.
+        seed: Chooses the random starts.
 
-    >>> import jaxq
-    >>> jaxq.fit_durations([1.0, 2.0, 3.0, 6.0], "erlang")
-    Erlang(stages=3, mean=3)
+    Returns:
+        The law, in the unit of the samples.
+
+    Raises:
+        ValueError: The samples are not durations, or no law of the family allows them.
+
+    Examples:
+        >>> import jaxq
+        >>> jaxq.fit_durations([1.0, 2.0, 3.0, 6.0], "erlang")
+        Erlang(stages=3, mean=3)
     """
     durations = as_durations(samples)
-    name = _family(law, phases)
+    seed = whole_number("seed", seed)
+    if (start := _start(law, durations, phases, seed)) is not None:
+        return fit_any(start, durations, seed)[0]
+    if isinstance(law, laws.PhaseType | laws.Hyperexponential | laws.Erlang):
+        phases = phases or law.stage_count
+    name = _family(type(law) if isinstance(law, laws.Distribution) else law, phases)
     if phases is not None:
         phases = whole_number("phases", phases, 1)
     if name == "Empirical":
         return laws.Empirical(durations)
+    if name == "Mixture":
+        return _mixture(durations, phases or 2, seed)
     positive = np.where(durations > 0, durations, durations[durations > 0].min() / 2)
-    problem = _Problem(
-        positive / positive.mean(), float(durations.mean()), phases, whole_number("seed", seed)
-    )
+    problem = _Problem(positive / positive.mean(), float(durations.mean()), phases, seed)
     return _choose(problem) if name is None else _FITTERS[name](problem).law
+
+
+def _start(law: Any, samples: np.ndarray, phases: Any, seed: int) -> laws.Distribution | None:
+    """Where the general search starts, for a law that has no method of its own."""
+    kind = law if isinstance(law, type) else type(law)
+    built_in = getattr(laws, kind.__name__, None) is kind
+    if not issubclass(kind, laws.Distribution) or (
+        built_in and not isinstance(law, laws.Mixture | laws.Shifted)
+    ):
+        return None
+    if phases is not None:
+        raise ValueError(f"phases does not apply to this {kind.__name__}, whose form is given")
+    return first_guess(kind, samples.mean(), seed) if law is kind else law
 
 
 def _family(law: Any, phases: Any) -> str | None:
     if law is None:
         return None if phases is None else "PhaseType"
-    names = {name.lower(): name for name in sorted([*_FITTERS, "Empirical"])}
+    names = {name.lower(): name for name in sorted([*_FITTERS, "Empirical", "Mixture"])}
     given = law.__name__ if law in [getattr(laws, name) for name in names.values()] else law
     name = names.get(re.sub(r"[-_ ]", "", given).lower()) if isinstance(given, str) else None
     if name is None:
         raise ValueError(unknown("law", given, names.values()))
-    if phases is not None and name not in ("PhaseType", "Hyperexponential", "Erlang"):
-        raise ValueError(f"phases is for PhaseType, Hyperexponential and Erlang, not for {name}")
+    if phases is not None and name not in ("PhaseType", "Hyperexponential", "Erlang", "Mixture"):
+        raise ValueError(f"phases is for the phase-type laws and Mixture, not for {name}")
     return name
 
 
@@ -88,8 +128,13 @@ def _choose(problem: _Problem) -> laws.Distribution:
     if problem.samples.var() * _MOST_REGULAR < 1:
         return laws.Deterministic(problem.mean)
     fits = [fit(problem) for fit in (_exponential, _gamma, _lognormal, _weibull, _phase_type)]
+    return _best(fits, problem).law
+
+
+def _best(fits: list[_Fit], problem: _Problem) -> _Fit:
+    """By the Bayesian information criterion."""
     price = max(1.0, math.log(len(problem.samples)) / 2)
-    return max(fits, key=lambda fit: fit.likelihood - price * fit.parameters).law
+    return max(fits, key=lambda fit: fit.likelihood - price * fit.parameters)
 
 
 def _deterministic(problem: _Problem) -> _Fit:
@@ -129,6 +174,64 @@ def _truncated_normal(problem: _Problem) -> _Fit:
     shape, likelihood = _likeliest(_normal_likelihood, problem.samples, 0.1, _MOST_REGULAR**0.5)
     loc, scale = _normal_parameters(shape)
     return _Fit(laws.TruncatedNormal(loc * problem.mean, scale * problem.mean), likelihood, 2)
+
+
+def _pareto(problem: _Problem) -> _Fit:
+    """At mean 1 the law starts at `1 - 1 / shape`, which may not pass the least sample."""
+    least, logs = problem.samples.min(), np.log(problem.samples).mean()
+    most = least / max(1 - least, _MOST_REGULAR**-0.5) * (1 - 1e-9)
+
+    def likelihood(_: np.ndarray, excess: float) -> float:
+        return (
+            math.log1p(excess)
+            + (1 + excess) * math.log(excess / (1 + excess))
+            - (2 + excess) * logs
+        )
+
+    if most < _LEAST_EXCESS:
+        raise ValueError(
+            f"no Pareto law fits: the least sample is {least:.3g} of the mean. Try LogNormal."
+        )
+    excess, total = _likeliest(likelihood, problem.samples, _LEAST_EXCESS, most)
+    return _Fit(laws.Pareto(problem.mean, 1 + excess), total, 2)
+
+
+def _shifted(problem: _Problem) -> _Fit:
+    """Each family's fit to what is left above the likeliest shift. The best of those wins."""
+    least, count = problem.samples.min(), len(problem.samples)
+    if problem.samples.var() * _MOST_REGULAR < 1:
+        return _Fit(laws.Shifted(laws.Deterministic(0.0), problem.mean), math.nan, 1)
+    # A density that is infinite at its start would put the shift on the least sample itself.
+    nearest = min(problem.samples[problem.samples > least].min() - least, least / 2)
+    thinned = np.sort(problem.samples)[:: math.ceil(count / _PROFILED)]
+
+    def at(family: Callable[[_Problem], _Fit], samples: np.ndarray, gap: float) -> _Fit:
+        rest = samples - (least - gap)
+        fit = family(_Problem(rest / rest.mean(), problem.mean * (1 - least + gap), None, 0))
+        law = laws.Shifted(fit.law, problem.mean * max(least - gap, 0.0))
+        return _Fit(law, fit.likelihood - len(rest) * math.log(rest.mean()), fit.parameters + 1)
+
+    def profiled(family: Callable[[_Problem], _Fit]) -> _Fit:
+        gap, _ = _likeliest(lambda x, gap: at(family, x, gap).likelihood, thinned, nearest, least)
+        return at(family, problem.samples, gap)
+
+    return _best(
+        [profiled(family) for family in (_exponential, _gamma, _lognormal, _weibull)], problem
+    )
+
+
+def _mixture(samples: np.ndarray, parts: int, seed: int) -> laws.Distribution:
+    """A constant for each value that is often repeated, and lognormal laws for the rest."""
+    values, counts = np.unique(samples, return_counts=True)
+    common = (counts >= _COMMON * len(samples)) & (counts > 2)
+    rest = np.sort(samples[~np.isin(samples, values[common])])
+    groups = [group for group in np.array_split(rest, parts) if len(group)]
+    means = [max(group.mean(), samples[samples > 0].min() / 2) for group in groups]
+    probs = np.r_[counts[common], [len(group) for group in groups]] / len(samples)
+    start = laws.Mixture(
+        probs, [*values[common].tolist(), *(laws.LogNormal(m, 0.5) for m in means)]
+    )
+    return fit_any(start, samples, seed)[0] if groups else start
 
 
 def _uniform(problem: _Problem) -> _Fit:
@@ -215,7 +318,9 @@ _FITTERS: dict[str, Callable[[_Problem], _Fit]] = {
     "Gamma": _gamma,
     "Hyperexponential": _hyperexponential,
     "LogNormal": _lognormal,
+    "Pareto": _pareto,
     "PhaseType": _phase_type,
+    "Shifted": _shifted,
     "TruncatedNormal": _truncated_normal,
     "Uniform": _uniform,
     "Weibull": _weibull,

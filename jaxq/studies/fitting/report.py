@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxq.core.checks import Requirement
@@ -13,7 +14,7 @@ from jaxq.core.figures import new_axes, save_figure
 from jaxq.core.files import FileName
 from jaxq.core.text import brief, table
 from jaxq.models.single_server.model import SingleServerQueue
-from jaxq.processes import ArrivalProcess, Deterministic, Distribution, PhaseType, Poisson
+from jaxq.processes import ArrivalProcess, Deterministic, Distribution, PhaseType, Poisson, Renewal
 from jaxq.studies.fitting.measurements import as_durations, as_gaps
 
 _DATA = {"color": "black", "marker": "o", "markersize": 4, "linestyle": ""}
@@ -47,6 +48,11 @@ class FitReport:
         waits: the mean wait at one server, in mean service times, at each load: replayed (`data`)
             and solved (`fit`). Arrivals get constant service, and durations Poisson arrivals.
         textbook_waits: the same if the arrivals were Poisson, or the durations exponential.
+
+    Examples:
+        >>> import jaxq
+        >>> print(jaxq.fit_report([1, 2, 3], jaxq.Exponential(2.0), loads=[0.5]).title)
+        Exponential against 3 durations
     """
 
     fit: ArrivalProcess | Distribution
@@ -65,7 +71,7 @@ class FitReport:
     @property
     def title(self) -> str:
         name = type(self.fit).__name__
-        if isinstance(self.fit, ArrivalProcess) and (phases := self.fit.matrices.shape[1]) > 1:
+        if isinstance(self.fit, ArrivalProcess) and (phases := self.fit.batch_and_phases()[1]) > 1:
             name += f" of {phases} phases"
         return f"{name} against {self.size:,} {self.wording.data}"
 
@@ -129,15 +135,22 @@ def fit_report(
     """Compare arrival times with an arrival process, or durations with a law. Print or plot it.
 
     Args:
-        data: the times or durations, as for `fit_arrivals` or `fit_durations`.
-        fit: any arrival process or duration law, fitted or not.
-        loads: the utilisations at which the predicted wait is compared with a replay of the data.
-        unit: the data's unit of time, for the labels.
+        data: The times or durations, as for `fit_arrivals` or `fit_durations`.
+        fit: Any arrival process or duration law, fitted or not.
+        loads: The utilisations at which the predicted wait is compared with a replay of the data.
+        unit: The data's unit of time, for the labels.
 
-    >>> import jaxq
-    >>> report = jaxq.fit_report([0, 1, 2, 3, 4], jaxq.Poisson(1.0), loads=[0.5])
-    >>> print(report.waits.data, report.waits.fit.round(3))
-    [0.] [0.5]
+    Returns:
+        The comparison, as a `FitReport`.
+
+    Raises:
+        ValueError: The data are invalid, or a load is not between 0 and 1.
+
+    Examples:
+        >>> import jaxq
+        >>> report = jaxq.fit_report([0, 1, 2, 3, 4], jaxq.Poisson(1.0), loads=[0.5])
+        >>> print(report.waits.data, report.waits.fit.round(3))
+        [0.] [0.5]
     """
     at = np.atleast_1d(np.asarray(Real().convert("loads", loads), float))
     inside = (at > 0) & (at < 1) & (at.ndim == 1)
@@ -204,11 +217,16 @@ def _replay(gaps: np.ndarray, services: np.ndarray | float) -> float:
 
 
 def _solve(arrivals: ArrivalProcess, service: Distribution) -> float:
+    if not arrivals.is_markovian:  # No exact solution has constant service: replay its own draws.
+        gaps = np.asarray(arrivals.sample_gaps(jax.random.key(0), _REPLAYED), float)
+        return _replay(gaps, float(service.mean))
     return float(SingleServerQueue(arrivals, service).solve().mean_wait)
 
 
-def _gap_law(process: ArrivalProcess, lags: int) -> tuple[PhaseType, np.ndarray]:
+def _gap_law(process: ArrivalProcess, lags: int) -> tuple[Distribution, np.ndarray]:
     """The law of the gap between batches, and the autocorrelation of successive gaps."""
+    if isinstance(process, Renewal):
+        return process.law, np.zeros(lags)
     matrices = np.asarray(process.matrices, float)
     arriving = matrices[1:].sum(axis=0)
     initial = np.asarray(process.phase_probs, float) @ arriving
