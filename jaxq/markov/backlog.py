@@ -8,14 +8,21 @@ Sources: Erlang (1917); Palm (1957).
 """
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxq.core.arrays import constant
 from jaxq.numerics.poisson import gamma_tails, poisson_term, smaller_tail
-from jaxq.numerics.tolerances import (
-    epsilon,
-)
+from jaxq.numerics.quadrature import panel_rule
+from jaxq.numerics.tolerances import epsilon, tiny
+
+_SPREADS = np.array([-12, -8, -5, -3, -1.5, 0, 1.5, 3, 5, 8, 12, 20, 35, 60, 120, 300])
+"""Panel edges around the centre of a wait, in units of its spread."""
+_SERVICE_TIMES = np.array([0, 1, 3, 7, 14, 25, 45, 90, 200, 400, 800])
+"""Panel edges for an exponential service, in units of its mean."""
 
 
 class Backlog(eqx.Module):
@@ -49,6 +56,32 @@ class Backlog(eqx.Module):
         """
         raise NotImplementedError
 
+    def split_response(self, time: Float[Array, "*times"]) -> tuple[Array, Array]:
+        """The same for the end of service: `split` convolved with it, by quadrature."""
+        centres, spreads = lax.stop_gradient(self)._bends()
+        waits = (centres[:, None] + spreads[:, None] * constant(_SPREADS[None])).ravel()
+
+        def at(time: Array) -> Array:
+            fixed = lax.stop_gradient(jnp.where(time > 0, time, tiny() ** 0.5))
+            edges = jnp.r_[constant(_SERVICE_TIMES), fixed - waits, fixed] / fixed
+            shares, weights = panel_rule(jnp.sort(jnp.clip(edges, 0.0, 1.0)))
+
+            def panel(nodes: tuple[Array, Array]) -> Array:
+                density = time * nodes[1] * jnp.exp(-time * nodes[0])
+                return jnp.stack(
+                    [(density * part).sum() for part in self.split(time * (1 - nodes[0]))]
+                )
+
+            panels = shares.reshape(len(edges) - 1, -1), weights.reshape(len(edges) - 1, -1)
+            return lax.map(jax.checkpoint(panel, prevent_cse=False), panels).sum(axis=0)
+
+        within, later = lax.map(at, time.ravel()).T.reshape(2, *time.shape)
+        return within, later + self.served * jnp.exp(-time)
+
+    def _bends(self) -> tuple[Array, Array]:
+        """The centres and spreads of the ranges of time in which the law of the wait bends."""
+        raise NotImplementedError
+
 
 class Geometric(Backlog):
     """Erlang C: no bound and no impatience, so the queue is geometric and the wait exponential."""
@@ -62,6 +95,22 @@ class Geometric(Backlog):
     def split(self, time: Array) -> tuple[Array, Array]:
         exponent = (self.load - self.servers) * time
         return -jnp.expm1(exponent), jnp.exp(exponent)
+
+    def split_response(self, time: Array) -> tuple[Array, Array]:
+        """The sum of two exponential times, whose rates may be equal."""
+        spare = self.servers - self.load
+        slower, faster = jnp.where(spare < 1, spare, 1.0), jnp.where(spare < 1, 1.0, spare)
+        second_stage = (
+            slower * time * jnp.exp(-slower * time) * _mean_decay((faster - slower) * time)
+        )
+        return -jnp.expm1(-slower * time) - second_stage, jnp.exp(-slower * time) + second_stage
+
+
+def _mean_decay(x: Array) -> Array:
+    """`(1 - exp(-x)) / x`, with its derivatives at 0."""
+    brief = x < epsilon() ** (1 / 3)
+    long = jnp.where(brief, 1.0, x)
+    return jnp.where(brief, 1 - x / 2 + x**2 / 6, -jnp.expm1(-long) / long)
 
 
 def geometric_backlog(servers: Array, load: Array, mean_service: Array) -> Geometric:
@@ -103,6 +152,17 @@ class Bounded(Backlog):
         started = (near[..., 1:] * jnp.cumsum(self.served_behind)).sum(-1)
         waiting = (near[..., :-1] * lax.cumsum(self.served_behind, reverse=True)).sum(-1)
         return started + far * self.served, waiting
+
+    def _bends(self) -> tuple[Array, Array]:
+        """Around the mean wait, and around that of whoever takes the last place."""
+        behind = jnp.arange(len(self.lengths))
+        pace = self.servers + self.impatience * (behind + 1)
+        stages = 1 / jnp.where(pace > 0, pace, 1.0)
+        means, variances = jnp.cumsum(stages), jnp.cumsum(stages**2)
+        shares = jnp.append(self.served_behind, 0.0) / jnp.where(self.served > 0, self.served, 1.0)
+        mean, last = (shares * means).sum(), jnp.where(shares > 0, behind, 0).max()
+        variance = (shares * (variances + (means - mean) ** 2)).sum()
+        return jnp.stack([mean, means[last]]), jnp.sqrt(jnp.stack([variance, variances[last]]))
 
 
 def bounded_backlog(
@@ -164,10 +224,7 @@ def _steps_forward(
     Stage k lasts an exponential time of rate `servers + k * impatience`. The count is negative
     binomial, and Poisson when there is no impatience.
     """
-    elapsed = impatience * time
-    brief = elapsed < epsilon() ** (1 / 3)
-    long = jnp.where(brief, 1.0, elapsed)
-    span = time * jnp.where(brief, 1 - elapsed / 2 + elapsed**2 / 6, -jnp.expm1(-long) / long)
+    span = time * _mean_decay(impatience * time)
     stage = jnp.arange(1, window + 1, dtype=time.dtype)
     up = (servers + impatience * stage) * span[..., None]
     weights = _peaked_weights(up, stage)
@@ -220,6 +277,13 @@ class Impatient(Backlog):
         after = jnp.where(heavy, below_z / total, light)
         within = jnp.where(heavy, (above_z - above_y) / total, 1 - light)
         return self.served * within, self.served * after
+
+    def _bends(self) -> tuple[Array, Array]:
+        shape, y = self.services + 1, self.arrivals
+        spread = 1 / (jnp.maximum(shape - y, 0) + jnp.sqrt(shape))
+        return jnp.log(jnp.maximum(y / shape, 1))[None] / self.impatience, spread[
+            None
+        ] / self.impatience
 
 
 def impatient_backlog(

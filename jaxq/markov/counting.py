@@ -26,18 +26,9 @@ from jaxq.numerics.chebyshev import NODES, PLACES, node_weights
 from jaxq.numerics.loops import repeat_while
 from jaxq.numerics.poisson import gamma_tails, poisson_term, smaller_tail
 from jaxq.numerics.quadrature import Atoms
-from jaxq.numerics.series import (
-    convolve,
-    folded_tails,
-    tail_sums,
-)
+from jaxq.numerics.series import convolve, folded_tails, tail_sums
 from jaxq.numerics.small import matmul
-from jaxq.numerics.tolerances import (
-    epsilon,
-    half_digits,
-    iteration_tolerance,
-    tiny,
-)
+from jaxq.numerics.tolerances import epsilon, half_digits, iteration_tolerance, tiny
 
 Matrices = Float[Array, "sizes phases phases"]
 """D0, D1, ... of a BMAP."""

@@ -16,21 +16,9 @@ from jaxq.markov.gth import fundamental_matrix, stationary_vector
 from jaxq.markov.uniformization import uniformization_rate
 from jaxq.numerics.contraction import DENSE, solve_contraction, solve_roughly
 from jaxq.numerics.fixed_point import implicit, iterate
-from jaxq.numerics.series import (
-    evaluate,
-    folded_tails,
-    long_scan,
-    renewal,
-    shifted,
-    tail_sums,
-)
+from jaxq.numerics.series import evaluate, folded_tails, long_scan, renewal, shifted, tail_sums
 from jaxq.numerics.small import matmul, normalized, off_diagonal
-from jaxq.numerics.tolerances import (
-    epsilon,
-    half_digits,
-    iteration_tolerance,
-    tiny,
-)
+from jaxq.numerics.tolerances import epsilon, half_digits, iteration_tolerance, tiny
 from jaxq.numerics.two_step import accelerate
 
 Square = Float[Array, "phases phases"]

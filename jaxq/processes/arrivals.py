@@ -96,6 +96,11 @@ class ArrivalProcess(Component):
         """Whether it has `matrices`."""
         return True
 
+    @property
+    def has_fixed_pattern(self) -> bool:
+        """Whether its rate can leave 0 in one way only: along `light_traffic_batches`."""
+        return self.batch_and_phases() == (1, 1)
+
     def batch_and_phases(self) -> tuple[int, int]:
         """The largest batch and the number of phases."""
         return 1, 1
@@ -227,6 +232,10 @@ class BatchPoisson(ArrivalProcess):
 
     def batch_and_phases(self) -> tuple[int, int]:
         return len(self.batch_probs), 1
+
+    @property
+    def has_fixed_pattern(self) -> bool:
+        return True
 
     def _gaps(self, key: Array, count: int) -> Array:
         which, length = jax.random.split(key)
@@ -397,6 +406,10 @@ class Renewal(ArrivalProcess):
     @property
     def is_markovian(self) -> bool:
         return 0 < self.law.stage_count <= MAX_PHASES
+
+    @property
+    def has_fixed_pattern(self) -> bool:
+        return True  # Its rate is never 0.
 
     @property
     def matrices(self) -> Float[Array, "2 phases phases"]:

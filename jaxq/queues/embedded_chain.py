@@ -23,19 +23,11 @@ from jaxq.markov.mg1_type import (
     level_crossing,
     ramaswami,
 )
-from jaxq.numerics.series import (
-    convolve,
-    evaluate,
-    folded_tails,
-    saturated,
-    tail_sums,
-)
+from jaxq.numerics.series import convolve, evaluate, folded_tails, saturated, tail_sums
 from jaxq.numerics.small import as_generator, matmul
-from jaxq.numerics.tolerances import (
-    THREE_DIGITS,
-    epsilon,
-)
+from jaxq.numerics.tolerances import THREE_DIGITS, epsilon
 from jaxq.processes import Distribution
+from jaxq.processes.distribution import finite_part
 
 Vector = Float[Array, " phases"]
 
@@ -80,8 +72,9 @@ class System(eqx.Module):
         return tail_sums(self.matrices[1:].sum(axis=2))
 
     def residual_vacation(self) -> Float[Array, ""] | float:
-        """The mean time to the end of a vacation from a random moment in it."""
-        return 0.0 if self.vacation is None else self.vacation.mean * (1 + self.vacation.scv) / 2
+        """The mean time to the end of a vacation from a random moment in it, if that is finite."""
+        law = self.vacation
+        return 0.0 if law is None else law.mean * (1 + finite_part(law.scv)) / 2
 
     def idle_counts(self, top: int, fold: Array | None = None) -> Counts:
         """For each unit of time in which nobody is served: how spells end, and where time goes.
@@ -130,6 +123,8 @@ class Summary(NamedTuple):
     mean_wait: Float[Array, ""]
     throughput: Float[Array, ""]
     loss: Float[Array, ""]
+    queued: Float[Array, ""]
+    """The share of admitted customers whose service follows another's without a break."""
     converged: Bool[Array, ""]
     complete: Bool[Array, ""]
 
@@ -145,30 +140,35 @@ def solve_unbounded(system: System, law: Vector) -> tuple[Summary, Vector, Squar
     rate = matmul(law, larger.sum(axis=0))
     load, eps = rate * mean, epsilon()
     ahead_in_batch = matmul(law, (jnp.arange(len(larger))[:, None] * larger).sum(axis=0)) / rate
-    delay = mean * (load * (1 + system.service.scv) / 2 + ahead_in_batch)
+    delay = mean * (load * (1 + finite_part(system.service.scv)) / 2 + ahead_in_batch)
     allowed = max(SIX_DIGITS, 4e4 * eps)
     empty, passage, converged = (
         law,
         jnp.ones((1, 1)),
         2 * eps < min(allowed, THREE_DIGITS) * (1 - load),
     )
+    shift = jnp.zeros_like(law)
     if system.phases > 1:
         passage, error = first_passage(system.matrices, system.service)
         empty = stationary_vector(evaluate(system.matrices, passage))
-        extra, sensitivity = _correlation(system.matrices, mean, law, empty, passage)
+        extra, sensitivity, shift = _correlation(system.matrices, mean, law, empty, passage)
         # Regular arrivals cancel nearly all of the other terms at light load.
         delay, least = jnp.where(delay + extra < 0, 0.0, delay + extra), 1e-4 * delay
         error_bound = (error + 2 * eps) * sensitivity
-        converged &= (error_bound <= allowed * (delay + least)) & (error < eps**0.4)
+        accurate = (error_bound <= allowed * (delay + least)) | jnp.isinf(system.service.scv)
+        converged &= accurate & (error < eps**0.4)
     wait = delay / (1 - load) + system.residual_vacation()
-    summary = Summary(wait, rate, jnp.zeros(()), converged, jnp.bool(True))
+    # The server is busy in each phase for `law - (1 - load) * empty`, here without cancelling.
+    queued = matmul(load * empty - shift, larger.sum(axis=0))
+    queued += (1 - load) * matmul(empty, larger[1:].sum(axis=0))
+    summary = Summary(wait, rate, jnp.zeros(()), queued / rate, converged, jnp.bool(True))
     return summary, (1 - load) * empty, passage
 
 
 def _correlation(
     matrices: Matrices, mean: Array, law: Vector, empty: Vector, passage: Square
-) -> tuple[Array, Array]:
-    """The fourth term, times `1 - load`, and how much a relative error in G can move it.
+) -> tuple[Array, Array, Array]:
+    """The fourth term times `1 - load`, how much a relative error in G can move it, and `g - pi`.
 
     Expanding `W(s) (s I + D(B(s))) = s (1 - load) g` for the transform `W` of the work gives
     `u D = load g - (g - pi) - mean pi D'` for its mean's departure `u` from `pi`. Arrivals see `u`
@@ -188,7 +188,7 @@ def _correlation(
     shift_size = jnp.where(direct, empty + law, shift_size + shift_size.sum() * law)
     excess = matmul(times, rates / rate - 1)
     size = shift_size + mean * (rate * empty + inflow)
-    return matmul(shift + mean * (inflow - rate * empty), excess), matmul(size, abs(excess))
+    return matmul(shift + mean * (inflow - rate * empty), excess), matmul(size, abs(excess)), shift
 
 
 def unbounded_flows(flows: Flows, passage: Square, busy: Counts, spell: Counts) -> Flows:
@@ -220,9 +220,10 @@ def solve_bounded(system: System) -> tuple[Summary, Flows]:
     area += idle_area + mean * (jnp.arange(top)[:, None] * starts).sum()
     time = levels[0].sum() + mean * served
     complete = busy.complete & idle.complete
-    summary = Summary(
-        area / served, served / time, lost / (lost + served), jnp.bool(True), complete
-    )
+    # For each customer who queues behind another, one departure leaves somebody behind.
+    queued = starts[1:].sum() + (room > 0) * matmul(starts[0], busy.ends[1:].sum(axis=(0, 2)))
+    loss = lost / (lost + served)
+    summary = Summary(area / served, served / time, loss, queued / served, jnp.bool(True), complete)
     return summary, Flows(levels[0] / time, starts / time, served / time)
 
 

@@ -44,7 +44,7 @@ def raises_on_nan(reason: str) -> Callable[[F], F]:
 class QueueSolution(Solution):
     """The long-run metrics of a queue: the base of each queue's solution.
 
-    A subclass writes `_wait_law`, from which the distribution and its quantiles follow.
+    A subclass writes `_wait_law` and `_response_law`; the distributions and quantiles follow.
 
     Attributes:
         mean_number: Customers in the system, averaged over time.
@@ -54,6 +54,7 @@ class QueueSolution(Solution):
         utilization: The share of the servers' time that is spent serving.
         loss: The share of arrivals who are refused.
         throughput: Completed services per unit of time.
+        wait_probability: The share of admitted customers who have to wait.
 
     Examples:
         >>> import jaxq
@@ -69,6 +70,7 @@ class QueueSolution(Solution):
     utilization: Float[Array, "*classes"] = metric("fraction")
     loss: Float[Array, "*classes"] = metric("probability")
     throughput: Float[Array, "*classes"] = metric("per time")
+    wait_probability: Float[Array, "*classes"] = metric("probability")
 
     @raises_on_nan(_INACCURATE)
     @metric_method("probability", argument=Real())
@@ -81,6 +83,22 @@ class QueueSolution(Solution):
     def wait_quantile(self, q: AsArray) -> Float[Array, "..."]:
         """The shortest time that a share `q` of served customers wait at most."""
         return self._quantile(self._wait_law(), lax.stop_gradient(self)._wait_law(), q)
+
+    @raises_on_nan(_INACCURATE)
+    @metric_method("probability", argument=Real())
+    def response_cdf(self, t: AsArray) -> Float[Array, "..."]:
+        """The share of served customers whose wait and service together take at most `t`."""
+        return self._cdf(self._response_law(), t)
+
+    @raises_on_nan(_INACCURATE)
+    @metric_method("time", argument=Real(high=1.0))
+    def response_quantile(self, q: AsArray) -> Float[Array, "..."]:
+        """The shortest time within which a share `q` of served customers wait and are served."""
+        return self._quantile(self._response_law(), lax.stop_gradient(self)._response_law(), q)
+
+    def _response_law(self) -> TimeLaw:
+        """Override with the law of the wait plus the service."""
+        raise NotImplementedError
 
     def _wait_law(self) -> TimeLaw:
         """Override with the law of the wait. It must be finite even if the queue is unstable."""

@@ -16,10 +16,7 @@ from jaxq.markov.backlog import Backlog, bounded_backlog, geometric_backlog, imp
 from jaxq.numerics.erlang import is_overloaded, lost_and_carried
 from jaxq.numerics.poisson import poisson_term
 from jaxq.numerics.quantiles import TimeLaw
-from jaxq.numerics.tolerances import (
-    epsilon,
-    is_ill_conditioned,
-)
+from jaxq.numerics.tolerances import epsilon, is_ill_conditioned
 from jaxq.queues.metrics import QueueSolution, at_most_one
 
 
@@ -47,13 +44,12 @@ def _needs_whole_servers(method: Callable[..., Array]) -> Callable[..., Array]:
 
 
 class MultiServerSolution(QueueSolution):
-    """What `MultiServerQueue.solve` returns: the metrics of `QueueSolution`, and these.
+    """What `MultiServerQueue.solve` returns: the metrics of `QueueSolution`, and a few more.
 
     Means are of admitted customers, including those who later abandon. Distributions of times are
     of those who are served.
 
     Attributes:
-        wait_probability: The share of admitted customers who have to wait.
         abandonment: The share of all arrivals who leave the queue unserved.
 
     Examples:
@@ -62,7 +58,6 @@ class MultiServerSolution(QueueSolution):
         0.3333
     """
 
-    wait_probability: Float[Array, ""] = metric("probability")
     abandonment: Float[Array, ""] = metric("probability")
     _servers: Float[Array, ""] = state()
     _load: Float[Array, ""] = state()
@@ -91,13 +86,32 @@ class MultiServerSolution(QueueSolution):
         pmf = jnp.where(self.status == Status.UNSTABLE, 0, jnp.where(count > servers, above, below))
         return jnp.where(servers == jnp.round(servers), pmf, jnp.nan)
 
-    def _wait_law(self) -> TimeLaw:
-        backlog, instant = self._backlog, self._mean_service == 0
-        unit = jnp.where(instant, 1.0, self._mean_service)
-        served = self._free + self._busy * backlog.served
+    def _shares_of_served(self) -> tuple[Array, Array]:
+        """The probabilities of a free server and of none, over that of being served."""
+        served = self._free + self._busy * self._backlog.served
         # With no servers and no room, nobody is served and nobody waits.
         free = jnp.where(served > 0, self._free, 1.0) / jnp.where(served > 0, served, 1.0)
-        busy = self._busy / jnp.where(served > 0, served, 1.0)
+        return free, self._busy / jnp.where(served > 0, served, 1.0)
+
+    def _response_law(self) -> TimeLaw:
+        (free, busy), instant = self._shares_of_served(), self._mean_service == 0
+        unit = jnp.where(instant, 1.0, self._mean_service)
+
+        def split(t: Array) -> tuple[Array, Array, float]:
+            time = jnp.minimum(t / unit, 1 / epsilon())
+            within, later = self._backlog.split_response(time)
+            within, later = (
+                busy * within - free * jnp.expm1(-time),
+                busy * later + free * jnp.exp(-time),
+            )
+            return jnp.where(instant, 1.0, within), jnp.where(instant, 0.0, later), 0.0
+
+        scale = unit + jnp.where(jnp.isfinite(self.mean_wait), self.mean_wait, 0.0)
+        return TimeLaw(split, (1.0 * instant, 1.0 - instant), scale, jnp.where(instant, 0, jnp.inf))
+
+    def _wait_law(self) -> TimeLaw:
+        (free, busy), instant = self._shares_of_served(), self._mean_service == 0
+        backlog, unit = self._backlog, jnp.where(instant, 1.0, self._mean_service)
         delayed = busy * backlog.served
 
         def split(t: Array) -> tuple[Array, Array, float]:

@@ -1,32 +1,35 @@
-"""Solving the BMAP/G/1/r queue: the choice of algorithm, the light-traffic limit, the metrics."""
+"""Solving the BMAP/G/1/r queue: the choice of algorithm, the light-traffic limit, the metrics.
 
-from typing import NamedTuple
+With no arrivals, an average over customers is 0 / 0, and near that its derivative cancels. So such
+a queue is solved at a slightly higher load. Its means are then moved back towards their limits,
+which are closed forms (Reiman and Simon 1989), and keep the derivatives from that higher load.
+"""
+
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxq.core.solution import metric_method, state
 from jaxq.core.status import Status
-from jaxq.markov.counting import MAX_ENTRIES, MAX_LEVELS, MAX_STEPS, can_square
+from jaxq.markov.counting import MAX_ENTRIES, MAX_LEVELS, MAX_STEPS, Matrices, can_square
 from jaxq.markov.gth import stationary_vector
+from jaxq.numerics.directional import directional, no_derivative
 from jaxq.numerics.quantiles import TimeLaw
-from jaxq.numerics.series import (
-    shifted,
-)
-from jaxq.numerics.small import matmul
-from jaxq.numerics.tolerances import (
-    epsilon,
-)
-from jaxq.processes import ArrivalProcess, Distribution
+from jaxq.numerics.series import shifted, tail_sums
+from jaxq.numerics.small import matmul, off_diagonal
+from jaxq.numerics.tolerances import epsilon, half_digits, tiny
+from jaxq.processes import ArrivalProcess, Distribution, Renewal
 from jaxq.processes.arrivals import with_diagonal
-from jaxq.processes.distribution import nonzero
+from jaxq.processes.distribution import finite_part, nonzero
 from jaxq.queues import embedded_chain as chain
 from jaxq.queues.embedded_chain import Flows, QueueLengths, Summary, System
-from jaxq.queues.metrics import QueueSolution, raises_on_nan
-from jaxq.queues.waiting_time import wait_law
+from jaxq.queues.metrics import QueueSolution, at_most_one, raises_on_nan
+from jaxq.queues.renewal import MAX_STAGES, solve_renewal
+from jaxq.queues.waiting_time import found_idle, time_law
 
 _TOO_MANY_STEPS = (
     f"counting the arrivals in one service or vacation took over {MAX_STEPS:,} steps: the rates of "
@@ -58,7 +61,10 @@ class SingleServerSolution(QueueSolution):
     _system: System = state()
     _flows: Flows = state()
     _passage: Float[Array, "phases phases"] | None = state()
-    _no_arrivals: Bool[Array, ""] = state()
+    _share: Float[Array, ""] = state()
+    """The true arrival rate over that of `_system`."""
+    _no_slope: Float[Array, ""] = state()
+    """A zero whose derivative is NaN where the laws that customers see have none."""
 
     @raises_on_nan(_TOO_MANY_STEPS)
     @metric_method("probability")
@@ -78,18 +84,27 @@ class SingleServerSolution(QueueSolution):
     @metric_method("probability")
     def departure_pmf(self, size: int) -> Float[Array, " size"]:
         """The probabilities that a departing customer leaves 0 to `size - 1` behind."""
-        return self._if_stable(self._levels(size).departures / self._flows.served, 0.0)
+        return self._if_stable(
+            self._levels(size).departures / self._flows.served + self._no_slope, 0.0
+        )
 
     def _wait_law(self) -> TimeLaw:
-        mean = self._if_stable(self.mean_wait, 0.0)
-        return wait_law(self._system, self._flows, self._passage, mean)
+        return self._time_law(response=False)
+
+    def _response_law(self) -> TimeLaw:
+        return self._time_law(response=True)
+
+    def _time_law(self, *, response: bool) -> TimeLaw:
+        mean, delayed = self._if_stable(self.mean_wait, 0.0), self.wait_probability
+        flows = self._flows._replace(served=self._flows.served + self._no_slope)
+        return time_law(self._system, flows, self._passage, mean, delayed, response=response)
 
     def _levels(self, size: int) -> QueueLengths:
         return chain.queue_lengths(self._system, self._flows, self._passage, size)
 
     def _over_time(self, pmf: Array) -> Array:
         empty = jnp.arange(len(pmf)) == 0
-        return self._if_stable(at_limit(self._no_arrivals, pmf, empty.astype(float)), 0.0)
+        return self._if_stable(_towards(self._share, pmf, empty.astype(float)), 0.0)
 
     def _if_stable(self, value: Array, otherwise: Array | float) -> Array:
         return jnp.where(self.status == Status.UNSTABLE, otherwise, value)
@@ -121,84 +136,197 @@ def footprint(queue: BMAPG1) -> int:
     return 8 * (phases**2 * blocks + 48 * atoms) if phases > 1 else 8 * batch
 
 
+def check(queue: BMAPG1) -> None:
+    """Refuse a queue that has no exact solution here, or is too large."""
+    arrivals, service, room, vacation = queue
+    if room == 0 and vacation is not None:
+        raise ValueError(
+            "waiting_room must be at least 1 with a vacation: the server is away whenever the "
+            "system is empty, so nobody would ever be admitted"
+        )
+    plain = room is None and vacation is None and 0 < service.stage_count <= MAX_STAGES
+    if not (arrivals.is_markovian or plain):
+        raise ValueError(
+            "Renewal arrivals whose gaps are not phase-type are solved only with a phase-type "
+            f"service of at most {MAX_STAGES} stages, waiting_room=None and no vacation. Fit a "
+            "phase-type law to the gaps: "
+            "jaxq.fit_durations(law.sample(jax.random.key(0), 100_000), phases=8)."
+        )
+    if room is not None:
+        phases = arrivals.batch_and_phases()[1]
+        chain.check_room(room, phases, chain.stages_used(service, vacation, phases))
+
+
 def solve_single_server(queue: BMAPG1, room: int | Array | None = None) -> SingleServerSolution:
-    """Solve the queue. If its `waiting_room` is padded, `room` is the true size."""
-    law = stationary_vector(queue.arrivals.phase_generator())
-    system, no_arrivals, unstable = _system(
-        queue, queue.waiting_room if room is None else room, law
-    )
-    if system.room is None:
-        summary, idle, passage = chain.solve_unbounded(system, law)
-        flows = Flows(idle, jnp.zeros((0, system.phases)), summary.throughput)
-    else:
-        (summary, flows), passage = chain.solve_bounded(system), None
-    wait, throughput, loss = _with_no_load(no_arrivals, summary, system, law)
-    mean = queue.service.mean
-    waiting, utilization = throughput * wait, throughput * mean
+    """Solve a queue that passes `check`. If `waiting_room` is padded, `room` is the true size."""
+    arrivals, service, places, vacation = queue
+    if not arrivals.is_markovian:  # Its solution has the same metrics and methods.
+        return cast(SingleServerSolution, solve_renewal(cast(Renewal, arrivals).law, service))
+    room = None if places is None else jnp.asarray(places if room is None else room, jnp.int32)
+    given = System(arrivals.matrices, service, vacation, room, places)
+    system, law, share, unstable = _solvable(given, arrivals)
+    summary, flows, passage = _solve(system, law)
+    pattern = jnp.where(share == 0, arrivals.light_traffic_batches(), system.matrices[1:])
+    limits = _light_traffic_limits(given, pattern, law)
+    means = _towards(share, _customer_means(given, system, summary, flows), limits)
+    no_slope = jnp.zeros(())
+    if not arrivals.has_fixed_pattern:
+        context = given, system, limits
+        slopes = directional(
+            _slopes_from_zero, len(limits), given.matrices[1:], share == 0, context
+        )
+        means = jnp.where(share == 0, limits + slopes, means)
+        no_slope = no_derivative(given.matrices[1:], share == 0)
+    wait, loss, delayed = means
+    throughput = _towards(share, summary.throughput, 0.0)
+    # By Little's law. A time average has a gradient even where the wait has none.
+    waiting = summary.throughput * summary.mean_wait
+    waiting = jnp.where(share < 1, _towards(jnp.zeros(()), waiting, throughput * wait), waiting)
+    infinite_wait, infinite_queue = _infinite_means(given, share)
+    wait = jnp.where(unstable | infinite_wait, jnp.inf, wait)
+    waiting = jnp.where(unstable | infinite_queue, jnp.inf, waiting)
     status = jnp.where(summary.converged, Status.OK, Status.NOT_CONVERGED)
     status = jnp.where(summary.complete, status, Status.TRUNCATED)
     return SingleServerSolution(
         status=jnp.where(unstable, Status.UNSTABLE, status),
-        mean_number=jnp.where(unstable, jnp.inf, waiting + utilization),
-        mean_queue=jnp.where(unstable, jnp.inf, waiting),
-        mean_wait=jnp.where(unstable, jnp.inf, wait),
-        mean_response=jnp.where(unstable, jnp.inf, wait + mean),
-        utilization=jnp.where(unstable | (utilization > 1), 1.0, utilization),
+        mean_number=waiting + throughput * service.mean,
+        mean_queue=waiting,
+        mean_wait=wait,
+        mean_response=wait + service.mean,
+        utilization=jnp.where(unstable, 1.0, at_most_one(throughput * service.mean)),
         loss=loss,
-        throughput=jnp.where(unstable, 1 / nonzero(mean), throughput),
+        throughput=jnp.where(unstable, 1 / nonzero(service.mean), throughput),
+        wait_probability=jnp.where(unstable, 1.0, at_most_one(delayed)),
         _system=system,
         _flows=flows,
         _passage=passage,
-        _no_arrivals=no_arrivals,
+        _share=share,
+        _no_slope=no_slope,
     )
 
 
-def _system(
-    queue: BMAPG1, room: Array | int | None, law: Float[Array, " phases"]
-) -> tuple[System, Bool[Array, ""], Bool[Array, ""]]:
-    """A queue that the algorithms can take, and whether this one has no load or too much.
+def _solve(system: System, law: Array) -> tuple[Summary, Flows, Array | None]:
+    if system.room is not None:
+        return *chain.solve_bounded(system), None
+    summary, idle, passage = chain.solve_unbounded(system, law)
+    return summary, Flows(idle, jnp.zeros((0, system.phases)), summary.throughput), passage
 
-    With no load, averages over customers are limits, and so are taken just above it.
+
+def _solvable(given: System, arrivals: ArrivalProcess) -> tuple[System, Array, Array, Array]:
+    """The nearest queue that has arrivals, is stable and has no vacation of length 0.
+
+    Also returns its phase's stationary law, the true arrival rate over its own if that was raised,
+    and whether the given queue is unstable.
     """
-    matrices, service, vacation = queue.arrivals.matrices, queue.service, queue.vacation
-    batches, eps = matrices[1:], epsilon()
-    rate = matmul(law, (jnp.arange(1, len(matrices))[:, None] * batches.sum(2)).sum(0))
-    longest = nonzero(lax.stop_gradient(service.mean + (vacation.mean if vacation else 0.0)))
-    light_rate = jnp.where(rate == 0, eps**0.55 / longest, 0.0)
-    matrices = with_diagonal(
-        matrices[0], batches + light_rate * queue.arrivals.light_traffic_batches()
-    )
+    service, vacation = given.service, given.vacation
+    matrices, generator, share, least = _raised(given, arrivals.phase_generator())
+    law = stationary_vector(generator)
+    rate = matmul(law, tail_sums(matrices[1:].sum(axis=2)).sum(axis=0))
+    added = jnp.where(rate == 0, least, 0.0) * arrivals.light_traffic_batches()
+    matrices = with_diagonal(matrices[0], matrices[1:] + added)
     if vacation is not None:
-        moment = eps**0.6 * jnp.minimum(longest, -1 / jnp.diag(matrices[0]).min())
-        vacation = vacation.rescaled(
-            jnp.ones(()), lax.stop_gradient(jnp.where(vacation.mean == 0, moment, 0))
-        )
+        shortest = jnp.minimum(nonzero(service.mean), -1 / jnp.diag(matrices[0]).min())
+        instant = jnp.where(vacation.mean == 0, epsilon() ** 0.6 * shortest, 0.0)
+        vacation = vacation.rescaled(jnp.ones(()), lax.stop_gradient(instant))
     unstable = jnp.bool(False)
-    if room is None:
-        unstable = rate * service.mean >= 1 - 2 * eps
-        slowed = jnp.where(unstable, lax.stop_gradient(2 * rate * service.mean), 1.0)
-        matrices = matrices / slowed
-    room = None if room is None else jnp.asarray(room, jnp.int32)
-    return System(matrices, service, vacation, room, queue.waiting_room), rate == 0, unstable
+    if given.room is None:
+        unstable = rate * service.mean >= 1 - 2 * epsilon()
+        matrices /= jnp.where(unstable, lax.stop_gradient(2 * rate * service.mean), 1.0)
+    system = System(matrices, service, vacation, given.room, given.places)
+    return system, law, jnp.where(rate == 0, 0.0, share), unstable
 
 
-def _with_no_load(
-    no_arrivals: Bool[Array, ""], summary: Summary, system: System, law: Float[Array, " phases"]
-) -> tuple[Array, Array, Array]:
-    """The wait, throughput and loss, made exact where every batch would find the system empty."""
-    customers = matmul(system.larger_batches(), law)
-    places = jnp.arange(len(customers))
-    admitted = customers if system.room is None else customers * (places < system.idle_room)
-    wait = system.service.mean * (places * admitted).sum() / admitted.sum()
+def _horizon(system: System) -> Array:
+    """The time against which a rate is low. With a heavy tail it is far longer than the mean."""
+    laws = (law for law in (system.service, system.vacation) if law is not None)
+    return lax.stop_gradient(
+        nonzero(jnp.stack([law.mean * (1 + finite_part(law.scv)) for law in laws]).sum())
+    )
+
+
+@jax.custom_jvp
+def _raised(system: System, generator: Array) -> tuple[Matrices, Array, Array, Array]:
+    """The matrices and generator to solve with, the true rate over theirs, and a stand-in for 0.
+
+    Values keep their digits at any positive rate, so only differentiation raises one.
+    """
     return (
-        at_limit(no_arrivals, summary.mean_wait, wait + system.residual_vacation()),
-        at_limit(no_arrivals, summary.throughput, 0.0),
-        at_limit(no_arrivals, summary.loss, (customers - admitted).sum() / customers.sum()),
+        system.matrices,
+        generator,
+        jnp.ones(()),
+        max(epsilon() ** 1.2, tiny() ** 0.15) / _horizon(system),
     )
 
 
-def at_limit(reached: Bool[Array, ""], nearby: Array, limit: Array | float) -> Array:
-    """Where the limit is `reached`: its value, with the derivatives from `nearby`."""
+@_raised.defjvp
+def _raised_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    # A slope at load x has an error of about x from the curvature, and epsilon / x from rounding.
+    system, generator = primals
+    horizon, fixed = _horizon(system), lax.stop_gradient(system.matrices)
+    least, peak = epsilon() ** 0.55 / horizon, fixed[1:].sum(axis=(0, 2)).max()
+    light = (peak > 0) & (peak * horizon < epsilon() ** 0.7)
+    share = jnp.where(light, peak / least, 1.0)
+    # Phases that are as slow as the arrivals speed up with them.
+    slowness = jnp.where(light, jnp.minimum(-jnp.diag(fixed[0]).min() / least, 1.0), 1.0)
+    moves = off_diagonal(fixed[0])
+    added = with_diagonal(moves / slowness - moves, fixed[1:] / share - fixed[1:])
+    raised = system.matrices + added, generator + added.sum(axis=0), share, least
+    return raised, (tangents[0].matrices, tangents[1], jnp.zeros(()), jnp.zeros(()))
+
+
+def _customer_means(given: System, system: System, summary: Summary, flows: Flows) -> Array:
+    """The mean wait, the loss and the probability of waiting."""
+    delayed = _delayed(given, summary.queued, found_idle(system, flows))
+    return jnp.stack([summary.mean_wait, summary.loss, delayed])
+
+
+def _delayed(given: System, queued: Array, direct: Array) -> Array:
+    """The share who wait. `direct` are those who wait for just 0, 1, ... of their own batch."""
+    instant = lax.cumprod(jnp.full(len(direct) - 1, given.service.mass_at_zero()))
+    delayed = queued - (direct[1:] * instant).sum()
+    delayed -= lax.stop_gradient(jnp.where((delayed < 0) | (given.service.mean == 0), delayed, 0.0))
+    return delayed if given.vacation is None else jnp.where(given.vacation.mean > 0, 1.0, delayed)
+
+
+def _light_traffic_limits(given: System, batches: Array, law: Array) -> Array:
+    """`_customer_means` when every one of the `batches` D1, D2, ... finds the system empty."""
+    customers = matmul(tail_sums(batches.sum(axis=2)), law)
+    places = jnp.arange(len(customers))
+    admitted = customers if given.room is None else customers * (places < given.idle_room)
+    direct = admitted / admitted.sum()
+    wait = given.service.mean * (places * direct).sum() + given.residual_vacation()
+    loss = (customers - admitted).sum() / customers.sum()
+    return jnp.stack([wait, loss, _delayed(given, direct[1:].sum(), direct)])
+
+
+def _slopes_from_zero(direction: Array, context: tuple[System, System, Array]) -> Array:
+    """The slopes of `_customer_means` as the rates D1, D2, ... leave 0 in a `direction`.
+
+    They are not linear in it, since it decides in which phases customers meet. With batches the
+    means jump.
+    """
+    given, system, limits = context
+    step = half_digits() / (_horizon(system) * direction.sum(axis=(0, 2)).max())
+    matrices = with_diagonal(given.matrices[0], given.matrices[1:] + step * direction)
+    nearby = System(matrices, system.service, system.vacation, system.room, system.places)
+    summary, flows, _ = _solve(nearby, stationary_vector(matrices.sum(axis=0)))
+    exists = (direction[0] >= 0).all() & (direction[1:] == 0).all() & summary.converged
     return jnp.where(
-        reached, lax.stop_gradient(limit) + (nearby - lax.stop_gradient(nearby)), nearby
+        exists, (_customer_means(given, nearby, summary, flows) - limits) / step, jnp.nan
     )
+
+
+def _infinite_means(given: System, share: Array) -> tuple[Array, Array]:
+    """Whether the mean wait, and the mean queue, need a second moment that does not exist."""
+    service, vacation = (
+        law is not None and jnp.isinf(law.scv) & (law.mean > 0)
+        for law in (given.service, given.vacation)
+    )
+    queue = (given.room is None) & (share > 0) & (service | vacation)
+    return queue | (vacation & (share == 0)), queue
+
+
+def _towards(share: Array, nearby: Array, limit: Array | float) -> Array:
+    """A value found at a raised load, brought back to a `share` of it. Derivatives stay."""
+    value = lax.stop_gradient(limit + (nearby - limit) * share)
+    return jnp.where(share < 1, value + (nearby - lax.stop_gradient(nearby)), nearby)

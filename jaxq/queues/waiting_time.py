@@ -1,6 +1,6 @@
-"""The law of the wait in the BMAP/G/1/r queue, for a customer at a random place in its batch.
+"""The laws of wait and response in the BMAP/G/1/r queue, at a random place in a batch.
 
-Its Laplace transform is inverted numerically. In an unbounded room that is the matrix form of the
+The Laplace transform is inverted numerically. In an unbounded room that is the matrix form of the
 Pollaczek-Khinchine transform (Lucantoni 1991), times that of a residual vacation (Fuhrmann and
 Cooper 1985). A constant service needs no inversion.
 """
@@ -17,19 +17,13 @@ from jaxq.core.checks import within_limit
 from jaxq.markov.counting import count_arrivals, is_phase_type, stage_visits, step_pmf, uniformized
 from jaxq.numerics import dense
 from jaxq.numerics.inversion import BromwichLine
+from jaxq.numerics.quadrature import Atoms
 from jaxq.numerics.quantiles import TimeLaw
-from jaxq.numerics.series import (
-    convolve,
-    tail_sums,
-)
+from jaxq.numerics.series import convolve, tail_sums
 from jaxq.numerics.small import matmul
-from jaxq.numerics.tolerances import (
-    epsilon,
-    inversion_error,
-    tiny,
-)
+from jaxq.numerics.tolerances import epsilon, inversion_error, tiny
 from jaxq.processes import Deterministic, Distribution
-from jaxq.processes.distribution import nonzero
+from jaxq.processes.distribution import finite_part, nonzero
 from jaxq.processes.phase_type import stage_complements
 from jaxq.queues.embedded_chain import MAX_NUMBERS, Flows, System, unbounded_flows
 
@@ -51,13 +45,32 @@ _CHEAPER = (
 )
 
 
-def wait_law(system: System, flows: Flows, passage: Array | None, mean: Array) -> TimeLaw:
-    """The law of the wait, given its `mean`. Work that no time affects is done here, once."""
-    tail, at_zero, jumps = _tail(system, flows, passage)
-    scale = lax.stop_gradient(nonzero(system.service.mean + mean))
+def time_law(
+    system: System,
+    flows: Flows,
+    passage: Array | None,
+    mean: Array,
+    delayed: Array,
+    *,
+    response: bool,
+) -> TimeLaw:
+    """The law of the wait or the response, given the `mean` wait and the share `delayed`.
+
+    Work that does not depend on the time is done here, once.
+    """
+    service = system.service
+    if response and service.is_constant:
+        return _later(time_law(system, flows, passage, mean, delayed, response=False), service.mean)
+    tail, jumps = _tail(system, flows, passage, response)
+    scale = lax.stop_gradient(nonzero(service.mean + finite_part(mean)))
+    unit = lax.stop_gradient(jnp.where(service.mean > 0, service.mean, scale))
+    at_zero, longest = delayed, jnp.where(mean > 0, _longest_wait(system), 0.0)
+    if response:
+        at_zero = 1 - (1 - delayed) * service.mass_at_zero()
+        longest += jnp.where(service.mean > 0, service.support()[1], 0.0)
 
     def at(time: Array) -> tuple[Array, Array, Array]:
-        step = scale * epsilon() ** 0.4  # For the slope at time 0, which is a finite difference.
+        step = unit * epsilon() ** 0.4  # For the slope at time 0, which is a finite difference.
         within = jnp.clip(time, scale * tiny() ** 0.25, scale / tiny() ** 0.25)
         value, error = tail(jnp.where(time > 0, within, step))
         allowed = RELATIVE_ERROR * abs(value) + max(ABSOLUTE_ERROR, 30 * inversion_error())
@@ -73,9 +86,21 @@ def wait_law(system: System, flows: Flows, passage: Array | None, mean: Array) -
         # One at a time, since each may need much memory.
         return tuple(each.reshape(times.shape) for each in lax.map(at, times.ravel()))
 
-    longest = jnp.where(mean > 0, _longest_wait(system), 0.0)
-    ends = 1 - at_zero, jnp.where(mean > 0, at_zero, 0.0)
-    return TimeLaw(split, ends, scale, longest, jumps, inversion_error())
+    return TimeLaw(split, (1 - at_zero, at_zero), scale, longest, jumps, inversion_error())
+
+
+def _later(law: TimeLaw, by: Array) -> TimeLaw:
+    """The law of a time plus a constant."""
+
+    def split(times: Array) -> tuple[Array, Array, Array]:
+        reached = _just_past(times) >= by
+        within, later, error = law.split(jnp.where(times >= by, times - by, 0.0))
+        return within * reached, jnp.where(reached, later, 1.0), error
+
+    ends = jnp.where(by > 0, 0.0, law.at_zero[0]), jnp.where(by > 0, 1.0, law.at_zero[1])
+    return TimeLaw(
+        split, ends, law.scale, law.longest + by, by + jnp.append(law.jumps, 0), law.noise
+    )
 
 
 def _longest_wait(system: System) -> Array | float:
@@ -86,38 +111,43 @@ def _longest_wait(system: System) -> Array | float:
     return first + (system.room - 1) * jnp.where(jnp.isinf(first), 0.0, service)
 
 
-def _tail(system: System, flows: Flows, passage: Array | None) -> tuple[Estimate, Array, Array]:
-    """The tail at positive times and at zero, and the times at which it is known to jump."""
-    service = system.service
+def _tail(
+    system: System, flows: Flows, passage: Array | None, response: bool
+) -> tuple[Estimate, Array]:
+    """The tail at positive times, and the times at which it is known to jump."""
+    service, nothing = system.service, jnp.zeros(0)
     if system.vacation is not None:
-        return _inverted(system, flows, []), jnp.ones(()), jnp.zeros(0)
-    direct = _found_idle(system, flows)
-    at_zero = 1 - (direct * service.mass_at_zero() ** jnp.arange(len(direct))).sum()
-    sums = _sums_of_services(system, len(direct) - 1)
-    jumps = jnp.concatenate([jnp.zeros(0), *sums])
+        return _inverted(system, flows, response, nothing, []), nothing
+    # The shares of customers whose time is just 1, 2, ... whole services.
+    whole = found_idle(system, flows)[0 if response else 1 :]
     if not service.is_constant:
-        return _inverted(system, flows, sums), at_zero, jumps
-    exact = _by_whole_services(system, flows, passage)
+        sums = _sums_of_services(system, len(whole))
+        jumps = jnp.concatenate([nothing, *(values for values, _ in sums)])
+        return _inverted(system, flows, response, whole, sums), jumps
+    exact, jumps = (
+        _by_whole_services(system, flows, passage),
+        service.mean * (1 + jnp.arange(len(whole))),
+    )
     if system.room is not None:
-        return exact, at_zero, service.mean * jnp.arange(1, len(direct))
-    beyond = _inverted(system, flows, [])
+        return exact, jumps
+    beyond = _inverted(system, flows, response, nothing, [])
 
     def either(time: Array) -> tuple[Array, Array]:
-        near = time < (EXACT_SERVICES - 1 + len(direct)) * service.mean
+        near = time < (EXACT_SERVICES + len(whole)) * service.mean
         tail, error = jnp.where(near, jnp.stack(exact(time)), jnp.stack(beyond(time)))
         return tail, error
 
-    return either, at_zero, service.mean * jnp.arange(1, len(direct))
+    return either, jumps
 
 
-def _sums_of_services(system: System, most: int) -> list[Array]:
-    """The equally likely totals of 1, 2, ... services of a discrete law, while they are few."""
-    if system.service.has_density or system.service.is_constant:
-        return []
-    values, sums = system.service.quadrature(jnp.zeros(0))[0], [jnp.zeros(1)]
-    most = min(most, 20, most if system.places is None else system.places)
-    while len(sums) <= most and len(sums[-1]) * len(values) <= MAX_JUMPS:
-        sums.append((sums[-1][:, None] + values).ravel())
+def _sums_of_services(system: System, most: int) -> list[Atoms]:
+    """The point masses of the totals of 1, 2, ... services, while they are few."""
+    (values, probs), sums = system.service.point_masses(), [(jnp.zeros(1), jnp.ones(1))]
+    most = min(most, 20, most if system.places is None else system.places + 1)
+    while len(sums) <= most and 0 < len(sums[-1][0]) * len(values) <= MAX_JUMPS:
+        sums.append(
+            ((sums[-1][0][:, None] + values[None]).ravel(), jnp.outer(sums[-1][1], probs).ravel())
+        )
     return sums[1:]
 
 
@@ -132,8 +162,13 @@ def _terms(system: System) -> int:
     return 32 * math.ceil(min(needed, 4096) / 32)
 
 
-def _inverted(system: System, flows: Flows, sums: list[Array]) -> Estimate:
-    """The tail by inversion, with the jumps at the `sums` of services taken out beforehand."""
+def _inverted(
+    system: System, flows: Flows, response: bool, whole: Array, sums: list[Atoms]
+) -> Estimate:
+    """The tail by inversion. Of times that are `whole` services, the sharp parts are added exactly.
+
+    Those are the whole law of one service, and the point masses in the `sums` of more.
+    """
     terms = _terms(system)
     if system.places is None:
         transform, missing = _unbounded_transform(system, flows), jnp.zeros(())
@@ -144,16 +179,20 @@ def _inverted(system: System, flows: Flows, sums: list[Array]) -> Estimate:
         what = "for the law of the wait, waiting_room x the larger of its terms and states"
         within_limit(what, system.places * max(states, terms), MAX_NUMBERS // 2, _CHEAPER)
         transform, missing = _bounded_transform(system, flows)
-    shares = _found_idle(system, flows)[1 : len(sums) + 1]
+    service = system.service
 
     def at(time: Array) -> tuple[Array, Array]:
         line = BromwichLine(time, terms)
-        complement = system.service.lst_complement(line)
-        rest, stepped = 1 - transform(line, complement), jnp.zeros(())
-        if sums:
-            rest -= (shares[:, None] * (1 - _powers(1 - complement, len(sums) + 1)[1:])).sum(axis=0)
-            later = [(each > _just_past(time)).astype(float).mean() for each in sums]
-            stepped = matmul(shares, jnp.stack(later))
+        complement = service.lst_complement(line)
+        rest, stepped = 1 - transform(line, complement) * (1 - response * complement), jnp.zeros(())
+        if len(whole) and not is_phase_type(service, 1):
+            rest, stepped = rest - whole[0] * complement, whole[0] * service.sf(_just_past(time))
+        if len(sums) > 1:
+            mass = sums[0][1].sum()
+            powers = _powers(mass - line.lst_complement(*sums[0]), len(sums) + 1)
+            for count, (values, probs) in enumerate(sums[1:], 2):
+                rest -= whole[count - 1] * (mass**count - powers[count])
+                stepped += whole[count - 1] * jnp.where(values > _just_past(time), probs, 0.0).sum()
         tail, error = line.invert(rest / line.nodes())
         return tail + stepped, error + missing
 
@@ -179,7 +218,7 @@ def _by_whole_services(system: System, flows: Flows, passage: Array | None) -> E
     index, starts = jnp.arange(top), flows.starts / flows.served
     fits = index < (top if system.room is None else system.room)
     ahead = convolve(starts, convolve(busy.time, larger))[:, 0] * fits
-    direct = _found_idle(system, flows)
+    direct = found_idle(system, flows)
 
     def at(time: Array) -> tuple[Array, Array]:
         whole = lax.stop_gradient(jnp.minimum(jnp.floor(_just_past(time) / service.mean), top))
@@ -195,7 +234,7 @@ def _by_whole_services(system: System, flows: Flows, passage: Array | None) -> E
     return at
 
 
-def _found_idle(system: System, flows: Flows) -> Float[Array, " places"]:
+def found_idle(system: System, flows: Flows) -> Float[Array, " places"]:
     """Without vacations: the share of customers who wait for just 0, 1, ... of their own batch."""
     rates = matmul(system.larger_batches(), flows.idle) / flows.served
     return rates if system.room is None else rates * (jnp.arange(len(rates)) <= system.room)
@@ -237,7 +276,7 @@ def _bounded_transform(system: System, flows: Flows) -> tuple[Transform, Float[A
     if system.vacation is not None:
         starts = jnp.zeros_like(flows.starts).at[0].set(flows.idle / system.vacation.mean)
         parts.append(_in_progress(system, system.vacation, starts / flows.served))
-    direct = _found_idle(system, flows)[: len(flows.starts)] * (system.vacation is None)
+    direct = found_idle(system, flows)[: len(flows.starts)] * (system.vacation is None)
 
     def transform(line: BromwichLine, complement: Nodes) -> Nodes:
         services = _powers(1 - complement, len(flows.starts))

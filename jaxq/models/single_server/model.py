@@ -5,8 +5,13 @@ from typing import ClassVar
 from jaxq.core.fields import count, part
 from jaxq.core.model import Model, Sizes
 from jaxq.processes import ArrivalProcess, Distribution
-from jaxq.queues.embedded_chain import check_room, stages_used
-from jaxq.queues.single_server import BMAPG1, SingleServerSolution, footprint, solve_single_server
+from jaxq.queues.single_server import (
+    BMAPG1,
+    SingleServerSolution,
+    check,
+    footprint,
+    solve_single_server,
+)
 
 _LAW = "jaxq.Exponential(mean=1.0)"
 
@@ -23,7 +28,8 @@ class SingleServerQueue(Model[SingleServerSolution]):
         vacation: If given, a server that finds nobody waiting leaves for this long, repeatedly.
 
     Raises:
-        ValueError: The room is past a limit, or is 0 with a vacation.
+        ValueError: The room is past a limit, or is 0 with a vacation; or `Renewal` arrivals
+            that are not phase-type meet a room, a vacation or a service that is not.
 
     Examples:
         >>> import jaxq
@@ -41,14 +47,7 @@ class SingleServerQueue(Model[SingleServerSolution]):
     paddable: ClassVar[tuple[str, ...]] = ("waiting_room",)
 
     def _check_structure(self) -> None:
-        if self.waiting_room == 0 and self.vacation is not None:
-            raise ValueError(
-                "waiting_room must be at least 1 with a vacation: the server is away whenever the "
-                "system is empty, so nobody would ever be admitted"
-            )
-        if self.waiting_room is not None:
-            phases = self.arrivals.batch_and_phases()[1]
-            check_room(self.waiting_room, phases, stages_used(self.service, self.vacation, phases))
+        check(self._parameters())
 
     def _parameters(self) -> BMAPG1:
         return BMAPG1(self.arrivals, self.service, self.waiting_room, self.vacation)

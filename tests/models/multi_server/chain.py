@@ -48,3 +48,12 @@ class Chain:
         forward = self.service_rate + self.theta * np.arange(len(found))
         generator = np.diag(forward, -1) - np.diag(np.append(0, forward + self.theta))
         return self.law[: self.servers].sum() + found @ expm(generator * t)[1:, 0]
+
+    def response_cdf(self, t):
+        """The same chain, with the end of the arrival's own service as a further state."""
+        found = self.law[self.servers : -1]
+        own = self.service_rate / self.servers
+        forward = np.append(own, self.service_rate + self.theta * np.arange(len(found)))
+        leaving = np.r_[0, own, forward[1:] + self.theta]
+        ended = expm((np.diag(forward, -1) - np.diag(leaving)) * t)[1:, 0]
+        return np.append(self.law[: self.servers].sum(), found) @ ended / self.served

@@ -145,6 +145,19 @@ def test_quantile_derivatives(kind):
     assert not slope(point * [0, 1, 1, 1]).any()
 
 
+@each_kind
+@pytest.mark.slow
+def test_the_law_of_the_response(kind):
+    for point in [(1.0, 1.0, 2, 3.0), (0.2, 3.0, 1, 0.1), (95.0, 1.0, 100, 2.0)] + [
+        (60.0, 1.0, 20, 4.0)
+    ] * (kind != "C"):
+        solution, chain = solve(kind, *point), Chain(*fields(kind, *point))
+        levels = np.array([1e-3, 0.5, 0.9999])
+        times = np.asarray(solution.response_quantile(levels))
+        assert_allclose([chain.response_cdf(time) for time in times], levels, 1e-9)
+        assert_allclose(solution.response_cdf(times), levels, 1e-9)
+
+
 def test_planners_figures():
     def level(rate, service, servers, t):
         return solve("C", rate, service, servers, None).service_level(np.full(3, t))[0]

@@ -115,11 +115,11 @@ class Chain:
             "throughput": served,
         }
 
-    def wait_cdf(self, times):
-        """Follow one customer until its service starts."""
+    def wait_cdf(self, times, own=0):
+        """Follow one customer until its service starts, or with `own=1` ends."""
         states = [
             (mode, stage, ahead)
-            for ahead in range(self.room)
+            for ahead in range(self.room + own)
             for mode, law in self.laws.items()
             for stage in range(len(law.initial))
         ]
@@ -139,9 +139,9 @@ class Chain:
         admitted, _ = self.customers()
         for state, rate in admitted.items():
             if state[0] == "idle":
-                start += rate * service_of(state[2])
+                start += rate * service_of(state[2] + own)
             else:
-                start[index[state]] += rate
+                start[index[*state[:2], state[2] + own]] += rate
         start /= sum(admitted.values())
         return np.array([1 - (start @ expm(rates * time)).sum() for time in times])
 

@@ -36,6 +36,7 @@ def compare(solution, chain, size, times=TIMES, rtol=1e-8):
         close(getattr(solution, name), value, rtol, 1e-14 * (chain.room == DEEP), err_msg=name)
     for name, pmf in chain.pmfs().items():
         close(getattr(solution, name)(size), pmf[:size], rtol, err_msg=name)
+    close(solution.wait_probability, 1 - chain.wait_cdf([0.0])[0], rtol, 1e-14)
     if len(times):
         close(solution.wait_cdf(times), chain.wait_cdf(times), rtol, 1e-10)
 
@@ -88,6 +89,63 @@ def test_one_phase_formulas_agree_with_the_matrix_algorithm(law, room):
     for name in ("mean_number", "mean_wait", "loss"):
         close(getattr(two, name), getattr(one, name), 1e-8)
     close(two.number_pmf(8), one.number_pmf(8), 1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("room", "vacation", "law"),
+    [
+        (0, None, jaxq.Erlang(2, 1.0)),
+        (4, None, jaxq.Gamma(1.0, 0.5)),
+        (None, 1.5, jaxq.Erlang(2, 1.0)),
+    ],
+)
+def test_the_law_of_the_response(room, vacation, law):
+    arrivals, matrices = arrivals_of("bmap", np.random.default_rng(0), 0.3)
+    solution = jaxq.SingleServerQueue(
+        arrivals, law, room, vacation and jaxq.Exponential(vacation)
+    ).solve()
+    chain = oracle.Chain(
+        matrices,
+        oracle.erlang(2, 1.0),
+        90 if room is None else room,
+        vacation and oracle.erlang(1, vacation),
+    )
+    close(solution.response_cdf(TIMES), chain.wait_cdf(TIMES, own=1), 1e-8, 1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "law",
+    [
+        jaxq.Deterministic(1.0),
+        jaxq.Mixture([0.6, 0.4], [0.5, jaxq.Shifted(jaxq.Exponential(1.0), 0.75)]),
+    ],
+    ids=type,
+)
+def test_responses_with_point_masses_agree_with_a_replay(law):
+    arrivals = jaxq.BatchPoisson(0.3, [0.5, 0.3, 0.2])
+    services = np.asarray(law.sample(jax.random.key(1), 10**6))
+    walk = np.r_[0, np.cumsum(services - arrivals.sample_gaps(jax.random.key(2), 10**6))[:-1]]
+    responses = walk - np.minimum.accumulate(walk) + services
+    solution = jaxq.SingleServerQueue(arrivals, law).solve()
+    levels = np.array([0.1, 0.25, 0.6, 0.9])
+    close(solution.response_quantile(levels), np.quantile(responses, levels), 0.015)
+    times = np.array([0.5, 0.75, 1.0, 2.0])
+    close(solution.response_cdf(times), (responses[:, None] <= times + 1e-6).mean(axis=0), 0, 3e-3)
+
+
+@pytest.mark.slow
+def test_renewal_arrivals_of_any_law():
+    """A gamma law of whole shape is an Erlang law that the solver does not know for one."""
+    service = oracle.random_stages(np.random.default_rng(0), 2, 1.0)
+    gaps = jaxq.Renewal(jaxq.Gamma(2.0, 0.5))
+    solution = jaxq.SingleServerQueue(gaps, jaxq.PhaseType(*service)).solve()
+    chain = oracle.Chain([[[-1, 1], [0, -1]], [[0, 0], [1, 0]]], service, DEEP)
+    compare(solution, chain, 7)
+    close(chain.wait_cdf([float(solution.response_quantile(0.99))], own=1), 0.99, 1e-9)
+    with pytest.raises(ValueError, match="Fit a phase-type law to the gaps"):
+        jaxq.SingleServerQueue(gaps, jaxq.PhaseType(*service), 5)
 
 
 @pytest.mark.slow
