@@ -81,6 +81,11 @@ SAVED = {
             pl.col("Start").dt.date().alias("Date"), pl.col("Start").dt.time(), *HEADER[1:]
         )
     ),
+    "parquet, a date at midnight": parquet(
+        FRAME.select(
+            pl.col("Start").dt.truncate("1d").alias("Date"), pl.col("Start").dt.time(), *HEADER[1:]
+        )
+    ),
     "nested parquet": parquet(pl.DataFrame(RECORDS)),
     "json lines": lines(RECORDS),
     "packed json lines": gzip.compress(lines(RECORDS).encode("utf-16")),
@@ -172,6 +177,10 @@ def test_a_small_file_that_would_fill_the_memory(write, monkeypatch):
         (rewritten(book, sheet, lambda xml: xml + b" " * 10**7), "bytes when unpacked"),
         (rewritten(book, sheet, lambda xml: xml.replace(b'"A2"', b'"XFD1048576"')), "cells in"),
         (workbook(A=[["x" * 30_000, 1]] * 100), "bytes when unpacked"),
+        (
+            parquet(pl.DataFrame({"t": [1] * 300 + [2], "x": [""] * 300 + ["x" * 10**7]})),
+            "unpacked",
+        ),
         (parquet(pl.select(t=pl.repeat(1, 10**6))), "1,000,000 rows; the limit"),
         (parquet(pl.select(t=pl.repeat("1" * 99, 10**5))), "bytes when unpacked"),
     ]:

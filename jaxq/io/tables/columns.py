@@ -51,6 +51,8 @@ _TIME_OF_DAY = re.compile(
 )
 COMPACT_CLOCK = r"^([01][0-9]|2[0-4])([0-5][0-9])([0-5][0-9](?:[.,][0-9]+)?)?$"
 """HHMM or HHMMSS."""
+MIDNIGHT = r"[T ](?:0?0:00(?::00(?:[.,]0+)?)?|12:00(?::00)? ?AM)(?:Z|[+-]\d\d:\d\d)?$"
+"""What many programs write after a date that has no time."""
 
 
 def recognise(table: Table) -> None:
@@ -58,6 +60,16 @@ def recognise(table: Table) -> None:
     for index in range(table.layout.width):
         if table.layout.kinds[index] is Kind.NUMBER and (kind := _compact_kind(table, index)):
             table.set_kind(index, kind)
+    kinds = list(enumerate(table.layout.kinds))
+    if any(kind is Kind.CLOCK and not is_stopwatch(table.name(n)) for n, kind in kinds):
+        for index in (n for n, kind in kinds if kind is Kind.TIMESTAMP):
+            if all(re.search(MIDNIGHT, cell) for cell in table.sample(index)):
+                table.set_kind(index, Kind.DATE)
+    _apply_habits(table)
+
+
+def _apply_habits(table: Table) -> None:
+    """The columns and units of JMeter, k6 and IIS, which their headers do not state."""
     at = {"".join(words(name)): index for index, name in enumerate(table.layout.names)}
     metric = next((at[n] for n in ("metricname", "metric", "variable", "measure") if n in at), -1)
     if {"timestamp", "elapsed"} <= set(at) and {"label", "responsecode", "success"} & set(at):

@@ -190,6 +190,7 @@ def _parquet(data: bytes, dialect: Mapping[str, Any]) -> Table:
         except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
             raise ValueError(f"the Parquet file is damaged: {brief(str(error), 200)}") from None
 
+    refuse_above(MAX_BYTES, _unpacked_size(data), "bytes when unpacked")
     refuse_above(MAX_LINES, run(lambda frame: frame.select(pl.len()).collect().item()), "rows")
     schema = run(lambda frame: frame.collect_schema())
     fields = [f for at, name in enumerate(schema) for f in _fields(name, pl.nth(at), schema[name])]
@@ -204,6 +205,42 @@ def _parquet(data: bytes, dialect: Mapping[str, Any]) -> Table:
         return FieldTable.interleave(frame), skip + 1 + np.arange(len(frame))
 
     return FieldTable([name for name, _ in fields], read, dialect, place="row")
+
+
+def _unpacked_size(data: bytes) -> int:
+    """The bytes that a Parquet footer gives for its row groups, which Polars does not tell.
+
+    The footer is in Thrift's compact protocol: field 4 lists the groups, and their field 2 is it.
+    """
+    footer = iter(data[-8 - int.from_bytes(data[-8:-4], "little") : -8])
+
+    def varint() -> int:
+        number = 0
+        for shift in range(0, 70, 7):
+            number |= ((byte := next(footer)) & 127) << shift
+            if byte < 128:
+                break
+        return number
+
+    def read(kind: int) -> Any:
+        if kind in (4, 5, 6):
+            return varint() >> 1
+        if kind in (9, 10):
+            size, inner = divmod(next(footer), 16)
+            return [read(max(inner, 3)) for _ in range(varint() if size == 15 else size)]
+        if kind == 12:
+            fields, key = {}, 0
+            while byte := next(footer):
+                key = key + (byte >> 4) if byte >> 4 else varint() >> 1
+                fields[key] = read(byte & 15) if byte & 15 > 2 else None
+            return fields
+        for _ in range(varint() if kind == 8 else {3: 1, 7: 8}[kind]):
+            next(footer)
+
+    try:
+        return sum(group[2] for group in read(12)[4])
+    except (StopIteration, LookupError, TypeError, RecursionError):
+        raise ValueError("the Parquet file is damaged: its footer cannot be read") from None
 
 
 def _fields(name: str, column: pl.Expr, kind: Any) -> Iterator[tuple[str, pl.Expr]]:

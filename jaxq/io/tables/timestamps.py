@@ -89,13 +89,16 @@ def read_times(
 def joined(parts: Sequence[Column], kind: Kind, unit: str | None = None) -> Column:
     """The columns of `time_parts` as one, with colons put into a compact time of day."""
     head, tail = parts[0], parts[-1]
-    split_at_comma = len(parts) > 1 and ":" in head.cells[0]
+    split_at_comma = len(parts) > 1 and kind is Kind.TIMESTAMP
     if (len(parts) > 1 or kind is Kind.CLOCK) and not split_at_comma:
         tail = with_colons(tail, unit)
     if len(parts) == 1:
         return tail
     tail.refuse(tail.cells == "", "is not a time")
-    cells = head.cells + ("," if split_at_comma else " ") + tail.cells
+    start = (
+        head.cells + "," if split_at_comma else head.cells.str.replace(columns.MIDNIGHT, "") + " "
+    )
+    cells = start + tail.cells
     return dataclasses.replace(
         head, titles=(" with ".join(head.titles + tail.titles),), cells=cells
     )
