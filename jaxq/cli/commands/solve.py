@@ -143,22 +143,38 @@ class Solved(Report):
     def text(self) -> str:
         from jaxq.core.metrics import metric_names
 
-        by_shape: dict[tuple[int, ...], dict[str, np.ndarray]] = {(): {}}
+        by_shape: dict[tuple[Any, ...], dict[str, np.ndarray]] = {(): {}}
         for name, by in self._shown().items():
-            by_shape.setdefault(_first(by).shape, {})[name] = _first(by)
+            by_shape.setdefault(self._axes(name), {})[name] = _first(by)
         rows = [(name, value, self.units[name]) for name, value in by_shape.pop(()).items()]
         parts = [self._title()] + [wording.table(("metric", "value", "unit"), rows)] * bool(rows)
-        parts += [self._arrays(shape, arrays) for shape, arrays in by_shape.items()]
+        parts += [self._arrays(axes, arrays) for axes, arrays in by_shape.items()]
         names = metric_names(_first(self.solutions))
         more = [name for name in names if name not in self.found or name in self.sized]
         if not self.asked and (more := [name for name in more if name not in self._shown()]):
             parts.append(f"With --metric: {', '.join(more)}")
         return "\n\n".join(parts)
 
-    def _arrays(self, shape: tuple[int, ...], arrays: dict[str, np.ndarray]) -> str:
+    def _axes(self, name: str) -> tuple[Any, ...]:
+        """The entries along each axis of a metric: their names if they have any, else a range."""
+        from jaxq.core.solution import entry_names, metric_infos
+
+        method, array = next(iter(self.found[name].items()))
+        solution, bare = self.solutions[method], name.partition("(")[0]
+        whole = "[" not in name and bare in metric_infos(type(solution))
+        named = dict(enumerate(entry_names(solution, bare, array.shape) if whole else ()))
+        pairs = ((named.get(axis) or (), size) for axis, size in enumerate(array.shape))
+        return tuple(names if len(names) == size else range(size) for names, size in pairs)
+
+    def _arrays(self, axes: tuple[Any, ...], arrays: dict[str, np.ndarray]) -> str:
+        shape = tuple(map(len, axes))
+
         def columns(at: np.ndarray) -> dict[str, Any]:
             index = np.unravel_index(at, shape)
-            labels = [",".join(map(str, one)) for one in zip(*index, strict=True)]
+            labels = [
+                ",".join(str(axes[n][i]) for n, i in enumerate(one))
+                for one in zip(*index, strict=True)
+            ]
             return {"index": labels} | {name: array[index] for name, array in arrays.items()}
 
         return tables.excerpt(int(np.prod(shape)), columns, self.units)

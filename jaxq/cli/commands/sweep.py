@@ -29,6 +29,8 @@ examples:
   jaxq sweep queue.toml --vary waiting_room=5,10 --vary service.mean=1,2 -o grid.csv
 """
 
+_CELLS_AT_ONCE = 2**18
+
 
 def declare(parser: ArgumentParser) -> None:
     flags.model(parser)
@@ -89,13 +91,11 @@ class Swept(Report):
     kind: str
 
     def text(self) -> str:
-        from jaxq.studies.sweeps import tables as labelled
-
         result = self.result
-        split = len(labelled.header(result)) <= tables.MOST_COLUMNS
+        split = len(result.columns(np.arange(1))) <= tables.MOST_COLUMNS
 
         def columns(points: np.ndarray) -> dict[str, Any]:
-            found = labelled.columns(result, points, split=split)
+            found = result.columns(points, split=split)
             return {name: column for name, column in found.items() if column.size}
 
         size, failed = result.status.size, np.count_nonzero(result.status)
@@ -115,9 +115,9 @@ class Swept(Report):
         }
 
     def rows(self) -> Rows:
-        from jaxq.studies.sweeps import tables as labelled
-
-        return labelled.header(self.result), labelled.rows(self.result)
+        header, size = list(self.result.columns(np.arange(1))), self.result.status.size
+        parts = np.array_split(np.arange(size), min(size, 1 + size * len(header) // _CELLS_AT_ONCE))
+        return header, (row for at in parts for row in tables.as_rows(self.result.columns(at))[1])
 
     def plot(self, path: str) -> None:
         filled = {name: array for name, array in self.result.metrics.items() if array.size}
