@@ -43,7 +43,7 @@ def workbook(**sheets):
 
 
 def parquet(frame):
-    frame.write_parquet(content := io.BytesIO())
+    frame.write_parquet(content := io.BytesIO(), statistics=False)
     return content.getvalue()
 
 
