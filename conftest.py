@@ -21,6 +21,14 @@ settings.register_profile("long", max_examples=500, **_common)
 settings.load_profile(os.environ.get("JAXQ_HYPOTHESIS", "quick"))
 
 
+_QUICK_TESTS = ("tests/test_reference.py::test_reference", "tests/core", "tests/io", "tests/markov")
+
+
+def pytest_itemcollected(item):
+    if item.nodeid.startswith(_QUICK_TESTS):
+        item.add_marker(pytest.mark.quick)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _room_for_programs():
     """Release programs between modules, so that it never upsets a test that counts compilations."""

@@ -1,6 +1,8 @@
 """Telling concrete values from traced ones, and keeping concrete ones off the compiler."""
 
-from typing import Any, TypeVar
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +10,21 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def broadcasting(function: F) -> F:
+    """Let a function broadcast as NumPy does, even where a user has set rank promotion to raise.
+
+    JAX calls a custom derivative or batching rule later, so such a rule needs this too.
+    """
+
+    @functools.wraps(function)
+    def allowed(*args: Any, **kwargs: Any) -> Any:
+        with jax.numpy_rank_promotion("allow"):
+            return function(*args, **kwargs)
+
+    return cast(F, allowed)
 
 
 def float_dtype() -> np.dtype:

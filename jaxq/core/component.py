@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, dataclass_transform
 import equinox as eqx
 import numpy as np
 
-from jaxq.core.arrays import is_traced, to_host
+from jaxq.core.arrays import broadcasting, is_traced, to_host
 from jaxq.core.checks import Requirement
 from jaxq.core.fields import Names, Parts, Real, Spec, count, declare, part, parts, real
 from jaxq.core.text import number
@@ -111,6 +111,7 @@ def _own_requirements(component: Component) -> Iterator[Requirement]:
     yield from component._requirements()
 
 
+@broadcasting
 def _settle(component: Component) -> None:
     owner = type(component).__name__
     try:

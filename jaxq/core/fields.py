@@ -4,7 +4,7 @@ import dataclasses
 import math
 import re
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, Generic, Literal, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Literal, Protocol, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -22,8 +22,14 @@ MAX_NUMBERS = 400_000_000
 
 _LABEL = re.compile(r"""(?!-?\d+$)(?! )[^][(),='"]+(?<! )""")
 
-Numbers: TypeAlias = ArrayLike | Sequence[Any]
+
+class _HasArray(Protocol):
+    def __array__(self) -> Any: ...
+
+
+Numbers: TypeAlias = ArrayLike | _HasArray | Sequence["_Row"]
 """A number, an array, or nested lists of numbers."""
+_Row: TypeAlias = ArrayLike | Sequence[ArrayLike | Sequence[ArrayLike]]
 
 if TYPE_CHECKING:
     Stored = TypeVar("Stored")

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array
 from typing_extensions import TypeVar
 
-from jaxq.core.arrays import float_dtype, shield
+from jaxq.core.arrays import broadcasting, float_dtype, shield
 from jaxq.core.component import Component, axis_names, check_shapes, requirements
 from jaxq.core.fields import Real
 from jaxq.core.programs import jit
@@ -149,6 +149,7 @@ def option_names(kind: type, method: str) -> tuple[str, ...]:
     return tuple(p.name for p in parameters if p.kind is p.KEYWORD_ONLY)
 
 
+@broadcasting
 def run(
     model: Model,
     recipe: Recipe,

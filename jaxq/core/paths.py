@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 import numpy as np
 
-from jaxq.core.arrays import is_traced, namespace, to_host
+from jaxq.core.arrays import broadcasting, is_traced, namespace, to_host
 from jaxq.core.component import Component, axis_names, nested, specs
 from jaxq.core.fields import Count, Parts, Real, Spec
 from jaxq.core.text import brief, unknown
@@ -171,6 +171,7 @@ def walk(component: Component, prefix: str = "") -> Iterator[tuple[str, Spec, An
             yield prefix + name, spec, value
 
 
+@broadcasting
 def replace(model: C, changes: Mapping[str, Any]) -> C:
     """A copy of `model` with the values at some paths changed. Leaves may be traced.
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from jaxq.core.arrays import is_traced
+from jaxq.core.arrays import broadcasting, is_traced
 from jaxq.core.checks import whole_number
 from jaxq.core.fields import MISSING, Real
 from jaxq.core.programs import jit
@@ -124,6 +124,7 @@ def metric_method(
         names = tuple(signature.parameters)[1:]
         info = MetricInfo(unit, sized, "mean" in method.__name__.split("_"), names)
 
+        @broadcasting
         def masked(self: Solution, *values: Any) -> Array:
             result = method(self, *values)
             for name, value in zip(names, values, strict=True) if argument else ():

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxq.core.arrays import is_traced, namespace, shield, to_host
+from jaxq.core.arrays import broadcasting, is_traced, namespace, shield, to_host
 from jaxq.core.checks import Requirement, rounding_slack, within_limit
 from jaxq.core.fields import Numbers, Real
 from jaxq.core.programs import jit
@@ -194,12 +194,14 @@ def _checked_rates(generator: Array, *more: Any) -> tuple[Array, Bool[Array, ""]
 
 
 @jit
+@broadcasting
 def _stationary(generator: Array) -> Array:
     rates, valid = _checked_rates(generator, reachable(generator).all(axis=0).any())
     return jnp.where(valid, stationary_vector(rates), jnp.nan)
 
 
 @jit
+@broadcasting
 def _transient(generator: Array, law: Array, times: Array) -> Array:
     rates, valid = _checked_rates(generator, *(r.holds for r in start_requirements(law, times)))
     law, flat = shield(valid, (law, jnp.where(valid, times.ravel(), 0.0)))
@@ -226,6 +228,7 @@ def _until_targets(generator: Array, targets: Array) -> tuple[Array, Array, Arra
 
 
 @jit
+@broadcasting
 def _hitting_times(generator: Array, targets: Array) -> Array:
     times, _, target, uncertain, valid = _until_targets(generator, targets)
     means = jnp.where(uncertain, jnp.inf, jnp.where(target, 0.0, times.sum(axis=1)))
@@ -233,6 +236,7 @@ def _hitting_times(generator: Array, targets: Array) -> Array:
 
 
 @jit
+@broadcasting
 def _absorption_probs(generator: Array, targets: Array) -> Array:
     times, rates, _, _, valid = _until_targets(generator, targets)
     probs = matmul(times, rates[:, targets]) + jnp.eye(len(rates))[:, targets]

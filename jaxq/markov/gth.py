@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxq.core.arrays import namespace
+from jaxq.core.arrays import broadcasting, namespace
 from jaxq.numerics.small import as_generator, matmul, normalized, off_diagonal
 from jaxq.numerics.tolerances import THREE_DIGITS, tiny
 
@@ -41,6 +41,7 @@ def fundamental_matrix(
 
 
 @fundamental_matrix.defjvp
+@broadcasting
 def _fundamental_matrix_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     times = fundamental_matrix(*primals)
     change = as_generator(tangents[0]) - jnp.eye(len(times)) * tangents[1]
@@ -117,6 +118,7 @@ def stationary_vector(rates: Float[Array, "n n"]) -> Float[Array, " n"]:
 
 
 @stationary_vector.defjvp
+@broadcasting
 def _stationary_vector_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     law = stationary_vector(*primals)
     shift = matmul(matmul(law, as_generator(tangents[0])), passage_times(primals[0], law))

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxq.core.arrays import shield, to_host
+from jaxq.core.arrays import broadcasting, shield, to_host
 from jaxq.core.fields import Numbers, Real
 from jaxq.core.programs import jit
 from jaxq.numerics.poisson import poisson_term, smaller_tail
@@ -112,6 +112,7 @@ def _arguments(owner: str, servers: Any, load: Any) -> list[Array]:
 
 def _nan_if_invalid(formula: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
     @jit
+    @broadcasting
     def checked(servers: Array, load: Array) -> Array:
         valid = (servers >= 0) & (load >= 0) & jnp.isfinite(servers) & jnp.isfinite(load)
         return jnp.where(valid, formula(*shield(valid, (servers, load))), jnp.nan)

@@ -13,6 +13,8 @@ from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Bool
 
+from jaxq.core.arrays import broadcasting
+
 Kernel = Callable[..., Any]
 
 _TRIED_VERSIONS = ((0, 10), (0, 11), (0, 12))
@@ -38,7 +40,7 @@ def whole_batch(kernel: Kernel, axis: int) -> Kernel:
     Under `vmap` the kernel gets the whole batch there; on the last axis, a CPU vectorises over it.
     The result has no reverse derivative of its own: give it one with `jax.custom_jvp`.
     """
-    many = custom_vmap(kernel)
+    many = custom_vmap(broadcasting(kernel))
 
     @many.def_vmap
     def merge(size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
@@ -86,7 +88,7 @@ def one_kernel(function: Kernel) -> Kernel:
 
 def with_value(function: Kernel, quicker: Kernel) -> Kernel:
     """`function` of arrays, whose value comes from `quicker`; derivatives are its own."""
-    value = jax.custom_jvp(quicker)
+    value, function = jax.custom_jvp(broadcasting(quicker)), broadcasting(function)
     value.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
     return value
 
@@ -113,6 +115,7 @@ def with_pullback(function: Kernel, pullback: Kernel) -> Kernel:
     def add(a: Any, b: Any, sign: int = 1) -> Any:
         return jax.tree.map(lambda x, y: x + sign * y, a, b)
 
+    @broadcasting
     def tangent(primals: tuple[Array, ...], moves: tuple[Array, ...]) -> tuple[Any, Any]:
         results, linear = wrapped(*primals), jax.jit(jax.linearize(function, *primals)[1])
         # JAX transposes a solve only if its whole right side depends on the moves, zeros included.

@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxq.core.arrays import broadcasting
 from jaxq.numerics.small import matmul
 from jaxq.numerics.xla import one_kernel, whole_batch
 
@@ -33,6 +34,7 @@ def unicast_occupancy(
 
 
 @unicast_occupancy.defjvp
+@broadcasting
 def _tangent(
     size: int, demand: tuple[int, ...], primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:

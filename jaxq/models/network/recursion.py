@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxq.core.arrays import broadcasting
 from jaxq.numerics.xla import one_kernel, whole_batch, with_value
 
 FORMS = ("auto", "basic", "improved")
@@ -155,6 +156,7 @@ def _entrywise(function: Callable[..., Any]) -> Callable[..., Any]:
 
         return jax.jvp(vary, (arguments[index],), (jnp.ones_like(arguments[index]),))[1]
 
+    @broadcasting
     def rule(arguments: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         terms = [
             jax.tree.map(tangent.__mul__, _entrywise(functools.partial(slope, index))(*arguments))
