@@ -149,8 +149,9 @@ class Bounded(Backlog):
         # The window is long enough that whatever lies past it is either negligible or large.
         steps, more = _steps_forward(self.servers, self.impatience, time, 4 * places + 32)
         near, far = steps[..., : places + 1], steps[..., places + 1 :].sum(-1) + more
-        started = (near[..., 1:] * jnp.cumsum(self.served_behind)).sum(-1)
-        waiting = (near[..., :-1] * lax.cumsum(self.served_behind, reverse=True)).sum(-1)
+        behind, last = self.served_behind.reshape((1,) * time.ndim + (-1,)), time.ndim
+        started = (near[..., 1:] * lax.cumsum(behind, last)).sum(-1)
+        waiting = (near[..., :-1] * lax.cumsum(behind, last, reverse=True)).sum(-1)
         return started + far * self.served, waiting
 
     def _bends(self) -> tuple[Array, Array]:
@@ -225,7 +226,7 @@ def _steps_forward(
     binomial, and Poisson when there is no impatience.
     """
     span = time * _mean_decay(impatience * time)
-    stage = jnp.arange(1, window + 1, dtype=time.dtype)
+    stage = jnp.arange(1, window + 1, dtype=time.dtype).reshape((1,) * time.ndim + (-1,))
     up = (servers + impatience * stage) * span[..., None]
     weights = _peaked_weights(up, stage)
     rises = jnp.log(jnp.where(up > stage, up / stage, 1.0)).sum(-1)

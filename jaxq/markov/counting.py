@@ -104,7 +104,7 @@ def joint_visits(stages: Stages, rates: Array, exits: Array) -> Array:
     """The mean visits to each pair of stage and state, until the law ends or the chain exits."""
     moves = jnp.kron(stages.jumps, jnp.eye(len(rates))) + jnp.kron(jnp.diag(stages.holding), rates)
     return fundamental_matrix(
-        moves, (stages.exits[:, None] + stages.holding[:, None] * exits).ravel()
+        moves, (stages.exits[:, None] + stages.holding[:, None] * exits[None]).ravel()
     )
 
 
@@ -117,8 +117,8 @@ def stage_visits(
     rows, shape = starts.shape[1], (len(stages.initial), len(matrices[0]))
 
     def step(recent: Array, start: Array) -> tuple[Array, Array]:
-        entering = stages.holding[:, None] * _inflow(recent, batches)
-        entering += stages.initial[:, None] * start[:, None]
+        entering = stages.holding[None, :, None] * _inflow(recent, batches)
+        entering += stages.initial[None, :, None] * start[:, None]
         here = matmul(entering.reshape(rows, -1), visits).reshape(rows, *shape)
         return jnp.concatenate([here[None], recent[:-1]]), here
 
@@ -128,7 +128,7 @@ def stage_visits(
 def _by_stages(stages: Stages, matrices: Matrices, top: int, fold: Array | None) -> Counts:
     phases, tails = len(matrices[0]), folded_tails(matrices, fold)
     below = stage_visits(stages, matrices, _from_zero(top, phases))
-    entering = stages.holding[:, None] * _overflow(below, tails)
+    entering = stages.holding[None, :, None] * _overflow(below, tails)
     last = matmul(entering.reshape(phases, -1), joint_visits(stages, tails[0], jnp.zeros(phases)))
     visits = jnp.concatenate([below, last.reshape(1, *entering.shape)])
     return Counts(matmul(stages.exits, visits), matmul(stages.holding, visits), jnp.bool(True))
@@ -181,7 +181,9 @@ class _Sums(NamedTuple):
     def error_bound(self, reached: Array, beyond: Array, mean: Array, stationary: Array) -> Array:
         """The relative error that stopping now leaves in the smallest tail."""
         left = reached + beyond / jnp.maximum(mean, tiny())
-        distance = (self.now[:-1].sum(axis=(0, 2)) + abs(self.now[-1] - stationary).sum(1)).max()
+        distance = (
+            self.now[:-1].sum(axis=(0, 2)) + abs(self.now[-1] - stationary[None]).sum(1)
+        ).max()
         smallest = (self.ends[-1] + reached * self.now[-1]).sum(axis=1).min()
         return lax.stop_gradient(left * distance / jnp.maximum(smallest, tiny() ** 0.9))
 
@@ -228,7 +230,7 @@ def _law_in_steps(law: Duration, rate: Array, first: Array | int) -> Atoms:
 def _step_probs(law: Duration, rate: Array, first: Array | int) -> Float[Array, " block"]:
     """The probabilities of a block of numbers of steps, from `first`, during the duration."""
     steps, probs = _law_in_steps(law, rate, first)
-    return matmul(probs, poisson_term(first + jnp.arange(BLOCK, dtype=float), steps[:, None]))
+    return matmul(probs, poisson_term(first + jnp.arange(BLOCK, dtype=float)[None], steps[:, None]))
 
 
 def step_pmf(law: Duration, rate: Array, length: int) -> Float[Array, " steps"]:
@@ -336,7 +338,7 @@ def _first_nodes(chain: _Uniformized, start: _Sums, width: Array) -> Nodes:
         return jnp.stack([now, pair.sum(axis=1)], axis=1), pair.ravel()
 
     pair = jnp.stack([start.now, start.so_far], axis=1)
-    probs = poisson_term(jnp.arange(POWERS, dtype=float), width * constant(_SHARES)[:, None])
+    probs = poisson_term(jnp.arange(POWERS, dtype=float)[None], width * constant(_SHARES)[:, None])
     probs = probs.at[0].set(jnp.eye(POWERS)[0])
     return matmul(probs, lax.scan(step, pair, length=POWERS)[1]).reshape(-1, *pair.shape)
 
@@ -370,7 +372,9 @@ def _weights(
     index = jnp.where(inside, panel - panels, 0).astype(int)
     share, held = jnp.where(inside, place - panel, 0.0), jnp.where(inside, probs, 0.0)
     # It is `(E(x) - E(0)) / x` that is interpolated, so the start of a panel is exact.
-    inner = node_weights(2 * share - 1, held * share, index, panels) / constant(_SHARES[1:-1])
+    inner = node_weights(2 * share - 1, held * share, index, panels) / constant(
+        _SHARES[None, None, 1:-1]
+    )
     outer = jnp.zeros((panels, 2)).at[index, 0].add(held) - inner.sum(axis=2)
     reached = jnp.where(later, probs, 0.0)
     left = reached.sum(), width * matmul(reached, place - 2 * panels)

@@ -41,8 +41,8 @@ class BromwichLine(NamedTuple):
         """The mean of `1 - exp(-s T)` under a discrete law, at each node `s`."""
         # The nodes are evenly spaced, so the exponentials factor into a coarse and a fine set.
         times = jnp.minimum(times, 100 * lax.stop_gradient(self.time))
-        coarse = -jnp.expm1(-self.nodes()[::_GROUP, None] * times)
-        fine = -jnp.expm1(-1j * np.pi * np.arange(_GROUP) * (times / self.time)[:, None])
+        coarse, probs = -jnp.expm1(-self.nodes()[::_GROUP, None] * times[None]), probs[None]
+        fine = -jnp.expm1(-1j * np.pi * np.arange(_GROUP)[None] * (times / self.time)[:, None])
         return ((coarse * probs).sum(axis=1)[:, None] + matmul((1 - coarse) * probs, fine)).ravel()
 
     def invert(self, transform: Complex[Array, " nodes"]) -> tuple[Array, Array]:

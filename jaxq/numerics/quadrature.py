@@ -29,7 +29,7 @@ def panel_rule(edges: Float[Array, " edges"], order: int = ORDER) -> Atoms:
     """Nodes and weights for an integral from the first of the sorted edges to the last."""
     nodes, weights = np.polynomial.legendre.leggauss(order)
     half = jnp.diff(edges)[:, None] / 2
-    return (edges[:-1, None] + half * (1 + nodes)).ravel(), (half * weights).ravel()
+    return (edges[:-1, None] + half * (1 + nodes[None])).ravel(), (half * weights[None]).ravel()
 
 
 def discretize(

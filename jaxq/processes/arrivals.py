@@ -176,7 +176,7 @@ def with_diagonal(silent: Array, batches: Array) -> Float[Array, "sizes phases p
     """D0, D1, ... with the diagonal of D0 rebuilt so that the rows sum to exactly zero."""
     moves = off_diagonal(silent)
     leaving = moves.sum(axis=1) + batches.sum(axis=(0, 2))
-    return jnp.concatenate([(moves - jnp.eye(len(moves)) * leaving)[None], batches])
+    return jnp.concatenate([(moves - jnp.eye(len(moves)) * leaving[None])[None], batches])
 
 
 class Poisson(ArrivalProcess):

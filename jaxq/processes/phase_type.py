@@ -153,7 +153,8 @@ class Hyperexponential(Rescalable):
         return float(math.factorial(order(k))) * self._mix(self.means ** order(k))
 
     def log_pdf(self, t: ArrayLike) -> Array:
-        log = logsumexp(-self._scaled(t), axis=-1, b=normalized(self.probs) / nonzero(self.means))
+        scaled, heights = self._scaled(t), normalized(self.probs) / nonzero(self.means)
+        log = logsumexp(-scaled, axis=-1, b=jnp.broadcast_to(heights, scaled.shape))
         return jnp.where(jnp.asarray(t) < 0, -jnp.inf, log)
 
     def cdf(self, t: ArrayLike) -> Array:
@@ -223,7 +224,9 @@ class PhaseType(Rescalable):
         total, size = rates.sum(axis=1), abs(rates).sum(axis=1)
         within = total <= rounding_slack() * size
         yield Requirement("generator", "have rows that sum to at most zero", within, total)
-        ends = (reachable(rates) & (total < -2 * np.finfo(rates.dtype).eps * size)).any(axis=1)
+        ends = (reachable(rates) & (total < -2 * np.finfo(rates.dtype).eps * size)[None]).any(
+            axis=1
+        )
         yield Requirement("generator", "let the duration end from every stage", ends)
 
     def _exit_rates(self) -> Float[Array, " stages"]:
@@ -261,7 +264,7 @@ class PhaseType(Rescalable):
 
         def mean(rates: Array) -> tuple[Array, float]:
             visits = joint_visits(stages, rates, jnp.zeros(len(rates)))
-            weights = stages.initial[:, None, None, None] * stages.exits[:, None]
+            weights = stages.initial[:, None, None, None] * stages.exits[None, None, :, None]
             return (weights * visits.reshape(n, len(rates), n, len(rates))).sum(axis=(0, 2)), 0.0
 
         return mean

@@ -306,7 +306,7 @@ def _in_progress(
     if is_phase_type(law, system.phases):
         stages = law.phase_type()
         visits = stage_visits(stages, system.matrices, starts[:, None])[:, 0]
-        weights = stages.holding[:, None] * convolve(visits, larger)[..., 0].T * fits
+        weights = stages.holding[:, None] * convolve(visits, larger)[..., 0].T * fits[None]
         return weights, lambda line: 1 - stage_complements(stages, line).T, weights.sum()
     rate, moves = uniformized(system.matrices)
     count = _steps_followed(system.places, system.phases)

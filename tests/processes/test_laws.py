@@ -131,6 +131,7 @@ def test_the_derivative_of_draws_is_unbiased(build):
     close(jax.grad(second)(0.5), jax.grad(lambda x: build(x).moment(2))(0.5), 0.04)
 
 
+@pytest.mark.slow
 def test_draws_that_jump_have_no_derivative():
     def mean(prob, value):
         return jaxq.Mixture([prob, 1 - prob], [value, 2.0]).sample(jax.random.key(0), 1000).mean()

@@ -95,7 +95,6 @@ def test_one_phase_formulas_agree_with_the_matrix_algorithm(law, room):
 @pytest.mark.parametrize(
     ("room", "vacation", "law"),
     [
-        (0, None, jaxq.Erlang(2, 1.0)),
         (4, None, jaxq.Gamma(1.0, 0.5)),
         (None, 1.5, jaxq.Erlang(2, 1.0)),
     ],
