@@ -18,6 +18,8 @@ import jax.extend.core as jex
 import numpy as np
 from jax.extend.linear_util import WrappedFun
 
+from jaxq.core.arrays import broadcasting
+
 Store = TypeVar("Store", bound=MutableMapping[Any, Any])
 
 _stores: list[MutableMapping[Any, Any]] = []
@@ -41,12 +43,17 @@ def make_room(share: float = 0.75) -> None:
         return  # Not Linux.
     _pinned = min(_pinned, used)
     if used - _pinned > share * (limit - _pinned):
-        for store in _stores:
-            store.clear()
-        for function in list(_functions):
-            function.clear_cache()
-        gc.collect()
+        release()
         _pinned = _mappings()
+
+
+def release() -> None:
+    """Drop every program that jaxq has compiled, and none of the application's."""
+    for store in _stores:
+        store.clear()
+    for function in list(_functions):
+        function.clear_cache()
+    gc.collect()
 
 
 def _mappings() -> int:
@@ -59,7 +66,7 @@ def jit(function: Callable[..., Any], **options: Any) -> Any:
     @functools.wraps(function)
     def traced(*args: Any, **kwargs: Any) -> Any:
         make_room()
-        return function(*args, **kwargs)
+        return broadcasting(function)(*args, **kwargs)
 
     _functions.add(compiled := jax.jit(traced, **options))
     return compiled
@@ -93,7 +100,7 @@ class Traced(eqx.Module):
 
 def trace(function: Callable[..., Any], *args: Any) -> Traced:
     """Trace a function at the shapes of `args`, and lift out the numbers that it reads."""
-    closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
+    closed, shapes = jax.make_jaxpr(broadcasting(lambda *a: function(*a)), return_shape=True)(*args)
     jaxpr, names, constants = closed.jaxpr, list(closed.jaxpr.constvars), list(closed.consts)
 
     def lifted(atom: Any) -> Any:

@@ -4,11 +4,20 @@ One of some probabilities that sum to 1 takes from the others in proportion. A r
 of a generator takes from the diagonal, and an entry on the diagonal scales its whole row.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxq.core.fields import Real
+
+
+def is_probability_row(spec: Real) -> bool:
+    """Whether a field's last axis splits one probability among alternatives, as a routing does."""
+    axes = spec.axes or ()
+    split = len(axes) > 0 and (spec.high == math.inf or (len(axes) > 1 and axes[-1] == axes[-2]))
+    return spec.tie == "sum_to_one" or (spec.unit == "probability" and split)
 
 
 def valid_move(spec: Real, leaf: Array, move: Array) -> Array:

@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxq.core.arrays import float_dtype
+from jaxq.core.arrays import broadcasting, float_dtype
 from jaxq.core.programs import make_room, releasable, trace
 
 Tag = TypeVar("Tag")
@@ -68,7 +68,7 @@ class Evaluator:
     ) -> None:
         self.arguments = function, shared, example, points, footprint, chunk_size, retrace
         if retrace:
-            function, shared = _call_traced, (trace(function, shared, example), shared)
+            function, shared = call_traced, (trace(function, shared, example), shared)
         self._shared = jax.tree.map(_on_device, shared)
         self._shared_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves(self._shared))
         leaves, structure = jax.tree.flatten((self._shared, example))
@@ -218,7 +218,8 @@ def _on_device(leaf: Any) -> jax.Array:
     return leaf if isinstance(leaf, jax.Array) else jax.device_put(np.asarray(leaf))
 
 
-def _call_traced(shared: Any, point: Any) -> Any:
+def call_traced(shared: Any, point: Any) -> Any:
+    """The function of an evaluator that shares a traced function, and that one's own arrays."""
     return shared[0](shared[1], point)
 
 
@@ -247,6 +248,7 @@ def _mesh() -> Mesh | None:
     return Mesh(np.array(devices), ("points",)) if len(devices) > 1 else None
 
 
+@broadcasting
 def _trace_block(program: tuple[Any, ...], chunk: int, rows: int) -> Any:
     function, structure, shapes, _ = program
     shared, point = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*s) for s in shapes])

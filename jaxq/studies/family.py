@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxq.core.arrays import float_dtype, is_traced, namespace, to_host
-from jaxq.core.component import axis_names
+from jaxq.core.component import Component, axis_names
 from jaxq.core.fields import Count, Real
 from jaxq.core.metrics import Metric
 from jaxq.core.model import Model, Recipe, plan
@@ -31,6 +31,7 @@ from jaxq.core.paths import Path, replace, resolve, walk
 from jaxq.core.solution import entry_names
 from jaxq.core.status import SolveError, Status
 from jaxq.core.text import brief, unknown
+from jaxq.core.ties import is_probability_row
 
 Source = Model | Callable[..., Model]
 Values = Mapping[str, Any]
@@ -54,6 +55,8 @@ class Parameter(NamedTuple):
     whole: bool = False
     static: bool = False
     unit: str = ""
+    row: bool = False
+    """Whether it holds rows of probabilities, each of which keeps its sum."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -96,9 +99,9 @@ class Family:
         """Whether a decision may rest on a solution with this status."""
         return Recipe("", (), named=self.method not in (None, "auto")).accepts(status)
 
-    def describe(self, name: str) -> Parameter:
+    def describe(self, name: str, *, rows: bool = False) -> Parameter:
         if isinstance(self.source, Model):
-            return _describe_path(self.source, name)
+            return _describe_path(self.source, name, rows)
         default = getattr(inspect.signature(self.source).parameters.get(name), "default", None)
         numeric = not is_traced(default) and np.asarray(default).dtype.kind in "iuf"
         return Parameter(name, np.asarray(default, float) if numeric else None)
@@ -201,7 +204,12 @@ def frozen(tree: Any) -> Any:
     return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
 
 
-def check_overlaps(model: Model, paths: list[Path]) -> None:
+def scales_last(names: Iterable[str]) -> list[str]:
+    """Paths from several arguments, in an order in which no field overwrites its own factor."""
+    return sorted(names, key=lambda name: str(name).strip().endswith(":scale"))
+
+
+def check_overlaps(model: Component, paths: list[Path]) -> None:
     """Paths apply in order. Refuse one that later ones would overwrite, and so leave no effect."""
     for place, path in enumerate(paths):
         later = [p for p in paths[place + 1 :] if not p.scale and p.names[0] == path.names[0]]
@@ -213,7 +221,7 @@ def check_overlaps(model: Model, paths: list[Path]) -> None:
             )
 
 
-def _overwriting(model: Model, path: Path, later: list[Path]) -> list[Path]:
+def _overwriting(model: Component, path: Path, later: list[Path]) -> list[Path]:
     same = [p for p in later if p.names == path.names and p.key in (None, path.key)]
     if any(not p.index for p in same):
         return same
@@ -265,11 +273,13 @@ def _check_arguments(function: Any, names: Collection[str]) -> None:
         raise ValueError(f"the function that builds the model: {cause}") from None
 
 
-def _describe_path(model: Model, text: str) -> Parameter:
+def _describe_path(model: Model, text: str, rows: bool) -> Parameter:
     path = resolve(model, text)
     spec, value = path.spec, path.read(model)
     if not isinstance(spec, Real | Count) or isinstance(value, Mapping):
         raise ValueError(f"{text!r} is not a number or an array of numbers, so it cannot be varied")
+    if rows and isinstance(spec, Real) and is_probability_row(spec) and np.ndim(value):
+        return Parameter(text, np.asarray(value, float), unit=spec.unit, row=True)
     tie = getattr(spec, "tie", None)
     if tie == "sum_to_one" or (tie == "generator" and (path.index or not path.scale)):
         raise ValueError(

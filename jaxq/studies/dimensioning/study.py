@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxq.core.arrays import is_traced, namespace, to_host
-from jaxq.core.fields import Real
+from jaxq.core.fields import Numbers, Real
 from jaxq.core.model import Model
 from jaxq.core.paths import resolve
 from jaxq.core.status import Status
@@ -28,6 +28,7 @@ from jaxq.studies.bounds import (
     refuse_underflow,
     tie_slack,
 )
+from jaxq.studies.dimensioning.draws import UncertainTrials, checked_draws
 from jaxq.studies.dimensioning.scan import Scan
 from jaxq.studies.dimensioning.trials import (
     NoAnswerError,
@@ -38,7 +39,7 @@ from jaxq.studies.dimensioning.trials import (
     shown,
 )
 from jaxq.studies.dimensioning.walk import Edge, Stop, Walk
-from jaxq.studies.family import Family, Parameter, Source, frozen
+from jaxq.studies.family import Family, Parameter, Source, frozen, scales_last
 
 DIRECTIONS = {"least": -1, "greatest": 1}
 
@@ -68,7 +69,7 @@ class DimensionResult:
 
     @functools.cached_property
     def model(self) -> Model:
-        """The model at the edge."""
+        """The model at the edge. Parameters in `over` are as in the model that was given."""
         return self._trials.family.build(self._trials.values(self.value))
 
     @functools.cached_property
@@ -101,6 +102,8 @@ def dimension(
     exhaustive: bool = False,
     method: str | None = None,
     options: Mapping[str, Any] | None = None,
+    over: Mapping[str, Numbers] | None = None,
+    confidence: float = 0.95,
 ) -> DimensionResult:
     """The edge of the range in which one parameter meets some bounds.
 
@@ -121,6 +124,9 @@ def dimension(
         exhaustive: Try every smaller value of a static count, however many there are.
         method: The method of `solve`.
         options: The options of `solve`.
+        over: Draws of uncertain parameters, by path, along their first axis. They are paired. The
+            search then runs under `grad`, but not under `jit` or `vmap`.
+        confidence: The share of those draws for which all the bounds must hold.
 
     Returns:
         The value at the edge, with the model and its solution there.
@@ -141,12 +147,20 @@ def dimension(
         raise ValueError('give at least one bound, as in at_most={"loss": 0.01}')
     if find is not None and find not in DIRECTIONS:
         raise ValueError(unknown("value of find", find, DIRECTIONS))
-    family = Family.of(model, [path], method, options)
+    draws, needed = ({}, 0) if over is None else checked_draws(model, over, confidence)
+    if path in draws:
+        raise ValueError(f"{path!r} is what is searched for, so it cannot be in over too")
+    family = Family.of(model, scales_last([*draws, path]), method, options)
+    if draws and not isinstance(model, Model):
+        means = {name: to_host(frozen(values)).mean(axis=0) for name, values in draws.items()}
+        family = dataclasses.replace(family, source=functools.partial(model, **means))
     parameter, is_count = _parameter(family, path, integer)
     if between is not None and not isinstance(model, Model) and not parameter.static:
         parameter = parameter._replace(low=-math.inf)  # A function's argument may be negative.
     parameter = _narrowed(parameter, between)
     live = Trials(family, parameter, bounds, tie_slack() if parameter.whole else 0.0)
+    if draws:
+        live = UncertainTrials(family, parameter, bounds, live.slack, draws=draws, needed=needed)
     trials, direction = _without_derivatives(live), DIRECTIONS.get(find or "", 0)
     if parameter.static:
         patient = between is not None and parameter.high < math.inf
@@ -245,6 +259,8 @@ def _leaf(live: Trials, trials: Trials, direction: int, is_count: bool) -> Dimen
     if walk.is_open(edge):
         raise _all_meet(trials, edge)
     result = _described(live, trials, edge)
+    if isinstance(live, UncertainTrials) and isinstance(trials, UncertainTrials):
+        live = live.with_draw(trials.deciding[float(edge.inner.value)])
     if is_traced(_margins(live, result.value)):
         value = _differentiable(live, edge, jnp.asarray(result.value, float), np.True_)
         return dataclasses.replace(result, value=value)
@@ -331,6 +347,11 @@ def _described(live: Trials, trials: Trials, edge: Edge) -> DimensionResult:
             note = f"{beyond} {broken_bounds(trials, outer)}."
         else:
             note = f"{beyond} {binding} breaks its bound."
+    if isinstance(trials, UncertainTrials):
+        note += (
+            f" These figures are for the draw that decides: the bounds must hold for "
+            f"{trials.needed:,} of {trials.count:,} draws."
+        )
     value = int(inner.probe.value) if whole else float(inner.probe.value)
     found = readings(trials.bounds, inner.reached)
     name = trials.parameter.name

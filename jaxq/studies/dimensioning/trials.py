@@ -11,7 +11,17 @@ from jaxq.core.status import SolveError, Status
 from jaxq.core.text import number
 from jaxq.numerics.tolerances import tiny
 from jaxq.studies.bounds import Bound, InfeasibleError, Reading, margins, nearest_entry, readings
-from jaxq.studies.family import TRACING_ERRORS, Family, Padded, Parameter, explain, filled, frozen
+from jaxq.studies.family import (
+    TRACING_ERRORS,
+    Family,
+    Padded,
+    Parameter,
+    Values,
+    explain,
+    filled,
+    frozen,
+    scales_last,
+)
 
 
 class NoAnswerError(InfeasibleError):
@@ -66,12 +76,15 @@ class Trials:
     refusals: dict[float, ValueError] = dataclasses.field(default_factory=dict)
     padding: bool = True
     shares_programs: bool = False
+    given: Values = dataclasses.field(default_factory=dict)
+    """The values of other parameters, if this is one draw of them."""
 
     def values(self, value: Any) -> dict[str, Any]:
         """The arguments that build the model at this value."""
         if not is_traced(value):
             value = int(value) if self.parameter.whole else float(value)
-        return {self.parameter.name: filled(value, self.parameter)}
+        found = {**self.given, self.parameter.name: filled(value, self.parameter)}
+        return {name: found[name] for name in scales_last(found)}
 
     def meets(self, probe: Probe) -> Any:
         return probe.score <= self.slack

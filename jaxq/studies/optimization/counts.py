@@ -7,10 +7,12 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from jaxq.core.checks import within_limit
 from jaxq.numerics.tolerances import epsilon
 from jaxq.studies.bounds import tie_slack
 from jaxq.studies.optimization.landscape import Landscape, Outcome, Start, best_of, tune
 
+MAX_COMBINATIONS = 1_000_000
 ENUMERATED = 4096
 """The most combinations that are all tried; or `ENUMERATED_MIXED`, if each needs a descent."""
 ENUMERATED_MIXED = 256
@@ -34,6 +36,9 @@ class Search:
         self.space = space = self.landscape.space
         self.low, self.high = space.low[space.whole], space.high[space.whole]
         self.combinations = math.prod(int(width) + 1 for width in self.high - self.low)
+        if self.exhaustive:
+            instead = "Leave exhaustive off, to search from the relaxation."
+            within_limit("the number of combinations", self.combinations, MAX_COMBINATIONS, instead)
         self.tried: dict[tuple[float, ...], Outcome] = {}
 
     @property
@@ -53,7 +58,9 @@ class Search:
             self._try(itertools.product(*(np.arange(low, high + 1) for low, high in pairs)))
         else:
             self._round_relaxation()
-            self._improve()
+            initial = self.space.initial[self.space.whole].round()
+            self._try([] if np.isnan(initial).any() else [initial])
+            self.improve()
         if mixed:
             for counts in sorted(self.tried, key=lambda key: self.tried[key].rank)[:FINALISTS]:
                 old = self.tried[counts]
@@ -94,10 +101,10 @@ class Search:
         if self.best().rank[0] > 0:
             self._try([*sampled, self.high, self.low])
 
-    def _improve(self) -> None:
+    def improve(self, *, thorough: bool = True) -> None:
         """Move to better neighbours until there is none, trying the cheaper kinds of move first."""
         kinds, kind = (self._single_moves, self._paired_moves, self._wider_moves), 0
-        while kind < len(kinds):
+        while kind < len(kinds) - (not thorough):
             best = self.best()
             kinds[kind](best, self._counts(best))
             kind = 0 if _is_better(self.best(), best) else kind + 1

@@ -16,7 +16,7 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from jaxq.core.arrays import float_dtype, namespace, to_host
+from jaxq.core.arrays import float_dtype, is_traced, namespace, to_host
 from jaxq.core.model import Model
 from jaxq.core.programs import Traced, trace
 from jaxq.core.status import Status
@@ -26,7 +26,7 @@ from jaxq.studies.bounds import Bound, margins, tie_slack
 from jaxq.studies.evaluator import Evaluator
 from jaxq.studies.family import TRACING_ERRORS, Family, Padded, frozen
 from jaxq.studies.optimization.lagrangian import End, minimize
-from jaxq.studies.optimization.space import Space
+from jaxq.studies.optimization.space import NO_JIT, Space
 
 PROBES = 64
 """The positions tried, for a valid model, before some static counts are taken to have none."""
@@ -101,17 +101,22 @@ class _Descend:
 
 @dataclasses.dataclass(eq=False)
 class Landscape:
-    """One optimisation problem. `seen` holds each point that was only measured."""
+    """One optimisation problem. `seen` holds each point that was only measured.
 
-    family: Family
+    `live` may carry derivatives, and `family` does not. The user gave the first `stated` bounds.
+    """
+
+    live: Family
     space: Space
     cost: Callable[..., Any]
     bounds: list[Bound]
     optimizer: optax.GradientTransformation
     starts: int
     max_steps: int
+    stated: int
 
     def __post_init__(self) -> None:
+        self.family = dataclasses.replace(self.live, source=frozen(self.live.source))
         self.signs = tuple(bound.sign for bound in self.bounds)
         self.units = np.ones(len(self.bounds))
         self.padding, self.on_host, self.evaluations = True, False, 0
@@ -228,9 +233,11 @@ class Landscape:
         static = {v.name: member.values[v.name] for v in self.space.variables if v.static}
 
         def measure(position: Array, pinned: Array, sizes: Any) -> Any:
-            entries = jnp.where(jnp.isnan(pinned), self.space.at(position), pinned)
+            entries = jnp.where(
+                jnp.isnan(pinned) | ~self.space.whole, self.space.at(position), pinned
+            )
             values = {**self.space.values(entries), **static}
-            model, solution = self.family.solve_traced(values, sizes, member.method)
+            model, solution = self.live.solve_traced(values, sizes, member.method)
             return *self.read(entries, model, solution), solution.status, entries
 
         if key not in self._measures:
@@ -241,6 +248,8 @@ class Landscape:
         if (known := (key, movable, self.units.tobytes())) not in self._evaluators:
             _, member = self.member(start.pinned)  # type: ignore[misc]
             shared = frozen(self.measure(key, member)), self.units
+            if is_traced(shared):
+                raise ValueError(NO_JIT)
             example = jax.tree.map(lambda x: x[0], inputs)
             if movable:
                 descend, lanes = _Descend(self.optimizer, self.max_steps, self.signs), self.starts
@@ -319,7 +328,8 @@ def _choose(landscape: Landscape, screen: list[Outcome], starts: int) -> list[St
     spread = next(s for s in spreads if s > 1e3 * epsilon() * abs(costs.min()))
     usable = [outcome for outcome in solved if outcome.end != End.UNSOLVED] or solved
     ranked = sorted(usable, key=lambda outcome: outcome.rank)
-    order = [*ranked[: (starts + 1) // 2], usable[0], *usable[::-1]]
+    given = usable[:1] * (not np.isnan(landscape.space.initial).all())
+    order = [*given, *ranked[: (starts + 1) // 2], usable[0], *usable[::-1]]
     unique = {outcome.position.tobytes(): outcome for outcome in order}
     return [
         o.start._replace(position=o.position, spread=spread) for o in list(unique.values())[:starts]

@@ -7,17 +7,20 @@ import math
 from collections.abc import Collection, Mapping
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxq.core.arrays import is_traced, namespace, to_host
-from jaxq.core.checks import within_limit
+from jaxq.core.checks import rounding_slack, within_limit
 from jaxq.core.fields import Real
 from jaxq.core.model import Model
+from jaxq.core.paths import resolve
 from jaxq.core.text import brief, number, unknown
-from jaxq.studies.family import Family, Parameter
+from jaxq.studies.family import Family, Parameter, frozen
 
 MAX_ENTRIES = 100_000
 MAX_CORNERS = 32
+NO_JIT = "optimize searches on the host, so it runs under grad, but not under jit or vmap"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -30,13 +33,21 @@ class Variable:
     present: np.ndarray
     whole: bool
     static: bool
+    row: bool
+    """Whether it holds rows of probabilities, each of which keeps the sum that it has."""
+    live: tuple[Any, Any, Any]
+    """`low`, `high` and the sums of the rows, with any derivatives that they carry."""
 
 
 class Space:
-    """All the entries of all the variables, end to end."""
+    """All the entries of all the variables, end to end. `initial` is NaN where none was given."""
 
-    def __init__(self, variables: list[Variable]) -> None:
-        self.variables = variables
+    def __init__(self, variables: list[Variable], initial: Any = np.nan) -> None:
+        self.variables, self.initial = variables, initial
+        stops = np.cumsum([variable.low.size for variable in variables])
+        self._spans = [
+            slice(stop - v.low.size, stop) for v, stop in zip(variables, stops, strict=True)
+        ]
         self.low, self.high, self.present, whole, static = (
             np.concatenate([np.broadcast_to(getattr(v, f), v.low.shape).ravel() for v in variables])
             for f in ("low", "high", "present", "whole", "static")
@@ -54,29 +65,65 @@ class Space:
 
     def at(self, position: Any) -> Any:
         """The entries at a position in the unit box. Its faces give the ends exactly."""
-        xp = namespace(position)
-        inside = self.low + self._knee * xp.expm1(position * self._length)
-        if not is_traced(position):
-            return np.where(position >= 1, self.high, inside.clip(self.low, self.high))
-        # Measured back from the top, so that rounding cannot pass it: a probability may end at 1.
-        top = self.high + (self.high - self.low + self._knee) * xp.expm1(
-            (position - 1) * self._length
-        )
-        return xp.where(position > 1 - 1e-3, top, inside)
+        xp, traced = namespace(position), is_traced(position)
+        parts = []
+        for variable, span in zip(self.variables, self._spans, strict=True):
+            low, high, sums = (
+                variable.live
+                if traced
+                else (
+                    variable.low,
+                    variable.high,
+                    variable.present.sum(-1, keepdims=True) if variable.row else 0,
+                )
+            )
+            place, knee = (x[span].reshape(variable.low.shape) for x in (position, self._knee))
+            if variable.row:
+                # The position holds weights, by which the entries share what their lows leave.
+                movable = variable.low < variable.high
+                weights = (
+                    xp.where((place * movable).sum(-1, keepdims=True) > 0, place, 1.0) * movable
+                )
+                total = weights.sum(-1, keepdims=True) + ~movable.any(-1, keepdims=True)
+                spare = xp.maximum(sums - low.sum(-1, keepdims=True), 0)
+                parts.append(low + spare * weights / total)
+                continue
+            length = xp.log1p((high - low) / knee)
+            inside = low + knee * xp.expm1(place * length)
+            # Measured back from the top, so that rounding cannot pass it: a probability may end at 1.
+            top = high + (high - low + knee) * xp.expm1((place - 1) * length)
+            parts.append(xp.where(place > 1 - 1e-3, top, inside))
+        return xp.concatenate([part.ravel() for part in parts])
 
     def position(self, entries: np.ndarray) -> np.ndarray:
         entries = entries.clip(self.low, self.high)
         inside = np.log1p((entries - self.low) / self._knee) / self._length
-        return np.where(entries >= self.high, 1.0, inside.clip(0, 1))
+        found = np.where(entries >= self.high, 1.0, inside.clip(0, 1))
+        for variable, span in zip(self.variables, self._spans, strict=True):
+            if variable.row:
+                found[span] = _weights(
+                    (entries - self.low)[span].reshape(variable.low.shape)
+                ).ravel()
+        return found
+
+    def free_coordinates(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same point, and which of its coordinates move when an optimum there does."""
+        position, free = position.copy(), self.continuous & (position > 0) & (position < 1)
+        for variable, span in zip(self.variables, self._spans, strict=True):
+            if variable.row:
+                weights = _weights((position * self.continuous)[span].reshape(variable.low.shape))
+                # Only the ratios of a row's weights matter, so the largest is held.
+                largest = np.arange(weights.shape[-1]) == weights.argmax(-1)[..., None]
+                position[span], free[span] = weights.ravel(), ((weights > 0) & ~largest).ravel()
+        return position, free
 
     def values(self, entries: Any, static: bool | None = None) -> dict[str, Any]:
         """The value of each variable, or only of those that are or are not static."""
-        found, start = {}, 0
-        for variable in self.variables:
-            value = entries[start : start + variable.low.size].reshape(variable.low.shape)
-            start += variable.low.size
+        found = {}
+        for variable, span in zip(self.variables, self._spans, strict=True):
             if static not in (None, variable.static):
                 continue
+            value = entries[span].reshape(variable.low.shape)
             if not is_traced(value):
                 whole = variable.whole and (value == np.round(value)).all()
                 value = value.astype(int if whole else float)
@@ -91,7 +138,8 @@ class Space:
         With many entries nearly every random point is unstable, so the corners set whole fields
         to their lowest or highest values.
         """
-        own = np.where(np.isnan(self.present), 0.5, self.position(np.nan_to_num(self.present)))
+        first = np.where(np.isnan(self.initial), self.present, self.initial)
+        own = np.where(np.isnan(first), 0.5, self.position(np.nan_to_num(first)))
         names = [v.name.partition("[")[0] for v in self.variables for _ in range(v.low.size)]
         field = np.unique(names, return_inverse=True)[1]
         random = np.random.default_rng(0)
@@ -104,6 +152,12 @@ class Space:
         return np.concatenate([[own], corners[:4], scattered[:16], corners[4:], scattered[16:]])
 
 
+def _weights(shares: np.ndarray) -> np.ndarray:
+    """Each row scaled to the middle of the unit box."""
+    largest = shares.max(axis=-1, keepdims=True)
+    return shares / np.where(largest > 0, 2 * largest, 1.0)
+
+
 def _latin_squares(random: np.random.Generator, entries: int, count: int) -> np.ndarray:
     """Latin hypercubes of 8, 8, 16, 32, ... points, so that any first few cover each axis."""
     sizes = [8, *(2**power for power in range(3, int(math.log2(count))))]
@@ -111,27 +165,46 @@ def _latin_squares(random: np.random.Generator, entries: int, count: int) -> np.
     return np.concatenate([(s + random.random(s.shape)) / len(s) for s in strata])
 
 
-def make_space(family: Family, ranges: Mapping[str, Any], integer: Any) -> Space:
-    """Check the ranges, and the list of the variables that are whole."""
+def make_space(family: Family, ranges: Mapping[str, Any], integer: Any, initial: Any) -> Space:
+    """Check the ranges, the list of the variables that are whole, and the values to start from."""
     integer = [integer] if isinstance(integer, str) else [] if integer is None else integer
     if not isinstance(integer, Collection):
         raise ValueError(f"integer must be a list of paths; got {brief(integer)}")
     for name in integer:
         if name not in ranges:
             raise ValueError(f"integer: {unknown('path', name, ranges)}")
-    described = [(family.describe(name), pair) for name, pair in ranges.items()]
+    concrete = dataclasses.replace(family, source=frozen(family.source))
+    described = [(concrete.describe(n, rows=n not in integer), pair) for n, pair in ranges.items()]
     variables = [_variable(family, p, pair, p.name in integer) for p, pair in described]
     if not isinstance(family.source, Model):
         variables = _find_static_arguments(family, variables)
-    return Space(variables)
+    if not isinstance(initial := {} if initial is None else initial, Mapping):
+        raise ValueError(f"initial must be a dict of path: value; got {brief(initial)}")
+    for name in initial.keys() - ranges.keys():
+        raise ValueError(f"initial: {unknown('path', name, ranges)}")
+    return Space(variables, np.concatenate([_initial(v, initial.get(v.name)) for v in variables]))
+
+
+def _initial(variable: Variable, given: Any) -> np.ndarray:
+    if given is None:
+        return np.full(variable.low.size, np.nan)
+    value = to_host(frozen(Real().convert(f"initial: {variable.name}", given)))
+    if value.shape not in ((), variable.low.shape):
+        raise ValueError(
+            f"initial: {variable.name} has shape {variable.low.shape}; got {value.shape}"
+        )
+    slack = rounding_slack() * abs(value)
+    if not ((value + slack >= variable.low) & (value - slack <= variable.high)).all():
+        raise ValueError(f"initial: {variable.name} must lie within its range; got {number(value)}")
+    return np.broadcast_to(value, variable.low.shape).ravel()
 
 
 def _variable(family: Family, parameter: Parameter, pair: Any, integer: bool) -> Variable:
     name, whole = parameter.name, integer or parameter.static
     sized = isinstance(pair, tuple | list) or np.ndim(pair) > 0
-    if not sized or len(pair) != 2 or is_traced(pair):
+    if not sized or len(pair) != 2:
         raise ValueError(f"the range of {name!r} must be (low, high); got {brief(pair)}")
-    ends = [np.asarray(_ends(name, end), float) for end in pair]
+    ends = [np.asarray(_ends(name, frozen(end)), float) for end in pair]
     present = np.asarray(np.nan if parameter.value is None else parameter.value)
     of_model = isinstance(family.source, Model)
     try:
@@ -150,10 +223,31 @@ def _variable(family: Family, parameter: Parameter, pair: Any, integer: bool) ->
     low, high = (np.ceil(low), np.floor(high)) if whole else (low, high)
     if not low.size or (low > high).any():
         raise ValueError(f"the range of {name!r} holds no {'whole ' * whole}number; {given}")
-    return Variable(name, np.asarray(low), np.asarray(high), present, whole, parameter.static)
+    sums: Any = 0
+    if parameter.row:
+        sums = resolve(family.source, name).read(family.source)  # type: ignore[arg-type]
+        sums, total = sums.sum(-1, keepdims=True), present.sum(-1)
+        if (
+            (low.sum(-1) > total + rounding_slack()) | (high.sum(-1) < total - rounding_slack())
+        ).any():
+            raise ValueError(
+                f"{name!r} keeps its sum of {number(total)}, which its range cannot hold; {given}"
+            )
+    low, high = np.asarray(low), np.asarray(high)
+    live = [
+        jnp.broadcast_to(jnp.asarray(end, float), own.shape)
+        if is_traced(end) and not whole
+        else own
+        for end, own in zip(pair, (low, high), strict=True)
+    ]
+    return Variable(
+        name, low, high, present, whole, parameter.static, parameter.row, (live[0], live[1], sums)
+    )
 
 
 def _ends(name: str, end: Any) -> Any:
+    if is_traced(end):
+        raise ValueError(NO_JIT)
     checked = None if end is None else to_host(Real().convert(f"the range of {name!r}", end))
     if checked is None or not np.isfinite(checked).all():
         raise ValueError(f"the range of {name!r} must have finite ends; got {brief(end)}")

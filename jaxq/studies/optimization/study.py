@@ -10,14 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxq.core.arrays import is_traced
-from jaxq.core.checks import whole_number, within_limit
+from jaxq.core.arrays import is_traced, namespace, to_host
+from jaxq.core.checks import whole_number
 from jaxq.core.fields import Numbers
+from jaxq.core.metrics import Metric
 from jaxq.core.model import Model
+from jaxq.core.paths import resolve
 from jaxq.core.status import ADVICE, SolveError, Status
-from jaxq.core.text import brief, number, table
+from jaxq.core.text import brief, number, table, unknown
 from jaxq.numerics.tolerances import tiny
 from jaxq.studies.bounds import (
+    Bound,
     Limits,
     Reading,
     parse_bounds,
@@ -26,18 +29,32 @@ from jaxq.studies.bounds import (
     readings_table,
     refuse_underflow,
 )
-from jaxq.studies.family import Family, Source, unreliable
+from jaxq.studies.family import Family, Source, frozen, unreliable
 from jaxq.studies.optimization.counts import Search
 from jaxq.studies.optimization.lagrangian import End
 from jaxq.studies.optimization.landscape import Landscape, Outcome, Start
-from jaxq.studies.optimization.space import make_space
+from jaxq.studies.optimization.optimality import moving_optimum
+from jaxq.studies.optimization.space import NO_JIT, make_space
 
 MAX_STARTS = 1024
 MAX_STEPS = 1_000_000
-MAX_COMBINATIONS = 1_000_000
 
 LBFGS = optax.lbfgs(memory_size=20, linesearch=None)
 """`descend` has a line search, and optax's own would compile the model a second time."""
+
+
+class ByMetric(dict[str, Any]):
+    """A value for each bound, by its metric's name. A metric that is a function is a key too."""
+
+    def __init__(self, values: Mapping[str, Any], landscape: Landscape) -> None:
+        super().__init__(values)
+        sources = (bound.metric.source for bound in landscape.bounds)
+        self._names = dict(zip(sources, bound_names(landscape), strict=False))
+
+    def __missing__(self, metric: Any) -> Any:
+        if metric not in self._names:
+            raise KeyError(unknown("metric", metric, self))
+        return self[self._names[metric]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -56,6 +73,8 @@ class OptimizeResult:
         ranges: Each parameter's range.
         readings: Each bound beside the value that its metric reached.
         evaluations: The number of solves.
+        multipliers: For each bounded metric, the cost saved for a unit of slack in its bound, with
+            the counts held. It is 0 for a bound that does not bind, and NaN unless `converged`.
     """
 
     values: Mapping[str, Any]
@@ -68,6 +87,7 @@ class OptimizeResult:
     ranges: Mapping[str, tuple[np.ndarray, np.ndarray]]
     readings: tuple[Reading, ...]
     evaluations: int
+    multipliers: Mapping[str, Any]
     _family: Family
 
     @functools.cached_property
@@ -81,9 +101,12 @@ class OptimizeResult:
             "values": {name: np.asarray(value).tolist() for name, value in self.values.items()},
             **{name: getattr(self, name) for name in ("cost", "converged", "feasible", "message")},
             "bounds": readings_data(self.readings),
+            "multipliers": {n: np.asarray(x).tolist() for n, x in self.multipliers.items()},
         }
 
     def __repr__(self) -> str:
+        if is_traced(self.cost):
+            return f"OptimizeResult({list(self.values)}, traced)"
         verdict = "Converged" if self.converged else "NOT CONVERGED"
         rows = ((name, value, _span(*self.ranges[name])) for name, value in self.values.items())
         parts = [
@@ -91,6 +114,8 @@ class OptimizeResult:
             table(("parameter", "value", "range"), rows),
         ]
         parts += [readings_table(self.readings)] if self.readings else []
+        if binding := [(n, x) for n, x in self.multipliers.items() if np.any(x > 0)]:
+            parts.append(table(("metric", "cost saved for a unit of slack"), binding))
         return "\n".join([parts[0], "\n\n".join(parts[1:]), self.message])
 
 
@@ -113,15 +138,20 @@ def optimize(
     exhaustive: bool = False,
     method: str | None = None,
     options: Mapping[str, Any] | None = None,
+    initial: Mapping[str, Numbers] | OptimizeResult | None = None,
 ) -> OptimizeResult:
     """The parameters, within their ranges, that minimise a cost under bounds on the metrics.
+
+    It compiles once for one structure of problem. Under `jax.grad` the result's `values`, `cost`,
+    `multipliers` and `model` are differentiable in the model, the ranges, the bounds and any number
+    that the cost reads. It does not run under `jit` or `vmap`.
 
     Args:
         model: A model, or a function that builds one from the keyword arguments in `bounds`.
         cost: `cost(model, solution)`, one number, written with `jax.numpy`. If it has a parameter
             named `values`, that gets the value of each key of `bounds`.
         bounds: `{path: (low, high)}`. Each entry of a vector varies on its own, and an end is one
-            number or a vector.
+            number or a vector. A row of probabilities, such as `"routing[0]"`, keeps its sum.
         integer: The paths that must be whole. Static counts are whole in any case; `servers` is
             only if listed.
         at_most: An upper bound for each metric: a name, a function of the solution, or one of the
@@ -133,6 +163,8 @@ def optimize(
         exhaustive: Try every combination of the whole parameters, however many there are.
         method: The method of `solve`.
         options: The options of `solve`.
+        initial: Where one descent starts: values by path, or an earlier result. By default it is
+            the model's own values.
 
     Returns:
         The best design found. If none meets the bounds, it is the nearest, with `converged` and
@@ -150,49 +182,132 @@ def optimize(
         >>> jaxq.optimize(queue, cost, {"servers": (1, 20)}, integer=["servers"]).values
         {'servers': 6}
     """
-    if not isinstance(bounds, Mapping) or not bounds:
+    landscape = pose(
+        model,
+        cost,
+        bounds,
+        integer,
+        at_most,
+        at_least,
+        optimizer,
+        initial,
+        starts,
+        max_steps,
+        method,
+        options,
+    )
+    search = Search(
+        landscape, exhaustive, tuple(to_host(frozen(b.limit)) for b in landscape.bounds)
+    )
+    find_units(landscape, [search.limits])
+    if not (best := search.find()).solved:
+        raise nothing_solved(search)
+    return _with_derivatives(landscape, best, verified(search, best))
+
+
+def pose(
+    model: Source,
+    cost: Any,
+    ranges: Any,
+    integer: Any,
+    at_most: Limits | None,
+    at_least: Limits | None,
+    optimizer: Any,
+    initial: Any,
+    starts: int,
+    max_steps: int,
+    method: str | None,
+    options: Any,
+) -> Landscape:
+    """Check the arguments, refusing a bad one by name."""
+    if not isinstance(ranges, Mapping) or not ranges:
         raise ValueError(
-            f"give a dict of path: (low, high), with at least one; got {brief(bounds)}"
+            f"give a dict of path: (low, high), with at least one; got {brief(ranges)}"
         )
     if not callable(cost):
         raise ValueError(f"cost must be a function of (model, solution); got {brief(cost)}")
-    family, limits = Family.of(model, bounds, method, options), parse_bounds(at_most, at_least)
-    if is_traced((model, [limit.limit for limit in limits], jnp.zeros(()) + 0)):
-        raise ValueError("optimize searches on the host, so it cannot run under jit, vmap or grad")
     if not isinstance(optimizer, optax.GradientTransformation | None):
         raise ValueError(
             f"optimizer must be an optax one, such as optax.adam(0.05); got {brief(optimizer)}"
         )
-    landscape = Landscape(
-        family,
-        make_space(family, bounds, integer),
-        cost,
-        limits,
-        optimizer or LBFGS,
-        whole_number("starts", starts, 1, MAX_STARTS),
-        whole_number("max_steps", max_steps, 1, MAX_STEPS),
+    family, bounds = Family.of(model, ranges, method, options), parse_bounds(at_most, at_least)
+    if is_traced((frozen(model), frozen([bound.limit for bound in bounds]), jnp.zeros(()) + 0)):
+        raise ValueError(NO_JIT)
+    initial = initial.values if isinstance(initial, OptimizeResult) else initial
+    space, stated = make_space(family, ranges, integer, initial), len(bounds)
+    for v in (variable for variable in space.variables if variable.row):
+        # A row's weights cannot pass its lows, but only a bound holds it under its highs.
+        reachable = v.low + (v.present - v.low).sum(-1, keepdims=True)
+        if (capped := (v.low < v.high) & (v.high < reachable * (1 - 1e-12))).any():
+            read = functools.partial(lambda name, m, _: resolve(m, name).read(m), v.name)
+            limit = namespace(v.live[1]).where(capped, v.live[1], np.inf)
+            bounds.append(Bound(Metric(read), limit, 1, True))
+    starts = whole_number("starts", starts, 1, MAX_STARTS)
+    max_steps = whole_number("max_steps", max_steps, 1, MAX_STEPS)
+    return Landscape(family, space, cost, bounds, optimizer or LBFGS, starts, max_steps, stated)
+
+
+def bound_names(landscape: Landscape) -> list[str]:
+    """The name of each stated bound's metric, with a number added to tell two functions apart."""
+    names: dict[Any, str] = {}
+    metrics = [bound.metric for bound in landscape.bounds[: landscape.stated]]
+    for metric in metrics:
+        names.setdefault(
+            metric, metric.name + f"_{len(names) + 1}" * (metric.name in names.values())
+        )
+    return [names[metric] for metric in metrics]
+
+
+def _multipliers(landscape: Landscape, best: Outcome, flat: Any, limits: Any) -> ByMetric:
+    """From the cost of a unit of each margin, that of a unit of each metric."""
+    found: dict[str, Any] = {}
+    start = 0
+    for name, limit, value, unit in zip(
+        bound_names(landscape), limits, best.reached, landscape.units, strict=False
+    ):
+        own, start = flat[start : start + value.size].reshape(value.shape), start + value.size
+        own = own / namespace(limit).where(limit == 0, unit, abs(limit))
+        found[name] = found.get(name, 0) + (own if np.ndim(limit) else own.sum())
+    return ByMetric(found, landscape)
+
+
+def _with_derivatives(
+    landscape: Landscape, best: Outcome, result: OptimizeResult
+) -> OptimizeResult:
+    """The result as it is, or if JAX is differentiating the problem, moving with its numbers."""
+    limits, member = (
+        [bound.limit for bound in landscape.bounds],
+        landscape.member(best.start.pinned),
     )
-    search = Search(landscape, exhaustive, tuple(bound.limit for bound in limits))
-    if exhaustive:
-        instead = "Leave exhaustive off, to search from the relaxation."
-        within_limit("the number of combinations", search.combinations, MAX_COMBINATIONS, instead)
-    _find_units(landscape, search.limits)
-    best = search.find()
-    if not best.solved:
-        raise _nothing_solved(search)
-    return _verified(search, best)
+    measure = None if landscape.on_host or member is None else landscape.measure(*member)
+    if not is_traced((measure, limits, landscape.live.source)):
+        return result
+    if not result.converged:
+        raise SolveError(f"only an optimum has a derivative, and none was found. {result.message}")
+    cost, entries, flat = moving_optimum(landscape, best)
+    moving = landscape.space.values(entries)
+    values = {
+        v.name: (result.values if v.whole else moving)[v.name] for v in landscape.space.variables
+    }
+    changes: dict[str, Any] = {
+        "cost": cost,
+        "values": values,
+        "model": landscape.live.build(values),
+    }
+    changes["multipliers"] = _multipliers(landscape, best, flat, limits)
+    return dataclasses.replace(result, **changes, _family=landscape.live)
 
 
-def _find_units(landscape: Landscape, limits: tuple[np.ndarray, ...]) -> None:
+def find_units(landscape: Landscape, points: list[tuple[np.ndarray, ...]]) -> None:
     """A limit of zero gives no scale for its metric, so take one from the metric's own values."""
-    if all(np.all(limit != 0) for limit in limits):
+    if all(np.all(limit != 0) for limits in points for limit in limits):
         return
     space, starts = landscape.space, []
     for position in space.samples[:64]:
         # One choice of the static counts keeps this to one compilation.
         counts = np.where(space.static, np.ceil((space.low + space.high) / 2), space.at(position))
         pinned = np.where(space.continuous, np.nan, np.where(space.whole, counts.round(), counts))
-        starts.append(Start(pinned, position, limits))
+        starts.append(Start(pinned, position, points[0]))
     if found := [o.reached for o in landscape.run(starts, descend=False) if o.solved]:
         typical = np.median([[abs(x).max() for x in reached] for reached in found], axis=0)
         units = np.where((typical > 0) & (typical < np.inf), typical, 1.0)
@@ -201,7 +316,7 @@ def _find_units(landscape: Landscape, limits: tuple[np.ndarray, ...]) -> None:
         landscape.units = np.where(np.array(exact) & ~space.continuous.any(), tiny() ** 0.5, units)
 
 
-def _nothing_solved(search: Search) -> Exception:
+def nothing_solved(search: Search) -> Exception:
     statuses = collections.Counter(Status(outcome.status) for outcome in search.tried.values())
     if statuses.keys() == {Status.INVALID} and search.landscape.refusal:
         return search.landscape.refusal
@@ -214,22 +329,28 @@ def _nothing_solved(search: Search) -> Exception:
     )
 
 
-def _verified(search: Search, best: Outcome) -> OptimizeResult:
+def verified(search: Search, best: Outcome) -> OptimizeResult:
+    """The result of a search, unless it rests on unreliable numbers or on underflow."""
     landscape, space = search.landscape, search.space
     _refuse_unreliable(search, best)
     values = space.values(landscape.entries(best.start.pinned, best.position))
     feasible = best.violation == 0 and _truly_meets(landscape, best)
+    converged = bool(feasible and best.end == End.CONVERGED)
+    flat = best.multipliers + np.full(len(best.margins), 0.0 if converged else np.nan)
+    pairs = zip(landscape.bounds[: landscape.stated], search.limits, strict=False)
+    bounds = [dataclasses.replace(bound, limit=limit) for bound, limit in pairs]
     return OptimizeResult(
         values=values,
         cost=best.cost,
         model=landscape.family.build(values),
-        converged=bool(feasible and best.end == End.CONVERGED),
+        converged=converged,
         feasible=feasible,
         message=f"{_ending(landscape, best, feasible)} {_coverage(search)}".strip(),
         history=best.costs if space.continuous.any() else _improvements(search),
         ranges={variable.name: (variable.low, variable.high) for variable in space.variables},
-        readings=readings(landscape.bounds, best.reached),
+        readings=readings(bounds, best.reached[: len(bounds)]),
         evaluations=landscape.evaluations,
+        multipliers=_multipliers(landscape, best, flat, search.limits),
         _family=landscape.family,
     )
 
@@ -273,6 +394,8 @@ def _ending(landscape: Landscape, best: Outcome, feasible: bool) -> str:
         return "No point found meets the bounds; this one comes nearest."
     if best.end == End.CONVERGED:
         return "No small change lowers the cost." if landscape.space.continuous.any() else ""
+    if best.end == End.UNSOLVED:
+        return "The cost or a bounded metric has no finite derivative, so no descent could start."
     if best.end == End.OUT_OF_STEPS:
         return f"No descent converged within max_steps={landscape.max_steps}."
     if best.obstacle != Status.OK:

@@ -1,0 +1,205 @@
+"""Parameters as a vector of free real numbers, for optimisers that know nothing of valid models.
+
+A positive number moves on a log scale, a bounded one on a logit scale, and a row of probabilities
+through a softmax. A generator's rates move on a log scale, and its diagonal balances them.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeVar, cast
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxq.core.arrays import is_traced, namespace
+from jaxq.core.checks import rounding_slack
+from jaxq.core.component import Component
+from jaxq.core.fields import Real
+from jaxq.core.paths import Path, replace, resolve, walk
+from jaxq.core.text import brief
+from jaxq.core.ties import is_probability_row
+from jaxq.numerics.tolerances import epsilon
+from jaxq.studies.bisection import bisect
+from jaxq.studies.family import check_overlaps
+
+C = TypeVar("C", bound=Component)
+
+MOST_PAIRED = 24
+"""Up to this many parameters, every pair is tested for a rule that binds the two together."""
+
+
+def unconstrain(
+    model: C, paths: str | Iterable[str]
+) -> tuple[Float[Array, " n"], Callable[[Float[Array, " n"]], C]]:
+    """Some parameters as a real vector `z`, from any value of which `build` makes a valid model.
+
+    Signs, zeros and row sums are kept, so a routing gains no link and loses no customers. A unit of
+    `z` is about a factor of e. Where a rule binds fields together, as `low <= high` does, each
+    moves within a share of the room that the rule leaves. A valid model may still be unstable.
+
+    Args:
+        model: A model, or a part of one.
+        paths: The floating-point parameters to free. A path to a law or process frees all of its.
+
+    Returns:
+        `z`, which has an entry for each number that can move, in the order of `paths`; and `build`,
+        a pure JAX function. `build(z)` is the model as given.
+
+    Raises:
+        ValueError: A path is unknown or static, or cannot move without another field.
+
+    Examples:
+        >>> import jaxq
+        >>> routing = [[0, 0.5, 0.5], [0, 0, 0], [0, 0, 0]]
+        >>> z, build = jaxq.unconstrain(jaxq.Network([1, 0, 0], routing, 0.5), ["routing"])
+        >>> print(build(z.at[0].add(1.0)).routing[0].round(3))
+        [0.    0.728 0.272]
+    """
+    free = FreeParameters(model, paths)
+
+    def build(z: Float[Array, " n"]) -> C:
+        return replace(model, free.changes(z))
+
+    return jnp.zeros(free.size), build
+
+
+class FreeParameters:
+    """The map from `z` to the changes that `replace` takes. `z = 0` changes nothing."""
+
+    def __init__(self, model: Component, paths: str | Iterable[str]) -> None:
+        texts = [paths] if isinstance(paths, str) else paths
+        if not isinstance(texts, Iterable) or not (texts := list(texts)):
+            raise ValueError(f"give a list of paths, with at least one; got {brief(paths)}")
+        if is_traced(model):
+            raise ValueError("the model must be concrete: free its parameters outside jit and grad")
+        self.model = model
+        self.paths = [path for text in texts for path in _real_paths(model, text)]
+        check_overlaps(model, sorted(self.paths, key=lambda path: path.scale))
+        self._targets: dict[str, tuple[Real, np.ndarray]] = {}
+        self.entries = list(map(self._movable, self.paths))
+        self.owner = np.repeat(np.arange(len(self.paths)), list(map(len, self.entries)))
+        self.size = len(self.owner)
+        self._reach = self._find_reach()
+
+    def _movable(self, path: Path) -> np.ndarray:
+        """The flat indices of the entries that a path frees, in the array that it changes."""
+        target = _target(path)
+        spec = Real() if path.scale else cast(Real, path.spec)
+        value = np.asarray(resolve(self.model, target).read(self.model), float)
+        self._targets[target] = spec, value
+        chosen = np.zeros(value.shape, bool)
+        chosen[path.index if _is_tied(path) else ()] = True
+        chosen &= (value != 0) & (value > spec.low) & (value < spec.high)
+        if is_probability_row(spec) and _is_tied(path):
+            chosen &= (value > 0).sum(axis=-1, keepdims=True) > 1
+        elif spec.tie and len(path.index) < value.ndim:
+            chosen &= ~_diagonal(value) | (spec.tie == "subgenerator") & (_row_sums(value) < 0)
+        return np.flatnonzero(chosen)
+
+    def changes(self, z: Any) -> dict[str, Any]:
+        """The value at each path; for one into a tied field, that of the whole field."""
+        xp = namespace(z)
+        if (z := xp.asarray(z, float)).shape != (self.size,):
+            raise ValueError(f"z must have shape ({self.size},); got shape {z.shape}")
+        reach = xp.where(z < 0, *self._reach[:, self.owner])
+        return self._shifted(reach * xp.tanh(z / reach))
+
+    def values(self, z: Any) -> dict[str, Any]:
+        """The value at each path."""
+        found = self.changes(z)
+        return {p.text: found[_target(p)][p.index if _is_tied(p) else ()] for p in self.paths}
+
+    def _shifted(self, shift: Any) -> dict[str, Any]:
+        xp, found = namespace(shift), {}
+        for target, (spec, value) in sorted(self._targets.items(), key=lambda t: ":" in t[0]):
+            source = np.full(value.size, self.size)
+            for place, path in enumerate(self.paths):
+                if _target(path) == target:
+                    source[self.entries[place]] = np.flatnonzero(self.owner == place)
+            factor = xp.exp(xp.append(shift, 0.0)[source]).reshape(value.shape)
+            found[target] = xp.asarray(_moved(spec, value, factor))
+        return found
+
+    def _is_valid(self, shifts: np.ndarray) -> bool:
+        try:
+            replace(self.model, self._shifted(shifts[self.owner]))
+        except ValueError:
+            return False
+        return True
+
+    def _find_reach(self) -> np.ndarray:
+        """How far each path may shift down and up: a box all of whose tested corners are valid."""
+        count, far = len(self.paths), -0.8 * math.log(epsilon())
+        reach, unit = np.full((2, count), far), np.eye(count)
+        pairs = itertools.combinations(unit, 2) if count <= MOST_PAIRED else ()
+        joint = [a + sign * b for a, b in pairs for sign in (1, -1)]
+        for corner in (sign * c for c in (*unit, *joint, np.ones(count)) for sign in (1, -1)):
+            shifts = corner * np.where(corner < 0, *reach)
+            if not self._is_valid(shifts):
+                share = bisect(lambda t, s=shifts: self._is_valid(t * s), 1.0, 0.0, max_steps=30)
+                reach[np.stack([corner < 0, corner > 0])] *= max(0.999 * share, epsilon())
+        for path in itertools.compress(self.paths, reach.max(axis=0) < 100 * rounding_slack()):
+            raise ValueError(
+                f"{path.text!r} cannot move by itself, because a rule of the model ties it to other "
+                "values. Write a function that builds the model from free parameters."
+            )
+        return reach
+
+
+def _real_paths(model: Component, text: str) -> list[Path]:
+    path = resolve(model, text)
+    value = path.read(model)
+    if isinstance(value, Component | Mapping) or (path.static and isinstance(value, tuple)):
+        inside = (path.field + ".", path.field + "[")
+        names = [n for n, s, v in walk(model) if isinstance(s, Real) and v is not None]
+        if found := [resolve(model, name) for name in names if name.startswith(inside)]:
+            return found
+    if path.static or value is None:
+        raise ValueError(f"{text!r} is not a floating-point parameter of this model")
+    return [path]
+
+
+def _is_tied(path: Path) -> bool:
+    spec = cast(Real, path.spec)
+    return not path.scale and (spec.tie is not None or is_probability_row(spec))
+
+
+def _target(path: Path) -> str:
+    return path.field if _is_tied(path) else path.text
+
+
+def _diagonal(rates: np.ndarray) -> np.ndarray:
+    """Where a generator, or the first matrix of a stack, has its diagonal."""
+    mask = np.zeros(rates.shape, bool)
+    np.fill_diagonal(mask.reshape(-1, *rates.shape[-2:])[0], True)
+    return mask
+
+
+def _by_row(rates: Any) -> Any:
+    return rates.sum(axis=tuple(k for k in range(rates.ndim) if k != rates.ndim - 2), keepdims=True)
+
+
+def _row_sums(rates: np.ndarray) -> np.ndarray:
+    sums = _by_row(rates)
+    return np.where(abs(sums) <= rounding_slack() * _by_row(abs(rates)), 0.0, sums)
+
+
+def _moved(spec: Real, value: np.ndarray, factor: Any) -> Any:
+    """A valid value in which each entry, or its odds, has been multiplied by a factor."""
+    xp = namespace(factor)
+    if is_probability_row(spec):
+        weights, total = value * factor, value.sum(axis=-1, keepdims=True)
+        return weights * (total / xp.where(total > 0, weights.sum(axis=-1, keepdims=True), 1.0))
+    if spec.tie:
+        diagonal = _diagonal(value)
+        own = _by_row(diagonal * factor)  # It scales the rate of leaving, or else the whole row.
+        moves = np.where(diagonal, 0, value) * factor * (own if spec.tie == "generator" else 1)
+        sums = _row_sums(value) * (1 if spec.tie == "generator" else own)
+        return moves + diagonal * (sums - _by_row(moves))
+    if spec.high < np.inf and spec.low > -np.inf:
+        below, above = (value - spec.low) * factor, spec.high - value
+        return spec.low + (spec.high - spec.low) * (below / (below + above))
+    low, finite = spec.low if spec.low > -np.inf else 0.0, np.isfinite(value)
+    return xp.where(finite, low + (np.where(finite, value, 0) - low) * factor, value)
