@@ -336,7 +336,7 @@ class _Fit:
         """The rows that share a program, its evaluator, and their settings and sizes."""
         most = {name: self.settings[name].max(axis=0) for name in self.static if pad}
         groups, zero = collections.defaultdict(list), np.zeros(self.parameters.size)
-        for row in np.flatnonzero(self.used):
+        for row in np.flatnonzero(self.used).tolist():
             member = self.family.pad(self._values(zero, self._setting(row)), most)
             groups[member.key(self.static)].append((row, member))
         batches = []
@@ -392,7 +392,7 @@ class _Fit:
         return np.concatenate([x.ravel() for x in values]), jacobian, status
 
     def _errors(self, z: np.ndarray) -> np.ndarray:
-        """The residuals; infinite if a setting is unstable or failed, so that the search retreats."""
+        """The residuals; infinite if a setting is unstable or failed, so the search retreats."""
         values, slopes, status = self._predict(z.tobytes())
         sound = np.isin(status, (Status.OK, Status.UNRELIABLE)).all() and np.isfinite(slopes).all()
         return values[self.present] - self.target + (0 if sound else np.inf)
@@ -456,7 +456,7 @@ class _Fit:
                 scale = np.maximum(np.sqrt(by_metric(self._errors(z) ** 2) / freedom), floor)
                 z, converged = self._descend(z, scale)
         for row in np.flatnonzero(~self.family.accepts(self._predict(z.tobytes())[2])):
-            raise unreliable(*self._solution(z, row))
+            raise unreliable(*self._solution(z, int(row)))
         return self._result(z, scale, converged=converged, known=sigma is not None)
 
     def _result(
@@ -467,7 +467,7 @@ class _Fit:
         moves = _parameter_slopes(self.parameters, z)
         sizes = abs(_flat(self.parameters.values(0 * z)))
         sizes = np.maximum(sizes, abs(_flat(values)))
-        reference = np.linalg.norm(fitted[self.present] / scale)
+        reference = float(np.linalg.norm(fitted[self.present] / scale))
         factor, lost, unknowns = _covariance_factor(
             slopes / scale[:, None], moves, sizes, reference
         )
@@ -511,11 +511,11 @@ class _Fit:
         self, lost: tuple[str, ...], converged: bool, known: bool, squares: float, freedom: int
     ) -> Iterable[str]:
         if not converged:
-            yield "NOT CONVERGED: the search ran out of steps, or stopped where a setting turns unstable."
+            yield "NOT CONVERGED: the search ran out of steps, or an unstable setting stopped it."
         if len(lost) > 1:
             yield (
-                f"The data cannot tell {', '.join(lost[:-1])} and {lost[-1]} apart: other values fit "
-                "as well. Fix one of them, or measure another metric."
+                f"The data cannot tell {', '.join(lost[:-1])} and {lost[-1]} apart: other values "
+                "fit as well. Fix one of them, or measure another metric."
             )
         elif lost:
             yield f"The data cannot determine {lost[0]}: no measured metric depends on it."
@@ -523,8 +523,8 @@ class _Fit:
             yield f"Missing measurements were left out: {missing:,} of {len(self.present):,}."
         if known and freedom and special.chdtrc(freedom, squares) < MISFIT:
             yield (
-                f"The residuals are {np.sqrt(squares / freedom):.3g} times as large as sigma allows, "
-                "so the model does not fit, and the standard errors are too small."
+                f"The residuals are {np.sqrt(squares / freedom):.3g} times as large as sigma "
+                "allows, so the model does not fit, and the standard errors are too small."
             )
         elif known:
             yield "The standard errors rest on sigma."

@@ -4,6 +4,7 @@ A positive number moves on a log scale, a bounded one on a logit scale, and a ro
 through a softmax. A generator's rates move on a log scale, and its diagonal balances them.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping
@@ -122,9 +123,9 @@ class FreeParameters:
             found[target] = xp.asarray(_moved(spec, value, factor))
         return found
 
-    def _is_valid(self, shifts: np.ndarray) -> bool:
+    def _is_valid(self, shifts: np.ndarray, share: float = 1.0) -> bool:
         try:
-            replace(self.model, self._shifted(shifts[self.owner]))
+            replace(self.model, self._shifted(share * shifts[self.owner]))
         except ValueError:
             return False
         return True
@@ -138,12 +139,12 @@ class FreeParameters:
         for corner in (sign * c for c in (*unit, *joint, np.ones(count)) for sign in (1, -1)):
             shifts = corner * np.where(corner < 0, *reach)
             if not self._is_valid(shifts):
-                share = bisect(lambda t, s=shifts: self._is_valid(t * s), 1.0, 0.0, max_steps=30)
+                share = bisect(functools.partial(self._is_valid, shifts), 1.0, 0.0, max_steps=30)
                 reach[np.stack([corner < 0, corner > 0])] *= max(0.999 * share, epsilon())
         for path in itertools.compress(self.paths, reach.max(axis=0) < 100 * rounding_slack()):
             raise ValueError(
-                f"{path.text!r} cannot move by itself, because a rule of the model ties it to other "
-                "values. Write a function that builds the model from free parameters."
+                f"{path.text!r} cannot move by itself, because a rule of the model ties it to "
+                "other values. Write a function that builds the model from free parameters."
             )
         return reach
 

@@ -1,4 +1,4 @@
-"""Multipliers, derivatives of an optimum, rows of probabilities and curves, against closed forms."""
+"""Multipliers, derivatives of optima, rows of probabilities and curves, against closed forms."""
 
 import itertools
 

@@ -104,7 +104,9 @@ def test_an_unstable_setting_is_named_and_an_idle_parameter_too():
     with pytest.raises(jaxq.SolveError, match=r"index 2, flow\[1\] = 3. UNSTABLE"):
         jaxq.calibrate(model, "rate[0]", at, {"mean_number[0]": [1, 1, 1]})
     with pytest.warns(UserWarning, match=r"cannot determine rate\[1\]"):
-        result = jaxq.calibrate(model, "rate", {"flow[0]": FLOWS}, {"mean_number[0]": number(FLOWS, 3) + NOISE})
+        result = jaxq.calibrate(
+            model, "rate", {"flow[0]": FLOWS}, {"mean_number[0]": number(FLOWS, 3) + NOISE}
+        )
     assert np.isfinite(result.standard_error["rate"]).tolist() == [True, False]
 
 
@@ -119,7 +121,7 @@ def test_intervals_cover_the_truth_95_times_in_100(known):
         observed = {n: x + sigma[n] * random.normal(size=x.shape) for n, x in truth.items()}
         model = Stations([1.0, 1.0], 4.0)
         result = jaxq.calibrate(model, "rate", {"flow": flows}, observed, sigma if known else None)
-        covered += [*abs(result.values["rate"] - rates) < 1.96 * result.standard_error["rate"]]
+        covered += list(abs(result.values["rate"] - rates) < 1.96 * result.standard_error["rate"])
     assert 0.9 <= np.mean(covered) <= 0.99  # Three standard deviations of 200 trials.
 
 
@@ -158,7 +160,9 @@ def test_draws_with_static_counts_builders_failures_and_derivatives():
 
     def rate(factor, **how):
         build = lambda rate, flow: Stations([flow * factor], rate)  # noqa: E731
-        return jaxq.dimension(build, "rate", {"mean_number": 0.5}, over={"flow": DRAWS}, **how).value
+        return jaxq.dimension(
+            build, "rate", {"mean_number": 0.5}, over={"flow": DRAWS}, **how
+        ).value
 
     close(jax.value_and_grad(rate)(1.0), 3 * np.sort(DRAWS)[37])
     close(rate(1.0, method="flaky", options={"low": 0.34, "high": 2.0}), 3 * np.sort(DRAWS)[37])

@@ -123,7 +123,8 @@ def _kind(args: Namespace, model: jaxq.Model, name: str) -> str:
     from jaxq.core.paths import resolve
 
     with contextlib.suppress(ValueError):
-        return resolve(model, name) and "path"
+        resolve(model, name)
+        return "path"
     with contextlib.suppress(ValueError):
         options = inputs.solver(args)["options"]
         jax.eval_shape(lambda: Metric(name)(model.solve(args.method, **options)))

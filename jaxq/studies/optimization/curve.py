@@ -82,7 +82,7 @@ class Frontier:
         return jax.tree.map(np.ndarray.tolist, plain) | {"message": self.message}
 
     def plot(self, path: FileName | None = None) -> np.ndarray:
-        """Draw the cost and each parameter against the bound, save it to `path`; return the axes."""
+        """Draw the cost and each parameter against the bound, save to `path`; return the axes."""
         name, x = next(iter(_by_entry(self.bounds).items()))
         order = np.argsort(x, kind="stable")
         panels = [("least cost", self.cost), *self.values.items()]

@@ -90,7 +90,7 @@ class Space:
                 continue
             length = xp.log1p((high - low) / knee)
             inside = low + knee * xp.expm1(place * length)
-            # Measured back from the top, so that rounding cannot pass it: a probability may end at 1.
+            # Measured back from the top, so that rounding cannot pass an end such as 1.
             top = high + (high - low + knee) * xp.expm1((place - 1) * length)
             parts.append(xp.where(place > 1 - 1e-3, top, inside))
         return xp.concatenate([part.ravel() for part in parts])
