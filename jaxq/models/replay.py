@@ -1,0 +1,174 @@
+"""Trace-driven simulation: a log of arrivals and durations, run through a pool of servers."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxq.core.arrays import float_dtype, is_traced
+from jaxq.core.checks import Requirement
+from jaxq.core.fields import OptionalReals, Real, Reals, count, declare, real
+from jaxq.core.model import Model, Sizes
+from jaxq.core.solution import metric
+from jaxq.core.status import ADVICE, Status
+from jaxq.numerics.tolerances import epsilon, is_ill_conditioned
+from jaxq.processes.distribution import nonzero
+from jaxq.queues.replay import Log
+from jaxq.queues.replay_derivatives import any_change, without_derivative
+from jaxq.queues.replay_metrics import Outcomes, Pool, SampleSolution, run_log
+
+LONGEST_TIE = 1e-4
+"""Events within rounding of each other are simultaneous, up to this share of the mean duration."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Instants(Real):
+    """Times whose origin does not matter. If rounding would move them, the first becomes 0."""
+
+    def convert(self, name: str, value: Any) -> Any:
+        stored = super().convert(name, value)
+        if is_traced(stored) or stored.ndim != 1 or not stored.size:
+            return stored
+        given = np.asarray(value)
+        with np.errstate(invalid="ignore"):
+            exact = given.dtype == float_dtype() or (np.asarray(stored, given.dtype) == given).all()
+        if exact or not np.isfinite(given).all() or given.min() < given[0]:
+            return stored
+        return super().convert(name, given - given[0])
+
+
+class ReplaySolution(SampleSolution):
+    """What `Replay.solve` returns: the metrics of `QueueSolution` over the whole log, and more.
+
+    Averages over time run from the first arrival to the last departure. With a slowdown, a wait is
+    for a place at a server, and `utilization` is the share of all places in use.
+
+    Attributes:
+        waits: Each customer's wait, in the log's order; NaN for one who is refused.
+        responses: Each customer's time in the system; NaN for one who is refused.
+
+    Examples:
+        >>> import jaxq
+        >>> solution = jaxq.Replay(times=[0, 1, 2], durations=[3, 1, 1]).solve()
+        >>> print(solution.responses, solution.wait_quantile(0.25))
+        [3. 3. 3.] 1.0
+    """
+
+    waits: Float[Array, " customers"] = metric("time", sized=True)
+    responses: Float[Array, " customers"] = metric("time", sized=True)
+
+    def _advice(self, status: Status) -> str:
+        if status == Status.NOT_CONVERGED:
+            return (
+                "the times are so large beside the waits that their rounding would decide the "
+                "answer. Use 64-bit floats, or replay a shorter part of the log."
+            )
+        return ADVICE[status]
+
+
+class Replay(Model[ReplaySolution]):
+    """A log run through identical servers that share one first-come-first-served queue, from empty.
+
+    It assumes nothing about the traffic. The paths `"times:scale"` and `"durations:scale"` ask what
+    would happen under other loads. `solve()` returns a `ReplaySolution`.
+
+    Derivatives are those of the sample path. They are NaN for what moves in jumps: shares of
+    customers, and everything with a finite room or with a slowdown at several servers.
+
+    Args:
+        times: When each customer arrives, in order, from any origin. If JAX's floats cannot hold
+            them exactly, they are stored as the times since the first.
+        durations: How long each takes to serve, alone at a server. A scalar serves for all.
+        servers: Their number.
+        waiting_room: The places to wait in, or `None` for no bound.
+        slowdown: Lets a server hold up to `len(slowdown)` customers, each served `slowdown[k - 1]`
+            times slower while it holds k. A customer goes to the emptiest server, and among
+            those to the first.
+
+    Raises:
+        ValueError: The times are out of order, the lengths differ, or a field is out of range.
+
+    Examples:
+        >>> import jaxq
+        >>> print(jaxq.Replay(times=[0, 1, 2, 3], durations=3, servers=2).solve().waits)
+        [0. 0. 1. 1.]
+    """
+
+    times: Reals = declare(_Instants(axes=("customers",), low=-np.inf, unit="time"))
+    durations: Reals = real("customers", broadcast=True, unit="time")
+    servers: int = count(default=1, low=1, unit="servers")
+    waiting_room: int | None = count(default=None, unit="places")
+    slowdown: OptionalReals = real("places", default=None, strict=True, unit="times")
+
+    paddable: ClassVar[tuple[str, ...]] = ("servers", "waiting_room")
+
+    def _check_structure(self) -> None:
+        Pool(self.servers, self.waiting_room, self.slowdown, {}).check_limits()
+
+    def _requirements(self) -> Iterator[Requirement]:
+        ordered: Any = self.times[1:] >= self.times[:-1]
+        if not is_traced(ordered):
+            ordered = np.append(True, ordered)  # So that the error has the index.
+        allowed = "be in order, earliest first (sort the times and the durations together)"
+        yield Requirement("times", allowed, ordered, self.times)
+
+    def _footprint(self, method: str) -> int:
+        # More than the log itself, so that a sweep takes the points of a long one in turn.
+        places = Pool(self.servers, None, self.slowdown, {}).places
+        return 1024 + 64 * len(self.times) + 32 * (places + (self.waiting_room or 0))
+
+    def _solve_exact(self, sizes: Sizes) -> ReplaySolution:
+        pool = Pool(self.servers, self.waiting_room, self.slowdown, sizes)
+        times, change = self.times, any_change(self)
+        ends, duration = lax.stop_gradient((times[np.array([0, -1])], self.durations.mean()))
+        tie = jnp.minimum(2 * epsilon() * abs(ends).max(), LONGEST_TIE * duration)
+        found = run_log(Log(jnp.diff(times, prepend=times[0]), self.durations), pool, tie)
+        responses = found.waits + found.in_service
+        span = (times - times[0] + responses).max()
+        metrics = _metrics(found, span, pool.places, change)
+        if self.waiting_room is not None:
+            metrics["loss"] = without_derivative(metrics["loss"], change)
+        waits, responses = (jnp.where(found.served, x, jnp.nan) for x in (found.waits, responses))
+        return ReplaySolution(
+            **metrics,
+            waits=waits,
+            responses=responses,
+            status=_status(ends, duration / pool.places, lax.stop_gradient(metrics)),
+            _waits=waits,
+            _responses=responses,
+            _tie=tie,
+            _change=change,
+        )
+
+
+def _metrics(found: Outcomes, span: Array, places: Any, change: Array) -> dict[str, Any]:
+    """The means over customers, and over a `span` of time."""
+    count, served = len(found.served), found.served.sum(dtype=jnp.int32).astype(float)
+    waiting, serving, span = found.waits.sum(), found.in_service.sum(), nonzero(span)
+    delayed = (found.waits > 0).sum(dtype=jnp.int32)
+    return {
+        "mean_number": (waiting + serving) / span,
+        "mean_queue": waiting / span,
+        "mean_wait": waiting / served,
+        "mean_response": (waiting + serving) / served,
+        "utilization": serving / span / places,
+        "loss": (count - served) / count,
+        "throughput": served / span,
+        "wait_probability": without_derivative(delayed / served, change),
+    }
+
+
+def _status(ends: Array, between_departures: Array, metrics: dict[str, Array]) -> Array:
+    """Whether the rounding of the times is small beside the waits of those who wait.
+
+    A log in 64 bits is taken to be as exact as it is given, wherever its origin lies.
+    """
+    size = ends[1] - ends[0] if float_dtype() == np.float64 else abs(ends).max()
+    typical = metrics["mean_wait"] / nonzero(metrics["wait_probability"])
+    typical = jnp.where(typical > 0, typical, between_departures)
+    inexact = (typical > 0) & is_ill_conditioned(size / 2 / typical)
+    return jnp.where(inexact, Status.NOT_CONVERGED, Status.OK)

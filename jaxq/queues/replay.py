@@ -1,0 +1,127 @@
+"""The Kiefer-Wolfowitz recursion: the wait of each customer at first-come-first-served servers.
+
+Its state is the time until each server is free, in increasing order. A customer waits for the
+first, whose new time is merged back in. Times are counted from the latest arrival, so they keep
+their digits however long the log. The places of a waiting room are kept in the same way.
+
+Source: Kiefer and Wolfowitz (1955).
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxq.core.arrays import broadcasting
+from jaxq.numerics.xla import fused
+from jaxq.queues.replay_derivatives import moving_like, sum_over_ancestors
+
+REFUSED = -1.0
+"""In place of the wait of a customer who finds the room full."""
+
+Customers = Float[Array, " customers"]
+
+
+class Log(NamedTuple):
+    """Each customer's gap since the arrival before, duration of service, and patience."""
+
+    gaps: Customers
+    durations: Customers
+    patience: Customers | None = None
+
+
+def all_free(size: Any, length: int) -> Array:
+    """The state of `size` idle servers or places, padded to `length + 1` with ones never free."""
+    return jnp.where(jnp.arange(length + 1) < jnp.minimum(size, length), -1.0, jnp.inf)
+
+
+def larger(a: Array, b: Any) -> Array:
+    """`maximum` without its care for NaN, which makes it one instruction."""
+    return jnp.where(a > b, a, b)
+
+
+def replace_first(ordered: Array, value: Array) -> Array:
+    """Drop the least entry and merge in a `value` that is no less. The last entry stays inf."""
+    raised, later = larger(ordered[:-1], value), ordered[1:]
+    return jnp.append(jnp.where(raised < later, raised, later), jnp.inf)
+
+
+def decide(
+    wait: Array, patience: Array | None, room: Array | None, tie: Array
+) -> tuple[Array, Array, Array | None]:
+    """Whether a customer who faces this wait is admitted and is served, and the room afterwards.
+
+    Times that differ by at most `tie` are simultaneous, and a departure then comes first.
+    """
+    admitted = served = jnp.asarray(True)
+    if patience is not None:
+        served = wait <= patience + tie
+    if room is not None:
+        has_place = room[0] <= tie
+        admitted = has_place | (wait <= tie)
+        stay = wait if patience is None else jnp.where(served, wait, patience)
+        room = replace_first(room, jnp.where(has_place, larger(stay, room[0]), room[0]))
+    return admitted, admitted & served, room
+
+
+def offered_waits(log: Log, servers: Array, room: Array | None, tie: Array) -> Customers:
+    """How long each customer would wait for a server if patient enough, or `REFUSED`.
+
+    Only with no room and no patience is there a derivative. Otherwise it is zero: mark it.
+    """
+    if room is None and log.patience is None:
+        return _unbounded_waits(log.gaps, log.durations, servers)
+    return in_one_kernel(_recursion, *lax.stop_gradient((log, servers, room, tie)))
+
+
+def in_one_kernel(function: Any, *arguments: Any) -> Any:
+    """`function(*arguments)` by `xla.fused`, for arguments that are trees of arrays."""
+    leaves, structure = jax.tree.flatten(arguments)
+    return fused(lambda *flat: function(*jax.tree.unflatten(structure, flat)))(*leaves)
+
+
+def _recursion(log: Log, servers: Array, room: Array | None, tie: Any) -> Customers:
+    def arrive(state: tuple[Array, Array | None], customer: Log) -> tuple[Any, Array]:
+        free, room = jax.tree.map(lambda times: times - customer.gaps, state)
+        wait = larger(free[0], 0.0)
+        admitted, served, room = decide(wait, customer.patience, room, tie)
+        free = replace_first(free, jnp.where(served, wait + customer.durations, free[0]))
+        return (free, room), jnp.where(admitted, wait, REFUSED)
+
+    return lax.scan(arrive, (servers, room), log)[1]
+
+
+@jax.custom_jvp
+def _unbounded_waits(gaps: Customers, durations: Customers, servers: Array) -> Customers:
+    return in_one_kernel(_recursion, Log(gaps, durations), servers, None, None)
+
+
+@_unbounded_waits.defjvp
+@broadcasting
+def _unbounded_waits_jvp(primals: Any, tangents: Any) -> Any:
+    """A customer who waits starts when the one before at the same server ends."""
+    waits, before = fused(_waits_and_predecessors)(*lax.stop_gradient(primals))
+
+    def along_path(gaps: Customers, durations: Customers) -> Customers:
+        times = jnp.cumsum(gaps)
+        excess = jnp.where(before >= 0, (times + durations)[before] - times, 0.0)
+        return moving_like(waits, sum_over_ancestors(before, excess))
+
+    return jax.jvp(along_path, primals[:2], tangents[:2])
+
+
+def _waits_and_predecessors(gaps: Array, durations: Array, servers: Array) -> tuple[Array, Array]:
+    """The same recursion, which also keeps the last customer of each server."""
+
+    def arrive(state: tuple[Array, Array, Array], customer: Any) -> tuple[Any, Any]:
+        (free, last, number), (gap, duration) = state, customer
+        free = free - gap
+        wait, before = larger(free[0], 0.0), jnp.where(free[0] > 0, last[0], -1)
+        end = wait + duration
+        last = jnp.where(free[1:] <= end, last[1:], jnp.where(free[:-1] <= end, number, last[:-1]))
+        return (replace_first(free, end), jnp.append(last, number), number + 1), (wait, before)
+
+    start = servers, jnp.full(len(servers), -1, jnp.int32), jnp.int32(0)
+    return lax.scan(arrive, start, (gaps, durations))[1]
