@@ -6,6 +6,8 @@ durations therefore moves an event by the sum of the changes along its chain of 
 Source: Ho and Cao (1991); Glasserman (1991), for when that is unbiased.
 """
 
+import functools
+import math
 from typing import Any
 
 import jax
@@ -13,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxq.numerics.directional import directional, no_derivative
+from jaxq.numerics.directional import directional
 from jaxq.numerics.xla import fused
 
 
@@ -72,7 +74,7 @@ def _moving_like_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 def any_change(inputs: Any) -> Float[Array, ""]:
     """A zero whose derivative in every leaf of `inputs` is NaN."""
-    return sum(map(no_derivative, jax.tree.leaves(inputs)), jnp.zeros(()))
+    return sum((_unknown_zeros((), leaf) for leaf in jax.tree.leaves(inputs)), jnp.zeros(()))
 
 
 def without_derivative(value: Array, change: Array) -> Array:
@@ -80,12 +82,24 @@ def without_derivative(value: Array, change: Array) -> Array:
 
     Each entry is marked apart, so that not even a difference of two comes out as zero.
     """
+    return lax.stop_gradient(value) + _unknown_zeros(value.shape, change)
 
-    def unknown(*_: Any) -> Array:
-        return jnp.full(value.size, jnp.nan, float)
 
-    zeros = directional(unknown, value.size, change, jnp.asarray(True), None)
-    return lax.stop_gradient(value) + zeros.reshape(value.shape)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _unknown_zeros(shape: tuple[int, ...], point: Array) -> Array:
+    # They must read `point`: under `vmap`, JAX needs a value to be batched if its tangent is.
+    return jnp.zeros(shape) * jnp.isnan(point.ravel()[0])
+
+
+@_unknown_zeros.defjvp
+def _unknown_zeros_jvp(shape: tuple[int, ...], primals: Any, tangents: Any) -> Any:
+    size, (point,) = math.prod(shape), primals
+
+    def marked(point: Array) -> Array:
+        return directional(lambda *_: jnp.full(size, jnp.nan, float), size, point, jnp.bool_(True))
+
+    change = jax.jvp(marked, (jnp.zeros_like(point),), tangents)[1].reshape(shape)
+    return _unknown_zeros(shape, point), change * (1 + _unknown_zeros((), point))
 
 
 @jax.custom_jvp
