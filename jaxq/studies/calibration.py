@@ -27,7 +27,7 @@ from jaxq.core.model import Model
 from jaxq.core.paths import replace, resolve, subscript
 from jaxq.core.status import SolveError, Status
 from jaxq.core.text import brief, number, table
-from jaxq.numerics.tolerances import epsilon, half_digits, iteration_tolerance
+from jaxq.numerics.tolerances import epsilon, half_digits, iteration_tolerance, tiny
 from jaxq.studies.evaluator import Evaluator
 from jaxq.studies.family import TRACING_ERRORS, Family, Padded, explain, scales_last, unreliable
 from jaxq.studies.unconstrained import FreeParameters
@@ -36,6 +36,8 @@ Arrays = dict[str, np.ndarray]
 
 REWEIGHTINGS = 3
 """Fits after the first, each weighing every metric by the spread of its own residuals."""
+SUSPECTS, HIGH_LEVERAGE = 3, 0.9
+"""How many settings may be left out to see if they are unstable, and which are worth the test."""
 MISFIT = 1e-3
 """The chance below which the residuals are said to be too large for `sigma`."""
 
@@ -197,8 +199,8 @@ def calibrate(
 
     Raises:
         ValueError: An argument is not valid, or there are fewer measurements than unknowns.
-        SolveError: Some setting is unstable or cannot be solved at any parameters tried, or is
-            `UNRELIABLE` by a method that was not named.
+        SolveError: Some setting is unstable by the other measurements, cannot be solved at any
+            parameters tried, or is `UNRELIABLE` by a method that was not named.
 
     Examples:
         >>> import jaxq
@@ -318,6 +320,8 @@ class _Fit:
         )
         if not self.present.any():
             raise ValueError("there are no measurements: every one is missing")
+        rows = {n: np.indices(x.shape)[0] for n, x in self.measured.items()}
+        self.rows, self.left_out = _flat(rows)[self.present], np.zeros(self.count, bool)
         self.static = [n for n in self.settings if resolve(self.parameters.model, n).static]
         try:
             self.batches = self._batches(pad=True)
@@ -393,14 +397,46 @@ class _Fit:
 
     def _errors(self, z: np.ndarray) -> np.ndarray:
         """The residuals; infinite if a setting is unstable or failed, so the search retreats."""
-        values, slopes, status = self._predict(z.tobytes())
-        sound = np.isin(status, (Status.OK, Status.UNRELIABLE)).all() and np.isfinite(slopes).all()
-        return values[self.present] - self.target + (0 if sound else np.inf)
+        values, _, status = self._predict(z.tobytes())
+        sound = (np.isin(status, (Status.OK, Status.UNRELIABLE)) | self.left_out).all()
+        errors = np.where(self.left_out[self.rows], 0, values[self.present] - self.target)
+        return errors + (0 if sound and np.isfinite(self._slopes(z)).all() else np.inf)
+
+    def _slopes(self, z: np.ndarray) -> np.ndarray:
+        return np.where(self.left_out[self.rows, None], 0, self._predict(z.tobytes())[1])
+
+    def _leverage(self, z: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        return (np.linalg.qr(self._slopes(z) / scale[:, None])[0] ** 2).sum(axis=1)
+
+    def _refuse_unstable(self, z: np.ndarray, scale: np.ndarray, *, known: bool) -> None:
+        """A finite wait from an overloaded test bends the whole fit. The other settings show it."""
+        before = np.sum((self._errors(z) / scale) ** 2)
+        for _ in range(SUSPECTS):
+            leverage = self._leverage(z, scale)
+            self.left_out[self.rows[leverage.argmax()]] = True
+            freedom = np.sum(~self.left_out[self.rows]) - len(z)
+            if leverage.max() < HIGH_LEVERAGE or freedom < 2 - known:
+                break
+            z, dropped = self._descend(z, scale)[0], self.left_out[self.rows].sum()
+            after = np.sum((self._errors(z) / scale) ** 2)
+            variance = 1.0 if known else max(after / freedom, epsilon() * before, tiny())
+            ratio = max(before - after, 0) / dropped / variance
+            unstable = np.flatnonzero(self._predict(z.tobytes())[2] == Status.UNSTABLE)
+            if unstable.size and special.fdtrc(dropped, 1e9 if known else freedom, ratio) < MISFIT:
+                raise SolveError(
+                    f"the other measurements fit far better with parameters at which "
+                    f"{self._where(unstable[0])} is unstable. An overloaded system has no steady "
+                    "state to fit: leave that measurement out."
+                )
+        self.left_out[:] = False
+
+    def _where(self, row: int) -> str:
+        setting = ", ".join(f"{name} = {number(x)}" for name, x in self._setting(row).items())
+        return f"the measurement of index {row}" + f" ({setting})" * bool(setting)
 
     def _solution(self, z: np.ndarray, row: int) -> tuple[str, Any]:
-        where = "".join(f", {name} = {number(x)}" for name, x in self._setting(row).items())
         model = self.family.build(self._values(z, self._setting(row)))
-        return f"the measurement of index {row}{where}", self.family.solve(model)
+        return self._where(row), self.family.solve(model)
 
     def _start(self, scale: np.ndarray) -> np.ndarray:
         """The model's own parameters, or the best of the nearest at which all settings solve."""
@@ -429,7 +465,7 @@ class _Fit:
         found = optimize.least_squares(
             lambda step: self._errors(start + step) / scale,
             np.zeros_like(start),
-            lambda step: self._predict((start + step).tobytes())[1] / scale[:, None],
+            lambda step: self._slopes(start + step) / scale[:, None],
             ftol=iteration_tolerance(),
             xtol=iteration_tolerance(),
             gtol=1e-15,
@@ -451,10 +487,10 @@ class _Fit:
         if sigma is None and len(sizes) > 1 and counts.min() > self.parameters.size + 1:
             floor = half_digits() * scale
             for _ in range(REWEIGHTINGS):
-                basis = np.linalg.qr(self._predict(z.tobytes())[1] / scale[:, None])[0]
-                freedom = by_metric(1 - (basis**2).sum(axis=1))
+                freedom = by_metric(1 - self._leverage(z, scale))
                 scale = np.maximum(np.sqrt(by_metric(self._errors(z) ** 2) / freedom), floor)
                 z, converged = self._descend(z, scale)
+        self._refuse_unstable(z, scale, known=sigma is not None)
         for row in np.flatnonzero(~self.family.accepts(self._predict(z.tobytes())[2])):
             raise unreliable(*self._solution(z, int(row)))
         return self._result(z, scale, converged=converged, known=sigma is not None)

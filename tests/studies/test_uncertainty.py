@@ -90,6 +90,10 @@ def test_what_the_data_cannot_give_is_said():
         fitted([*numbers[:7], np.inf])
     with pytest.raises(ValueError, match=r"flow\[0\] has 8, mean_number\[0\] has 7"):
         fitted(numbers[:7])
+    for overloaded in (1, 2):
+        flows = np.append(FLOWS[overloaded:], [2.2, 2.4][:overloaded])
+        with pytest.raises(jaxq.SolveError, match=r"index 7 \(.*\) is unstable"):
+            fitted(np.append(numbers[overloaded:], [40, 60][:overloaded]), flows=flows)
     assert "the model does not fit" in fitted(numbers, 0.001).message
     with pytest.warns(UserWarning, match=r"cannot tell rate\[0\] and units\[0\] apart"):
         result = fitted(numbers, free=["rate", "units"])
@@ -101,7 +105,7 @@ def test_what_the_data_cannot_give_is_said():
 @slow
 def test_an_unstable_setting_is_named_and_an_idle_parameter_too():
     model, at = Stations([1.0, 1.0], 2.0), {"flow[1]": [0.5, 1.0, 3.0]}
-    with pytest.raises(jaxq.SolveError, match=r"index 2, flow\[1\] = 3. UNSTABLE"):
+    with pytest.raises(jaxq.SolveError, match=r"index 2 \(flow\[1\] = 3\). UNSTABLE"):
         jaxq.calibrate(model, "rate[0]", at, {"mean_number[0]": [1, 1, 1]})
     with pytest.warns(UserWarning, match=r"cannot determine rate\[1\]"):
         result = jaxq.calibrate(
