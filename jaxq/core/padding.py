@@ -62,15 +62,16 @@ def solve_masked(model: Model, method: str | None, options: Mapping[str, Any], s
 
 
 def solve_planned(model: Model, recipe: Recipe, arrays: Mapping[str, Any], sizes: Sizes) -> Any:
-    return _run_masked(model, dataclasses.replace(recipe, named=False), arrays, dict(sizes))
+    """The same for a plan that is made. The solver is traced once, however often its caller is."""
+    return _compiled(model, dataclasses.replace(recipe, named=False), arrays, dict(sizes))
 
 
-_run_masked = jit(
-    lambda model, recipe, arrays, sizes: run(
-        model, recipe, arrays, true_sizes(model, sizes), isolate=False
-    ),
-    static_argnums=1,
-)
+def run_masked(model: Model, recipe: Recipe, arrays: Mapping[str, Any], sizes: Sizes) -> Any:
+    """The same with no `jit` of its own, which is quicker for a caller that is traced once."""
+    return run(model, recipe, arrays, true_sizes(model, sizes), isolate=False)
+
+
+_compiled = jit(run_masked, static_argnums=1)
 
 
 def sizes_within(true: Model, padded: Model) -> dict[str, np.int32] | None:

@@ -74,6 +74,12 @@ class SensitivityResult:
             index, such as `"routing[0,1]"`, reads one entry.
         elasticity: The same for the percentage by which the metric moves for one per cent.
         status: The solution's `Status`.
+
+    Examples:
+        >>> import jaxq
+        >>> link = jaxq.Link(10, unicast=jaxq.Traffic(demand=[1], load=[5.0]))
+        >>> jaxq.sensitivity(link, "unicast_blocking[0]").ranked(1)[0].path
+        'unicast.load[0]'
     """
 
     metric: str

@@ -37,6 +37,11 @@ class Staffing:
         mean_wait: Of all callers, until they are answered or hang up.
         occupancy: The share of the time that `agents` are busy.
         abandonment: The share of callers who hang up.
+
+    Examples:
+        >>> import jaxq
+        >>> print(jaxq.staff([425, 100, 0], 1800, 600, service_level=0.75, within=60).agents)
+        [149  38   0]
     """
 
     load: np.ndarray

@@ -56,7 +56,7 @@ def unconstrain(
         >>> routing = [[0, 0.5, 0.5], [0, 0, 0], [0, 0, 0]]
         >>> z, build = jaxq.unconstrain(jaxq.Network([1, 0, 0], routing, 0.5), ["routing"])
         >>> print(build(z.at[0].add(1.0)).routing[0].round(3))
-        [0.    0.728 0.272]
+        [0.    0.731 0.269]
     """
     free = FreeParameters(model, paths)
 

@@ -23,19 +23,31 @@ def network(scv=1.0):
 )
 @pytest.mark.parametrize(
     ("scv", "how"),
-    [(1.0, {}), ([4.0, 0.1, 2.0], {}), pytest.param(0.5, RECURSION, marks=pytest.mark.slow)],
+    [
+        (1.0, {}),
+        ([4.0, 0.1, 2.0], {"method": "decomposition"}),
+        pytest.param(0.5, RECURSION, marks=pytest.mark.slow),
+    ],
     ids=["jackson", "coupled", "recursion"],
 )
 def test_equals_brute_force(scv, how, limits):
-    number = "average_number" if how else "mean_number"
+    number = "average_number" if how is RECURSION else "mean_number"
     tried = jaxq.sweep(network(scv), {"servers": EVERY}, [number, "utilization"], **how)
-    allowed = tried.ok & (limits.get("budget", np.inf) >= EVERY @ PRICE)
+    allowed = np.isin(tried.status, (jaxq.Status.OK, jaxq.Status.UNRELIABLE)) & (
+        limits.get("budget", np.inf) >= EVERY @ PRICE
+    )
     allowed &= (tried["utilization"] <= limits.get("at_most", {}).get("utilization", 1)).all(1)
     costs = np.where(allowed, tried[number] @ HOLDING + EVERY @ PRICE, np.inf)
     result = jaxq.allocate_servers(network(scv), HOLDING, PRICE, 7, **limits, **how)
     assert result.servers.tolist() == EVERY[costs.argmin()].tolist()
     close(result.cost, costs.min(), 1e-10)
-    assert result.solution.ok
+    assert result.solution.status == tried.status[costs.argmin()]
+
+
+def test_an_unreliable_answer_is_refused_unless_the_method_is_named():
+    with pytest.raises(jaxq.SolveError, match=r"UNRELIABLE.*method='decomposition'") as caught:
+        jaxq.allocate_servers(network([4.0, 0.1, 2.0]), HOLDING, PRICE, 7)
+    assert not isinstance(caught.value, jaxq.InfeasibleError)
 
 
 def test_speeds_are_tuned_with_the_counts():

@@ -85,6 +85,7 @@ def test_a_cluster_gives_the_local_result_though_a_worker_is_killed(tmp_path, mo
         same(remote[name], local[name])
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_resumes_to_the_same_result(tmp_path, saves):
     code = f"""
 renames, rename = iter(range(99)), os.replace

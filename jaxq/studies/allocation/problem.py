@@ -12,7 +12,7 @@ from jaxq.core.arrays import float_dtype, is_traced
 from jaxq.core.checks import Requirement
 from jaxq.core.fields import Real
 from jaxq.core.model import Recipe, plan
-from jaxq.core.padding import solve_planned
+from jaxq.core.padding import run_masked
 from jaxq.core.paths import NAME, resolve
 from jaxq.core.solution import metric_fields
 from jaxq.core.status import Status
@@ -113,7 +113,7 @@ class _Metrics:
         network, arrays, around = shared
         if around is not None:
             return isolated_metrics(network, self.recipe, arrays, around, *point)
-        solution = solve_planned(equipped(network, *point), self.recipe, arrays, {})
+        solution = run_masked(equipped(network, *point), self.recipe, arrays, {})
         # The search compares unreliable numbers too, so that its answer can be refused for them.
         unreliable = solution.status[None] == Status.UNRELIABLE
         flags = {"usable": solution.ok | unreliable, "unreliable": unreliable}

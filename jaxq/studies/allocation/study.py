@@ -35,6 +35,12 @@ class Allocation:
         optimal: Whether no allocation can cost less. If not, it is the best that a search found.
         model: The network with these servers and speeds.
         solution: Its solution.
+
+    Examples:
+        >>> import jaxq
+        >>> line = jaxq.Network([4, 0], routing=[[0, 1], [0, 0]], mean_service=[0.6, 0.2])
+        >>> jaxq.allocate_servers(line, 5, server_cost=[2, 3], max_servers=10).spent
+        14.0
     """
 
     servers: Int[np.ndarray, " nodes"]

@@ -56,6 +56,13 @@ class DimensionResult:
         readings: Each bound beside the value that its metric reached.
         note: What lies beyond the edge, in words.
         trials: The number of values tried.
+
+    Examples:
+        >>> import jaxq
+        >>> queue = jaxq.MultiServerQueue(arrival_rate=4.0, mean_service=1.0, servers=5)
+        >>> result = jaxq.dimension(queue, "servers", at_most={"mean_wait": 0.1})
+        >>> result.value, result.edge, result.binding
+        (7, 'least', 'mean_wait')
     """
 
     path: str

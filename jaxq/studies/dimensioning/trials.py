@@ -30,6 +30,15 @@ class NoAnswerError(InfeasibleError):
     Attributes:
         nearest: The value that came closest, if any could be solved.
         readings: Each bound beside the value that its metric reached there.
+
+    Examples:
+        >>> import jaxq
+        >>> queue = jaxq.MultiServerQueue(arrival_rate=4.0, mean_service=1.0, servers=5)
+        >>> try:
+        ...     jaxq.dimension(queue, "servers", {"mean_wait": 0.1}, between=(1, 6))
+        ... except jaxq.NoAnswerError as error:
+        ...     print(error.nearest)
+        6.0
     """
 
     nearest: float | None = None

@@ -57,6 +57,14 @@ class Frontier:
         feasible: Whether each point meets every bound.
         message: What went wrong at the other points, in words.
         points: Each point's own result, or `None` where it was refused.
+
+    Examples:
+        >>> import jaxq
+        >>> queue = jaxq.MultiServerQueue(arrival_rate=4.0, mean_service=1.0, servers=5)
+        >>> waits, ranges = {"mean_wait": [1.0, 0.1, 0.01]}, {"servers": (1, 20)}
+        >>> curve = jaxq.frontier(queue, lambda m, s: m.servers, ranges, waits, integer=["servers"])
+        >>> curve.values["servers"]
+        array([5, 7, 9])
     """
 
     bounds: Mapping[str, np.ndarray]

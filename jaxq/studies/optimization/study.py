@@ -75,6 +75,14 @@ class OptimizeResult:
         evaluations: The number of solves.
         multipliers: For each bounded metric, the cost saved for a unit of slack in its bound, with
             the counts held. It is 0 for a bound that does not bind, and NaN unless `converged`.
+
+    Examples:
+        >>> import jaxq
+        >>> queue = jaxq.MultiServerQueue(arrival_rate=4.0, mean_service=1.0, servers=5)
+        >>> def cost(model, solution):
+        ...     return 2 * model.servers + 5 * solution.mean_number
+        >>> jaxq.optimize(queue, cost, {"servers": (1, 20)}, integer=["servers"]).converged
+        True
     """
 
     values: Mapping[str, Any]

@@ -57,6 +57,13 @@ class SweepResult:
         status: The `Status` of each point.
         paired: Whether the paths share one axis.
         units: The unit of each path and metric that has one.
+
+    Examples:
+        >>> import jaxq
+        >>> queue = jaxq.MultiServerQueue(arrival_rate=4.0, mean_service=1.0, servers=5)
+        >>> result = jaxq.sweep(queue, {"servers": [2, 8]}, ["utilization"])
+        >>> print(result.ok, result["utilization"][1])
+        [False  True] 0.5
     """
 
     axes: dict[str, np.ndarray]

@@ -18,7 +18,7 @@ from jaxq.core.fields import Real
 from jaxq.core.files import FileName
 from jaxq.core.metrics import Metric, MetricLike
 from jaxq.core.model import Model, Recipe, plan, split_options
-from jaxq.core.padding import chosen_method, solve_masked, solve_planned
+from jaxq.core.padding import chosen_method, run_masked, solve_planned
 from jaxq.core.paths import replace, resolve
 from jaxq.core.solution import Solution, metric_fields
 from jaxq.core.status import has_numbers
@@ -152,7 +152,7 @@ def _evaluator(group: Group, program: "Program", options: Values, chunk_size: An
     method = chosen_method(sample, group.method if group.method in sample.methods else None)
     footprint = max(sample._footprint(method), sum(x.nbytes for x in jax.tree.leaves(point)))
     footprint = int(footprint) * (3 if program.gradients else 1)
-    retrace = model is None or any(callable(metric.source) for _, metric in program.metrics)
+    retrace = program.calls_user_code
     return Evaluator(program, (model, arrays), point, group.size, footprint, chunk_size, retrace)
 
 
@@ -229,17 +229,20 @@ class Program:
     options: tuple[tuple[str, Any], ...] = ()
     recipe: Recipe | None = None
 
+    @property
+    def calls_user_code(self) -> bool:
+        return self.build is not None or any(callable(m.source) for _, m in self.metrics)
+
     def __call__(self, shared: tuple[Any, Values], inputs: tuple[Values, Values, Values]) -> Answer:
         """Solve one point. `shared` is the model and array options; `inputs` is from its group."""
         arguments, leaves, sizes = inputs
 
         def solve(offsets: Values) -> tuple[tuple[Array, ...], Answer]:
             model = self._model(shared[0], arguments, leaves, offsets)
-            if self.recipe is None:
-                options = {**dict(self.options), **shared[1]}
-                solution = solve_masked(model, self.method, options, sizes)
-            else:
-                solution = solve_planned(model, self.recipe, shared[1], sizes)
+            options = {**dict(self.options), **shared[1]}
+            planned = (self.recipe, shared[1]) if self.recipe else plan(model, self.method, options)
+            solver = solve_planned if self.gradients or self.calls_user_code else run_masked
+            solution = solver(model, planned[0], planned[1], sizes)
             answer = self._read(solution)
             return answer.arrays, answer
 

@@ -7,7 +7,6 @@ covariance is the linearised one, the inverse of J'J for the Jacobian J of the w
 import collections
 import dataclasses
 import functools
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -16,23 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import optimize, special
 
-from jaxq.core.arrays import float_dtype, is_traced
-from jaxq.core.checks import whole_number
-from jaxq.core.extras import require
-from jaxq.core.fields import Count, Numbers, Real
-from jaxq.core.figures import save_figure
-from jaxq.core.files import FileName
-from jaxq.core.metrics import Metric, MetricLike
-from jaxq.core.model import Model
-from jaxq.core.paths import replace, resolve, subscript
+from jaxq.core.arrays import float_dtype
+from jaxq.core.metrics import Metric
+from jaxq.core.paths import replace, resolve
 from jaxq.core.status import SolveError, Status
-from jaxq.core.text import brief, number, table
+from jaxq.core.text import number
 from jaxq.numerics.tolerances import epsilon, half_digits, iteration_tolerance, tiny
+from jaxq.studies.calibration.result import Arrays, Calibration, entry_names, flatten, unflatten
 from jaxq.studies.evaluator import Evaluator
 from jaxq.studies.family import TRACING_ERRORS, Family, Padded, explain, scales_last, unreliable
 from jaxq.studies.unconstrained import FreeParameters
-
-Arrays = dict[str, np.ndarray]
 
 REWEIGHTINGS = 3
 """Fits after the first, each weighing every metric by the spread of its own residuals."""
@@ -42,267 +34,8 @@ MISFIT = 1e-3
 """The chance below which the residuals are said to be too large for `sigma`."""
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Calibration:
-    """What `calibrate` returns. It prints as a table.
-
-    Attributes:
-        values: The estimate of each free parameter, by path.
-        standard_error: Its standard error; infinite if the data do not determine it.
-        covariance: A matrix over the entries of all the parameters, in the order of `names`.
-        model: The model with the estimates.
-        at: The settings of the measurements, by path.
-        observed: The measurements, by metric.
-        fitted: The model's value for each measurement.
-        sigma: The standard deviation of each measurement, as given or from the residuals.
-        converged: Whether the search ended at a minimum.
-        unidentifiable: The names of the entries that the data do not determine.
-        message: What to know before using the estimates, in words.
-    """
-
-    values: Mapping[str, Any]
-    standard_error: Mapping[str, Any]
-    covariance: np.ndarray
-    model: Model
-    at: Mapping[str, np.ndarray]
-    observed: Mapping[str, np.ndarray]
-    fitted: Mapping[str, np.ndarray]
-    sigma: Mapping[str, np.ndarray]
-    converged: bool
-    unidentifiable: tuple[str, ...]
-    message: str
-    _factor: np.ndarray
-    _freedom: float
-
-    @property
-    def names(self) -> list[str]:
-        """The path of each entry of the parameters."""
-        return _entry_names(self.values)
-
-    @property
-    def residuals(self) -> Arrays:
-        """Each measurement less its fitted value, by metric."""
-        return {name: self.observed[name] - fitted for name, fitted in self.fitted.items()}
-
-    def interval(self, confidence: float = 0.95) -> dict[str, tuple[Any, Any]]:
-        """The ends of a confidence interval for each parameter; Student's without `sigma`."""
-        if not 0 < confidence < 1:
-            raise ValueError(f"confidence must be between 0 and 1; got {brief(confidence)}")
-        reach = special.stdtrit(np.clip(self._freedom, 1, 1e12), (1 + confidence) / 2)
-        errors = self.standard_error
-        return {p: (x - reach * errors[p], x + reach * errors[p]) for p, x in self.values.items()}
-
-    def sample(self, key: jax.Array | int, n: int) -> Arrays:
-        """`n` draws of the parameters by path, as `dimension` takes them in `over`.
-
-        They come from the normal law of the estimates, cut to the range that each field allows.
-        `key` is a JAX random key, or a seed.
-        """
-        if not np.isfinite(self.covariance).all():
-            raise SolveError(
-                f"the estimates have no finite covariance to draw from. {self.message}"
-            )
-        n = whole_number("n", n, 1, 10**8)
-        seed = key if isinstance(key, int | np.integer) else np.asarray(jax.random.key_data(key))
-        random, centre, kept = np.random.default_rng(seed), _flat(self.values), []
-        paths = [resolve(self.model, name) for name in self.names]
-        specs: list[Any] = [Real() if path.scale else path.spec for path in paths]
-        low, high = np.array([(spec.low, spec.high) for spec in specs]).T
-        signed = np.array([spec.tie is not None for spec in specs])
-        for _ in range(1000):
-            draws = centre + random.normal(size=(n, self._factor.shape[1])) @ self._factor.T
-            valid = (draws >= low) & (draws <= high) & ~(signed & (draws * centre < 0))
-            kept.append(draws[valid.all(axis=1)])
-            if sum(map(len, kept)) >= n:
-                return _split(np.concatenate(kept)[:n], self.values)
-        raise SolveError("the estimates are so uncertain that nearly every draw is out of range")
-
-    def plot(self, path: FileName | None = None) -> np.ndarray:
-        """Draw each metric's fit above its residuals, save it to `path`, and return the axes."""
-        module, maker = ("pyplot", "figure") if path is None else ("figure", "Figure")
-        make, count = getattr(require(f"matplotlib.{module}", "plot"), maker), len(self.fitted)
-        figure = make(figsize=(1 + 5.5 * count, 6), layout="constrained")
-        axes = figure.subplots(2, count, sharex=True, squeeze=False, height_ratios=(2, 1))
-        varied = {n: x for n, x in self.at.items() if (x != x[0]).any()}
-        label, x = "measurement", np.arange(len(next(iter(self.fitted.values()))))
-        if len(varied) == 1 and (only := next(iter(varied.items())))[1].ndim == 1:
-            label, x = only
-        order = np.argsort(x, kind="stable")
-        for (name, fitted), top, bottom in zip(self.fitted.items(), *axes, strict=True):
-            for rank, index in enumerate(np.ndindex(fitted.shape[1:])):
-                seen, fit, sigma = (
-                    array[order][:, *index]
-                    for array in (self.observed[name], fitted, self.sigma[name])
-                )
-                style, entry = {"color": f"C{rank}", "markersize": 4}, subscript(index)
-                top.errorbar(x[order], seen, sigma, fmt="o", label=f"measured {entry}", **style)
-                top.plot(
-                    x[order],
-                    fit,
-                    "x" if label == "measurement" else "-",
-                    label=f"fitted {entry}",
-                    **style,
-                )
-                bottom.plot(x[order], (seen - fit) / sigma, "o", **style)
-            top.set(ylabel=name)
-            top.legend(fontsize="small")
-            bottom.axhline(0, color="black", linewidth=0.8)
-            bottom.set(xlabel=label, ylabel="residual / sigma")
-        if path is not None:
-            save_figure(figure, path)
-        return axes
-
-    def to_dict(self) -> dict[str, Any]:
-        """The result as plain Python numbers, lists and dicts."""
-        names = "values standard_error names covariance at observed fitted sigma converged"
-        found = {
-            name: getattr(self, name) for name in (*names.split(), "unidentifiable", "message")
-        }
-        return {
-            name: jax.tree.map(lambda x: np.asarray(x).tolist(), x) for name, x in found.items()
-        }
-
-    def __repr__(self) -> str:
-        ends = ({p: pair[side] for p, pair in self.interval().items()} for side in (0, 1))
-        spans = (f"{number(a)} to {number(b)}" for a, b in zip(*map(_flat, ends), strict=True))
-        rows = zip(self.names, _flat(self.values), _flat(self.standard_error), spans, strict=True)
-        shown = table(("parameter", "value", "standard error", "95% interval"), rows)
-        count = np.isfinite(_flat(self.observed)).sum()
-        return f"Calibrated to {count:,} measurement{'s' * int(count > 1)}\n{shown}\n{self.message}"
-
-
-def calibrate(
-    model: Model,
-    free: str | Iterable[str],
-    at: Mapping[str, Numbers] | None = None,
-    observed: Mapping[Any, Numbers] | None = None,
-    sigma: Numbers | Mapping[MetricLike, Numbers] | None = None,
-    *,
-    method: str | None = None,
-    options: Mapping[str, Any] | None = None,
-) -> Calibration:
-    """Estimate some parameters of a model from metrics that were measured at several settings.
-
-    Args:
-        model: Any model. Its values at `free` are where the search starts; zeros stay zero.
-        free: The paths of the floating-point parameters to estimate.
-        at: For each path, its value at each measurement. It may be a vector or a static count.
-        observed: For each metric, its measured value at each setting. NaN marks a missing one.
-        sigma: The standard deviation of the measurements: a number or an array, or a dict of them
-            by metric. Without it, each metric's is estimated from its residuals.
-        method: The method of `solve`.
-        options: The options of `solve`.
-
-    Returns:
-        The estimates, with their standard errors and covariance. A parameter that the data do not
-        determine has an infinite standard error, and a warning names it.
-
-    Raises:
-        ValueError: An argument is not valid, or there are fewer measurements than unknowns.
-        SolveError: Some setting is unstable by the other measurements, cannot be solved at any
-            parameters tried, or is `UNRELIABLE` by a method that was not named.
-
-    Examples:
-        >>> import jaxq
-        >>> queue = jaxq.MultiServerQueue(arrival_rate=1.0, mean_service=0.1, servers=1)
-        >>> at, waits = {"arrival_rate": [0.4, 1.0, 1.6]}, {"mean_wait": [0.13, 0.49, 2.01]}
-        >>> fit = jaxq.calibrate(queue, ["mean_service"], at, waits)
-        >>> print(f"{fit.values['mean_service']:.3f}")
-        0.500
-    """
-    if not isinstance(model, Model):
-        raise ValueError(f"model must be a jaxq model; got {brief(model)}")
-    parameters = FreeParameters(model, free)
-    for path, entries in zip(parameters.paths, parameters.entries, strict=True):
-        if not len(entries):
-            raise ValueError(
-                f"{path.text!r} is at the end of its range; start it at a value inside"
-            )
-    settings, metrics, measured = _measurements(model, at, observed)
-    names = scales_last([*(path.text for path in parameters.paths), *settings])
-    if len(set(names)) < len(names):
-        raise ValueError("a path may be in free or in at, and only once")
-    deviations = None if sigma is None else _deviations(sigma, metrics, measured)
-    fit = _Fit(Family.of(model, names, method, options), parameters, settings, metrics, measured)
-    result = fit.run(deviations)
-    if result.unidentifiable or not result.converged or not fit.present.all():
-        warnings.warn(result.message, stacklevel=2)
-    return result
-
-
-def _numbers(name: str, given: Any) -> np.ndarray:
-    if is_traced(given):
-        raise ValueError("calibrate searches on the host, so it cannot run under jit, vmap or grad")
-    try:
-        return np.array(given, float)
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"{name} must be a rectangular array of numbers; got {brief(given)}"
-        ) from None
-
-
-def _measurements(model: Model, at: Any, observed: Any) -> tuple[Arrays, dict[str, Metric], Arrays]:
-    """The settings, the metrics and their values, each with a first axis of measurements."""
-    if not isinstance(observed, Mapping) or not observed:
-        raise ValueError(f"observed must be a dict of metric: values; got {brief(observed)}")
-    if not isinstance(at := {} if at is None else at, Mapping):
-        raise ValueError(f"at must be a dict of path: values; got {brief(at)}")
-    metrics: dict[str, Metric] = {}
-    for metric in map(Metric, observed):
-        metrics[metric.name + f"_{len(metrics) + 1}" * (metric.name in metrics)] = metric
-    measured = {n: np.atleast_1d(_numbers(n, observed[m.source])) for n, m in metrics.items()}
-    settings = {name: np.atleast_1d(_numbers(name, given)) for name, given in at.items()}
-    lengths = [(name, len(array)) for name, array in (*settings.items(), *measured.items())]
-    if len({length for _, length in lengths}) > 1:
-        listed = ", ".join(f"{name} has {length}" for name, length in lengths)
-        raise ValueError(f"at and observed need one value for each measurement; {listed}")
-    for name, array in settings.items():
-        if not isinstance(resolve(model, name).spec, Real | Count):
-            raise ValueError(f"at: {name!r} is not a number or an array of numbers")
-        if np.isnan(array).any():
-            raise ValueError(f"at: {name} is missing at index {np.argwhere(np.isnan(array))[0, 0]}")
-    for name, array in measured.items():
-        if np.isinf(array).any():
-            raise ValueError(
-                f"{name} is infinite at index {np.argwhere(np.isinf(array))[0, 0]}. An unstable "
-                "system has no steady state to fit: leave that measurement out."
-            )
-    return settings, metrics, measured
-
-
-def _deviations(sigma: Any, metrics: Mapping[str, Metric], measured: Arrays) -> np.ndarray:
-    found = {}
-    for name, array in measured.items():
-        given = sigma.get(metrics[name].source) if isinstance(sigma, Mapping) else sigma
-        if given is None:
-            raise ValueError(f"sigma must be given for every metric or for none; {name} has none")
-        own = _numbers("sigma", given)
-        if own.shape not in (array.shape[: own.ndim], array.shape[1:]):
-            raise ValueError(f"sigma has shape {own.shape}, and {name} has shape {array.shape}")
-        spread = (1,) * (array.ndim - own.ndim) * (own.shape == array.shape[: own.ndim])
-        found[name] = np.broadcast_to(own.reshape(own.shape + spread), array.shape)
-        if not (((found[name] > 0) & (found[name] < np.inf)) | np.isnan(array)).all():
-            raise ValueError(f"sigma of {name} must be finite and positive; got {number(own)}")
-    return _flat(found)
-
-
-def _flat(arrays: Mapping[str, Any]) -> np.ndarray:
-    return np.concatenate([np.ravel(array) for array in arrays.values()])
-
-
-def _split(flat: np.ndarray, like: Mapping[str, Any]) -> dict[str, Any]:
-    """The inverse of `_flat` along the last axis."""
-    parts = np.split(flat, np.cumsum([np.size(x) for x in like.values()])[:-1], axis=-1)
-    pairs = zip(like.items(), parts, strict=True)
-    return {name: part.reshape(flat.shape[:-1] + np.shape(x))[()] for (name, x), part in pairs}
-
-
-def _entry_names(values: Mapping[str, Any]) -> list[str]:
-    return [path + subscript(i) for path, x in values.items() for i in np.ndindex(np.shape(x))]
-
-
 @dataclasses.dataclass(eq=False)
-class _Fit:
+class Fit:
     """One least-squares problem, in the free coordinates `z` of `FreeParameters`."""
 
     family: Family
@@ -313,15 +46,15 @@ class _Fit:
 
     def __post_init__(self) -> None:
         self.count = len(next(iter(self.measured.values())))
-        self.present = ~np.isnan(_flat(self.measured))
-        self.target = _flat(self.measured)[self.present]
+        self.present = ~np.isnan(flatten(self.measured))
+        self.target = flatten(self.measured)[self.present]
         self.used = np.any(
             [~np.isnan(x).reshape(self.count, -1).all(1) for x in self.measured.values()], 0
         )
         if not self.present.any():
             raise ValueError("there are no measurements: every one is missing")
         rows = {n: np.indices(x.shape)[0] for n, x in self.measured.items()}
-        self.rows, self.left_out = _flat(rows)[self.present], np.zeros(self.count, bool)
+        self.rows, self.left_out = flatten(rows)[self.present], np.zeros(self.count, bool)
         self.static = [n for n in self.settings if resolve(self.parameters.model, n).static]
         try:
             self.batches = self._batches(pad=True)
@@ -501,8 +234,8 @@ class _Fit:
         fitted, slopes, _ = self._predict(z.tobytes())
         values, residuals = self.parameters.values(z), self._errors(z) / scale
         moves = _parameter_slopes(self.parameters, z)
-        sizes = abs(_flat(self.parameters.values(0 * z)))
-        sizes = np.maximum(sizes, abs(_flat(values)))
+        sizes = abs(flatten(self.parameters.values(0 * z)))
+        sizes = np.maximum(sizes, abs(flatten(values)))
         reference = float(np.linalg.norm(fitted[self.present] / scale))
         factor, lost, unknowns = _covariance_factor(
             slopes / scale[:, None], moves, sizes, reference
@@ -518,7 +251,7 @@ class _Fit:
         vague = lost | np.isnan(spread)
         covariance[vague[:, None] | vague] = np.nan
         covariance[vague, vague] = np.inf
-        names = tuple(np.array(_entry_names(values))[lost].tolist())
+        names = tuple(np.array(entry_names(values))[lost].tolist())
         # A search that an unstable setting has stopped is at no minimum.
         blocked = not np.isfinite(
             self._errors(z - 1e-4 * _unit(slopes.T @ (residuals / scale)))
@@ -529,13 +262,13 @@ class _Fit:
         notes = self._notes(names, converged, known, squares, freedom)
         return Calibration(
             values=values,
-            standard_error=_split(np.sqrt(np.diag(covariance)), values),
+            standard_error=unflatten(np.sqrt(np.diag(covariance)), values),
             covariance=covariance,
             model=replace(self.parameters.model, self.parameters.changes(z)),  # type: ignore[arg-type]
             at=self.settings,
             observed=self.measured,
-            fitted=_split(fitted, self.measured),
-            sigma=_split(deviations, self.measured),
+            fitted=unflatten(fitted, self.measured),
+            sigma=unflatten(deviations, self.measured),
             converged=converged,
             unidentifiable=names,
             message=" ".join(notes),
