@@ -62,7 +62,7 @@ class SweepResult:
         >>> import jaxq
         >>> queue = jaxq.MultiServerQueue(arrival_rate=4.0, mean_service=1.0, servers=5)
         >>> result = jaxq.sweep(queue, {"servers": [2, 8]}, ["utilization"])
-        >>> print(result.ok, result["utilization"][1])
+        >>> print(result.ok, result["utilization"][1].round(3))
         [False  True] 0.5
     """
 
