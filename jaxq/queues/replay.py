@@ -15,8 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxq.core.arrays import broadcasting
-from jaxq.numerics.xla import fused
-from jaxq.queues.replay_derivatives import moving_like, sum_over_ancestors
+from jaxq.queues.replay_derivatives import in_one_kernel, moving_like, sum_over_ancestors
 
 REFUSED = -1.0
 """In place of the wait of a customer who finds the room full."""
@@ -76,12 +75,6 @@ def offered_waits(log: Log, servers: Array, room: Array | None, tie: Array) -> C
     return in_one_kernel(_recursion, *lax.stop_gradient((log, servers, room, tie)))
 
 
-def in_one_kernel(function: Any, *arguments: Any) -> Any:
-    """`function(*arguments)` by `xla.fused`, for arguments that are trees of arrays."""
-    leaves, structure = jax.tree.flatten(arguments)
-    return fused(lambda *flat: function(*jax.tree.unflatten(structure, flat)))(*leaves)
-
-
 def _recursion(log: Log, servers: Array, room: Array | None, tie: Any) -> Customers:
     def arrive(state: tuple[Array, Array | None], customer: Log) -> tuple[Any, Array]:
         free, room = jax.tree.map(lambda times: times - customer.gaps, state)
@@ -102,7 +95,7 @@ def _unbounded_waits(gaps: Customers, durations: Customers, servers: Array) -> C
 @broadcasting
 def _unbounded_waits_jvp(primals: Any, tangents: Any) -> Any:
     """A customer who waits starts when the one before at the same server ends."""
-    waits, before = fused(_waits_and_predecessors)(*lax.stop_gradient(primals))
+    waits, before = in_one_kernel(_waits_and_predecessors, *lax.stop_gradient(primals))
 
     def along_path(gaps: Customers, durations: Customers) -> Customers:
         times = jnp.cumsum(gaps)

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxq.numerics.dense import one_at_a_time
 from jaxq.numerics.directional import directional
 from jaxq.numerics.xla import fused
 
@@ -27,12 +28,13 @@ def sum_over_ancestors(
     return lax.custom_linear_solve(
         lambda x: x - jnp.append(x, 0.0)[places],
         terms,
-        lambda _, x: fused(_from_parents)(places, x),
-        lambda _, x: fused(_to_parents)(places, x),
+        lambda _, x: one_at_a_time(_from_parents, places, x),
+        lambda _, x: one_at_a_time(_to_parents, places, x),
     )
 
 
-# Both loops write first and read afterwards, so that XLA updates the array in place.
+# Both loops write first and read afterwards, so that XLA updates the array in place. They are
+# small enough that it makes each one kernel by itself.
 def _from_parents(places: Array, terms: Array) -> Array:
     def step(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         sums = put(state[0], i, state[1])
@@ -49,6 +51,17 @@ def _to_parents(places: Array, terms: Array) -> Array:
 
     start = jnp.append(terms, 0.0)
     return lax.fori_loop(0, len(terms), step, (start, take(start, places[-1]) + terms[-1]))[0][:-1]
+
+
+def in_one_kernel(loop: Any, *arguments: Any) -> Any:
+    """`loop(*arguments)` by `xla.fused`, for trees of arrays. The first has an entry for each step.
+
+    XLA aborts on an argument that is not used, as may happen when it unrolls a very short loop.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    if len(leaves[0]) < 4:
+        return loop(*arguments)
+    return fused(lambda *flat: loop(*jax.tree.unflatten(structure, flat)))(*leaves)
 
 
 def take(array: Array, index: Any) -> Array:

@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxq.core.solution import metric, state
-from jaxq.core.status import ADVICE, Status, has_numbers
+from jaxq.core.status import ADVICE, Status
 from jaxq.numerics.erlang import is_overloaded
 from jaxq.numerics.tolerances import iteration_tolerance
 from jaxq.processes.arrivals import ArrivalProcess
@@ -40,6 +40,7 @@ from jaxq.queues.simulation_runs import (
     REPLICATIONS,
     key_of,
     layout,
+    readable_errors,
     sectioning_error,
     simulation_options,
 )
@@ -131,12 +132,6 @@ class StandardErrors(SimulatedSolution):
     def _finished(self, error: Array) -> Array:
         error = without_derivative(error, self._change)
         return jnp.where(self.status == Status.UNSTABLE, 0.0, error)
-
-
-def readable_errors(errors: Mapping[str, Array], status: Array) -> dict[str, Array]:
-    """Standard errors as a status, or a batch of them, allows: NaN after a failure."""
-    readable = has_numbers(status)
-    return {name: jnp.where(readable.T, error.T, jnp.nan).T for name, error in errors.items()}
 
 
 def simulation_footprint() -> int:

@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from jaxq.core.arrays import is_traced
 from jaxq.core.checks import whole_number, within_limit
+from jaxq.core.status import has_numbers
 from jaxq.numerics.tolerances import rounding_tolerance
 from jaxq.queues.simulation_checks import WARM_UP
 
@@ -68,3 +69,9 @@ def sectioning_error(by_group: Array, overall: Array) -> Array:
     variance = ((by_group - overall) ** 2).mean(axis=0) / (len(by_group) - 1)
     error = jnp.maximum(jnp.sqrt(variance), rounding_tolerance() * abs(overall))
     return jnp.where(jnp.isinf(overall), 0.0, error)
+
+
+def readable_errors(errors: Mapping[str, Array], status: Array) -> dict[str, Array]:
+    """Standard errors as a status, or a batch of them, allows: NaN after a failure."""
+    readable = has_numbers(status)
+    return {name: jnp.where(readable.T, error.T, jnp.nan).T for name, error in errors.items()}

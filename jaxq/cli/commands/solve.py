@@ -12,7 +12,7 @@ import jaxq
 from jaxq.cli import flags
 from jaxq.cli.deferred import charts, inputs, np, tables, wording
 from jaxq.cli.output import Report, Rows
-from jaxq.core.status import SolveError, Status
+from jaxq.core.status import SolveError, Status, has_numbers
 
 USAGE = "MODEL"
 HELP = """\
@@ -25,6 +25,7 @@ examples:
   jaxq solve queue.toml --set 'service=Deterministic(mean=1)' --json
   jaxq solve tandem.toml --compare --plot methods.png
   jaxq solve network.toml --method recursion --option steps=200
+  jaxq solve network.toml --method simulation --option seed=1
 """
 
 
@@ -69,6 +70,8 @@ def _compare(
             refusals[method] = f"{method} is refused: {error}"
     if not solutions:
         raise ValueError(" ".join(refusals.values()))
+    if only is None and next(iter(solutions)) != "simulation":
+        _drop_failed_simulation(solutions, refusals)
     named = [*list(solutions)[1:], only or ""]
     if "auto" in model.methods and only is None:  # Its exact method covers only some models.
         for method in list(refusals):
@@ -76,10 +79,22 @@ def _compare(
     return Compared(model, solutions, names, named, tuple(refusals.values()))
 
 
+def _drop_failed_simulation(solutions: dict[str, Any], refusals: dict[str, str]) -> None:
+    """A simulation that nobody asked for is a second opinion: without it the others still stand."""
+    if "simulation" in refusals:
+        warnings.warn(refusals.pop("simulation"), stacklevel=1)
+    elif "simulation" in solutions and not has_numbers(solutions["simulation"].status):
+        try:
+            solutions.pop("simulation").check()
+        except SolveError as error:
+            warnings.warn(f"simulation is left out: {error}", stacklevel=1)
+
+
 @dataclasses.dataclass
 class Solved(Report):
     """`found[metric][method]` holds the metrics that were `asked` for, or else all the fields.
 
+    `spread[metric][method]` holds their standard errors, for a method that has them.
     The methods in `named` were asked for, so it is no failure if they are UNRELIABLE.
     """
 
@@ -94,12 +109,16 @@ class Solved(Report):
         from jaxq.core.solution import metric_infos
 
         self.found: dict[str, dict[str, np.ndarray]] = {name: {} for name in self.asked}
+        self.spread: dict[str, dict[str, np.ndarray]] = {}
         self.units: dict[str, str] = {}
         self.sized: list[str] = []
         for method, solution in self.solutions.items():
+            errors = getattr(solution, "standard_error", None)
             for name in self._offered(solution):
                 metric = Metric(name)
                 self.found.setdefault(name, {})[method] = np.asarray(metric(solution))
+                if errors is not None:
+                    self.spread.setdefault(name, {})[method] = np.asarray(metric(errors))
                 self.units[name] = metric.unit(solution)
                 info = metric_infos(type(solution)).get(name.partition("(")[0])
                 self.sized += [name] if info and info.sized else []
@@ -146,9 +165,17 @@ class Solved(Report):
         by_shape: dict[tuple[Any, ...], dict[str, np.ndarray]] = {(): {}}
         for name, by in self._shown().items():
             by_shape.setdefault(self._axes(name), {})[name] = _first(by)
-        rows = [(name, value, self.units[name]) for name, value in by_shape.pop(()).items()]
-        parts = [self._title()] + [wording.table(("metric", "value", "unit"), rows)] * bool(rows)
-        parts += [self._arrays(axes, arrays) for axes, arrays in by_shape.items()]
+        errors = {name: _two_digits(_first(by)) for name, by in self.spread.items()}
+        rows = [
+            (name, value, *([errors[name]] if errors else []), self.units[name])
+            for name, value in by_shape.pop(()).items()
+        ]
+        header = "metric", "value", *["standard error"] * bool(errors), "unit"
+        parts = [self._title()] + [wording.table(header, rows)] * bool(rows)
+        for axes, arrays in by_shape.items():
+            parts.append(self._arrays(axes, arrays))
+            if errors:
+                parts += ["Standard errors:", self._arrays(axes, {n: errors[n] for n in arrays})]
         names = metric_names(_first(self.solutions))
         more = [name for name in names if name not in self.found or name in self.sized]
         if not self.asked and (more := [name for name in more if name not in self._shown()]):
@@ -180,13 +207,19 @@ class Solved(Report):
         return tables.excerpt(int(np.prod(shape)), columns, self.units)
 
     def data(self) -> dict[str, Any]:
-        return {name: _first(by) for name, by in self.found.items()}
+        values = {name: _first(by) for name, by in self.found.items()}
+        errors = {name: _first(by) for name, by in self.spread.items()}
+        return values | ({"standard_error": errors} if errors else {})
 
     def rows(self) -> Rows:
-        return ("metric", "value", "unit"), (
-            (label, array[index].item(), self.units[name])
-            for name, array in self.data().items()
-            for label, index in tables.entries(name, array)
+        def row(name: str, label: str, index: tuple[int, ...]) -> tuple[Any, ...]:
+            errors = (error[index].item() for error in self.spread.get(name, {}).values())
+            return label, _first(self.found[name])[index].item(), self.units[name], *errors
+
+        return ("metric", "value", "unit", *["standard_error"] * bool(self.spread)), (
+            row(name, *entry)
+            for name, by in self.found.items()
+            for entry in tables.entries(name, _first(by))
         )
 
     def plot(self, path: str) -> None:
@@ -197,7 +230,7 @@ class Solved(Report):
 
 
 class Compared(Solved):
-    """The first method is the most accurate, and the others' errors are relative to it."""
+    """The first method is the default, and the others' errors are relative to it."""
 
     def _errors(self, name: str) -> dict[str, np.ndarray]:
         reference, by = next(iter(self.solutions)), self.found[name]
@@ -235,10 +268,21 @@ class Compared(Solved):
         note = f"Errors are relative to {next(iter(self.solutions))}."
         if len({*self.saved.methods} - {"auto"}) <= 1:
             note = "This model has no other method."
+        for method in {method for by in self.spread.values() for method in by}:
+            note += f" The standard errors of {method} are at most {self._widest(method):.2%}."
         return f"{self._title()}\n\n{tables.readable(columns, {})}\n\n{note}"
 
+    def _widest(self, method: str) -> float:
+        """The largest standard error of a method, as a share of its metric."""
+        pairs = [(by[method], self.found[name][method]) for name, by in self.spread.items()]
+        return max(np.max(e / np.where(x > 0, x, np.inf), initial=0) for e, x in pairs)
+
     def data(self) -> dict[str, Any]:
-        return {n: {**by, "relative_error": self._errors(n)} for n, by in self.found.items()}
+        errors = {name: {"standard_error": by} for name, by in self.spread.items()}
+        return {
+            name: {**by, "relative_error": self._errors(name), **errors.get(name, {})}
+            for name, by in self.found.items()
+        }
 
     def rows(self) -> Rows:
         titles = (title for title, _, _ in self._columns())
@@ -247,6 +291,10 @@ class Compared(Solved):
 
 def _first(by_method: dict[str, Any]) -> Any:
     return next(iter(by_method.values()))
+
+
+def _two_digits(errors: np.ndarray) -> np.ndarray:
+    return np.vectorize(lambda error: float(f"{error:.2g}"), otypes=[float])(errors)
 
 
 def _percent(error: Any) -> str:

@@ -78,6 +78,11 @@ def isolated_metrics(
     speed: Nodes,
 ) -> dict[str, Array]:
     """Each node's metrics, whether they are `usable`, and the cost that it causes `downstream`."""
+    if recipe.method == "simulation":
+        raise ValueError(
+            "allocate_servers prices each node on its own, which a simulation cannot. Allocate "
+            'with method="decomposition", and check the result with .model.solve("simulation").'
+        )
     service = network.mean_service / speed
     loading = offer(around.flows, service, servers)
     load, average, downstream = loading.stable_load, None, jnp.zeros_like(service)

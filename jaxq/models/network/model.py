@@ -1,8 +1,11 @@
 """The open network: its fields, checks and solution."""
 
+import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,14 +14,18 @@ from jaxq.core.arrays import to_host
 from jaxq.core.checks import Requirement, rounding_slack, whole_number, within_limit
 from jaxq.core.fields import Labels, Real, Reals, names, real
 from jaxq.core.model import Model
-from jaxq.core.solution import Solution, metric, state
+from jaxq.core.solution import Solution, metric, metric_fields, state
 from jaxq.core.status import ADVICE, Status
 from jaxq.core.text import brief, number, unknown
 from jaxq.models.network import decomposition
+from jaxq.models.network.events import MAX_BUSY
 from jaxq.models.network.nodes import Loading, node_metrics, offer
 from jaxq.models.network.recursion import FORMS, recur
 from jaxq.models.network.reliability import unreliable_nodes
+from jaxq.models.network.simulation import MAX_SIMULATED_NODES, simulate
 from jaxq.models.network.traffic import can_leave, solve_flows
+from jaxq.queues.replay_derivatives import any_change, without_derivative
+from jaxq.queues.simulation_runs import readable_errors, sectioning_error, simulation_options
 
 MAX_NODES = 5_000
 MAX_STEPS = 100_000_000
@@ -70,6 +77,16 @@ class NetworkSolution(Solution):
     average_number: Nodes | None = metric("customers", default=None)
     trajectory: Float[Array, "steps+1 nodes"] | None = metric("customers", sized=True, default=None)
     _unreliable: Array = state()
+    """The nodes at which the method falls short."""
+    _errors: dict[str, Any] | None = eqx.field(default=None, kw_only=True)
+
+    @property
+    def standard_error(self) -> "NetworkSolution":
+        """After a simulation, the standard error of each metric under its name."""
+        if self._errors is None:
+            raise AttributeError('only method="simulation" has a standard_error')
+        errors: dict[str, Any] = readable_errors(self._errors, self.status)
+        return dataclasses.replace(self, **errors, _errors=None)
 
     def _advice(self, status: Status) -> str:
         stations = dict(self._names).get("nodes")
@@ -86,6 +103,14 @@ class NetworkSolution(Solution):
                 f"{name_nodes(nodes, stations)}, with utilization up to "
                 f"{number(np.max(self.utilization))}. Lower the load or add servers there."
             )
+        if status == Status.TRUNCATED:
+            return f"over {MAX_BUSY:,} servers were busy at once. Use the decomposition."
+        if status == Status.NOT_CONVERGED and self.method == "simulation" and any(self._unreliable):
+            return (
+                f"the run is too short for {name_nodes(np.flatnonzero(self._unreliable), stations)}"
+                " to forget the empty start. Raise the option customers tenfold. In 32 bits a run "
+                "may instead be too long for its times to keep their digits: use 64-bit floats."
+            )
         if status == Status.NOT_CONVERGED:
             return (
                 "rounding would decide the answer: a node is all but full, or customers all but "
@@ -101,6 +126,9 @@ class Network(Model[NetworkSolution]):
     Whitt's two-moment approximation, which is `UNRELIABLE` where it may be 25% off.
     `"recursion"` is Koluzaeva's recursion in time, which ignores most queueing. It takes `initial`
     (the number at each node), `steps`, `form` (`"auto"`, `"basic"` or `"improved"`) and `keep`.
+    `"simulation"` draws gamma times with the given means and scvs, needs whole servers, and gives
+    `solution.standard_error`. It takes `seed`, `replications` and `customers`: a replication has
+    two events, arrivals from outside or ends of service, for each of those.
 
     Args:
         arrival_rate: The arrivals from outside at each node, per unit time. Here and below, a
@@ -133,7 +161,7 @@ class Network(Model[NetworkSolution]):
     arrival_scv: Reals = real("nodes", default=1, broadcast=True)
     stations: Labels = names("nodes")
 
-    methods: ClassVar[tuple[str, ...]] = ("decomposition", "recursion")
+    methods: ClassVar[tuple[str, ...]] = ("decomposition", "recursion", "simulation")
 
     def _check_structure(self) -> None:
         instead = "Solve parts that exchange no customers one by one, or merge alike nodes."
@@ -150,9 +178,17 @@ class Network(Model[NetworkSolution]):
         yield Requirement("routing", allowed, can_leave(self.routing), total)
 
     def _footprint(self, method: str) -> int:
+        if method == "simulation":
+            return 2**26  # So that a sweep on a CPU takes its points in turn.
         return 300 * len(self.routing)  # The points of a chunk share the matrices.
 
     def _prepare(self, method: str, options: dict[str, Any]) -> dict[str, Any]:
+        if method == "simulation":
+            what, servers = "Network: the number of nodes to simulate", to_host(self.servers)
+            within_limit(what, len(self.routing), MAX_SIMULATED_NODES, "Use the decomposition.")
+            allowed = "be whole numbers for a simulation"
+            Requirement("servers", allowed, servers % 1 == 0, servers).enforce("Network")
+            return simulation_options("Network", options)
         if method != "recursion":
             return options
         nodes = self.routing.shape[-1]
@@ -205,6 +241,31 @@ class Network(Model[NetworkSolution]):
             average_number=course.average_number,
             trajectory=course.trajectory,
         )
+
+    def _solve_simulation(
+        self, *, seed: Array, customers: int, replications: int
+    ) -> NetworkSolution:
+        loading = loading_of(self)
+        run = simulate(self, loading, seed, customers, replications)
+
+        def given(wait: Nodes) -> NetworkSolution:
+            return self._solution(loading, wait, run.too_short, (self.servers % 1 == 0).all())
+
+        solution = given(run.wait)
+        by_group = jax.vmap(lambda wait: metric_fields(given(wait)))(run.by_group)
+        errors = jax.tree.map(sectioning_error, by_group, metric_fields(solution))
+        least = jax.tree.map(
+            lambda high, low: jnp.where(jnp.isfinite(low), high - low, 0.0),
+            *(metric_fields(given(wait)) for wait in (run.least_error, 0 * run.least_error)),
+        )
+        change = any_change(self)
+        errors = jax.tree.map(
+            lambda *both: without_derivative(jnp.maximum(*both), change), errors, least
+        )
+        failure = jnp.where(run.overflowed, Status.TRUNCATED, Status.NOT_CONVERGED)
+        failed = (solution.status == Status.UNRELIABLE) | run.overflowed
+        status = jnp.where(failed, failure, solution.status)
+        return dataclasses.replace(solution, status=status, _errors=errors)
 
     def _solution(
         self,

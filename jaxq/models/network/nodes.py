@@ -21,10 +21,6 @@ class Loading(NamedTuple):
     """Whether rounding leaves too little of a node's spare capacity to trust its wait."""
 
     @property
-    def swamped(self) -> Array:
-        return self.ill_conditioned
-
-    @property
     def stable_load(self) -> Array:
         """The load with overloaded nodes emptied, on which every formula stays finite."""
         return jnp.where(self.overloaded, 0.0, self.load)

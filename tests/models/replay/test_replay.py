@@ -171,3 +171,15 @@ def test_azure_trace(slowdown, servers):
     replay = jaxq.Replay(jaxq.read_trace(AZURE, "TIMESTAMP"), durations, slowdown=slowdown)
     found = jaxq.dimension(replay, "servers", at_most={"response_quantile(0.99)": 10})
     assert found.value == servers
+
+
+@slow
+@pytest.mark.parametrize("count", [1, 4])
+@pytest.mark.parametrize("pool", [(2,), (1, 0), (2, 0, [1, 1])])
+def test_very_short_logs(count, pool):
+    def response(scale):
+        return jaxq.Replay(np.arange(count), 0.5 * scale, *pool).solve().mean_response
+
+    values, slopes = jax.lax.map(jax.value_and_grad(response), np.array([1.0, 1.5]))
+    close(values, [0.5, 0.75])
+    close(slopes, np.nan if pool[1:] else 0.5)
