@@ -1,0 +1,1 @@
+"""The solvers of `Queue`: several servers that share one queue."""

@@ -1,0 +1,290 @@
+"""An approximation for any pool, from exact solutions of three simpler ones.
+
+The first is the pool itself with exponential service. The others measure what the law of service
+changes: a pool of at most a few dozen servers, once with exponential service and once with a fit of
+two stages. Their ratio corrects the first. The smaller pool has the same bursts and, where it can,
+the same spare servers in units of their square root, which is what a large pool's queue depends on.
+
+Sources: Halfin and Whitt (1981), for the scaling; Whitt (2005), for a patience of any law; Krämer
+and Langenbach-Belz (1976), for gaps more regular than two stages.
+"""
+
+from typing import Any, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from jaxq.core.arrays import constant
+from jaxq.core.status import Status
+from jaxq.markov.counting import Matrices, Stages
+from jaxq.markov.gth import passage_times, stationary_vector
+from jaxq.numerics.small import matmul, off_diagonal
+from jaxq.numerics.tolerances import epsilon, tiny
+from jaxq.processes import Distribution, Renewal
+from jaxq.processes.arrivals import with_diagonal
+from jaxq.processes.distribution import nonzero
+from jaxq.processes.two_stages import TwoStages, excess_at, fit_two_stages, unit_atoms
+from jaxq.queues.pool import exact
+from jaxq.queues.pool.approximate_laws import ApproximateLaws
+from jaxq.queues.pool.solution import Pool, PoolSolution, Shares, from_shares
+from jaxq.queues.pool.stage_counts import Chain, solve_chain
+
+SMALL_POOL, SMALL_STATES, FEWEST = 40, 336, 8
+"""The smaller pool has at most these places and states in a level, but at least `FEWEST` places."""
+MAX_GAP_STAGES = 16
+"""Gaps of more stages than this are fitted, as if they were not phase-type."""
+NEGLIGIBLE = 1e-6
+"""The share of waiting customers who may meet the cut of an impatient queue."""
+INSTEAD = 'Use solve("simulation").'
+FIT_RATES = (0.03, 0.18)
+"""Where the service's transform is matched, over the time for which the pool stays congested."""
+MEASURED_PLACES, MEASURED_SCV, MEASURED_GAP_SCV = 4096, 25.0, 10.0
+"""The edges of the range that bench/accuracy/queue.py measures."""
+
+
+def _fits_gaps(pool: Pool) -> bool:
+    many = pool.arrivals.batch_and_phases()[1] > MAX_GAP_STAGES
+    return isinstance(pool.arrivals, Renewal) and (many or not pool.arrivals.is_markovian)
+
+
+class Plan(NamedTuple):
+    """The static sizes of the chains."""
+
+    batch: int
+    phases: int
+    places: int
+    small: int
+    queue: int | None
+
+
+def plan(pool: Pool, max_queue: int | None = None) -> Plan:
+    batch, phases = (1, 2) if _fits_gaps(pool) else pool.arrivals.batch_and_phases()
+    places = pool.servers * pool.sharing
+    small = max(min(SMALL_POOL, SMALL_STATES // (batch * phases) - 1), FEWEST)
+    queue = exact.longest_queue(pool, batch * (phases * (small + 1)) ** 2, max_queue)
+    return Plan(batch, phases, places, min(small, places), queue)
+
+
+def check(pool: Pool, max_queue: int | None = None) -> None:
+    """Refuse a pool that is too large."""
+    batch, phases, places, small, queue = plan(pool, max_queue)
+    exact.check_size(places + (queue or 0), phases, batch, INSTEAD)
+    exact.check_size(small + (queue or 0), phases * (small + 1), batch, INSTEAD)
+
+
+def footprint(pool: Pool) -> int:
+    """The rough bytes that one solve works on."""
+    batch, phases, places, small, queue = plan(pool)
+    stored = (small + 1) ** 2 * (small + (queue or 0) + 24 * batch) + 2 * places
+    return 8 * batch * phases**2 * stored + 100 * sum(map(np.size, jax.tree.leaves(pool.service)))
+
+
+def _fit_gaps(pool: Pool, law: Distribution) -> tuple[Matrices, TwoStages]:
+    """Two stages that agree with the gaps where the GI/M/c queue reads their transform."""
+    atoms = unit_atoms(law)
+    load = jnp.maximum(pool.service.mean / (law.mean * pool.capacity), 1e-3)
+    spare = jnp.hypot(1 - load, 0.05 * (not pool.is_unbounded) + 1e-4) / load
+    rate = spare
+    for _ in range(4):
+        rate = spare / (1 + jnp.maximum(excess_at(atoms, rate[None])[0], 0.0))
+    fit = fit_two_stages(atoms, rate, 2 * rate + 0.5 / load)
+    initial, jumps, exits, holding = fit.stages(law.mean)
+    return with_diagonal(jumps / holding[:, None], jnp.outer(exits / holding, initial)[None]), fit
+
+
+def _abandoning(pool: Pool, rate: Array, lengths: Array) -> Array:
+    """The rate of abandonment at each length of the queue, as in a fluid that arrives at `rate`."""
+    law = pool.patience
+    if law is None:
+        return 0 * lengths
+    mean = exact.positive(law.mean, pool)
+    if law.stage_count == 1:
+        return lengths / mean
+    waits = mean * constant(np.r_[0, np.geomspace(1e-4, 1e3, 700)])
+    staying = law.sf(waits)
+    held = jnp.append(0.0, lax.cumsum(jnp.diff(waits) * (staying[1:] + staying[:-1] + 1e-3) / 2))
+    gone = jnp.interp(lengths / nonzero(rate), held, 1 - staying)
+    return lax.cummax(jnp.maximum(rate * gone * (lengths > 0), lengths / mean * (gone > 0.99)))
+
+
+def _speeds(pool: Pool, places: Any, size: int) -> Array:
+    """The mean speed of 0, 1, ... customers who are spread evenly over the `places`."""
+    if pool.slowdown is None:
+        return jnp.ones(size + 1)
+    held = jnp.arange(pool.sharing + 1.0)
+    each = jnp.maximum(jnp.arange(size + 1), 1) * pool.sharing / places
+    return jnp.interp(each, held, held / jnp.append(1.0, pool.slowdown)) / jnp.minimum(
+        each, held[-1]
+    )
+
+
+def _thinned(batches: Matrices, kept: Array) -> Matrices:
+    """D0's gain, D1, D2, ... when each customer is kept with this probability."""
+
+    def one_more(pmf: Array, _: None) -> tuple[Array, Array]:
+        return (pmf * (1 - kept) + jnp.append(0.0, pmf[:-1]) * kept,) * 2
+
+    binomial = lax.scan(one_more, jnp.eye(len(batches) + 1)[0], length=len(batches))[1]
+    return matmul(binomial.T, batches.reshape(len(batches), -1)).reshape(-1, *batches.shape[1:])
+
+
+def _smaller(pool: Pool, chain: Chain, size: int) -> Chain:
+    """The chain of the smaller pool.
+
+    Thinning the arrivals keeps the load. Thinning less, and taking away a Poisson stream, also
+    stretches each phase's distance from full load, as far as the slowest phase allows.
+    """
+    places = jnp.minimum(chain.places, size)
+    share, eye = places / jnp.asarray(chain.places, float), jnp.eye(chain.matrices.shape[1])
+    full = pool.capacity / chain.stages.holding[0]
+    steady = jnp.diag(chain.matrices[1]).min() / full * (pool.slowdown is None)
+    stretch = 1 / jnp.maximum(jnp.sqrt(share), 1 - 0.7 * steady)
+    thinned = _thinned(chain.matrices[1:], share * stretch)
+    batches = thinned[1:].at[0].add(-(stretch - 1) * share * full * eye)
+    matrices = with_diagonal(off_diagonal(chain.matrices[0]) + thinned[0], batches)
+    pattern = jnp.where(chain.intensity > 0, batches / nonzero(chain.intensity), chain.pattern)
+    pattern = jnp.where(share < 1, pattern, chain.pattern)
+    small = chain._replace(matrices=matrices, pattern=pattern, places=places)
+    small = small._replace(speeds=_speeds(pool, places, len(chain.speeds) - 1))
+    if chain.abandoning is None:
+        return small
+    lengths, factor = jnp.arange(len(chain.abandoning), dtype=float), share * stretch
+    room = jnp.ceil(lax.stop_gradient(chain.room * factor) - 1e-6).astype(jnp.int32)
+    if pool.waiting_room is None:
+        room = jnp.maximum(room, jnp.minimum(chain.room, 64))
+    extended = chain.abandoning[-1] * jnp.maximum(lengths / factor / nonzero(lengths[-1]), 1.0)
+    inside = jnp.interp(lengths / factor, lengths, chain.abandoning)
+    abandoning = factor * jnp.where(lengths < factor * lengths[-1], inside, extended)
+    return small._replace(abandoning=abandoning, room=room)
+
+
+def _exponential_chain(pool: Pool, matrices: Matrices, sizes: Plan, max_queue: int | None) -> Chain:
+    matrices, mean = exact.stable_matrices(pool, matrices), exact.positive(pool.service.mean, pool)
+    stages = Stages(jnp.ones(1), jnp.zeros((1, 1)), jnp.ones(1), mean[None])
+    places = jnp.asarray(pool.true_servers * pool.sharing, jnp.int32)
+    pattern = exact.arrival_pattern(pool.arrivals, matrices)
+    chain = Chain(matrices, *pattern, stages, _speeds(pool, places, sizes.places), places)
+    if sizes.queue is None:
+        return chain
+    room, rate = pool.true_room, pool.arrivals.customer_rate
+    if pool.patience is not None and room is None:
+        room = exact.impatient_room(matrices, pool.patience.mean, sizes.queue, max_queue)
+    abandoning = _abandoning(pool, rate, jnp.arange(sizes.queue + 1.0))
+    return chain._replace(abandoning=abandoning, room=jnp.asarray(room, jnp.int32))
+
+
+def _fit_service(pool: Pool, small: Chain, plain: Shares) -> TwoStages:
+    """Two stages for the time scale of the smaller pool's congestion: its wait over its slack."""
+    unit, floor = small.stages.holding[0] / small.speeds[small.places], tiny() ** 0.3
+    wait = (plain.waiting / unit + floor) / (plain.delayed + floor * small.places)
+    busy = pool.arrivals.customer_rate * plain.serving / (pool.true_servers * pool.sharing)
+    rate = (1.001 - jnp.minimum(busy, 1.0)) / wait
+    return fit_two_stages(unit_atoms(pool.service), *(rate * factor for factor in FIT_RATES))
+
+
+def _dispersion(matrices: Matrices) -> Array:
+    """The variance of the number of arrivals in a long time, over its mean."""
+    generator, sizes = matrices.sum(axis=0), jnp.arange(len(matrices))[:, None, None]
+    law, customers = stationary_vector(generator), (sizes * matrices).sum(axis=0)
+    rate = matmul(law, customers).sum()
+    after = matmul(matmul(law, customers) - rate * law, passage_times(generator, law))
+    squares = matmul(law, (sizes**2 * matrices).sum(axis=0)).sum()
+    variance = squares + 2 * matmul(after, customers.sum(axis=1) - rate)
+    return jnp.where(rate > tiny() ** 0.3, variance / jnp.maximum(rate, tiny() ** 0.3), 1.0)
+
+
+def _undo_thinning(chain: Chain, small: Chain, fit: TwoStages) -> Array:
+    """Thinning changes the service's part in the variance: restore the heavy-traffic limit."""
+    excess = fit.excess - fit.shortfall
+    true, thinned = (_dispersion(each.matrices) + 1 for each in (chain, small))
+    return (1 + 2 * excess / true) / (1 + 2 * excess / thinned)
+
+
+def _is_measured(pool: Pool, shares: Shares, fit: TwoStages, gaps: TwoStages | None) -> Array:
+    """Whether the pool is in the range where the error has been measured, and is under 25%."""
+    scv, places = pool.service.scv, pool.true_servers * pool.sharing
+    inside = (scv <= MEASURED_SCV) & (places <= MEASURED_PLACES)
+    if gaps is not None:
+        inside &= cast(Renewal, pool.arrivals).law.scv <= MEASURED_GAP_SCV
+    if pool.is_unbounded:
+        # With no server to spare, one long service makes a queue, and the whole variance counts.
+        spare = places * (1 - pool.arrivals.customer_rate * pool.service.mean / pool.capacity)
+        inside &= (spare > 1) | ((1 + scv) / 2 <= 1.25 * (1 + fit.excess))
+    return inside
+
+
+def _ratio(fitted: Array, plain: Array, beyond: Array) -> Array:
+    """The effect of the law on a share, extrapolated `beyond` times as far again past its fit."""
+    floor = tiny() ** 0.45
+    ratio = (fitted + floor) / (plain + floor)
+    return ratio * jnp.maximum(1 + beyond * (1 - 1 / ratio), ratio ** (3 * beyond) * (ratio < 1))
+
+
+def _corrected(base: Shares, plain: Shares, fitted: Shares, fit: TwoStages) -> Shares:
+    beyond = fit.shortfall / 0.25
+    scaled = Shares(
+        *(b * _ratio(f, p, beyond) for b, p, f in zip(base, plain, fitted, strict=True))
+    )
+    total = scaled.direct + scaled.delayed + scaled.refused
+    direct, delayed, refused = (share / total for share in scaled[:3])
+    abandoned = jnp.minimum(scaled.abandoned, delayed)
+    served = direct + (delayed - abandoned)
+    serving = served * scaled.serving / scaled.served
+    return Shares(direct, delayed, refused, abandoned, served, scaled.waiting, serving)
+
+
+def _regular_gaps(pool: Pool, shares: Shares, gaps: TwoStages, service: TwoStages) -> Shares:
+    """Allow for gaps that are more regular than their fit."""
+    fitted, scv = 1 + 2 * gaps.excess, 1 + 2 * (service.excess - service.shortfall)
+    true = fitted - 2 * gaps.shortfall
+    load = jnp.clip(pool.arrivals.customer_rate * pool.service.mean / pool.capacity, 1e-3, 1.0)
+    spare = 2 * (1 - load) / (3 * load) * jnp.sqrt(1.0 * pool.true_servers * pool.sharing)
+    exponents = [(1 - gap) ** 2 / (gap + scv + epsilon()) for gap in (true, fitted)]
+    rarer, shorter = jnp.exp(spare * (exponents[1] - exponents[0])), (true + scv) / (fitted + scv)
+    if not pool.is_unbounded:
+        return shares
+    moved = shares.delayed * (1 - rarer)
+    waiting = shares.waiting * rarer * shorter
+    return shares._replace(
+        direct=shares.direct + moved, delayed=shares.delayed * rarer, waiting=waiting
+    )
+
+
+def solve_approximately(pool: Pool, max_queue: int | None = None) -> PoolSolution:
+    """Solve a pool that passes `check`."""
+    sizes, gaps = plan(pool, max_queue), None
+    if _fits_gaps(pool):
+        matrices, gaps = _fit_gaps(pool, cast(Renewal, pool.arrivals).law)
+    else:
+        matrices = pool.arrivals.matrices
+    chain = _exponential_chain(pool, matrices, sizes, max_queue)
+    small = _smaller(pool, chain, sizes.small)
+    both = lax.map(solve_chain, jax.tree.map(lambda *pair: jnp.stack(pair), chain, small))
+    base, plain = (jax.tree.map(lambda leaf, k=k: leaf[k], both) for k in (0, 1))
+    fit = _fit_service(pool, small, plain.shares)
+    stages = fit.stages(chain.stages.holding[0])
+    fitted = solve_chain(small._replace(stages=stages, speeds=small.speeds[: sizes.small + 1]))
+    base, status = exact.cut_off(pool, base, NEGLIGIBLE)
+    shares = _corrected(base.shares, plain.shares, fitted.shares, fit)
+    if pool.is_unbounded:
+        shares = shares._replace(waiting=shares.waiting * _undo_thinning(chain, small, fit))
+    if gaps is not None:
+        shares = _regular_gaps(pool, shares, gaps, fit)
+    shares = exact.without_service(pool, base._replace(shares=shares)).shares
+    measured = _is_measured(pool, shares, fit, gaps)
+    status = jnp.where((status == Status.OK) & ~measured, Status.UNRELIABLE, status)
+    status = jnp.where(plain.accurate & fitted.accurate, status, Status.NOT_CONVERGED)
+    waits = (base.wait, plain.wait, fitted.wait) if pool.is_unbounded else (base.wait,)
+    scales = jnp.stack(
+        [x.shares.waiting / nonzero(x.shares.delayed) for x in (base, plain, fitted)]
+    )
+    slowdowns = (
+        None
+        if pool.slowdown is None
+        else (base.found, 1 / chain.speeds[1:], 1 / chain.speeds[chain.places])
+    )
+    laws = ApproximateLaws(waits, scales, shares, pool.service, slowdowns)
+    return from_shares(pool, shares, laws, status)

@@ -1,0 +1,361 @@
+"""The BMAP/PH/c queue, as a chain that counts the servers in each stage of service.
+
+The level is the number of customers. Within a level, a state is an arrival phase and the counts.
+The levels are censored from the top down, and their masses then found from the bottom up, by GTH
+eliminations that never subtract. In an unbounded room the levels with every server busy are a
+quasi-birth-death process, and the virtual wait is a fluid queue, so nothing is truncated.
+
+Sources: Ramaswami and Lucantoni (1985), for the counts; Gaver, Jacobs and Latouche (1984), for the
+levels; Asmussen and Møller (2001), for the wait.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxq.core.arrays import is_traced
+from jaxq.markov.counting import Matrices, Stages
+from jaxq.markov.gth import UNBLOCKED, fundamental_matrix, stationary_vector
+from jaxq.markov.qbd import first_passage
+from jaxq.numerics.small import matmul
+from jaxq.numerics.tolerances import is_ill_conditioned
+from jaxq.numerics.xla import any_in_batch
+from jaxq.queues.pool.solution import Shares
+from jaxq.queues.pool.waits import BoundedWait, FluidWait
+
+ROUNDINGS = 8
+"""About how many roundings reach a result, before the length of the queue magnifies them."""
+
+
+class Chain(NamedTuple):
+    """A pool in which every time is phase-type. The lengths of its arrays are the padded sizes.
+
+    Attributes:
+        matrices: D0, D1, ... of the arrivals.
+        pattern: D1, D2, ... over `intensity`. The masses above level 0 are kept over it too, so
+            that a mean over customers is no 0 / 0 when nobody arrives.
+        intensity: A measure of the arrival rate.
+        stages: The service.
+        speeds: The speed of each customer in service, with 0, 1, ... there.
+        places: The true number that can be in service.
+        abandoning: The total rate of abandonment with 0, 1, ... waiting; `None` for no bound.
+        room: The true number that can wait.
+    """
+
+    matrices: Matrices
+    pattern: Matrices
+    intensity: Array
+    stages: Stages
+    speeds: Float[Array, " places+1"]
+    places: Any
+    abandoning: Float[Array, " room+1"] | None = None
+    room: Any = None
+
+
+class Solved(NamedTuple):
+    """The fate of an arrival, and the shares who start at once behind 0, 1, ... others."""
+
+    shares: Shares
+    wait: FluidWait | BoundedWait
+    found: Float[Array, " places"]
+    accurate: Array
+
+
+def count_states(busy: int, stages: int) -> int:
+    """The number of ways in which `busy` servers can be spread over the stages."""
+    return math.comb(busy + stages - 1, busy)
+
+
+@functools.lru_cache(maxsize=64)
+def _states(places: int, stages: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each state's counts in all stages but the first, and the state with one more in each stage.
+
+    The first stage holds the other busy servers. The states are in order of their totals, so those
+    of fewer servers come first.
+    """
+    states = [
+        tuple(np.bincount(np.array(chosen, int), minlength=stages).tolist())
+        for total in range(places + 1 if stages > 1 else 1)
+        for chosen in itertools.combinations_with_replacement(range(1, stages), total)
+    ]
+    index = {state: place for place, state in enumerate(states)}
+    added = [
+        [index.get((*s[:k], s[k] + (k > 0), *s[k + 1 :]), len(states)) for k in range(stages)]
+        for s in states
+    ]
+    return np.array(states), np.array(added)
+
+
+class _Servers(NamedTuple):
+    """The moves of the counts. Rates from the first stage are for one server in it."""
+
+    elsewhere: Float[Array, " states"]
+    start: Float[Array, "states states"]
+    moves: Float[Array, "2 states states"]
+    ends: Float[Array, "2 states states"]
+    restarts: Float[Array, "2 states states"]
+
+    def first(self, size: int) -> "_Servers":
+        return _Servers(self.elsewhere[:size], *(x[..., :size, :size] for x in self[1:]))
+
+    def rates(self, table: Array, busy: Any) -> Array:
+        """One of the tables, at a number of `busy` servers."""
+        in_first = (busy - self.elsewhere)[:, None]
+        return jnp.where(in_first >= 0, in_first * table[0] + table[1], 0.0)
+
+
+def _servers(stages: Stages, places: int) -> _Servers:
+    counts, added = _states(places, len(stages.initial))
+    size, rows = len(counts), np.arange(len(counts))[:, None]
+    removed = np.full((size + 1, counts.shape[1]), size)
+    removed[added, np.arange(counts.shape[1])] = rows
+    removed, onward = removed[:-1], np.pad(added, ((0, 1), (0, 0)), constant_values=size)
+    leaving = np.stack([np.eye(counts.shape[1])[0] + 0 * counts, counts]) / stages.holding
+
+    def table(targets: np.ndarray, probs: Array) -> Array:
+        """From the target and the probability of each move, by the stage that is left."""
+        index = slice(None), rows[..., None], targets
+        return jnp.zeros((2, size, size)).at[index].add(leaving[..., None] * probs, mode="drop")
+
+    return _Servers(
+        jnp.asarray(counts.sum(axis=1), float),
+        jnp.zeros((size, size)).at[rows, added].add(stages.initial, mode="drop"),
+        table(onward[removed], stages.jumps),
+        table(removed[..., None], stages.exits[:, None]),
+        table(onward[removed], jnp.outer(stages.exits, stages.initial)),
+    )
+
+
+def _kron(left: Array, right: Array) -> Array:
+    size = len(left) * len(right)
+    return (left[:, None, :, None] * right[None, :, None, :]).reshape(size, size)
+
+
+def _level_rates(chain: Chain, servers: _Servers, level: Any) -> tuple[Array, Array]:
+    """The rates among the counts that keep a level, and those that lower it."""
+    busy = jnp.minimum(level, chain.places)
+    down = jnp.where(level > chain.places, servers.restarts, servers.ends)
+    moves, down = (chain.speeds[busy] * servers.rates(x, busy) for x in (servers.moves, down))
+    # States that need more busy servers are never entered. Any way out keeps them regular.
+    leaving = jnp.where(servers.elsewhere > busy, chain.speeds[busy] * _pace(chain), 0.0)
+    if chain.abandoning is not None:
+        leaving += chain.abandoning[level - busy]
+    return moves, down + jnp.diag(leaving)
+
+
+def _pace(chain: Chain) -> Array:
+    return lax.stop_gradient(1 / chain.stages.holding.max())
+
+
+def _start(chain: Chain, servers: _Servers, level: Any) -> Array:
+    """How the counts change when one customer joins a level."""
+    return jnp.where(level < chain.places, servers.start, jnp.eye(len(servers.start)))
+
+
+def _censor(chain: Chain, servers: _Servers, passages: Array, level: Any) -> tuple[Array, Array]:
+    """Remove the levels above one.
+
+    `passages[j]` is the law of the state at the first fall to `level`, from the level above with
+    `j` of a batch still to join. Returns the same for the level below, and the mean times in this
+    level until then.
+    """
+    batch, phases, size = passages.shape[:3]
+    states = phases * size
+    moves, down = _level_rates(chain, servers, level)
+    returns = matmul(_start(chain, servers, level), passages.reshape(batch, phases, size, states))
+    arriving = matmul(jnp.concatenate(chain.matrices[1:], 1), returns.reshape(batch * phases, -1))
+    local = _kron(chain.matrices[0], jnp.eye(size)) + _kron(jnp.eye(phases), moves)
+    exits = jnp.tile(down.sum(axis=1), phases)
+    times = fundamental_matrix(local + arriving.reshape(states, states), exits)[None]
+    if batch > 1:
+        pending = matmul(returns[:-1].reshape(-1, states, states), times[0])
+        times = jnp.concatenate([times, pending])
+    return matmul(times.reshape(-1, size), down).reshape(passages.shape), times
+
+
+def _advance(
+    chain: Chain, servers: _Servers, entering: Array, level: Any, times: Array
+) -> tuple[Array, tuple[Array, ...]]:
+    """From the flow that enters a level from below, by the number still to join, to the next.
+
+    Also returns the level's mass, the flow of customers who find it by their counts, the same
+    with all who follow in their batches, and the factor by which the next level is scaled down.
+    """
+    batch, phases, size = entering.shape
+    mass = matmul(entering.ravel(), times.reshape(entering.size, -1)).reshape(phases, size)
+    finding = matmul(chain.matrices[1:].swapaxes(1, 2), mass)
+    finding += jnp.pad(entering[1:], ((0, 1), (0, 0), (0, 0)))
+    scale = 1 / jnp.maximum(lax.stop_gradient(finding.sum()) * chain.stages.holding.max(), 1.0)
+    scale = lax.stop_gradient(scale)
+    following = (finding.sum(axis=(1, 2)) * jnp.arange(1, batch + 1)).sum()
+    onward = scale * matmul(finding, _start(chain, servers, level))
+    return onward, (mass.sum(), finding.sum(axis=(0, 1)), following, scale)
+
+
+def _up_to(top: Any, step: Callable[..., Any], skipped: Callable[[Any], Any]) -> Any:
+    """A step of a scan over levels that does nothing above `top`, if that is padded."""
+    if not is_traced(top):
+        return lambda carry, inputs: step(carry, *inputs)
+
+    def guarded(carry: Array, inputs: Any) -> Any:
+        def taken() -> Any:
+            pair = step(carry, *inputs), (carry, skipped(carry))
+            return jax.tree.map(functools.partial(jnp.where, inputs[0] <= top), *pair)
+
+        return lax.cond(any_in_batch(inputs[0] <= top), taken, lambda: (carry, skipped(carry)))
+
+    return guarded
+
+
+def _segments(places: int, last: int, stages: int, phases: int) -> list[tuple[np.ndarray, int]]:
+    """Runs of levels from 1 to `last`, with their states: lower levels need smaller matrices."""
+    states = phases * count_states(places, stages)
+    cuts = (0.45, 0.75) if states > 4 * UNBLOCKED else (0.6,) if states > UNBLOCKED else ()
+    tops = sorted({int(cut * places) for cut in cuts if stages > 1} | {0, last})
+    return [
+        (np.arange(low + 1, top + 1, dtype=np.int32), count_states(min(top + 1, places), stages))
+        for low, top in itertools.pairwise(tops)
+    ]
+
+
+def _levels(chain: Chain, servers: _Servers, passages: Array, top: Any, last: int) -> tuple:
+    """The levels up to `top`, given the `passages` down to it, on arrays for `last` levels.
+
+    Returns the flow that leaves them and, for each, the first three results of `_advance`. All are
+    on one scale, on which level 0 has its true mass and the others theirs over the intensity.
+    """
+    batch, phases, full = passages.shape[:3]
+    runs, stored = _segments(len(chain.speeds) - 1, last, len(chain.stages.initial), phases), []
+    for levels, size in reversed(runs):
+        step = _up_to(
+            top,
+            functools.partial(_censor, chain, servers.first(size)),
+            lambda x: jnp.zeros((batch, *(phases * x.shape[2],) * 2)),
+        )
+        passages, times = lax.scan(step, passages[:, :, :size, :, :size], (levels,), reverse=True)
+        stored.append(times)
+    returns = (servers.start[0, : passages.shape[2], None] * passages[..., 0]).sum(axis=2)
+    empty = stationary_vector(chain.matrices[0] + matmul(chain.matrices[1:], returns).sum(axis=0))
+    finding = matmul(empty, chain.pattern)
+    entering, one = finding[..., None] * servers.start[0], jnp.ones(1)
+    found: list[tuple[Array, ...]] = [(one, finding.sum() * jnp.eye(1, full), 0 * one, one)]
+    for (levels, size), times in zip(runs, reversed(stored), strict=True):
+        step = _up_to(
+            top,
+            functools.partial(_advance, chain, servers.first(size)),
+            lambda x: (jnp.zeros(()), jnp.zeros(x.shape[2]), jnp.zeros(()), jnp.ones(())),
+        )
+        entering, (mass, seen, *rest) = lax.scan(step, entering[..., :size], (levels, times))
+        entering = jnp.pad(entering, ((0, 0), (0, 0), (0, full - size)))
+        found.append((mass, jnp.pad(seen, ((0, 0), (0, full - size))), *rest))
+    mass, seen, following, scales = map(jnp.concatenate, zip(*found, strict=True))
+    weights = lax.cumprod(scales, reverse=True)
+    return entering, mass * weights, seen * weights[:, None], following * weights
+
+
+def solve_chain(chain: Chain) -> Solved:
+    """Solve the chain. If its room has no bound, it must be stable."""
+    servers = _servers(chain.stages, len(chain.speeds) - 1)
+    return (_unbounded if chain.abandoning is None else _bounded)(chain, servers)
+
+
+def _bounded(chain: Chain, servers: _Servers) -> Solved:
+    assert chain.abandoning is not None
+    (batch, phases, _), size = chain.pattern.shape, len(servers.start)
+    places, room, top = len(chain.speeds) - 1, len(chain.abandoning) - 1, chain.places + chain.room
+    # Whoever finds the top level is refused, and leaves the state as it was.
+    stay = jnp.tile(jnp.eye(phases * size), (batch, 1)).reshape(batch, *(phases, size) * 2)
+    _, mass, seen, following = _levels(chain, servers, stay, top, places + room)
+    level = jnp.arange(len(mass))
+    busy, seen = jnp.minimum(level, chain.places), seen * (level < top)[:, None]
+    total = seen.sum() + following[top]
+    mass, seen = mass / total, seen / total
+    found = jnp.where(level < chain.places, seen.sum(axis=1), 0.0)[:places]
+    joining = lax.dynamic_slice_in_dim(seen, chain.places, room)
+    shares = Shares(
+        direct=found.sum(),
+        delayed=joining.sum(),
+        refused=following[top] / total,
+        abandoned=matmul(mass, chain.abandoning[level - busy]),
+        served=(mass * busy * chain.speeds[busy]).sum() / _mean_service(chain.stages),
+        waiting=(mass * (level - busy)).sum(),
+        serving=(mass * busy).sum(),
+    )
+    moves, restarts = _when_full(chain, servers)
+    abandoning = jnp.where(jnp.arange(room + 1) <= chain.room, chain.abandoning, 0.0)
+    wait = BoundedWait(shares.direct, joining, moves, restarts, abandoning, jnp.asarray(chain.room))
+    spread = matmul(seen.sum(axis=1), abs(level - matmul(seen.sum(axis=1), 1.0 * level)))
+    return Solved(shares, wait, found, ~is_ill_conditioned(ROUNDINGS * spread))
+
+
+def _when_full(chain: Chain, servers: _Servers) -> tuple[Array, Array]:
+    """The rates among the counts without and with the end of a service, while customers wait."""
+    return _level_rates(chain._replace(abandoning=None), servers, chain.places + 1)
+
+
+def _mean_service(stages: Stages) -> Array:
+    visits = matmul(stages.initial, fundamental_matrix(stages.jumps, stages.exits))
+    return matmul(visits, stages.holding)
+
+
+def _unbounded(chain: Chain, servers: _Servers) -> Solved:
+    (batch, phases, _), size = chain.pattern.shape, len(servers.start)
+    moves, down = (_kron(jnp.eye(phases), x) for x in _when_full(chain, servers))
+    arrivals = jax.vmap(_kron, (0, None))(chain.matrices, jnp.eye(size))
+    powers, converged = _passages_when_full(down, moves + arrivals[0], arrivals[1:])
+    passages, _ = _censor(chain, servers, powers.reshape(batch, *(phases, size) * 2), chain.places)
+    entering, mass, seen, _ = _levels(
+        chain, servers, passages, chain.places - 1, len(chain.speeds) - 2
+    )
+    # The virtual wait rises through each height at the rates `entering @ expm(height * K)`.
+    returning = matmul(powers.reshape(-1, phases * size), jnp.concatenate(arrivals[1:], axis=1))
+    rates = _kron(jnp.eye(batch), moves) + _kron(jnp.eye(batch, k=-1), down) + returning
+    ends, last = jnp.tile(down.sum(axis=1), batch), jnp.arange(len(rates)) < len(down)
+    times = fundamental_matrix(rates, ends * last - returning.sum(axis=1))
+    joining = returning.sum(axis=1) + ends * ~last
+    crossings, later = matmul(entering.ravel(), times), matmul(times, joining)
+    total = seen.sum() + matmul(crossings, joining)
+    found, none = seen.sum(axis=1) / total, jnp.zeros(())
+    shares = Shares(
+        direct=found.sum(),
+        delayed=matmul(crossings, joining) / total,
+        refused=none,
+        abandoned=none,
+        served=none + 1,
+        waiting=matmul(crossings, later) / total,
+        serving=((mass * jnp.arange(len(mass))).sum() + chain.places * crossings.sum()) / total,
+    )
+    stays = times.sum(axis=1)
+    wait = FluidWait(shares.direct, entering.ravel() / total, rates, joining, later, stays)
+    condition = ROUNDINGS * (matmul(times, returning.sum(axis=1))).max()
+    return Solved(
+        shares, wait, found, converged & (stays > 0).all() & ~is_ill_conditioned(condition)
+    )
+
+
+def _passages_when_full(down: Array, local: Array, batches: Array) -> tuple[Array, Array]:
+    """G, G G, ..., one power for each size of batch, and whether G converged.
+
+    As many levels as the largest batch make one level of a quasi-birth-death process.
+    """
+    count, size = len(batches), len(down)
+    if count == 1:
+        passage, converged = first_passage(down, local, batches[0])
+        return passage[None], converged
+    blocks = jnp.concatenate([down[None], local[None], batches, jnp.zeros((1, size, size))])
+
+    def grouped(shift: int) -> Array:
+        rise = shift * count + np.arange(count) - np.arange(count)[:, None]
+        chosen = blocks[np.where((rise < -1) | (rise > count), -1, rise + 1)]
+        return chosen.swapaxes(1, 2).reshape(count * size, -1)
+
+    passage, converged = first_passage(grouped(-1), grouped(0), grouped(1))
+    return passage[:, -size:].reshape(count, size, size), converged
