@@ -1,6 +1,7 @@
 """Settings for the tests and for the examples in docstrings."""
 
 import os
+from pathlib import Path
 
 import jax
 import pytest
@@ -32,4 +33,7 @@ def pytest_itemcollected(item):
 @pytest.fixture(autouse=True, scope="module")
 def _room_for_programs():
     """Release programs between modules, so that it never upsets a test that counts compilations."""
-    make_room(share=0.4)
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()  # The tests' own programs too, which jaxq leaves alone.
+        make_room(share=0)

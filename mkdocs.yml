@@ -54,6 +54,7 @@ nav:
   - Guides:
       - gradients.md
       - decisions.md
+      - calibration.md
       - sweeps.md
       - files.md
       - command-line.md

@@ -20,6 +20,8 @@ from .io.model_files import save as save
 from .io.traces import read_counts as read_counts
 from .io.traces import read_durations as read_durations
 from .io.traces import read_trace as read_trace
+from .models.closed_network.model import ClosedNetwork as ClosedNetwork
+from .models.closed_network.solution import ClosedNetworkSolution as ClosedNetworkSolution
 from .models.lattice.model import LatticeChain as LatticeChain
 from .models.lattice.model import LatticeSolution as LatticeSolution
 from .models.lattice.transient import TransientChain as TransientChain
@@ -32,6 +34,8 @@ from .models.network.model import Network as Network
 from .models.network.model import NetworkSolution as NetworkSolution
 from .models.qbd import QBD as QBD
 from .models.qbd import QBDSolution as QBDSolution
+from .models.replay import Replay as Replay
+from .models.replay import ReplaySolution as ReplaySolution
 from .models.single_server.model import SingleServerQueue as SingleServerQueue
 from .models.tandem.model import Tandem as Tandem
 from .models.tandem.model import TandemSolution as TandemSolution
@@ -60,10 +64,13 @@ from .processes.phase_type import Hyperexponential as Hyperexponential
 from .processes.phase_type import PhaseType as PhaseType
 from .queues.metrics import QueueSolution as QueueSolution
 from .queues.multi_server import MultiServerSolution as MultiServerSolution
+from .queues.simulation import SimulatedSolution as SimulatedSolution
 from .queues.single_server import SingleServerSolution as SingleServerSolution
 from .studies.allocation import Allocation as Allocation
 from .studies.allocation import allocate_servers as allocate_servers
 from .studies.bounds import InfeasibleError as InfeasibleError
+from .studies.calibration import Calibration as Calibration
+from .studies.calibration import calibrate as calibrate
 from .studies.dimensioning import DimensionResult as DimensionResult
 from .studies.dimensioning import NoAnswerError as NoAnswerError
 from .studies.dimensioning import dimension as dimension
@@ -71,7 +78,9 @@ from .studies.fitting import FitReport as FitReport
 from .studies.fitting import fit_arrivals as fit_arrivals
 from .studies.fitting import fit_durations as fit_durations
 from .studies.fitting import fit_report as fit_report
+from .studies.optimization import Frontier as Frontier
 from .studies.optimization import OptimizeResult as OptimizeResult
+from .studies.optimization import frontier as frontier
 from .studies.optimization import optimize as optimize
 from .studies.sensitivities import SensitivityResult as SensitivityResult
 from .studies.sensitivities import sensitivity as sensitivity
@@ -79,5 +88,6 @@ from .studies.staffing import Staffing as Staffing
 from .studies.staffing import staff as staff
 from .studies.sweeps import SweepResult as SweepResult
 from .studies.sweeps import sweep as sweep
+from .studies.unconstrained import unconstrain as unconstrain
 
 __version__: str

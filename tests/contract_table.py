@@ -69,6 +69,14 @@ def qbd(a, b):
     return jaxq.QBD(down, moves - jnp.diag((down + moves + up).sum(axis=1)), up)
 
 
+def closed(servers):
+    return lambda a, b: jaxq.ClosedNetwork(
+        [3, 2], [[0.3 * b, 0.1], [0.2, 0.5]], [1.0, 0.5], servers, [0.5 * a], [[0.4], [0.3]]
+    )
+
+
+CLOSED = {"metrics": ("throughput", "mean_number", "open_response"), "mean": "open_response"}
+CLOSED |= {"overload": 20.0, "slow": True}
 LAWS = ("number_pmf(4)", "wait_cdf(1)", "wait_quantile(0.9)")
 QUEUE = ("mean_wait", "utilization")
 TANDEM = ("blocking", "mean_number", "mean_orbit")
@@ -93,6 +101,9 @@ TABLE = {
     "lattice-exact": Row(lattice, ("mean(0)", "mean(1)")),
     "lattice-merge": Row(lattice, ("mean(0)", "mean(1)"), {"method": "merge"}),
     "lattice-transient": Row(transient, ("mean(0)",), slow=True, laws=("marginal(1)",)),
+    "closed-mva": Row(closed(1), **CLOSED),
+    "closed-convolution": Row(closed([1, 3]), solve={"max_servers": 4}, **CLOSED),
+    "closed-approximate": Row(closed([1, 3]), solve={"method": "approximate"}, **CLOSED),
     "qbd": Row(
         qbd,
         ("mean_level", "decay_rate"),

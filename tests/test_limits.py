@@ -45,6 +45,8 @@ REFUSALS = {
     "Network(1.0, nothing(50_000, 50_000), 1.0)": "2,500,000,000",
     "Network(1.0, nothing(6000, 6000), 1.0)": "5,000",
     "Network(1.0, [[0]], 0.5).solve('recursion', steps=10**12)": "100,000,000",
+    "ClosedNetwork([1000] * 4, np.ones((5, 4))).solve('exact')": "approximate",
+    "QBD(*[nothing(3000, 3000)] * 3)": "2,048",
     "sweep(queue, {'arrivals.rate': np.ones(10**5), 'service.mean': np.ones(10**5)})": "limit",
     "sweep(queue, {'waiting_room': range(10**12)})": "limit",
 }

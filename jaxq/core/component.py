@@ -34,6 +34,10 @@ class Component(_Pytree):
     def _check_structure(self) -> None:
         """Override to refuse combinations of static fields and shapes, and sizes past a limit."""
 
+    def _absent_axes(self) -> tuple[str, ...]:
+        """Override with the axes that every field drops, such as that of a single class."""
+        return ()
+
     def _requirements(self) -> Iterator[Requirement]:
         """Override to add conditions on values, beyond each field's own range.
 
@@ -95,6 +99,11 @@ def nested(component: Component) -> Iterator[tuple[str, Component]]:
             yield from ((f"{name}[{place}]", entry) for place, entry in enumerate(value))
 
 
+def axes_of(component: Component, spec: Spec) -> tuple[str, ...]:
+    """The axes that a field has in this component."""
+    return tuple(axis for axis in spec.axes or () if axis not in component._absent_axes())
+
+
 def axis_names(component: Component) -> dict[str, tuple[str, ...]]:
     """The names along each axis that has been given some."""
     return {
@@ -131,7 +140,7 @@ def _settle(component: Component) -> None:
 def _fit_axes(component: Component, *, broadcast: bool) -> None:
     """Check each field's rank and that named axes agree, after spreading scalars if asked."""
     shaped = [
-        (name, spec, spec.axes, value)
+        (name, spec, axes_of(component, spec), value)
         for name, spec in specs(type(component)).items()
         if spec.axes is not None and (value := getattr(component, name)) is not None
     ]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxq.core.arrays import broadcasting, is_traced, namespace, to_host
-from jaxq.core.component import Component, axis_names, nested, specs
+from jaxq.core.component import Component, axes_of, axis_names, nested, specs
 from jaxq.core.fields import Count, Parts, Real, Spec
 from jaxq.core.text import brief, unknown
 
@@ -127,6 +127,8 @@ def _follow(
     name = step[1]
     if (spec := specs(type(component)).get(name) or component.settable.get(name)) is None:
         return None
+    if spec.axes:
+        spec = dataclasses.replace(spec, axes=axes_of(component, spec))
     axes = (spec.axis,) if isinstance(spec, Parts) else spec.axes or ()
     subscripts = names_to_numbers(text, step[2], [labels.get(axis) for axis in axes])
     if not re.fullmatch(SUBSCRIPTS, subscripts, re.ASCII):

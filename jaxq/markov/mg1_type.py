@@ -14,12 +14,12 @@ from jaxtyping import Array, Float
 from jaxq.markov.counting import Blocks, Duration, Matrices, Propagator
 from jaxq.markov.gth import fundamental_matrix, stationary_vector
 from jaxq.markov.uniformization import uniformization_rate
-from jaxq.numerics.contraction import DENSE, solve_contraction, solve_roughly
+from jaxq.numerics.anderson import accelerate
+from jaxq.numerics.contraction import ACCELERATED_STEPS, DENSE, solve_contraction, solve_roughly
 from jaxq.numerics.fixed_point import implicit, iterate
 from jaxq.numerics.series import evaluate, folded_tails, long_scan, renewal, shifted, tail_sums
 from jaxq.numerics.small import matmul, normalized, off_diagonal
 from jaxq.numerics.tolerances import epsilon, half_digits, iteration_tolerance, tiny
-from jaxq.numerics.two_step import accelerate
 
 Square = Float[Array, "phases phases"]
 Levels = Float[Array, "levels phases"]
@@ -93,10 +93,22 @@ def _search(step: Propagator, phases: int, floor: Array) -> tuple[Square, Array]
         done = (at.size <= half_digits()) | jnp.isnan(size) | (at.steps == NEWTON_STEPS)
         return _Newton(guess, size + (noise / scale).max(), size, damping, done, at.steps + 1)
 
+    def update(guess: Square) -> tuple[Square, Square, Array | float]:
+        image, noise = step(guess)
+        return image, 1 / (image + floor), noise
+
     start = jnp.full((phases, phases), 1 / phases)
     at = _Newton(start, jnp.ones(()), jnp.ones(()), jnp.zeros(()), jnp.bool(False), jnp.int32(0))
     if start.size > DENSE:
-        first = accelerate(step, start, tolerance=32 * eps, floor=floor)
+        first = accelerate(
+            update,
+            start,
+            tolerance=32 * eps,
+            max_steps=ACCELERATED_STEPS,
+            depth=3,
+            mix_below=jnp.inf,
+            guard=lambda mixed, plain: jnp.maximum(mixed, plain / 8),
+        )
         guess = jnp.where(first.converged, first.point, start)
         at = at._replace(guess=guess, error=first.error, done=first.converged)
     return lax.while_loop(lambda at: ~at.done, newton, at)[:2]

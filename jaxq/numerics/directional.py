@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxq.core.arrays import broadcasting
 from jaxq.numerics.xla import any_in_batch
 
 
@@ -26,6 +27,7 @@ def directional(
 
 
 @directional.defjvp
+@broadcasting
 def _directional_jvp(slopes: Any, size: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
     point, active, given = primals
     given = lax.stop_gradient(given)

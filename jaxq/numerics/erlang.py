@@ -91,11 +91,6 @@ def is_overloaded(servers: Array, load: Array, roundings: Array | float = 1.0) -
     return load >= servers * (1 - roundings * epsilon())
 
 
-def is_swamped_by_rounding(condition: Array) -> Array:
-    """Whether a result that magnifies rounding `condition` times has under three digits left."""
-    return condition * jnp.finfo(condition.dtype).eps > 2e-3
-
-
 def _arguments(owner: str, servers: Any, load: Any) -> list[Array]:
     spec, arrays = Real(), []
     for name, value in (("servers", servers), ("load", load)):

@@ -1,0 +1,1 @@
+"""Closed and mixed queueing networks of product form."""

@@ -1,0 +1,315 @@
+"""Exact mean value analysis (MVA) and convolution for closed product-form networks.
+
+Both give each station's slowdown: the time that a customer spends there over its demand. By the
+arrival theorem that is the mean of (j + 1) / speed(j + 1) over the number j that it finds, in the
+network without it. MVA needs only the mean of j, and so only serves stations of one fixed speed.
+Convolution serves any speeds. It adds only positive numbers, where load-dependent MVA subtracts.
+
+Populations are visited by their total t. Those of one total form a level: an array over the numbers
+of all classes but the first, which has the rest and should be the largest.
+
+Source: Reiser and Lavenberg (1980); Buzen (1973); Bruell, Balbo and Afshari (1984), for open
+classes.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Float, Int
+
+from jaxq.numerics.series import long_scan
+from jaxq.numerics.tolerances import epsilon, is_ill_conditioned, tiny
+from jaxq.numerics.wide import NOTHING, Wide
+from jaxq.numerics.xla import one_kernel, whole_batch, with_value
+
+MOST_UNROLLED = 160
+"""Up to this many stations times classes, a step of MVA is written out and fused."""
+MOST_STORED = 1_000_000
+"""Past this many numbers, reverse mode recomputes the steps of MVA in place of storing them."""
+ONE_SCALE = 64
+"""Up to this many servers, the law of a station's number fits the range of one float32 scale."""
+
+Population = tuple[int, ...]
+Result = tuple[Float[Array, "stations classes+1"], Float[Array, "total classes"], Array]
+"""Each class's slowdowns and then those of a customer who is extra, the throughputs at each
+population of `growth_path`, and whether rounding has left them accurate."""
+
+
+def growth_path(population: Population) -> np.ndarray:
+    """The population at each total from 1 up, with the classes as near in proportion as can be."""
+    classes = np.repeat(np.arange(len(population)), population)
+    turns = np.concatenate([(np.arange(size) + 0.5) / max(size, 1) for size in population])
+    joins = classes[np.argsort(turns, kind="stable")]
+    return np.cumsum(joins[:, None] == np.arange(len(population)), axis=0, dtype=np.int32)
+
+
+def mean_value_analysis(
+    largest: Population,
+    population: Int[Array, " classes"],
+    demand: Float[Array, "stations classes"],
+    think_time: Float[Array, " classes"],
+) -> Result:
+    """Solve stations of unit speed, at a `population` of at most `largest`."""
+    total = population.sum().astype(demand.dtype)
+    steps = functools.partial(_mva_levels, largest)
+
+    def plain(*arrays: Array) -> Any:
+        results = steps(False, *(array[..., None] for array in arrays))
+        return jax.tree.map(lambda result: result[..., 0], results)
+
+    unrolled = demand.size <= MOST_UNROLLED and sum(largest) > 1
+    kernel = (
+        one_kernel(functools.partial(steps, True)) if unrolled else functools.partial(steps, False)
+    )
+    before, curve = with_value(plain, whole_batch(kernel, -1))(demand, think_time, total)
+    last = _mva_step(
+        largest, False, demand[..., None], think_time[:, None], before[..., None], total
+    )
+    numbers = jnp.stack([before, last[0][..., 0]])
+    totals, places = _arrival_populations(population)
+    found = numbers[(totals == population.sum()).astype(int), :, *places.T]
+    return 1 + found.T, curve, jnp.bool(True)
+
+
+def _mva_levels(
+    largest: Population, unrolled: bool, demand: Array, think_time: Array, total: Array
+) -> tuple[Array, Array]:
+    """The mean numbers one customer short of `total`, and the curve. The last axis is a batch."""
+    path, level = growth_path(largest), _level_shape(largest)
+    start = jnp.zeros((len(demand), *level, len(total)), demand.dtype)
+    if not len(path):
+        return start, jnp.zeros((0, len(largest), len(total)))
+    places = jnp.asarray(
+        np.ravel_multi_index((0 * path[:, 0], *path.T[1:]), (1, *level)), jnp.int32
+    )
+
+    def step(numbers: Array, index: Array) -> tuple[Array, Array]:
+        count = (index + 1).astype(demand.dtype)
+        more, throughputs = _mva_step(largest, unrolled, demand, think_time, numbers, count)
+        place = lax.dynamic_index_in_dim(places, index, keepdims=False)
+        rows = [lax.dynamic_index_in_dim(x.reshape(-1, len(total)), place) for x in throughputs]
+        return jnp.where(count < total, more, numbers), jnp.concatenate(rows)
+
+    if not unrolled and len(path) * start.size > MOST_STORED:
+        return long_scan(step, start, len(path))
+    return lax.scan(step, start, jnp.arange(len(path)))
+
+
+def _mva_step(
+    largest: Population,
+    unrolled: bool,
+    demand: Array,
+    think_time: Array,
+    numbers: Array,
+    total: Any,
+) -> tuple[Array, list[Array]]:
+    """From the mean numbers at one level, those at the next and each class's throughput."""
+    more, throughputs = jnp.zeros_like(numbers), []
+    for k, count in enumerate(_counts(largest, total)):
+        need = jnp.expand_dims(demand[:, k], tuple(range(1, len(largest))))
+        residence = need * (1 + _one_fewer(numbers, k, 0.0))
+        cycle = think_time[k] + (sum(residence) if unrolled else residence.sum(axis=0))
+        throughputs.append(jnp.maximum(count, 0) / jnp.where(cycle > 0, cycle, 1.0))
+        more += throughputs[-1] * residence
+    return more, throughputs
+
+
+def convolution(
+    largest: Population,
+    population: Int[Array, " classes"],
+    demand: Float[Array, "stations classes"],
+    think_time: Float[Array, " classes"],
+    speeds: Float[Array, "width stations"],
+    *,
+    one_scale: bool,
+) -> Result:
+    """Solve stations with these `speeds` at 1, 2, ... customers, the last of which holds beyond.
+
+    The normalising constants G are found for the stations up to each one, and for those after it.
+    Their product is the law of the number up to that station. `one_scale` is quicker, and serves
+    speeds that never fall and stop rising by `ONE_SCALE` customers.
+    """
+    # Counting each class's time in about the gap between its cycles keeps log G small.
+    alone = think_time + (demand / speeds[0][:, None]).sum(axis=0)
+    gap = jnp.maximum(alone / jnp.maximum(population, 1), (demand / speeds.max(0)[:, None]).max(0))
+    gap = lax.stop_gradient(jnp.where(gap > 0, gap, 1.0))
+    # A negligible think time makes every G positive, whatever demands are zero.
+    delays = jnp.stack([think_time / gap, jnp.zeros_like(gap)], axis=-1) + epsilon() ** 1.5
+    base = _delay_constants(largest, delays)
+    needs, speeds = (jnp.stack([x, x[..., ::-1]], axis=-2) for x in ((demand / gap).T, speeds))
+    constants, slowdowns = _add_stations(
+        base, needs, speeds, _step_one_scale if one_scale else _step_wide
+    )
+    up_to = constants.map(lambda x: x[..., 0, :])
+    after = jax.tree.map(
+        lambda x, none: jnp.concatenate([none[..., 1:], x[..., 1, :-1]], axis=-1)[..., ::-1],
+        constants,
+        base,
+    )
+    average = functools.partial(_average, slowdowns[..., 0, :], up_to, after)
+    whole = up_to.map(lambda x: x[..., -1])
+    accurate = ~is_ill_conditioned(4 * abs(whole.scale[population.sum(), *population[1:]]))
+    return (
+        jax.vmap(average)(*_arrival_populations(population)).T,
+        _curve(largest, whole) / gap,
+        accurate,
+    )
+
+
+def _delay_constants(largest: Population, delays: Float[Array, "classes 2"]) -> Wide:
+    """G of the think time alone: the product over the classes of `delay ** n / n!`."""
+    totals = jnp.arange(sum(largest) + 1.0).reshape(-1, *[1] * len(largest))
+    counts, fixed = _counts(largest, totals), lax.stop_gradient(delays)
+    constants = Wide(jnp.ones(()), jnp.zeros(()))
+    for k, count in enumerate(counts):
+        n = jnp.maximum(count, 0)
+        mantissa = (delays[k] / fixed[k]) ** n
+        constants = constants.times(Wide(mantissa, n * jnp.log(fixed[k]) - gammaln(n + 1)))
+    return constants.where(counts[0] >= 0)
+
+
+def _add_stations(
+    base: Wide, demand: Array, speeds: Array, advance: Callable[..., Any]
+) -> tuple[Wide, Array]:
+    """G after each station joins, and that station's slowdown there, at every population.
+
+    A station carries the weights of holding 0 to `width - 1` customers, of more, and of the excess
+    of those. Each works one level behind the station before it, so all advance in one scan.
+    """
+    levels, stations = len(base.scale), demand.shape[-1]
+    speeds = jnp.expand_dims(speeds, tuple(range(1, base.scale.ndim - 1)))
+    divisors = jnp.concatenate([speeds, speeds[-1:]])
+    counts = jnp.append(jnp.arange(1.0, len(divisors) + 1), 1.0)
+    slowdowns = counts.reshape(-1, *[1] * (speeds.ndim - 1)) / jnp.concatenate(
+        [divisors, speeds[-1:]]
+    )
+
+    def step(state: tuple[Wide, Wide], index: Array) -> tuple[Any, Any]:
+        first = base.map(lambda x: x[jnp.minimum(index, levels - 1), ..., None])
+        entering = jax.tree.map(lambda x, y: jnp.concatenate([x, y[..., :-1]], -1), first, state[1])
+        weights, constants, slowdown = advance(state[0], entering, demand, divisors, slowdowns)
+        return (weights, constants), (constants, slowdown)
+
+    shape = (*base.scale.shape[1:], stations)
+    scales = 1 if advance is _step_one_scale else len(slowdowns)
+    empty = Wide(jnp.zeros((len(slowdowns), *shape)), jnp.full((scales, *shape), NOTHING, float))
+    found = long_scan(step, (empty, empty.map(lambda x: x[0])), levels + stations - 1)[1]
+    lag = np.arange(levels).reshape(-1, *[1] * len(shape)) + np.arange(stations)
+    return jax.tree.map(lambda x: jnp.take_along_axis(x, lag, axis=0), found)
+
+
+def _step_one_scale(
+    weights: Wide, entering: Wide, demand: Array, divisors: Array, slowdowns: Array
+) -> tuple[Wide, Wide, Array]:
+    """One level further, with one scale for all of a station's weights."""
+    scales = [_one_fewer(weights.scale, k, NOTHING) for k in range(len(demand))]
+    sizes = (
+        scale + jnp.log(lax.stop_gradient(need)) for scale, need in zip(scales, demand, strict=True)
+    )
+    top = functools.reduce(jnp.maximum, sizes, entering.scale)
+    joined: Any = sum(
+        demand[k]
+        * jnp.exp(jnp.minimum(scale - top, -np.log(tiny()) / 2))
+        * _one_fewer(weights.mantissa, k, 0.0)
+        for k, scale in enumerate(scales)
+    )
+    moved = jnp.concatenate([joined[:-3], joined[-3:-1] + joined[-2:]]) / divisors
+    new = jnp.concatenate([entering.mantissa * jnp.exp(entering.scale - top), moved])
+    total = new[:-1].sum(axis=0)
+    size = lax.stop_gradient(jnp.where(total > 0, total, 1.0))
+    scale, slowdown = top + jnp.log(size), (new * slowdowns).sum(axis=0)
+    return (
+        Wide(new / size, scale),
+        Wide(total / size, scale[0]),
+        slowdown / jnp.where(total > 0, total, 1.0),
+    )
+
+
+def _step_wide(
+    weights: Wide, entering: Wide, demand: Array, divisors: Array, slowdowns: Array
+) -> tuple[Wide, Wide, Array]:
+    """One level further, with a scale for each weight."""
+    terms = (
+        Wide(_one_fewer(weights.mantissa, k, 0.0), _one_fewer(weights.scale, k, NOTHING)).times(
+            Wide.of(need)
+        )
+        for k, need in enumerate(demand)
+    )
+    joined = functools.reduce(Wide.plus, terms)
+    tail = joined.map(lambda x: x[-3:-1]).plus(joined.map(lambda x: x[-2:]))
+    moved = jax.tree.map(lambda x, y: jnp.concatenate([x[:-3], y]), joined, tail)
+    new = jax.tree.map(
+        lambda x, y: jnp.concatenate([x[None], y]), entering, moved.times(Wide.of(1 / divisors))
+    )
+    total = new.map(lambda x: x[:-1]).sum()
+    divisor = Wide(jnp.where(total.mantissa > 0, total.mantissa, 1.0), total.scale)
+    return new, total, (new.over(divisor) * slowdowns).sum(axis=0)
+
+
+def _average(slowdowns: Array, up_to: Wide, after: Wide, total: Array, place: Array) -> Array:
+    """Each station's slowdown at one population, over the law of the number up to it."""
+    for axis, count in enumerate([total, *place]):
+        rest = count - jnp.arange(after.scale.shape[axis])
+        after = after.map(functools.partial(jnp.take, indices=jnp.maximum(rest, 0), axis=axis))
+        after = after.where((rest >= 0).reshape(-1, *[1] * (after.scale.ndim - axis - 1)))
+    weights = up_to.times(after).map(lambda x: x.reshape(-1, x.shape[-1]))
+    shares = weights.mantissa * jnp.exp(weights.scale - weights.scale.max(axis=0))
+    return (shares * slowdowns.reshape(shares.shape)).sum(axis=0) / shares.sum(axis=0)
+
+
+def _curve(largest: Population, constants: Wide) -> Float[Array, "total classes"]:
+    """The throughput of class k at population n is G(n less one of k) / G(n)."""
+
+    def at(counts: np.ndarray) -> Wide:
+        return constants.map(lambda x: x[counts.sum(axis=-1), *np.moveaxis(counts, -1, 0)[1:]])
+
+    path = growth_path(largest)[:, None]
+    fewer = np.maximum(path - np.eye(len(largest), dtype=np.int32), 0)
+    return jnp.where(path[:, 0] > 0, at(fewer).over(at(path)), 0.0)
+
+
+def speeds_left(speeds: Float[Array, "width stations"], load: Float[Array, " stations"]) -> Array:
+    """The speeds that closed customers see, where open ones bring a `load` below the last speed.
+
+    Their weights are the Taylor coefficients, at `load`, of the series of the station's own
+    weights. Horner's rule finds those, here on the ratios of neighbours so that nothing overflows.
+    """
+
+    def nest(state: tuple[Array, Array], speed: Array) -> tuple[tuple[Array, Array], None]:
+        ratios, inverse = state
+        grown, first = load * ratios + 1, speed * inverse + load
+        before = jnp.concatenate([1 / first[None], ratios[:-1] / grown[:-1]])
+        return (before * grown, speed * inverse / first), None
+
+    spare = speeds[-1] - load
+    start = jnp.broadcast_to(1 / spare, speeds.shape), spare / speeds[-1]
+    return 1 / lax.scan(nest, start, speeds[:-1], reverse=True)[0][0]
+
+
+def _arrival_populations(population: Array) -> tuple[Array, Array]:
+    """The total and the place in its level that each class's arrivals see, and then extra ones."""
+    fewer = jnp.maximum(population - jnp.eye(len(population) + 1, len(population), dtype=int), 0)
+    return fewer.sum(axis=1), fewer[:, 1:]
+
+
+def _level_shape(largest: Population) -> tuple[int, ...]:
+    return tuple(size + 1 for size in largest[1:])
+
+
+def _counts(largest: Population, total: Any) -> list[Any]:
+    """Each class's number over a level, with a last axis to spare. The first may be negative."""
+    shape = (*_level_shape(largest), 1)
+    others = [lax.broadcasted_iota(total.dtype, shape, k) for k in range(len(largest) - 1)]
+    return [total - sum(others, jnp.zeros(shape, total.dtype)), *others]
+
+
+def _one_fewer(values: Array, k: int, fill: float) -> Array:
+    """From the level below, whose axes follow the first: the values with one fewer of class k."""
+    edges = [(1, -1, 0) if axis == k else (0, 0, 0) for axis in range(values.ndim)]
+    return lax.pad(values, jnp.asarray(fill, values.dtype), edges) if k else values

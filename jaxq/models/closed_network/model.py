@@ -1,0 +1,317 @@
+"""The closed network: its fields and checks, the choice of algorithm, and its metrics."""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from jaxq.core.arrays import is_traced
+from jaxq.core.checks import Requirement, whole_number, within_limit
+from jaxq.core.fields import Converted, Labels, Numbers, OptionalReals, Reals, count, names, real
+from jaxq.core.model import Model, Sizes
+from jaxq.core.padding import chosen_method
+from jaxq.core.status import Status
+from jaxq.models.closed_network import exact, linearizer
+from jaxq.models.closed_network.solution import ClosedNetworkSolution
+from jaxq.numerics.erlang import is_overloaded
+from jaxq.numerics.small import matmul
+from jaxq.numerics.tolerances import is_ill_conditioned, iteration_tolerance
+from jaxq.numerics.xla import any_in_batch
+
+MAX_POPULATION = 10_000_000
+AUTO_WORK, MAX_WORK = 5_000_000, 50_000_000
+"""Populations visited times stations: up to which the exact method is chosen, and allowed."""
+MAX_WIDE_WORK = 4_000_000_000
+"""The same times the most servers at a station, or the length of `speedup`."""
+MAX_UNKNOWNS = 10_000_000
+"""Classes squared times stations, for the approximate method."""
+WIDTHS = (1, 32, 256, 4096)
+"""When `servers` is traced, the exact method is compiled for up to each of these at a station."""
+
+
+class ClosedNetwork(Model[ClosedNetworkSolution]):
+    """A fixed population of users, who think, send a request through stations, and wait for it.
+
+    It has a product form (Baskett, Chandy, Muntz and Palacios), so it holds for processor sharing
+    with any laws, and for first come first served with exponential times that all classes share.
+
+    `"exact"` is mean value analysis, or convolution if a station has several servers. Its option
+    `max_servers` bounds the finite `servers` when they are traced, which shortens compiling.
+    `"approximate"` is Linearizer. `"auto"` is exact where the population allows.
+
+    Args:
+        population: The users of each class. A single number drops the class axis everywhere.
+        demand: The total service time that one cycle of each class (column) needs at each station.
+        think_time: The mean time that each class spends between cycles, at no station.
+        servers: The servers at each station; `inf` makes it a pure delay.
+        open_rate: The Poisson rates of open classes, which come from outside and leave.
+        open_demand: The total service time that each open class (column) needs at each station.
+        speedup: In place of `servers`: each station's total speed with 1, 2, ... customers
+            present. The last holds for any more.
+        stations: Names for the stations, which tables show and paths and metrics accept.
+        classes: Names for the closed classes.
+        open_classes: Names for the open classes.
+
+    Raises:
+        ValueError: The shapes disagree, a value is out of range, or a class needs no time at all.
+
+    Examples:
+        >>> import jaxq
+        >>> site = jaxq.ClosedNetwork(60, demand=[0.01, 0.04, 0.025], think_time=1.5)
+        >>> print(f"{site.solve().throughput:.2f} {site.solve().mean_response:.3f}")
+        24.98 0.902
+    """
+
+    population: Converted[Any, Numbers] = count("classes", high=MAX_POPULATION, unit="users")
+    demand: Reals = real("stations classes", unit="time")
+    think_time: Reals = real("classes", default=0, broadcast=True, unit="time")
+    servers: Reals = real(
+        "stations",
+        default=1,
+        broadcast=True,
+        strict=True,
+        whole=True,
+        infinite=True,
+        unit="servers",
+    )
+    open_rate: OptionalReals = real("open_classes", default=None, broadcast=True, unit="per time")
+    open_demand: OptionalReals = real("stations open_classes", default=None, unit="time")
+    speedup: OptionalReals = real("stations counts", default=None, strict=True)
+    stations: Labels = names("stations")
+    classes: Labels = names("classes")
+    open_classes: Labels = names("open_classes")
+
+    methods: ClassVar[tuple[str, ...]] = ("auto", "exact", "approximate")
+    paddable: ClassVar[tuple[str, ...]] = ("population",)
+
+    def solve(self, method: str | None = None, **options: Any) -> ClosedNetworkSolution:
+        """As `Model.solve`. Concrete `servers` set the exact method's `max_servers`."""
+        if not is_traced(self.servers) and chosen_method(self, method) == "exact":
+            servers = np.asarray(self.servers)
+            most = servers[servers <= self._most_busy(sum(self._largest))].max(initial=1)
+            options.setdefault("max_servers", 1 << (math.ceil(most) - 1).bit_length())
+        return super().solve(method, **options)
+
+    @property
+    def _largest(self) -> tuple[int, ...]:
+        return self.population if isinstance(self.population, tuple) else (self.population,)
+
+    @property
+    def _work(self) -> int:
+        others = sorted(self._largest)[:-1]
+        levels = sum(self._largest) + len(self.demand)
+        return levels * math.prod(size + 1 for size in others) * len(self.demand)
+
+    def _most_busy(self, total: Any) -> Any:
+        """A station with more servers than this is a pure delay."""
+        return total if self.open_rate is None else np.finfo(np.float32).max
+
+    def _absent_axes(self) -> tuple[str, ...]:
+        return () if isinstance(self.population, tuple) else ("classes",)
+
+    def _check_structure(self) -> None:
+        if (self.open_rate is None) != (self.open_demand is None):
+            raise ValueError("open_rate and open_demand must be given together")
+        if self.open_classes and self.open_rate is None:
+            raise ValueError("open_classes names the classes of open_rate, which is not given")
+        unknowns, instead = len(self._largest) ** 2 * len(self.demand), "Merge alike classes."
+        within_limit("classes squared times stations", unknowns, MAX_UNKNOWNS, instead)
+
+    def _requirements(self) -> Iterator[Requirement]:
+        cycle = (self.think_time + self.demand.sum(axis=0)).reshape(-1)
+        allowed = "be positive at some station for each class that has users and no think_time"
+        yield Requirement("demand", allowed, (cycle > 0) | (np.array(self._largest) == 0))
+        if self.speedup is not None:
+            allowed = "be left at 1 when speedup is given, which takes its place"
+            yield Requirement("servers", allowed, self.servers == 1, self.servers)
+
+    def _choose_method(self) -> str:
+        width = 1 if self.speedup is None else self.speedup.shape[1]
+        fits = self._work <= AUTO_WORK and self._work * width <= MAX_WIDE_WORK
+        return "exact" if fits else "approximate"
+
+    def _prepare(self, method: str, options: dict[str, Any]) -> dict[str, Any]:
+        if method == "exact":
+            what, instead = "ClosedNetwork: populations times stations", 'Use method="approximate".'
+            within_limit(what, self._work, MAX_WORK, instead)
+            width: int | None
+            if self.speedup is not None:
+                width, options = self.speedup.shape[1], {}
+            elif (width := options.get("max_servers")) is not None:
+                width = options["max_servers"] = whole_number("max_servers", width, low=1)
+            within_limit(f"{what} times servers", self._work * (width or 1), MAX_WIDE_WORK, instead)
+        return options
+
+    def _footprint(self, method: str) -> int:
+        if method == "exact":
+            return 64 * self._work // (sum(self._largest) + len(self.demand)) + 16 * sum(
+                self._largest
+            )
+        return 200 * len(self._largest) * self.demand.size
+
+    def _solve_exact(
+        self, sizes: Sizes, *, max_servers: int | None = None
+    ) -> ClosedNetworkSolution:
+        population, demand, think_time, servers, load = parts = self._queueing(sizes)
+        order = np.argsort([-size for size in self._largest], kind="stable")
+        largest = tuple(self._largest[k] for k in order)
+        solve = functools.partial(self._exactly, largest)
+        inputs = population[order], demand[:, order], think_time[order], servers, load
+        widths = self._widths(max_servers)
+        # Checkpoints, or reverse mode would set memory aside for the branches that are not taken.
+        branches: list[Any] = [functools.partial(solve, width) for width in widths]
+        branches[1:] = map(jax.checkpoint, branches[1:])
+        needed = lax.stop_gradient(servers).max()
+        branch = sum(any_in_batch(needed > width).astype(jnp.int32) for width in widths[:-1])
+        slowdowns, curve, accurate = lax.switch(branch, branches, *inputs)
+        status = jnp.where(accurate, Status.OK, Status.NOT_CONVERGED)
+        if self.speedup is None:
+            status = jnp.where(needed > widths[-1], Status.TRUNCATED, status)
+        back = np.argsort(order)
+        users = exact.growth_path(largest)[:, back]
+        return self._solution(
+            parts, slowdowns[:, np.append(back, -1)], status, users, curve[:, back]
+        )
+
+    def _widths(self, max_servers: int | None) -> list[int]:
+        """The numbers of servers for which the exact method is compiled."""
+        if self.speedup is not None:
+            return [self.speedup.shape[1]]
+        most = max(self._most_busy(sum(self._largest)), 1)
+        widths = WIDTHS if max_servers is None else (max_servers,)
+        most = min(most, max(MAX_WIDE_WORK // self._work, 1))
+        return sorted({int(min(width, most)) for width in widths})
+
+    def _exactly(
+        self,
+        largest: tuple[int, ...],
+        width: int,
+        population: Array,
+        demand: Array,
+        think_time: Array,
+        servers: Array,
+        load: Array,
+    ) -> exact.Result:
+        if width == 1:
+            spare = (servers - load)[:, None]
+            found = exact.mean_value_analysis(largest, population, demand / spare, think_time)
+            return found[0] / spare, *found[1:]
+        one_scale = self.speedup is None and width <= exact.ONE_SCALE
+        speeds = self._speeds(width, servers, load)
+        return exact.convolution(
+            largest, population, demand, think_time, speeds, one_scale=one_scale
+        )
+
+    def _solve_approximate(self, sizes: Sizes) -> ClosedNetworkSolution:
+        population, demand, think_time, servers, load = parts = self._queueing(sizes)
+        users = population.astype(demand.dtype)
+        solve = functools.partial(linearizer.linearizer, users, demand, think_time)
+        if self.speedup is None:
+            visitors = jnp.where(demand > 0, users, 0.0).sum(axis=1)
+            slowdowns, converged = solve(linearizer.at_servers, (servers, load, visitors))
+            measured = jnp.bool(True)
+        else:
+            speeds = self._speeds(self.speedup.shape[1], servers, load)
+            slowdowns, converged = solve(linearizer.at_speeds, speeds)
+            measured = (self.speedup == self.speedup[:, :1]).all()
+        status = jnp.where(measured, Status.OK, Status.UNRELIABLE)
+        return self._solution(parts, slowdowns, jnp.where(converged, status, Status.NOT_CONVERGED))
+
+    def _speeds(self, width: int, servers: Array, load: Array) -> Array:
+        """What closed customers see of each station's speed, with 1 to `width` of them present."""
+        present = jnp.arange(1.0, width + 1)[:, None]
+        speeds = (
+            jnp.where(present < servers, present, servers)
+            if self.speedup is None
+            else self.speedup.T
+        )
+        return speeds if self.open_rate is None else exact.speeds_left(speeds, load)
+
+    def _open_load(self) -> Array:
+        if self.open_demand is None or self.open_rate is None:
+            return jnp.zeros(len(self.demand))
+        return matmul(self.open_demand, self.open_rate)
+
+    def _is_delay(self, population: Array) -> Array:
+        return (self.servers > self._most_busy(population.sum())) & (self.servers > 1)
+
+    def _queueing(self, sizes: Sizes) -> tuple[Array, ...]:
+        """The population, demands, think times, last speeds and open loads that the kernels take.
+
+        Delays join the think time. An open load that overloads its station is cut to just below it.
+        """
+        population = jnp.atleast_1d(jnp.asarray(sizes["population"], jnp.int32))
+        demand, delay = self.demand.reshape(len(self.demand), -1), self._is_delay(population)
+        think_time = self.think_time + jnp.where(delay[:, None], demand, 0.0).sum(axis=0)
+        speed = jnp.where(delay, 1.0, self.servers) if self.speedup is None else self.speedup[:, -1]
+        load = jnp.where(delay, 0.0, self._open_load())
+        load = jnp.where(is_overloaded(speed, load), speed * (1 - iteration_tolerance()), load)
+        return population, jnp.where(delay[:, None], 0.0, demand), think_time, speed, load
+
+    def _solution(
+        self,
+        parts: tuple[Array, ...],
+        slowdowns: Array,
+        status: Array,
+        users: np.ndarray | None = None,
+        curve: Array | None = None,
+    ) -> ClosedNetworkSolution:
+        """The metrics, by Little's law, from the slowdowns."""
+        population, _, _, speed, _ = parts
+        delay, load = self._is_delay(population), self._open_load()
+        demand, overloaded = (
+            self.demand.reshape(len(delay), -1),
+            ~delay & is_overloaded(speed, load),
+        )
+        slowdowns = jnp.where(delay[:, None], 1.0, slowdowns)
+        residence = demand * slowdowns[:, :-1]
+        cycle = self.think_time + residence.sum(axis=0)
+        throughput = population / jnp.where(cycle > 0, cycle, 1.0)
+        number = throughput * residence
+        residence = jnp.where(overloaded[:, None] & (demand > 0), jnp.inf, residence)
+        throughput = jnp.where(jnp.isinf(residence).any(axis=0), 0.0, throughput)
+        capacity = self.servers if self.speedup is None else self.speedup.max(axis=1)
+        by_class: dict[str, Any] = {
+            "throughput": throughput,
+            "mean_response": residence.sum(axis=0),
+            "mean_number": number,
+            "residence_time": residence,
+        }
+        if users is not None and curve is not None:
+            response = jnp.where(users > 0, users / jnp.where(curve > 0, curve, 1.0), jnp.nan)
+            by_class |= {"users": jnp.asarray(users, float), "throughput_curve": curve}
+            by_class["response_curve"] = response - self.think_time
+        metrics = {k: x[..., 0] if self._absent_axes() else x for k, x in by_class.items()}
+        if self.open_demand is not None and self.open_rate is not None:
+            time, endless = (
+                self.open_demand * slowdowns[:, -1:],
+                overloaded[:, None] & (self.open_demand > 0),
+            )
+            metrics["open_number"] = jnp.where(
+                endless & (self.open_rate > 0), jnp.inf, time * self.open_rate
+            )
+            metrics["open_response"] = jnp.where(endless, jnp.inf, time).sum(axis=0)
+        rounded = is_ill_conditioned(jnp.where(delay, 0.0, speed / (speed - load))).any()
+        status = jnp.where(rounded, Status.NOT_CONVERGED, status)
+        return ClosedNetworkSolution(
+            **metrics,
+            utilization=(matmul(demand, throughput) + load) / capacity,
+            status=jnp.where(
+                overloaded.any() & (status != Status.TRUNCATED), Status.UNSTABLE, status
+            ),
+            _bottleneck=lax.stop_gradient(demand / (capacity - load)[:, None]).max(axis=0),
+            _least_response=lax.stop_gradient(demand / self._fastest()[:, None]).sum(axis=0),
+            _think_time=jnp.atleast_1d(self.think_time),
+        )
+
+    def _fastest(self) -> Array:
+        """The greatest speed that one customer can get at each station."""
+        if self.speedup is None:
+            return jnp.minimum(self.servers, 1.0)
+        return (self.speedup / jnp.arange(1, self.speedup.shape[1] + 1)).max(axis=1)
