@@ -46,6 +46,7 @@ nav:
       - models/processes.md
       - models/multi-server.md
       - models/single-server.md
+      - models/replay.md
       - models/link.md
       - models/network.md
       - models/tandem.md

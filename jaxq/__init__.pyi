@@ -34,6 +34,7 @@ from .models.network.model import Network as Network
 from .models.network.model import NetworkSolution as NetworkSolution
 from .models.qbd import QBD as QBD
 from .models.qbd import QBDSolution as QBDSolution
+from .models.queue import Queue as Queue
 from .models.replay import Replay as Replay
 from .models.replay import ReplaySolution as ReplaySolution
 from .models.single_server.model import SingleServerQueue as SingleServerQueue
@@ -64,6 +65,7 @@ from .processes.phase_type import Hyperexponential as Hyperexponential
 from .processes.phase_type import PhaseType as PhaseType
 from .queues.metrics import QueueSolution as QueueSolution
 from .queues.multi_server import MultiServerSolution as MultiServerSolution
+from .queues.pool.solution import PoolSolution as PoolSolution
 from .queues.simulation import SimulatedSolution as SimulatedSolution
 from .queues.single_server import SingleServerSolution as SingleServerSolution
 from .studies.allocation import Allocation as Allocation

@@ -53,6 +53,11 @@ def network(a, b):
     return jaxq.Network([a, 0.2, 0], routing, [0.9 * b, 0.5, 0.7], [2, 1, 1], [0.5, 2, 1], 1.5)
 
 
+def replay(a, b):
+    times = jnp.array([0, 0.3, 0.4, 1.1, 1.2, 1.5, 4.0, 4.1, 4.3])
+    return jaxq.Replay(times, a * jnp.array([1.3, 2.1, 0.7, 0.9, 0.2, 1.0, 0.6, 0.8, 0.5]) * b, 2)
+
+
 def lattice(a, b):
     i, j = jnp.indices((4, 3))
     moves = {(1, 0): a * (i < 3), (-1, 1): b * (i > 0) * (j < 2), (0, -1): 1.5 * j}
@@ -98,6 +103,7 @@ TABLE = {
     "tandem-merge": Row(tandem, TANDEM, {"method": "merge"}),
     "network-decomposition": Row(network, ("mean_number", "mean_sojourn"), overload=5.0),
     "network-recursion": Row(network, ("mean_number", "average_number"), RECURSION, overload=5.0),
+    "replay": Row(replay, (*QUEUE, "response_quantile(0.9)"), slow=True, laws=LAWS[1:]),
     "lattice-exact": Row(lattice, ("mean(0)", "mean(1)")),
     "lattice-merge": Row(lattice, ("mean(0)", "mean(1)"), {"method": "merge"}),
     "lattice-transient": Row(transient, ("mean(0)",), slow=True, laws=("marginal(1)",)),
