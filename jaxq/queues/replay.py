@@ -7,6 +7,7 @@ their digits however long the log. The places of a waiting room are kept in the 
 Source: Kiefer and Wolfowitz (1955).
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,9 @@ from jaxq.queues.replay_derivatives import in_one_kernel, moving_like, sum_over_
 
 REFUSED = -1.0
 """In place of the wait of a customer who finds the room full."""
+
+BLOCK = 4
+"""Customers to a step where nobody is turned away. On a CPU that halves the time; more do not."""
 
 Customers = Float[Array, " customers"]
 
@@ -41,10 +45,13 @@ def larger(a: Array, b: Any) -> Array:
     return jnp.where(a > b, a, b)
 
 
+def _smaller(a: Array, b: Array) -> Array:
+    return jnp.where(a < b, a, b)
+
+
 def replace_first(ordered: Array, value: Array) -> Array:
     """Drop the least entry and merge in a `value` that is no less. The last entry stays inf."""
-    raised, later = larger(ordered[:-1], value), ordered[1:]
-    return jnp.append(jnp.where(raised < later, raised, later), jnp.inf)
+    return jnp.append(_smaller(larger(ordered[:-1], value), ordered[1:]), jnp.inf)
 
 
 def decide(
@@ -75,7 +82,7 @@ def offered_waits(log: Log, servers: Array, room: Array | None, tie: Array) -> C
     return in_one_kernel(_recursion, *lax.stop_gradient((log, servers, room, tie)))
 
 
-def _recursion(log: Log, servers: Array, room: Array | None, tie: Any) -> Customers:
+def _recursion(log: Log, servers: Array, room: Array | None, tie: Array) -> Customers:
     def arrive(state: tuple[Array, Array | None], customer: Log) -> tuple[Any, Array]:
         free, room = jax.tree.map(lambda times: times - customer.gaps, state)
         wait = larger(free[0], 0.0)
@@ -88,7 +95,38 @@ def _recursion(log: Log, servers: Array, room: Array | None, tie: Any) -> Custom
 
 @jax.custom_jvp
 def _unbounded_waits(gaps: Customers, durations: Customers, servers: Array) -> Customers:
-    return in_one_kernel(_recursion, Log(gaps, durations), servers, None, None)
+    blocks = (jnp.pad(x, (0, -len(x) % BLOCK)).reshape(-1, BLOCK) for x in (gaps, durations))
+    return in_one_kernel(_recursion_by_blocks, *blocks, servers[:-1]).ravel()[: len(gaps)]
+
+
+def _recursion_by_blocks(gaps: Array, durations: Array, servers: Array) -> Array:
+    """Within a block the ends of its services are kept apart, and merged in once at its end.
+
+    The customer after m others takes entry m of the merged times, the earlier ones being taken.
+    """
+
+    def merged(entries: list[Array], ends: list[Array]) -> Array:
+        """Entry j + m of the merge of an ordered list with m `ends`, from its entries j to j + m."""
+        raised = [larger(entry, end) for entry, end in zip(entries[-2::-1], ends, strict=True)]
+        return functools.reduce(_smaller, raised, entries[-1])
+
+    def padded(free: Array) -> Array:
+        return lax.pad(free, jnp.inf, [(0, BLOCK, 0)])  # XLA would not vectorise a concatenation.
+
+    def arrive(free: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
+        time, waits, ends = jnp.zeros(()), [], list[Array]()
+        for number in range(BLOCK):
+            time += block[0][number]
+            start = larger(merged([free[k] for k in range(number + 1)], ends), time)
+            waits.append(start - time)
+            end = start + block[1][number]
+            for k, other in enumerate(ends):
+                ends[k], end = _smaller(other, end), larger(other, end)
+            ends.append(end)
+        shifted = [free[k : k + len(servers)] for k in range(BLOCK + 1)]
+        return padded(merged(shifted, ends) - time), jnp.stack(waits)
+
+    return lax.scan(arrive, padded(servers), (gaps, durations))[1]
 
 
 @_unbounded_waits.defjvp

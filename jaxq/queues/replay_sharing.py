@@ -56,7 +56,10 @@ def _events(
     count = len(log.gaps)
 
     def step(state: tuple[Any, ...], _: None) -> tuple[Any, Any]:
-        pool, room, number, latest = state
+        pool, room, number, latest, (chosen, new, gap) = state
+        # The last step's changes come before any reading, so that XLA makes them in place.
+        pool = jax.tree.map(lambda field, entry: put(field, chosen, entry), pool, new)
+        pool = pool._replace(changed=pool.changed - gap, next_end=pool.next_end - gap)
         customer = jax.tree.map(lambda column: take(column, number), log)
         soonest, emptiest = _survey(pool, servers)
         end, now, more = take(pool.next_end, soonest), larger(latest, 0.0), number < count
@@ -72,16 +75,17 @@ def _events(
         aged = _aged(old, time, slowdown)
         new = _choose(leaves, _without_first(aged), _joined(aged, customer.durations, number))
         new = _choose(changes, _scheduled(new, slowdown), old)
-        pool = jax.tree.map(lambda field, entry: put(field, chosen, entry), pool, new)
 
         gap = jnp.where(decided, take(log.gaps, number + 1), 0.0)
-        pool = pool._replace(changed=pool.changed - gap, next_end=pool.next_end - gap)
         room = jax.tree.map(lambda times: times - gap, _choose(decided, next_room, room))
         where = jnp.where(leaves, count + old.customers[0], jnp.where(more, number, 2 * count))
         found = jnp.where(leaves, aged.spent[0], jnp.where(admitted, wait, REFUSED))
-        return (pool, room, number + decided, jnp.where(changes, time, now) - gap), (where, found)
+        latest = jnp.where(changes, time, now) - gap
+        return (pool, room, number + decided, latest, (chosen, new, gap)), (where, found)
 
-    return lax.scan(step, (idle, room, jnp.int32(0), jnp.zeros(())), length=2 * count)[1]
+    first, zero = jnp.int32(0), jnp.zeros(())
+    unchanged = first, jax.tree.map(lambda field: field[0], idle), zero
+    return lax.scan(step, (idle, room, first, zero, unchanged), length=2 * count)[1]
 
 
 def _survey(pool: _Server, servers: Array) -> tuple[Array, Array]:
