@@ -106,7 +106,7 @@ def _recursion_by_blocks(gaps: Array, durations: Array, servers: Array) -> Array
     """
 
     def merged(entries: list[Array], ends: list[Array]) -> Array:
-        """Entry j + m of the merge of an ordered list with m `ends`, from its entries j to j + m."""
+        """Entry j + m of an ordered list merged with m `ends`, from its entries j to j + m."""
         raised = [larger(entry, end) for entry, end in zip(entries[-2::-1], ends, strict=True)]
         return functools.reduce(_smaller, raised, entries[-1])
 
