@@ -74,7 +74,11 @@ def ciw_run() -> Call:
 
     def run() -> float:
         ciw.seed(0)
-        network = ciw.create_network([ciw.dists.Gamma(2, 0.5)], [service], number_of_servers=[8])
+        network = ciw.create_network(
+            arrival_distributions=[ciw.dists.Gamma(2, 0.5)],
+            service_distributions=[service],
+            number_of_servers=[8],
+        )
         simulation = ciw.Simulation(network)
         simulation.simulate_until_max_customers(PEER_SIMULATED)
         return float(np.mean([r.waiting_time > 0 for r in simulation.get_all_records()]))

@@ -68,8 +68,10 @@ class SimulatedSolution(SampleSolution):
 
     Examples:
         >>> import jaxq
-        >>> issubclass(jaxq.SimulatedSolution, jaxq.QueueSolution)
-        True
+        >>> queue = jaxq.Queue(jaxq.Poisson(0.5), jaxq.Exponential(1.0))
+        >>> solution = queue.solve("simulation", customers=10_000)
+        >>> print(f"{solution.mean_wait:.0f}", 0 < solution.standard_error.mean_wait < 0.05)
+        1 True
     """
 
     abandonment: Float[Array, ""] = metric("probability")

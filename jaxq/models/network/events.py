@@ -16,6 +16,7 @@ from jax import lax
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Int
 
+from jaxq.core.arrays import constant
 from jaxq.numerics.tolerances import tiny
 from jaxq.queues.replay_derivatives import in_one_kernel, moving_like, put, sum_over_ancestors, take
 
@@ -51,7 +52,7 @@ def gamma_quantiles(scv: Float[Array, ""]) -> Float[Array, " scores"]:
 
     One law for each node is needed, which `Gamma.quantile` would take seconds to tabulate.
     """
-    constant, scv = scv < 1e-10, jnp.maximum(scv, 1e-10)
+    fixed, scv = scv < 1e-10, jnp.maximum(scv, 1e-10)
     reach, width = 9 * jnp.sqrt(scv) + 40 * scv, jnp.minimum(jnp.sqrt(scv), 1.0)
     ends = jnp.arcsinh(jnp.stack([-reach, jnp.log1p(reach)]) / width)
     logs = width * jnp.sinh(jnp.linspace(ends[0], ends[1], 4097))
@@ -60,9 +61,10 @@ def gamma_quantiles(scv: Float[Array, ""]) -> Float[Array, " scores"]:
     masses /= masses.sum()
     below, above = lax.cumsum(masses)[:-1], lax.cumsum(masses, reverse=True)[1:]
     scores = ndtri(jnp.maximum(jnp.minimum(below, above), tiny() ** 0.5))
-    table = jnp.exp(jnp.interp(_SCORES, jnp.where(below < above, scores, -scores), logs[1:-1]))
+    scores = jnp.where(below < above, scores, -scores)
+    table = jnp.exp(jnp.interp(constant(_SCORES), scores, logs[1:-1]))
     weights = np.exp(-(_SCORES**2) / 2)
-    return jnp.where(constant, 1.0, table / (table * weights / weights.sum()).sum())
+    return jnp.where(fixed, 1.0, table / (table * weights / weights.sum()).sum())
 
 
 def sample_path(plan: Plan, key: Array, events: int) -> Path:

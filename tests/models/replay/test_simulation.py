@@ -7,35 +7,16 @@ import pytest
 import jaxq
 from jaxq.core.metrics import Metric
 from jaxq.core.solution import metric_fields
-from jaxq.queues.simulation import simulate, simulation_options
 from tests.models.replay.event_list import simulate as event_list
 
 slow = pytest.mark.slow
-SHORT = {"customers": 10_000}
 LAWS = ("wait_cdf(0.5)", "response_cdf(2)", "wait_quantile(0.95)", "response_quantile(0.99)")
 EXPONENTIAL = jaxq.Exponential(1.0)
 BURSTS = jaxq.MMPP([[-0.1, 0.1], [0.2, -0.2]], [0.3, 1.2])
 
 
-class Pool(jaxq.Model):
-    """The least model that calls the simulation."""
-
-    arrivals: jaxq.ArrivalProcess = jaxq.part(jaxq.ArrivalProcess, "")
-    service: jaxq.Distribution = jaxq.part(jaxq.Distribution, "")
-    servers: int = jaxq.count(default=1)
-    waiting_room: int | None = jaxq.count(default=None)
-    patience: jaxq.Distribution | None = jaxq.part(jaxq.Distribution, "", default=None)
-    slowdown: jax.Array | None = jaxq.real("places", default=None)
-
-    methods = ("simulation",)
-
-    def _prepare(self, method, options):
-        return simulation_options("Pool", SHORT | options)
-
-    def _solve_simulation(self, *, seed, customers, replications):
-        pool = self.servers, self.waiting_room, self.patience, self.slowdown
-        run = {"seed": seed, "customers": customers, "replications": replications}
-        return simulate(self.arrivals, self.service, *pool, **run)
+def simulated(*pool, customers=10_000, **options):
+    return jaxq.Queue(*pool).solve("simulation", customers=customers, **options)
 
 
 def assert_agrees(solution, exact, methods=LAWS):
@@ -47,7 +28,7 @@ def assert_agrees(solution, exact, methods=LAWS):
 
 def test_erlang_c_and_its_statuses():
     def solved(rate, **options):
-        return Pool(jaxq.Poisson(rate), EXPONENTIAL, 3).solve(**options)
+        return simulated(jaxq.Poisson(rate), EXPONENTIAL, 3, **options)
 
     assert_agrees(solved(2.0), jaxq.MultiServerQueue(2.0, 1.0, 3).solve(), LAWS[:1])
     with jax.no_tracing():
@@ -66,14 +47,14 @@ def test_erlang_c_and_its_statuses():
 @pytest.mark.parametrize("slowdown", [None, [1.0, 1.0]])
 def test_room_and_patience(slowdown):
     servers = 2 if slowdown else 4
-    pool = Pool(jaxq.Poisson(4.5), EXPONENTIAL, servers, 5, jaxq.Exponential(2.0), slowdown)
+    pool = (jaxq.Poisson(4.5), EXPONENTIAL, servers, 5, jaxq.Exponential(2.0), slowdown)
     exact = jaxq.MultiServerQueue(4.5, 1.0, 4, 5, 2.0).solve()
-    assert_agrees(pool.solve(), exact, (*LAWS, "service_level(0.3)"))
+    assert_agrees(simulated(*pool), exact, (*LAWS, "service_level(0.3)"))
 
 
 @slow
 def test_bursts_with_one_replication():
-    solution = Pool(BURSTS, EXPONENTIAL).solve(customers=200_000, replications=1)
+    solution = simulated(BURSTS, EXPONENTIAL, customers=200_000, replications=1)
     assert_agrees(solution, jaxq.SingleServerQueue(BURSTS, EXPONENTIAL).solve(), ())
 
 
@@ -82,8 +63,8 @@ def test_slowdown_and_any_patience_against_an_event_simulation():
     random, count, slowdown = np.random.default_rng(0), 40_000, [1.0, 1.6]
     times, durations = np.cumsum(random.exponential(0.4, count)), random.uniform(0, 2, count)
     waits, responses = event_list(times, durations, 2, None, slowdown, np.ones(count))
-    pool = Pool(jaxq.Poisson(2.5), jaxq.Uniform(0, 2), 2, None, jaxq.Deterministic(1), slowdown)
-    solution = pool.solve().check()
+    pool = (jaxq.Poisson(2.5), jaxq.Uniform(0, 2), 2, None, jaxq.Deterministic(1), slowdown)
+    solution = simulated(*pool).check()
     np.testing.assert_allclose(solution.abandonment, np.isnan(waits).mean(), 0.08)
     np.testing.assert_allclose(solution.mean_wait, np.nan_to_num(waits, nan=1).mean(), 0.05)
     np.testing.assert_allclose(
@@ -93,8 +74,8 @@ def test_slowdown_and_any_patience_against_an_event_simulation():
 
 @slow
 def test_standard_errors_cover():
-    pool, exact = Pool(jaxq.Poisson(2.0), EXPONENTIAL, 3), jaxq.MultiServerQueue(2, 1, 3).solve()
-    runs = [pool.solve(seed=seed).check() for seed in range(50)]
+    pool, exact = (jaxq.Poisson(2.0), EXPONENTIAL, 3), jaxq.MultiServerQueue(2, 1, 3).solve()
+    runs = [simulated(*pool, seed=seed).check() for seed in range(50)]
     for metric in map(Metric, ("mean_wait", "wait_probability", "wait_cdf(0.5)", LAWS[-1])):
         scores = [(metric(run) - metric(exact)) / metric(run.standard_error) for run in runs]
         assert 0.7 < np.sqrt(np.mean(np.square(scores))) < 1.4, metric
@@ -107,7 +88,7 @@ def test_heavy_tails():
     """With two servers, a tail of power 1.8 gives a finite mean wait only below one Erlang."""
 
     def solved(rate, shape):
-        return Pool(jaxq.Poisson(rate), jaxq.Pareto(1.0, shape), 2).solve()
+        return simulated(jaxq.Poisson(rate), jaxq.Pareto(1.0, shape), 2)
 
     assert solved(1.1, 1.8).check().mean_wait == np.inf
     assert solved(1.1, 2.0).check().mean_response == np.inf
@@ -119,26 +100,28 @@ def test_heavy_tails():
 @slow
 def test_a_rare_long_burst_needs_a_longer_run():
     rare = jaxq.MMPP([[-1e-7, 1e-7], [1e-3, -1e-3]], [0.3, 2.0])
-    solution = Pool(rare, EXPONENTIAL).solve(customers=200_000, replications=1)
+    solution = simulated(rare, EXPONENTIAL, customers=200_000, replications=1)
     assert solution.status == jaxq.Status.NOT_CONVERGED
 
 
 def read(build, names):
     def metrics(x):
-        solution = build(*x).solve()
+        solution = build(*x)
         return jax.numpy.stack([Metric(name)(solution) for name in names])
 
     return metrics
 
 
 def poisson_pool(*pool):
-    return lambda rate, mean: Pool(jaxq.Poisson(rate), jaxq.Exponential(mean), *pool)
+    return lambda rate, mean, **options: simulated(
+        jaxq.Poisson(rate), jaxq.Exponential(mean), *pool, **options
+    )
 
 
 @slow
 def test_derivatives_are_unbiased_or_nan():
     x, names = np.array([2.0, 1.0]), ["mean_wait", "utilization", LAWS[-1], "wait_probability"]
-    exact = jax.jacfwd(read(lambda *x: jaxq.MultiServerQueue(*x, 3), names))(x)
+    exact = jax.jacfwd(read(lambda *x: jaxq.MultiServerQueue(*x, 3).solve(), names))(x)
     found = jax.jit(jax.jacrev(read(poisson_pool(3), names)))(x)
     np.testing.assert_allclose(found[:3], exact[:3], 0.15)
     assert np.isnan(found[3]).all()
@@ -150,8 +133,8 @@ def test_derivatives_are_unbiased_or_nan():
 @slow
 def test_a_batch_equals_plain_calls():
     rates, build = np.array([2.0, -1.0, 4.0]), poisson_pool(3)
-    batch = jax.vmap(lambda rate, seed: build(rate, 1.0).solve(seed=seed))(rates, np.arange(3))
-    plain = build(2.0, 1.0).solve()
+    batch = jax.vmap(lambda rate, seed: build(rate, 1.0, seed=seed))(rates, np.arange(3))
+    plain = build(2.0, 1.0)
     assert batch.status.tolist() == [0, jaxq.Status.INVALID, jaxq.Status.UNSTABLE]
     errors = batch.standard_error.mean_wait
     np.testing.assert_allclose(errors, [plain.standard_error.mean_wait, np.nan, 0])
@@ -160,7 +143,9 @@ def test_a_batch_equals_plain_calls():
 @slow
 @pytest.mark.parametrize("pool", [(3,), (2, 4, EXPONENTIAL, [1, 2])])
 def test_lowers_for_accelerators(pool):
-    metrics = read(lambda a, b: Pool(BURSTS, jaxq.LogNormal(a, b), *pool), ["mean_wait", *LAWS])
+    metrics = read(
+        lambda a, b: simulated(BURSTS, jaxq.LogNormal(a, b), *pool), ["mean_wait", *LAWS]
+    )
     with jax.numpy_rank_promotion("raise"):
         both = jax.jit(jax.value_and_grad(lambda x: metrics(x).sum()))
         program = jax.export.export(both, platforms=("cuda", "tpu"))(np.ones(2)).mlir_module()
@@ -172,4 +157,4 @@ def test_lowers_for_accelerators(pool):
 )
 def test_bad_options_are_refused_by_name(options):
     with pytest.raises(ValueError, match=next(iter(options))):
-        Pool(BURSTS, EXPONENTIAL).solve(**options)
+        simulated(BURSTS, EXPONENTIAL, **options)
