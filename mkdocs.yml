@@ -47,6 +47,9 @@ nav:
       - models/multi-server.md
       - models/single-server.md
       - models/replay.md
+      - models/priority.md
+      - models/batch.md
+      - models/closed-network.md
       - models/link.md
       - models/network.md
       - models/tandem.md

@@ -20,6 +20,8 @@ from .io.model_files import save as save
 from .io.traces import read_counts as read_counts
 from .io.traces import read_durations as read_durations
 from .io.traces import read_trace as read_trace
+from .models.batch.model import BatchQueue as BatchQueue
+from .models.batch.model import BatchSolution as BatchSolution
 from .models.closed_network.model import ClosedNetwork as ClosedNetwork
 from .models.closed_network.solution import ClosedNetworkSolution as ClosedNetworkSolution
 from .models.lattice.model import LatticeChain as LatticeChain
@@ -32,6 +34,8 @@ from .models.link import Traffic as Traffic
 from .models.multi_server.model import MultiServerQueue as MultiServerQueue
 from .models.network.model import Network as Network
 from .models.network.model import NetworkSolution as NetworkSolution
+from .models.priority.model import PriorityQueue as PriorityQueue
+from .models.priority.solution import PrioritySolution as PrioritySolution
 from .models.qbd import QBD as QBD
 from .models.qbd import QBDSolution as QBDSolution
 from .models.queue import Queue as Queue

@@ -82,6 +82,22 @@ def closed(servers):
 
 CLOSED = {"metrics": ("throughput", "mean_number", "open_response"), "mean": "open_response"}
 CLOSED |= {"overload": 20.0, "slow": True}
+
+
+def priority(servers, preemptive):
+    return lambda a, b: jaxq.PriorityQueue(
+        [0.3 * servers * a, 0.2],
+        [jaxq.Erlang(2, 1.0), jaxq.Exponential(2 * b)],
+        servers,
+        preemptive,
+    )
+
+
+def batch(room):
+    return lambda a, b: jaxq.BatchQueue(jaxq.Poisson(a), jnp.array([0.9, 1.2, 1.4 * b]), 2, room)
+
+
+TIME_LAWS = ("wait_cdf(1)", "response_quantile(0.9)")
 LAWS = ("number_pmf(4)", "wait_cdf(1)", "wait_quantile(0.9)")
 QUEUE = ("mean_wait", "utilization")
 TANDEM = ("blocking", "mean_number", "mean_orbit")
@@ -110,6 +126,12 @@ TABLE = {
     "closed-mva": Row(closed(1), **CLOSED),
     "closed-convolution": Row(closed([1, 3]), solve={"max_servers": 4}, **CLOSED),
     "closed-approximate": Row(closed([1, 3]), solve={"method": "approximate"}, **CLOSED),
+    "priority-exact": Row(
+        priority(1, True), ("mean_response",), overload=2.2, slow=True, laws=TIME_LAWS
+    ),
+    "priority-approximate": Row(priority(3, False), ("mean_response",), overload=3.1, slow=True),
+    "batch": Row(batch(None), (*QUEUE, "mean_batch"), overload=9.0, slow=True, laws=TIME_LAWS),
+    "batch-bounded": Row(batch(4), (*QUEUE, "loss"), slow=True),
     "qbd": Row(
         qbd,
         ("mean_level", "decay_rate"),

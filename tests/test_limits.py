@@ -50,6 +50,8 @@ REFUSALS = {
     "Network(1.0, nothing(6000, 6000), 1.0)": "5,000",
     "Network(1.0, [[0]], 0.5).solve('recursion', steps=10**12)": "100,000,000",
     "ClosedNetwork([1000] * 4, np.ones((5, 4))).solve('exact')": "approximate",
+    "BatchQueue(arrivals, [1.0], 1, 10**6).solve()": "4,096",
+    "PriorityQueue([1.0], law, 10**9)": "100,000",
     "QBD(*[nothing(3000, 3000)] * 3)": "2,048",
     "sweep(queue, {'arrivals.rate': np.ones(10**5), 'service.mean': np.ones(10**5)})": "limit",
     "sweep(queue, {'waiting_room': range(10**12)})": "limit",

@@ -20,9 +20,12 @@ CASES = {
 }
 
 
-def build(fields):
-    given = {k: build(v) if isinstance(v, dict) else v for k, v in fields.items() if k != "kind"}
-    return getattr(jaxq, fields["kind"])(**given)
+def build(value):
+    if isinstance(value, list):
+        return [build(entry) for entry in value]
+    if not isinstance(value, dict):
+        return value
+    return getattr(jaxq, value["kind"])(**{k: build(v) for k, v in value.items() if k != "kind"})
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -159,6 +159,16 @@ class Choice(Spec):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
+class Flag(Spec):
+    """A static truth value."""
+
+    def convert(self, name: str, value: Any) -> Any:
+        if not isinstance(value, bool):
+            raise ValueError(f"{name} must be True or False; got {brief(value)}")
+        return value
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Part(Spec):
     """A nested component, such as a duration law."""
 
@@ -320,6 +330,11 @@ def part(kind: type, example: str, *, default: Any = MISSING) -> Any:
 def parts(kind: type, example: str, *, default: Any = MISSING, **spec: Any) -> Any:
     """Declare a tuple of nested components, with the options of `Parts`."""
     return declare(Parts(kind=kind, example=example, **spec), default=default)
+
+
+def flag() -> Any:
+    """Declare a static truth value, false by default."""
+    return declare(Flag(), default=False, static=True)
 
 
 def names(axis: str) -> Any:

@@ -129,7 +129,9 @@ def metric_method(
             result = method(self, *values)
             for name, value in zip(names, values, strict=True) if argument else ():
                 for requirement in cast(Real, argument).requirements(name, value):
-                    result = jnp.where(requirement.holds, result, jnp.nan)
+                    # A result may have axes of its own after those of its argument.
+                    own = max(jnp.ndim(result) - max(map(jnp.ndim, values)), 0)
+                    result = jnp.where(requirement.holds[..., *[None] * own], result, jnp.nan)
             return self._mask(result, info)
 
         static = () if argument else tuple(range(1, len(names) + 1))

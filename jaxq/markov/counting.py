@@ -349,7 +349,7 @@ def _doubled(pair: Array, fold: Array | None) -> Array:
 
 
 def _after(counts: Blocks, more: Array, fold: Array | None) -> Array:
-    """`counts` _followed by each of `more`, along its second axis. The two commute."""
+    """`counts` followed by each of `more`, along its second axis. The two commute."""
     rows = more.reshape(len(more), -1, more.shape[-1])
     return _followed(rows, counts, folded_tails(counts, fold)).reshape(more.shape)
 

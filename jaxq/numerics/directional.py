@@ -23,7 +23,12 @@ def directional(
     slopes: Callable[..., Array], size: int, point: Array, active: Array, given: Any = None
 ) -> Float[Array, " size"]:
     """Zeros that, where `active`, change by `slopes(direction, given)` as `point` moves."""
-    return jnp.zeros(size)
+    return _zeros(size, point)
+
+
+def _zeros(size: int, point: Array) -> Array:
+    """Zeros that are batched whenever `point` is, as their tangent is."""
+    return jnp.where(lax.stop_gradient(point).sum() > 0, jnp.zeros(size), 0.0)
 
 
 @directional.defjvp
@@ -44,7 +49,7 @@ def _directional_jvp(slopes: Any, size: int, primals: Any, tangents: Any) -> tup
     packed = jnp.pad(tangents[0].ravel(), (size, 0))
     change = lax.custom_linear_solve(lambda x: x, packed, forward, backward)[:size]
     # There is no second derivative either.
-    return jnp.zeros(size), change * (1 + no_derivative(point, active))
+    return _zeros(size, point), change * (1 + no_derivative(point, active))
 
 
 def no_derivative(point: Array, active: Any = True) -> Float[Array, ""]:

@@ -1,6 +1,6 @@
 """Numerical Laplace inversion: the Bromwich integral, summed with a smooth filter.
 
-This is the Fourier-series method of Abate and Whitt (1992), with two changes. The nodes are
+This is the Fourier-series method of Abate and Whitt (1995), with two changes. The nodes are
 midpoints, so none is real, where transforms of queues have removable singularities. And the filter
 spans many terms, which confines the error from a kink to a narrow band around it.
 """

@@ -60,7 +60,9 @@ def time_law(
     """
     service = system.service
     if response and service.is_constant:
-        return _later(time_law(system, flows, passage, mean, delayed, response=False), service.mean)
+        return delayed_by(
+            time_law(system, flows, passage, mean, delayed, response=False), service.mean
+        )
     tail, jumps = _tail(system, flows, passage, response)
     scale = lax.stop_gradient(nonzero(service.mean + finite_part(mean)))
     unit = lax.stop_gradient(jnp.where(service.mean > 0, service.mean, scale))
@@ -68,6 +70,13 @@ def time_law(
     if response:
         at_zero = 1 - (1 - delayed) * service.mass_at_zero()
         longest += jnp.where(service.mean > 0, service.support()[1], 0.0)
+    return law_from_tail(tail, at_zero, scale, unit, longest, jumps)
+
+
+def law_from_tail(
+    tail: Estimate, at_zero: Array, scale: Array, unit: Array, longest: Array, jumps: Array
+) -> TimeLaw:
+    """A law from its inverted `tail` at positive times. `unit` is a short time for it."""
 
     def at(time: Array) -> tuple[Array, Array, Array]:
         step = unit * epsilon() ** 0.4  # For the slope at time 0, which is a finite difference.
@@ -89,7 +98,7 @@ def time_law(
     return TimeLaw(split, (1 - at_zero, at_zero), scale, longest, jumps, inversion_error())
 
 
-def _later(law: TimeLaw, by: Array) -> TimeLaw:
+def delayed_by(law: TimeLaw, by: Array) -> TimeLaw:
     """The law of a time plus a constant."""
 
     def split(times: Array) -> tuple[Array, Array, Array]:
@@ -344,7 +353,7 @@ def _residuals(
 
 
 def _powers(base: Nodes, count: int) -> Complex[Array, "count nodes"]:
-    """`base` to the _powers 0, 1, ..., by multiplying, since it may be zero."""
+    """`base` to the powers 0, 1, ..., by multiplying, since it may be zero."""
     return lax.scan(lambda power, _: (power * base, power), jnp.ones_like(base), length=count)[1]
 
 

@@ -2,6 +2,7 @@
 
 import itertools
 
+import jax
 import numpy as np
 import pytest
 
@@ -74,3 +75,38 @@ def test_refusals_name_their_cause(arguments, words):
     usual = {"holding_cost": HOLDING, "server_cost": PRICE, "max_servers": 7}
     with pytest.raises(ValueError, match=words):
         jaxq.allocate_servers(network(), **usual | arguments)
+
+
+def cheapest_by_enumeration(network, most, cost, meets):
+    rows = np.array(list(itertools.product(range(1, most + 1), repeat=len(network.servers))), float)
+    solution = jax.vmap(lambda servers: jaxq.replace(network, {"servers": servers}).solve())(rows)
+    return rows[np.where(solution.ok & meets(solution), cost(rows, solution), np.inf).argmin()]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("limit", [1.75, 2.0, 3.0])
+def test_an_end_to_end_bound(limit):
+    line = jaxq.Network([4, 0, 0], np.eye(3, k=1), [0.6, 0.2, 0.9], stations=["web", "app", "db"])
+    plan = jaxq.allocate_servers(line, 0, [2, 3, 1.1], 9, at_most={"mean_sojourn": limit})
+    best = cheapest_by_enumeration(
+        line, 9, lambda rows, _: rows @ [2, 3, 1.1], lambda found: found.mean_sojourn <= limit
+    )
+    assert (plan.servers.tolist(), plan.optimal) == (best.tolist(), True)
+    assert "web" in str(plan)
+    with pytest.raises(jaxq.InfeasibleError, match=r"nearest found is mean_sojourn = 1\.7"):
+        jaxq.allocate_servers(line, 0, 1, 9, at_most={"mean_sojourn": 1.0})
+
+
+@pytest.mark.slow
+def test_a_closed_network():
+    site = jaxq.ClosedNetwork([20, 6], [[0.3, 0.2], [0.1, 0.9], [0.4, 0.1]], [2.0, 3.0])
+    plan = jaxq.allocate_servers(site, 0.2, [2, 3, 1.1], 8, at_most={"mean_response": [0.9, 1.5]})
+    best = cheapest_by_enumeration(
+        site,
+        8,
+        lambda rows, found: rows @ [2, 3, 1.1] + 0.2 * found.mean_number.sum(axis=(1, 2)),
+        lambda found: (found.mean_response <= np.array([0.9, 1.5])).all(axis=1),
+    )
+    assert (plan.servers.tolist(), plan.optimal) == (best.tolist(), True)
+    with pytest.raises(jaxq.InfeasibleError, match="budget of 9 is too small"):
+        jaxq.allocate_servers(site, 0, [2, 3, 1.1], 8, 9, at_least={"throughput[0]": 6.8})

@@ -31,7 +31,8 @@ def declare(parser: ArgumentParser) -> None:
     flags.one(parser, "--server-cost", "COST", "of a server, per time", required=True)
     flags.one(parser, "--max-servers", "N", "the most that a node may have", required=True)
     flags.one(parser, "--budget", "COST", "a cap on the total spent on servers")
-    flags.many(parser, "--at-most", "METRIC=BOUND", "a limit at each node, such as mean_wait=0.1")
+    flags.many(parser, "--at-most", "METRIC=BOUND", "such as mean_wait=0.1 or mean_sojourn=2")
+    flags.many(parser, "--at-least", "METRIC=BOUND", "such as throughput=40")
     flags.one(parser, "--speed", "LOW:HIGH", "also tune a factor that divides each service time")
     flags.one(
         parser, "--cost-exponent", "E", "with --speed, a server costs COST * speed^E (default 1)"
@@ -41,19 +42,20 @@ def declare(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> Report:
     model: Any = inputs.model(args)
-    if not hasattr(model, "routing"):
+    if not isinstance(model, jaxq.Network | jaxq.ClosedNetwork):
         raise ValueError(
-            f"{args.file} holds a {type(model).__name__}, and allocate needs a Network. "
+            f"{args.file} holds a {type(model).__name__}, and allocate needs a network. "
             "To size another model, use jaxq dimension."
         )
     limits = inputs.bounds(args, "at_most")
     result = jaxq.allocate_servers(
         model,
         values.flag(args, "holding_cost"),
-        _server_cost(args, len(model.routing)),
+        _server_cost(args, len(model.servers)),
         values.flag(args, "max_servers"),
         values.flag(args, "budget"),
         at_most=limits,
+        at_least=inputs.bounds(args, "at_least"),
         speed=values.flag(args, "speed", values.ends),
         **inputs.solver(args),
     )
@@ -87,8 +89,14 @@ class Allocated(Report):
         from jaxq.core.solution import metric_fields
 
         result, found = self.result, metric_fields(self.result.solution)
+        own, nodes = result.columns(), result.servers.shape
+        found = {
+            name: value
+            for name, value in found.items()
+            if "mean_wait" in own and value.shape == nodes
+        } | own
         return {
-            "node": np.arange(len(result.servers)),
+            "node": own["node"],
             "servers": result.servers,
             **({"speed": result.speed} if self.tuned else {}),
             **{name: np.asarray(found[name]) for name in self.metrics if name in found},
@@ -105,7 +113,7 @@ class Allocated(Report):
         result = self.result
         verdict = "optimal" if result.optimal else "the best found"
         return (
-            f"{result.servers.sum():,} servers at a cost of {wording.number(result.cost)}, of "
+            f"{result.total:,} servers at a cost of {wording.number(result.cost)}, of "
             f"which {wording.number(result.spent)} is for servers ({verdict})"
         )
 
@@ -123,12 +131,14 @@ class Allocated(Report):
         return tables.as_rows(self._columns())
 
     def plot(self, path: str) -> None:
-        names = ["servers", "speed" if self.tuned else "mean_wait", "utilization", "cost"]
+        second = "mean_wait" if "mean_wait" in self._columns() else "mean_number"
+        names = ["servers", "speed" if self.tuned else second, "utilization", "cost"]
         charts.draw(path, self._title(), [functools.partial(self._panel, name) for name in names])
 
     def _panel(self, name: str, ax: Any) -> None:
         columns = self._columns()
-        ax.bar(columns["node"], columns[name])
+        ax.bar(columns["node"], np.where(np.isinf(columns[name]), 0, columns[name]))
         ax.set(xlabel="node", ylabel=tables.titled(name, self._units().get(name)))
-        ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+        if not self.result.model.stations:
+            ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
         ax.yaxis.get_major_locator().set_params(integer=name == "servers")

@@ -7,7 +7,7 @@ from typing import Any
 from jaxq.core.component import Component
 from jaxq.core.files import FileName, atomic_write
 from jaxq.core.text import brief, unknown
-from jaxq.io.model_files import documents
+from jaxq.io.model_files import documents, jmva
 from jaxq.io.model_files.descriptions import FORMAT, from_dict, to_dict
 from jaxq.io.source import file_name, naming, read_bytes, refuse_foreign
 
@@ -15,10 +15,11 @@ __all__ = ["FORMAT", "from_dict", "load", "save", "to_dict"]
 
 
 def load(path: FileName) -> Any:
-    """Read a model, an arrival process or a duration law from a TOML or JSON file.
+    """Read a model, an arrival process or a duration law from a TOML, JSON or JMVA file.
 
     Args:
         path: The file. Its keys are `kind`, which names the class, and that class's fields.
+            A `.jmva` model of Java Modelling Tools gives a `ClosedNetwork`.
 
     Returns:
         What the file describes.
@@ -38,7 +39,9 @@ def load(path: FileName) -> Any:
     name = file_name(path)
     with naming(name):
         data = refuse_foreign(read_bytes(name, documents.MAX_BYTES))
-        description = documents.parse(data, Path(name).suffix)
+        suffix = Path(name).suffix.lower()
+        is_xml = suffix == ".jmva" or data.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"<")
+        description = jmva.describe(data) if is_xml else documents.parse(data, suffix)
         return from_dict(description, Path(name).parent)
 
 

@@ -53,7 +53,7 @@ class ClosedNetwork(Model[ClosedNetworkSolution]):
         open_rate: The Poisson rates of open classes, which come from outside and leave.
         open_demand: The total service time that each open class (column) needs at each station.
         speedup: In place of `servers`: each station's total speed with 1, 2, ... customers
-            present. The last holds for any more.
+            present. The last holds for any more. A station whose `servers` is `inf` ignores it.
         stations: Names for the stations, which tables show and paths and metrics accept.
         classes: Names for the closed classes.
         open_classes: Names for the open classes.
@@ -128,8 +128,10 @@ class ClosedNetwork(Model[ClosedNetworkSolution]):
         allowed = "be positive at some station for each class that has users and no think_time"
         yield Requirement("demand", allowed, (cycle > 0) | (np.array(self._largest) == 0))
         if self.speedup is not None:
-            allowed = "be left at 1 when speedup is given, which takes its place"
-            yield Requirement("servers", allowed, self.servers == 1, self.servers)
+            allowed = "be 1, or inf for a delay, when speedup is given, which takes its place"
+            yield Requirement(
+                "servers", allowed, (self.servers == 1) | (self.servers == np.inf), self.servers
+            )
 
     def _choose_method(self) -> str:
         width = 1 if self.speedup is None else self.speedup.shape[1]
@@ -276,7 +278,10 @@ class ClosedNetwork(Model[ClosedNetworkSolution]):
         number = throughput * residence
         residence = jnp.where(overloaded[:, None] & (demand > 0), jnp.inf, residence)
         throughput = jnp.where(jnp.isinf(residence).any(axis=0), 0.0, throughput)
-        capacity = self.servers if self.speedup is None else self.speedup.max(axis=1)
+        endless_room = jnp.isinf(self.servers)
+        capacity = jnp.where(endless_room, 1.0, self.servers) * (
+            1 if self.speedup is None else self.speedup.max(axis=1)
+        )
         by_class: dict[str, Any] = {
             "throughput": throughput,
             "mean_response": residence.sum(axis=0),
@@ -301,11 +306,15 @@ class ClosedNetwork(Model[ClosedNetworkSolution]):
         status = jnp.where(rounded, Status.NOT_CONVERGED, status)
         return ClosedNetworkSolution(
             **metrics,
-            utilization=(matmul(demand, throughput) + load) / capacity,
+            utilization=jnp.where(
+                endless_room, 0.0, (matmul(demand, throughput) + load) / capacity
+            ),
             status=jnp.where(
                 overloaded.any() & (status != Status.TRUNCATED), Status.UNSTABLE, status
             ),
-            _bottleneck=lax.stop_gradient(demand / (capacity - load)[:, None]).max(axis=0),
+            _bottleneck=lax.stop_gradient(
+                jnp.where(delay[:, None], 0.0, demand / (capacity - load)[:, None])
+            ).max(axis=0),
             _least_response=lax.stop_gradient(demand / self._fastest()[:, None]).sum(axis=0),
             _think_time=jnp.atleast_1d(self.think_time),
         )
@@ -314,4 +323,5 @@ class ClosedNetwork(Model[ClosedNetworkSolution]):
         """The greatest speed that one customer can get at each station."""
         if self.speedup is None:
             return jnp.minimum(self.servers, 1.0)
-        return (self.speedup / jnp.arange(1, self.speedup.shape[1] + 1)).max(axis=1)
+        alone = (self.speedup / jnp.arange(1, self.speedup.shape[1] + 1)).max(axis=1)
+        return jnp.where(jnp.isinf(self.servers), 1.0, alone)

@@ -27,7 +27,7 @@ from jaxq.numerics.small import matmul
 from jaxq.numerics.tolerances import epsilon, is_ill_conditioned
 from jaxq.processes.distribution import nonzero
 from jaxq.queues.pool.solution import Pool, PoolSolution, Shares, from_shares
-from jaxq.queues.waiting_time import _later as delayed_by
+from jaxq.queues.waiting_time import delayed_by
 
 MAX_SERVERS = 1 << 20
 TERMS, OCTAVES, NODES = 128, 56, 10

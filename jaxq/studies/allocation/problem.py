@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
-from jaxq.core.arrays import float_dtype, is_traced
+from jaxq.core.arrays import float_dtype
 from jaxq.core.checks import Requirement
 from jaxq.core.fields import Real
 from jaxq.core.model import Recipe, plan
@@ -133,15 +133,13 @@ def pose(
 ) -> Problem:
     """Check the arguments, refusing a bad one by name."""
     if not isinstance(network, Network):
-        raise ValueError(f"{OWNER}: network must be a jaxq.Network; got {brief(network)}")
-    if is_traced((network, holding_cost, server_cost, max_servers, budget, options)):
-        raise ValueError(f"{OWNER} searches over whole numbers, so it cannot be traced by JAX")
+        raise ValueError(
+            f"{OWNER}: network must be a jaxq.Network or ClosedNetwork; got {brief(network)}"
+        )
     nodes = len(network.routing)
     recipe, arrays = plan(network, method, check_options(options))
-    most = _per_node("max_servers", max_servers, nodes, Real(low=1))
-    Requirement("max_servers", "be whole numbers", most == np.floor(most), most).enforce(OWNER)
     if not callable(server_cost):
-        prices = _per_node("server_cost", server_cost, nodes, Real())
+        prices = per_node("server_cost", server_cost, nodes, Real())
         server_cost = lambda _: prices  # noqa: E731
     metrics = NODE_METRICS + ("average_number",) * (recipe.method == "recursion")
     slowest, fastest = _speeds(speed, nodes)
@@ -149,15 +147,24 @@ def pose(
         network=network,
         recipe=recipe,
         arrays=arrays,
-        holding_cost=_per_node("holding_cost", holding_cost, nodes, Real()),
+        holding_cost=per_node("holding_cost", holding_cost, nodes, Real()),
         server_cost=server_cost,
-        # Past this, floats cannot tell one count from the next.
-        most=np.minimum(most, 1 / epsilon()),
-        budget=np.inf if budget is None else float(_bounds("budget", budget, ())),
+        most=most_servers(max_servers, nodes),
+        budget=checked_budget(budget),
         limits=_limits(at_most, metrics, network),
         slowest=slowest,
         fastest=fastest,
     )
+
+
+def most_servers(max_servers: Any, nodes: int) -> np.ndarray:
+    most = per_node("max_servers", max_servers, nodes, Real(low=1))
+    Requirement("max_servers", "be whole numbers", most == np.floor(most), most).enforce(OWNER)
+    return np.minimum(most, 1 / epsilon())  # Past this, floats cannot tell one count from the next.
+
+
+def checked_budget(budget: Any) -> float:
+    return np.inf if budget is None else float(_bounds("budget", budget, ()))
 
 
 def _numbers(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
@@ -169,7 +176,7 @@ def _numbers(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
     return array
 
 
-def _per_node(name: str, value: Any, nodes: int, spec: Real) -> np.ndarray:
+def per_node(name: str, value: Any, nodes: int, spec: Real) -> np.ndarray:
     array = _numbers(name, value, (nodes,))
     for requirement in spec.requirements(name, array):
         requirement.enforce(OWNER)
@@ -189,7 +196,7 @@ def _speeds(speed: Any, nodes: int) -> tuple[np.ndarray, np.ndarray]:
         return np.ones(nodes), np.ones(nodes)
     if not isinstance(speed, tuple | list) or len(speed) != 2:
         raise ValueError(f"{OWNER}: speed must be a pair (slowest, fastest); got {brief(speed)}")
-    slowest, fastest = (_per_node("speed", end, nodes, Real(strict=True)) for end in speed)
+    slowest, fastest = (per_node("speed", end, nodes, Real(strict=True)) for end in speed)
     Requirement("speed", "be (slowest, fastest), in that order", slowest <= fastest).enforce(OWNER)
     return slowest, fastest
 

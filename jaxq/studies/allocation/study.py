@@ -7,19 +7,28 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxq.core.fields import Numbers
+from jaxq.core.arrays import is_traced
+from jaxq.core.fields import Numbers, Real
 from jaxq.core.paths import replace
 from jaxq.core.solution import metric_fields
 from jaxq.core.status import Status
 from jaxq.core.text import number, table
+from jaxq.models.closed_network.model import ClosedNetwork
 from jaxq.models.network.isolation import is_coupled, poisson_surroundings
 from jaxq.models.network.model import Network, NetworkSolution, name_nodes
 from jaxq.numerics.tolerances import rounding_tolerance
-from jaxq.studies.allocation import coupled
-from jaxq.studies.allocation.problem import OWNER, Problem, pose
+from jaxq.studies.allocation import coupled, end_to_end
+from jaxq.studies.allocation.problem import (
+    OWNER,
+    Problem,
+    checked_budget,
+    most_servers,
+    per_node,
+    pose,
+)
 from jaxq.studies.allocation.separable import Plan, Separable
-from jaxq.studies.bounds import InfeasibleError, refuse_underflow
-from jaxq.studies.family import explain, unreliable
+from jaxq.studies.bounds import InfeasibleError, parse_bounds, refuse_underflow
+from jaxq.studies.family import check_options, explain, unreliable
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -27,7 +36,7 @@ class Allocation:
     """What `allocate_servers` returns. It prints as a table.
 
     Attributes:
-        servers: The servers of each node.
+        servers: The servers of each node: whole numbers, or floats if some are infinite.
         speed: What each node's `mean_service` was divided by: 1 unless speeds were tuned.
         cost: The holding cost and `spent` together.
         spent: The total cost of the servers, which `budget` caps.
@@ -49,17 +58,29 @@ class Allocation:
     spent: float
     node_cost: Float[np.ndarray, " nodes"]
     optimal: bool
-    model: Network
-    solution: NetworkSolution
+    model: Any
+    solution: Any
 
-    def __str__(self) -> str:
-        columns = {"node": np.arange(len(self.servers)), "servers": self.servers}
+    @property
+    def total(self) -> int:
+        """The number of servers, without those of pure delays."""
+        return int(self.servers[self.servers < np.inf].sum())
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """The printed table, by column."""
+        nodes, solution = self.model.stations or range(len(self.servers)), self.solution
+        columns = {"node": np.array(nodes), "servers": self.servers}
         if (self.speed != 1).any():
             columns["speed"] = self.speed
         for name in ("utilization", "mean_number", "average_number", "mean_wait"):
-            if (value := getattr(self.solution, name)) is not None:
+            if (value := getattr(solution, name, None)) is not None:
                 columns[name] = np.asarray(value)
-        columns["cost"] = self.node_cost
+        if isinstance(self.model, ClosedNetwork):
+            columns["mean_number"] = np.asarray(end_to_end.held(solution))
+        return columns | {"cost": self.node_cost}
+
+    def __str__(self) -> str:
+        columns = self.columns()
         return f"{self._headline()}\n{table(list(columns), zip(*columns.values(), strict=True))}"
 
     def __repr__(self) -> str:
@@ -67,13 +88,13 @@ class Allocation:
 
     def _headline(self) -> str:
         return (
-            f"Allocation: {self.servers.sum()} servers, cost {number(self.cost)}, of which "
+            f"Allocation: {self.total} servers, cost {number(self.cost)}, of which "
             f"{number(self.spent)} on servers ({'optimal' if self.optimal else 'best found'})"
         )
 
 
 def allocate_servers(
-    network: Network,
+    network: Network | ClosedNetwork,
     holding_cost: Numbers,
     server_cost: Numbers | Callable[[np.ndarray], Numbers],
     max_servers: Numbers,
@@ -83,6 +104,7 @@ def allocate_servers(
     speed: tuple[Numbers, Numbers] | None = None,
     method: str | None = None,
     options: Mapping[str, Any] | None = None,
+    at_least: Mapping[str, Any] | None = None,
 ) -> Allocation:
     """The servers at each node that minimise the sum of `holding_cost * N + server_cost * servers`.
 
@@ -90,17 +112,19 @@ def allocate_servers(
     are ignored. Every cost, limit and bound is one number, or one for each node.
 
     Args:
-        network: An open network.
+        network: An open or a closed network. A closed one's infinite servers stay, at no cost.
         holding_cost: The cost of one customer at a node, for a unit of time.
         server_cost: The cost of one server, for a unit of time.
         max_servers: The most that a node may have. It has at least one, and enough to be stable.
         budget: A cap on the sum of `server_cost * servers`.
-        at_most: Limits on per-node metrics, as `{"mean_wait": 0.1, "utilization[3]": 0.7}`.
+        at_most: Limits on per-node metrics, as `{"mean_wait": 0.1, "utilization[3]": 0.7}`, or
+            end to end: `mean_sojourn`, or a closed network's `mean_response`.
         speed: `(slowest, fastest)`, to tune too a factor that divides each `mean_service`.
             `server_cost` is then a function from speeds to the prices of one server, entry by
             entry, on NumPy arrays whose last axis is the nodes.
         method: The method of `solve`.
         options: The options of `solve`.
+        at_least: Lower limits, such as on a closed network's `throughput`.
 
     Returns:
         The servers, their cost, and the network that they make.
@@ -116,6 +140,16 @@ def allocate_servers(
         >>> jaxq.allocate_servers(line, holding_cost=5, server_cost=[2, 3], max_servers=10)
         Allocation(servers=[4, 2], cost=32.9147)
     """
+    if is_traced((network, holding_cost, server_cost, max_servers, budget, options)):
+        raise ValueError(f"{OWNER} searches over whole numbers, so it cannot be traced by JAX")
+    whole = at_least or (isinstance(at_most, Mapping) and "mean_sojourn" in at_most)
+    if isinstance(network, ClosedNetwork) or (isinstance(network, Network) and whole):
+        if speed is not None or callable(server_cost):
+            raise ValueError(
+                f"{OWNER}: speed needs an open network with per-node limits. Use optimize"
+            )
+        given = holding_cost, server_cost, max_servers, budget
+        return _end_to_end(network, given, at_most, at_least, method, check_options(options))
     problem = pose(
         network, holding_cost, server_cost, max_servers, budget, at_most, speed, method, options
     )
@@ -129,6 +163,44 @@ def allocate_servers(
         )
     plan = coupled.search(start) if is_coupled(network, problem.recipe) else start.best()
     return _verified(problem, plan, method, options or {})
+
+
+def _end_to_end(
+    network: Any,
+    given: tuple[Any, ...],
+    at_most: Any,
+    at_least: Any,
+    method: str | None,
+    options: dict[str, Any],
+) -> Allocation:
+    if isinstance(network, ClosedNetwork):
+        if network.speedup is not None:
+            raise ValueError(f"{OWNER}: this network has speedup in place of servers")
+        if isinstance(at_most, Mapping):
+            at_most = {"mean_response" if k == "mean_sojourn" else k: v for k, v in at_most.items()}
+    nodes = len(network.servers)
+    holding, price = (
+        per_node(name, cost, nodes, Real())
+        for name, cost in zip(("holding_cost", "server_cost"), given, strict=False)
+    )
+    bounds, most = parse_bounds(at_most, at_least), most_servers(given[2], nodes)
+    search = end_to_end.Search(
+        network, (holding, price), most, checked_budget(given[3]), bounds, method, options
+    )
+    servers, proved, model, solution = search.cheapest()
+    spend = servers * search.price
+    node_cost = holding * np.asarray(end_to_end.held(solution)) + spend
+    counts = np.where(search.delay, np.inf, servers) if search.delay.any() else servers.astype(int)
+    return Allocation(
+        counts,
+        np.ones(nodes),
+        float(node_cost.sum()),
+        float(spend.sum()),
+        node_cost,
+        proved,
+        model,
+        solution,
+    )
 
 
 def _verified(

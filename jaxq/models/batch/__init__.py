@@ -1,0 +1,1 @@
+"""One server that takes its customers in batches."""

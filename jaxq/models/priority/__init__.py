@@ -1,0 +1,1 @@
+"""Classes of customers served in order of priority."""
