@@ -128,8 +128,16 @@ class StandardErrors(SimulatedSolution):
         return self._finished(jnp.maximum(error, 1 / sizes.sum()))
 
     def _time_at(self, times: Array, q: Array) -> Array:
-        by_group = lax.map(lambda group: sample_quantile(group, q), times)
-        return self._finished(sectioning_error(by_group, super()._time_at(times, q)))
+        """By sectioning, or in the tail by Woodruff's (1952) method if that gives more.
+
+        Few groups of a short run reach a high quantile, and then sectioning alone gives too little.
+        """
+        time = super()._time_at(times, q)
+        error = sectioning_error(lax.map(lambda group: sample_quantile(group, q), times), time)
+        # The tail's scale is measured below the quantile, where there are more customers.
+        scale = (time - sample_quantile(times.ravel(), jnp.maximum(4 * q - 3, 0))) / math.log(4)
+        of_tail = self._share_within(times, time, of_served=True) / nonzero(1 - q) * scale
+        return self._finished(jnp.maximum(error, jnp.where(q >= 0.9, of_tail, 0.0)))
 
     def _finished(self, error: Array) -> Array:
         error = without_derivative(error, self._change)
