@@ -211,7 +211,7 @@ def shared(times: Any, work: Any, servers: int, slowdown: Any) -> np.ndarray:
 
 
 def simulate(case: Case, count: int = PILOT) -> np.ndarray:
-    """The mean and the 99th percentile of response, and the relative standard error of the mean."""
+    """The mean and 99th percentile of response, the mean's relative error, and the share lost."""
     rng = np.random.default_rng(count)
     times, work = arrival_times(rng, case, count), draw(rng, case.service, count)
     if case.slowdown is not None:
@@ -220,26 +220,25 @@ def simulate(case: Case, count: int = PILOT) -> np.ndarray:
         law, mean = case.patience or (("constant", 0.0), np.inf)
         room = -1 if case.room is None else case.room
         responses = first_come(times, work, mean * draw(rng, law, count), case.servers, room)
+    lost = np.mean(~(responses[count // 20 :] >= 0))
     responses = responses[count // 20 :][~np.isnan(responses[count // 20 :])]
     means = [abs(part).mean() for part in np.array_split(responses, 20)]
     error = np.std(means, ddof=1) / np.mean(means) / 20**0.5
     if count == PILOT and error > 0.007:
         return simulate(case, int(np.clip(PILOT * (error / 0.005) ** 2, 2 * PILOT, LONGEST)))
-    return np.array([np.mean(means), np.quantile(responses[responses >= 0], 0.99), error])
+    return np.array([np.mean(means), np.quantile(responses[responses >= 0], 0.99), error, lost])
 
 
 def approximate(case: Case) -> np.ndarray:
-    """The same two figures from jaxq, and whether it is `OK`. Padding shares the compilations."""
+    """The same from jaxq, with `ok` in place of the error. Padding shares the compilations."""
     sizes = {"servers": case.servers} | ({} if case.room is None else {"waiting_room": case.room})
     most = {"slowdown": 64, "large": 4096, "plain": 4096, "heavy": 4096}.get(case.family, 512)
     padded = as_queue(case._replace(servers=most, room=None if case.room is None else 64))
     solution = solve_masked(padded, "approximate", {}, sizes)
-    tail = jax.jit(percentile)(solution)
-    return np.array([solution.mean_response, tail, solution.ok], float)
-
-
-def percentile(solution: jaxq.PoolSolution) -> jax.Array:
-    return solution.response_quantile(0.99)
+    tail = solution.response_quantile(0.99)
+    return np.array(
+        [solution.mean_response, tail, solution.ok, solution.loss + solution.abandonment], float
+    )
 
 
 def report(cases: list[Case], ours: np.ndarray, truth: np.ndarray) -> None:

@@ -34,6 +34,11 @@ class TwoStages(NamedTuple):
     memory: Float[Array, ""]
     shortfall: Float[Array, ""]
 
+    @property
+    def beyond(self) -> Array:
+        """The shortfall, over the distance from an exponential law to the least excess."""
+        return self.shortfall / -LEAST_EXCESS
+
     def stages(self, mean: Array) -> Stages:
         """A fast stage, which some reach through a slow one (Cumani 1982)."""
         total = 1 + self.excess + self.memory

@@ -5,6 +5,7 @@ bends that of the smaller pool. The response adds the true law of service, not i
 """
 
 from collections.abc import Callable
+from typing import cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -29,6 +30,8 @@ _BOUNDED_REACH = 30.0
 """A bounded wait is stepped through, so it is followed only to this many of those units."""
 _CUTS = np.r_[1 - 0.5 ** np.arange(1, 16, 0.5), 1.0, 0.25]
 """Where the wait's tail bends as a function of the service, as shares of the response."""
+FRONT = 128
+"""The places of a bounded queue that bend its law. Longer waits average over many services."""
 STRETCHES = 24
 """The groups into which the customers who start at once are put, by the slowdown that they find."""
 PERSISTENCE = 0.5
@@ -38,15 +41,15 @@ Table = tuple[Float[Array, " times"], Float[Array, " times"]]
 """Times from 0, and minus the logarithm of the share of positive waits that are longer."""
 
 
-def _table(wait: FluidWait | BoundedWait, mean: Array) -> tuple[Table, Array]:
-    """The tail of the positive waits, in units of their `mean`, and their share of the served."""
+def _table(wait: FluidWait | BoundedWait, mean: Array) -> Table:
+    """The tail of the positive waits, in units of their `mean`."""
     grid = constant(_GRID if isinstance(wait, FluidWait) else _GRID[_GRID <= _BOUNDED_REACH])
     later = time_law(wait, None, mean).split(grid * nonzero(mean))[1]
     floor = tiny() ** 0.45
     known = later[0] > floor
     logs = -jnp.log(jnp.maximum(later / jnp.where(known, later[0], 1.0), floor))
     # The last term keeps the table rising where the tail has underflowed.
-    return (grid, jnp.where(known, lax.cummax(logs) + grid * epsilon() ** 0.5, grid)), later[0]
+    return grid, jnp.where(known, lax.cummax(logs) + grid * epsilon() ** 0.5, grid)
 
 
 def _interpolate(x: Array, points: Array, values: Array) -> Array:
@@ -64,9 +67,10 @@ class ApproximateLaws(eqx.Module):
     """What the laws need.
 
     Attributes:
-        waits: Of the pool with exponential service; with no bound, also of the smaller pool with
-            exponential and with fitted service.
+        waits: Of the pool with exponential service, and of the smaller pool with exponential and
+            with fitted service.
         means: The mean of the positive waits in each.
+        beyond: How far to extrapolate past the fit, for a service more regular than it.
         shares: The corrected fate of an arrival.
         service: The true law.
         slowdowns: If servers are shared: the shares who start at once behind 0, 1, ... others, the
@@ -75,19 +79,25 @@ class ApproximateLaws(eqx.Module):
 
     waits: tuple[FluidWait | BoundedWait, ...]
     means: Float[Array, " 3"]
+    beyond: Float[Array, ""]
     shares: Shares
     service: Distribution
     slowdowns: tuple[Array, Array, Array] | None
 
     def _positive_waits(self) -> tuple[Callable[[Array], Array], Array]:
         """Minus the logarithm of their tail, as a function of time, and their mean."""
-        (times, logs), *smaller = (_table(*x)[0] for x in zip(self.waits, self.means, strict=False))
+        waits, power = list(self.waits), 1 + self.beyond
+        if isinstance(whole := waits[2], BoundedWait):
+            waits[1:] = [cast(BoundedWait, wait).front(FRONT) for wait in waits[1:]]
+            power *= (whole.start[:FRONT].sum() / nonzero(whole.start.sum())) ** 8
+        base, plain, fitted = (_table(*pair) for pair in zip(waits, self.means, strict=True))
+        times = base[0]
+        bend = _interpolate(fitted[1][1:], plain[1], times) / times[1:]
+        logs = _interpolate(lax.cummax(times * jnp.append(1.0, bend) ** power), *base)
+        # With a patience, the served do not wait as long as the admitted do on average.
+        wanted = _mean(base) * (_mean(fitted) / _mean(plain)) ** power
+        times *= wanted / _mean((times, logs))
         mean = nonzero(self.shares.waiting / nonzero(self.shares.delayed))
-        if smaller:
-            (_, plain), (_, fitted) = smaller
-            same_tail = _interpolate(fitted, plain, times)
-            logs = _interpolate(same_tail, times, logs)
-            times = times / _mean((times, logs))
         return lambda t: _interpolate(t / mean, times, logs), mean
 
     def _served(self) -> tuple[Array, Array]:

@@ -20,7 +20,7 @@ from jaxtyping import Array
 from jaxq.core.arrays import constant
 from jaxq.core.status import Status
 from jaxq.markov.counting import Matrices, Stages
-from jaxq.markov.gth import passage_times, stationary_vector
+from jaxq.markov.gth import fundamental_matrix, passage_times, stationary_vector
 from jaxq.numerics.small import matmul, off_diagonal
 from jaxq.numerics.tolerances import epsilon, tiny
 from jaxq.processes import Distribution, Renewal
@@ -95,14 +95,24 @@ def _fit_gaps(pool: Pool, law: Distribution) -> tuple[Matrices, TwoStages]:
     return with_diagonal(jumps / holding[:, None], jnp.outer(exits / holding, initial)[None]), fit
 
 
-def _abandoning(pool: Pool, rate: Array, lengths: Array) -> Array:
-    """The rate of abandonment at each length of the queue, as in a fluid that arrives at `rate`."""
+def _busy_rate(matrices: Matrices, horizon: Array) -> Array:
+    """The arrival rate over the next `horizon`, averaged with itself as the weight."""
+    generator, sizes = matrices.sum(axis=0), jnp.arange(len(matrices))[:, None, None]
+    phases = fundamental_matrix(generator * horizon, jnp.ones(len(generator)))
+    rates = matmul(phases, (sizes * matrices).sum(axis=(0, 2)))
+    weights = stationary_vector(generator) * rates
+    return matmul(weights, rates) / nonzero(weights.sum())
+
+
+def _abandoning(pool: Pool, matrices: Matrices, lengths: Array) -> Array:
+    """The rate of abandonment at each length of the queue, as in a fluid model."""
     law = pool.patience
     if law is None:
         return 0 * lengths
     mean = exact.positive(law.mean, pool)
     if law.stage_count == 1:
         return lengths / mean
+    rate = _busy_rate(matrices, mean)
     waits = mean * constant(np.r_[0, np.geomspace(1e-4, 1e3, 700)])
     staying = law.sf(waits)
     held = jnp.append(0.0, lax.cumsum(jnp.diff(waits) * (staying[1:] + staying[:-1] + 1e-3) / 2))
@@ -169,10 +179,10 @@ def _exponential_chain(pool: Pool, matrices: Matrices, sizes: Plan, max_queue: i
     chain = Chain(matrices, *pattern, stages, _speeds(pool, places, sizes.places), places)
     if sizes.queue is None:
         return chain
-    room, rate = pool.true_room, pool.arrivals.customer_rate
+    room = pool.true_room
     if pool.patience is not None and room is None:
         room = exact.impatient_room(matrices, pool.patience.mean, sizes.queue, max_queue)
-    abandoning = _abandoning(pool, rate, jnp.arange(sizes.queue + 1.0))
+    abandoning = _abandoning(pool, matrices, jnp.arange(sizes.queue + 1.0))
     return chain._replace(abandoning=abandoning, room=jnp.asarray(room, jnp.int32))
 
 
@@ -181,7 +191,8 @@ def _fit_service(pool: Pool, small: Chain, plain: Shares) -> TwoStages:
     unit, floor = small.stages.holding[0] / small.speeds[small.places], tiny() ** 0.3
     wait = (plain.waiting / unit + floor) / (plain.delayed + floor * small.places)
     busy = pool.arrivals.customer_rate * plain.serving / (pool.true_servers * pool.sharing)
-    rate = (1.001 - jnp.minimum(busy, 1.0)) / wait
+    # A bound or a patience cuts congestion short, however busy the servers are.
+    rate = (1.001 - jnp.minimum(busy, 1.0) + 20 * (plain.refused + plain.abandoned)) / wait
     return fit_two_stages(unit_atoms(pool.service), *(rate * factor for factor in FIT_RATES))
 
 
@@ -224,9 +235,8 @@ def _ratio(fitted: Array, plain: Array, beyond: Array) -> Array:
 
 
 def _corrected(base: Shares, plain: Shares, fitted: Shares, fit: TwoStages) -> Shares:
-    beyond = fit.shortfall / 0.25
     scaled = Shares(
-        *(b * _ratio(f, p, beyond) for b, p, f in zip(base, plain, fitted, strict=True))
+        *(b * _ratio(f, p, fit.beyond) for b, p, f in zip(base, plain, fitted, strict=True))
     )
     total = scaled.direct + scaled.delayed + scaled.refused
     direct, delayed, refused = (share / total for share in scaled[:3])
@@ -277,14 +287,15 @@ def solve_approximately(pool: Pool, max_queue: int | None = None) -> PoolSolutio
     measured = _is_measured(pool, shares, fit, gaps)
     status = jnp.where((status == Status.OK) & ~measured, Status.UNRELIABLE, status)
     status = jnp.where(plain.accurate & fitted.accurate, status, Status.NOT_CONVERGED)
-    waits = (base.wait, plain.wait, fitted.wait) if pool.is_unbounded else (base.wait,)
+    waits = base.wait, plain.wait, fitted.wait
     scales = jnp.stack(
         [x.shares.waiting / nonzero(x.shares.delayed) for x in (base, plain, fitted)]
     )
-    slowdowns = (
-        None
-        if pool.slowdown is None
-        else (base.found, 1 / chain.speeds[1:], 1 / chain.speeds[chain.places])
-    )
-    laws = ApproximateLaws(waits, scales, shares, pool.service, slowdowns)
+    slowdowns = None
+    if pool.slowdown is not None:
+        found = base.found[: sizes.places].sum(axis=(1, 2, 3)) * (
+            jnp.arange(sizes.places) < chain.places
+        )
+        slowdowns = found, 1 / chain.speeds[1:], pool.slowdown[-1]
+    laws = ApproximateLaws(waits, scales, fit.beyond, shares, pool.service, slowdowns)
     return from_shares(pool, shares, laws, status)

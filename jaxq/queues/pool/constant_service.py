@@ -103,7 +103,8 @@ class ConstantLaws(eqx.Module):
 
         direct, delayed = self.shares.direct, self.shares.delayed
         scale = lax.stop_gradient(nonzero(self.shares.waiting / nonzero(delayed)))
-        return TimeLaw(split, (direct, delayed), scale, jnp.where(delayed > 0, jnp.inf, 0.0))
+        longest = jnp.where(delayed > 0, jnp.inf, 0.0)
+        return TimeLaw(split, (direct, delayed), scale, longest, jnp.zeros(0))
 
     def _response_law(self) -> TimeLaw:
         return delayed_by(self._wait_law(), self.service)

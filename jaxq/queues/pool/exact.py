@@ -19,7 +19,7 @@ from jaxq.processes.distribution import nonzero
 from jaxq.queues import single_server
 from jaxq.queues.multi_server import MMc, solve_multi_server
 from jaxq.queues.pool import constant_service, general_patience
-from jaxq.queues.pool.shared_server import SharedServer, shared_response
+from jaxq.queues.pool.shared_server import SharedServer
 from jaxq.queues.pool.solution import Pool, PoolSolution, from_queue, from_shares
 from jaxq.queues.pool.stage_counts import Chain, Solved, count_states, solve_chain
 from jaxq.queues.pool.waits import BoundedWait, FluidWait, time_law
@@ -189,7 +189,7 @@ def cut_off(pool: Pool, solved: Solved, tolerance: float) -> tuple[Solved, Array
 
 
 class StageLaws(eqx.Module):
-    """The laws of the times in a BMAP/PH/c queue. `chain` is there if its server is shared."""
+    """The laws of the times in a BMAP/PH/c queue. `shared` is there if its server is shared."""
 
     wait: FluidWait | BoundedWait
     service: Stages
@@ -201,9 +201,8 @@ class StageLaws(eqx.Module):
         return unless_instant(time_law(self.wait, None, self.scales[0]), self.instant)
 
     def _response_law(self) -> TimeLaw:
-        if self.shared is not None:
-            return unless_instant(shared_response(self.shared, self.scales[1]), self.instant)
-        return unless_instant(time_law(self.wait, self.service, self.scales[1]), self.instant)
+        wait, service = (self.wait, self.service) if self.shared is None else (self.shared, None)
+        return unless_instant(time_law(wait, service, self.scales[1]), self.instant)
 
 
 def unless_instant(law: TimeLaw, instant: Array) -> TimeLaw:
@@ -250,6 +249,6 @@ def _solve_stages(pool: Pool, max_queue: int | None) -> PoolSolution:
     shares = solved.shares
     scales = jnp.stack([shares.waiting / nonzero(shares.delayed), shares.waiting + shares.serving])
     service = stages._replace(holding=stages.holding / speeds[-1])
-    shared = SharedServer(chain) if pool.sharing > 1 else None
+    shared = SharedServer(chain, solved) if pool.sharing > 1 else None
     laws = StageLaws(solved.wait, service, scales, pool.service.mean == 0, shared)
     return from_shares(pool, without_service(pool, solved).shares, laws, status)

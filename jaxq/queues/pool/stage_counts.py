@@ -61,11 +61,21 @@ class Chain(NamedTuple):
 
 
 class Solved(NamedTuple):
-    """The fate of an arrival, and the shares who start at once behind 0, 1, ... others."""
+    """The solution of a chain.
+
+    Attributes:
+        shares: The fate of an arrival.
+        wait: The law of the wait.
+        found: The share of arrivals by the number ahead, the number behind in their batch, and the
+            state. With no bound it covers those who start at once.
+        passages: With no bound, the law of the state when a server next becomes free.
+        accurate: Whether three digits are right.
+    """
 
     shares: Shares
     wait: FluidWait | BoundedWait
-    found: Float[Array, " places"]
+    found: Float[Array, "levels batch phases states"]
+    passages: Float[Array, "batch phases states phases states"] | None
     accurate: Array
 
 
@@ -94,7 +104,7 @@ def _states(places: int, stages: int) -> tuple[np.ndarray, np.ndarray]:
     return np.array(states), np.array(added)
 
 
-class _Servers(NamedTuple):
+class Servers(NamedTuple):
     """The moves of the counts. Rates from the first stage are for one server in it."""
 
     elsewhere: Float[Array, " states"]
@@ -103,8 +113,8 @@ class _Servers(NamedTuple):
     ends: Float[Array, "2 states states"]
     restarts: Float[Array, "2 states states"]
 
-    def first(self, size: int) -> "_Servers":
-        return _Servers(self.elsewhere[:size], *(x[..., :size, :size] for x in self[1:]))
+    def first(self, size: int) -> "Servers":
+        return Servers(self.elsewhere[:size], *(x[..., :size, :size] for x in self[1:]))
 
     def rates(self, table: Array, busy: Any) -> Array:
         """One of the tables, at a number of `busy` servers."""
@@ -112,7 +122,7 @@ class _Servers(NamedTuple):
         return jnp.where(in_first >= 0, in_first * table[0] + table[1], 0.0)
 
 
-def _servers(stages: Stages, places: int) -> _Servers:
+def server_moves(stages: Stages, places: int) -> Servers:
     counts, added = _states(places, len(stages.initial))
     size, rows = len(counts), np.arange(len(counts))[:, None]
     removed = np.full((size + 1, counts.shape[1]), size)
@@ -125,7 +135,7 @@ def _servers(stages: Stages, places: int) -> _Servers:
         index = slice(None), rows[..., None], targets
         return jnp.zeros((2, size, size)).at[index].add(leaving[..., None] * probs, mode="drop")
 
-    return _Servers(
+    return Servers(
         jnp.asarray(counts.sum(axis=1), float),
         jnp.zeros((size, size)).at[rows, added].add(stages.initial, mode="drop"),
         table(onward[removed], stages.jumps),
@@ -139,7 +149,7 @@ def _kron(left: Array, right: Array) -> Array:
     return (left[:, None, :, None] * right[None, :, None, :]).reshape(size, size)
 
 
-def _level_rates(chain: Chain, servers: _Servers, level: Any) -> tuple[Array, Array]:
+def _level_rates(chain: Chain, servers: Servers, level: Any) -> tuple[Array, Array]:
     """The rates among the counts that keep a level, and those that lower it."""
     busy = jnp.minimum(level, chain.places)
     down = jnp.where(level > chain.places, servers.restarts, servers.ends)
@@ -155,12 +165,12 @@ def _pace(chain: Chain) -> Array:
     return lax.stop_gradient(1 / chain.stages.holding.max())
 
 
-def _start(chain: Chain, servers: _Servers, level: Any) -> Array:
+def _start(chain: Chain, servers: Servers, level: Any) -> Array:
     """How the counts change when one customer joins a level."""
     return jnp.where(level < chain.places, servers.start, jnp.eye(len(servers.start)))
 
 
-def _censor(chain: Chain, servers: _Servers, passages: Array, level: Any) -> tuple[Array, Array]:
+def _censor(chain: Chain, servers: Servers, passages: Array, level: Any) -> tuple[Array, Array]:
     """Remove the levels above one.
 
     `passages[j]` is the law of the state at the first fall to `level`, from the level above with
@@ -182,22 +192,20 @@ def _censor(chain: Chain, servers: _Servers, passages: Array, level: Any) -> tup
 
 
 def _advance(
-    chain: Chain, servers: _Servers, entering: Array, level: Any, times: Array
+    chain: Chain, servers: Servers, entering: Array, level: Any, times: Array
 ) -> tuple[Array, tuple[Array, ...]]:
     """From the flow that enters a level from below, by the number still to join, to the next.
 
-    Also returns the level's mass, the flow of customers who find it by their counts, the same
-    with all who follow in their batches, and the factor by which the next level is scaled down.
+    Also returns the level's mass, the flow of customers who find it, and the factor by which the
+    next level is scaled down.
     """
-    batch, phases, size = entering.shape
+    _, phases, size = entering.shape
     mass = matmul(entering.ravel(), times.reshape(entering.size, -1)).reshape(phases, size)
     finding = matmul(chain.matrices[1:].swapaxes(1, 2), mass)
     finding += jnp.pad(entering[1:], ((0, 1), (0, 0), (0, 0)))
-    scale = 1 / jnp.maximum(lax.stop_gradient(finding.sum()) * chain.stages.holding.max(), 1.0)
-    scale = lax.stop_gradient(scale)
-    following = (finding.sum(axis=(1, 2)) * jnp.arange(1, batch + 1)).sum()
+    scale = lax.stop_gradient(1 / jnp.maximum(finding.sum() / _pace(chain), 1.0))
     onward = scale * matmul(finding, _start(chain, servers, level))
-    return onward, (mass.sum(), finding.sum(axis=(0, 1)), following, scale)
+    return onward, (mass.sum(), finding, scale)
 
 
 def _up_to(top: Any, step: Callable[..., Any], skipped: Callable[[Any], Any]) -> Any:
@@ -226,10 +234,10 @@ def _segments(places: int, last: int, stages: int, phases: int) -> list[tuple[np
     ]
 
 
-def _levels(chain: Chain, servers: _Servers, passages: Array, top: Any, last: int) -> tuple:
+def _levels(chain: Chain, servers: Servers, passages: Array, top: Any, last: int) -> tuple:
     """The levels up to `top`, given the `passages` down to it, on arrays for `last` levels.
 
-    Returns the flow that leaves them and, for each, the first three results of `_advance`. All are
+    Returns the flow that leaves them and, for each, its mass and the flow that finds it. All are
     on one scale, on which level 0 has its true mass and the others theirs over the intensity.
     """
     batch, phases, full = passages.shape[:3]
@@ -246,44 +254,44 @@ def _levels(chain: Chain, servers: _Servers, passages: Array, top: Any, last: in
     empty = stationary_vector(chain.matrices[0] + matmul(chain.matrices[1:], returns).sum(axis=0))
     finding = matmul(empty, chain.pattern)
     entering, one = finding[..., None] * servers.start[0], jnp.ones(1)
-    found: list[tuple[Array, ...]] = [(one, finding.sum() * jnp.eye(1, full), 0 * one, one)]
+    found: list[tuple[Array, ...]] = [(one, finding[None, ..., None] * jnp.eye(1, full), one)]
     for (levels, size), times in zip(runs, reversed(stored), strict=True):
         step = _up_to(
             top,
             functools.partial(_advance, chain, servers.first(size)),
-            lambda x: (jnp.zeros(()), jnp.zeros(x.shape[2]), jnp.zeros(()), jnp.ones(())),
+            lambda x: (jnp.zeros(()), jnp.zeros_like(x), jnp.ones(())),
         )
-        entering, (mass, seen, *rest) = lax.scan(step, entering[..., :size], (levels, times))
+        entering, (mass, seen, scale) = lax.scan(step, entering[..., :size], (levels, times))
         entering = jnp.pad(entering, ((0, 0), (0, 0), (0, full - size)))
-        found.append((mass, jnp.pad(seen, ((0, 0), (0, full - size))), *rest))
-    mass, seen, following, scales = map(jnp.concatenate, zip(*found, strict=True))
+        found.append((mass, jnp.pad(seen, [(0, 0)] * 3 + [(0, full - size)]), scale))
+    mass, seen, scales = map(jnp.concatenate, zip(*found, strict=True))
     weights = lax.cumprod(scales, reverse=True)
-    return entering, mass * weights, seen * weights[:, None], following * weights
+    return entering, mass * weights, seen * weights[:, None, None, None]
 
 
 def solve_chain(chain: Chain) -> Solved:
     """Solve the chain. If its room has no bound, it must be stable."""
-    servers = _servers(chain.stages, len(chain.speeds) - 1)
+    servers = server_moves(chain.stages, len(chain.speeds) - 1)
     return (_unbounded if chain.abandoning is None else _bounded)(chain, servers)
 
 
-def _bounded(chain: Chain, servers: _Servers) -> Solved:
+def _bounded(chain: Chain, servers: Servers) -> Solved:
     assert chain.abandoning is not None
     (batch, phases, _), size = chain.pattern.shape, len(servers.start)
     places, room, top = len(chain.speeds) - 1, len(chain.abandoning) - 1, chain.places + chain.room
     # Whoever finds the top level is refused, and leaves the state as it was.
     stay = jnp.tile(jnp.eye(phases * size), (batch, 1)).reshape(batch, *(phases, size) * 2)
-    _, mass, seen, following = _levels(chain, servers, stay, top, places + room)
+    _, mass, finding = _levels(chain, servers, stay, top, places + room)
+    refused = (finding[top].sum(axis=(1, 2)) * jnp.arange(1, batch + 1)).sum()
     level = jnp.arange(len(mass))
-    busy, seen = jnp.minimum(level, chain.places), seen * (level < top)[:, None]
-    total = seen.sum() + following[top]
+    busy, seen = jnp.minimum(level, chain.places), finding.sum(axis=(1, 2)) * (level < top)[:, None]
+    total = seen.sum() + refused
     mass, seen = mass / total, seen / total
-    found = jnp.where(level < chain.places, seen.sum(axis=1), 0.0)[:places]
     joining = lax.dynamic_slice_in_dim(seen, chain.places, room)
     shares = Shares(
-        direct=found.sum(),
+        direct=jnp.where(level < chain.places, seen.sum(axis=1), 0.0).sum(),
         delayed=joining.sum(),
-        refused=following[top] / total,
+        refused=refused / total,
         abandoned=matmul(mass, chain.abandoning[level - busy]),
         served=(mass * busy * chain.speeds[busy]).sum() / _mean_service(chain.stages),
         waiting=(mass * (level - busy)).sum(),
@@ -293,10 +301,10 @@ def _bounded(chain: Chain, servers: _Servers) -> Solved:
     abandoning = jnp.where(jnp.arange(room + 1) <= chain.room, chain.abandoning, 0.0)
     wait = BoundedWait(shares.direct, joining, moves, restarts, abandoning, jnp.asarray(chain.room))
     spread = matmul(seen.sum(axis=1), abs(level - matmul(seen.sum(axis=1), 1.0 * level)))
-    return Solved(shares, wait, found, ~is_ill_conditioned(ROUNDINGS * spread))
+    return Solved(shares, wait, finding / total, None, ~is_ill_conditioned(ROUNDINGS * spread))
 
 
-def _when_full(chain: Chain, servers: _Servers) -> tuple[Array, Array]:
+def _when_full(chain: Chain, servers: Servers) -> tuple[Array, Array]:
     """The rates among the counts without and with the end of a service, while customers wait."""
     return _level_rates(chain._replace(abandoning=None), servers, chain.places + 1)
 
@@ -306,13 +314,17 @@ def _mean_service(stages: Stages) -> Array:
     return matmul(visits, stages.holding)
 
 
-def _unbounded(chain: Chain, servers: _Servers) -> Solved:
+def _unbounded(chain: Chain, servers: Servers) -> Solved:
     (batch, phases, _), size = chain.pattern.shape, len(servers.start)
-    moves, down = (_kron(jnp.eye(phases), x) for x in _when_full(chain, servers))
+    moves, down = _when_full(chain, servers)
+    # States that padding adds must be stable too, so they are left faster than customers come.
+    peak = lax.stop_gradient(batch * chain.matrices[1:].sum(axis=(0, 2)).max())
+    down += jnp.diag(2 * peak * (servers.elsewhere > chain.places))
+    moves, down = _kron(jnp.eye(phases), moves), _kron(jnp.eye(phases), down)
     arrivals = jax.vmap(_kron, (0, None))(chain.matrices, jnp.eye(size))
     powers, converged = _passages_when_full(down, moves + arrivals[0], arrivals[1:])
     passages, _ = _censor(chain, servers, powers.reshape(batch, *(phases, size) * 2), chain.places)
-    entering, mass, seen, _ = _levels(
+    entering, mass, seen = _levels(
         chain, servers, passages, chain.places - 1, len(chain.speeds) - 2
     )
     # The virtual wait rises through each height at the rates `entering @ expm(height * K)`.
@@ -323,7 +335,7 @@ def _unbounded(chain: Chain, servers: _Servers) -> Solved:
     joining = returning.sum(axis=1) + ends * ~last
     crossings, later = matmul(entering.ravel(), times), matmul(times, joining)
     total = seen.sum() + matmul(crossings, joining)
-    found, none = seen.sum(axis=1) / total, jnp.zeros(())
+    found, none = seen / total, jnp.zeros(())
     shares = Shares(
         direct=found.sum(),
         delayed=matmul(crossings, joining) / total,
@@ -337,7 +349,11 @@ def _unbounded(chain: Chain, servers: _Servers) -> Solved:
     wait = FluidWait(shares.direct, entering.ravel() / total, rates, joining, later, stays)
     condition = ROUNDINGS * (matmul(times, returning.sum(axis=1))).max()
     return Solved(
-        shares, wait, found, converged & (stays > 0).all() & ~is_ill_conditioned(condition)
+        shares,
+        wait,
+        found,
+        passages,
+        converged & (stays > 0).all() & ~is_ill_conditioned(condition),
     )
 
 

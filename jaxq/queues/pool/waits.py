@@ -6,7 +6,7 @@ evaluated by uniformisation, so both tails keep their digits.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jaxq.markov.gth import fundamental_matrix
 from jaxq.markov.transient_law import law_at_times
 from jaxq.numerics.quantiles import TimeLaw
 from jaxq.numerics.small import matmul, off_diagonal
+from jaxq.numerics.tolerances import THREE_DIGITS
 from jaxq.processes.distribution import nonzero
 
 SQUARED = 200
@@ -37,6 +38,7 @@ class Absorbing(NamedTuple):
         served: The probability from each of reaching service.
         horizon: A time by which all have left.
         max_steps: The most steps of uniformisation, or `None` for squaring.
+        error: A bound on the share of customers whose time is changed by cutting the chain short.
     """
 
     start: Array
@@ -47,6 +49,15 @@ class Absorbing(NamedTuple):
     served: Array
     horizon: Array
     max_steps: int | None
+    error: Any = 0.0
+
+
+class Absorbed(Protocol):
+    """A time that is 0 for the share `direct` of arrivals, and for others lasts as a chain does."""
+
+    @property
+    def direct(self) -> Array: ...
+    def chain(self) -> Absorbing: ...
 
 
 class FluidWait(eqx.Module):
@@ -62,10 +73,12 @@ class FluidWait(eqx.Module):
     later: Float[Array, " states"]
     stays: Float[Array, " states"]
 
+    def weights(self) -> Array:
+        """K is no generator, but is similar to one through this positive vector that it lowers."""
+        return self.later + self.stays / lax.stop_gradient(self.stays.max())
+
     def chain(self) -> Absorbing:
-        """K is no generator, but is similar to one through any positive vector that it lowers."""
-        longest = lax.stop_gradient(self.stays.max())
-        weights = self.later + self.stays / longest
+        longest, weights = lax.stop_gradient(self.stays.max()), self.weights()
         rates = off_diagonal(self.rates) * weights / weights[:, None]
         serving, lost = self.joining / weights, 1 / (longest * weights)
         leaving = rates.sum(axis=1) + serving + lost
@@ -93,6 +106,12 @@ class BoundedWait(eqx.Module):
     restarts: Float[Array, "states states"]
     abandoning: Float[Array, " room+1"]
     room: Int[Array, ""]
+
+    def front(self, places: int) -> "BoundedWait":
+        """The same for only those who join in the first `places`."""
+        start, abandoning = self.start[:places], self.abandoning[: places + 1]
+        room = jnp.minimum(self.room, places)
+        return BoundedWait(self.direct, start, self.moves, self.restarts, abandoning, room)
 
     def chain(self) -> Absorbing:
         places, size = self.start.shape
@@ -124,7 +143,7 @@ class BoundedWait(eqx.Module):
         )
 
 
-def time_law(wait: FluidWait | BoundedWait, service: Stages | None, scale: Array) -> TimeLaw:
+def time_law(wait: Absorbed, service: Stages | None, scale: Array) -> TimeLaw:
     """The law of a served customer's wait, plus a `service` if one is given."""
     queue, stages = wait.chain(), service or Stages(*(jnp.zeros((0,) * n) for n in (1, 2, 1, 1)))
     size, count = len(queue.start), len(stages.initial)
@@ -152,7 +171,7 @@ def time_law(wait: FluidWait | BoundedWait, service: Stages | None, scale: Array
     def split(t: Array) -> tuple[Array, Array, Array]:
         times = jnp.minimum(t, horizon).ravel()
         within, later = shares(law_at_times(inflow, leaving, start, times, queue.max_steps))
-        error = jnp.where(jnp.isnan(later), jnp.inf, 0.0)
+        error = jnp.where(jnp.isnan(later) | (queue.error > THREE_DIGITS), jnp.inf, 0.0)
         return within.reshape(t.shape), later.reshape(t.shape), error.reshape(t.shape)
 
     at_zero = shares(start)
