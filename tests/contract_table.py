@@ -55,7 +55,7 @@ def network(a, b):
 
 def replay(a, b):
     times = jnp.array([0, 0.3, 0.4, 1.1, 1.2, 1.5, 4.0, 4.1, 4.3])
-    return jaxq.Replay(times, a * jnp.array([1.3, 2.1, 0.7, 0.9, 0.2, 1.0, 0.6, 0.8, 0.5]) * b, 2)
+    return jaxq.Replay(a * times, jnp.array([1.3, 2.1, 0.7, 0.9, 0.2, 1.0, 0.6, 0.8, 0.5]) * b, 2)
 
 
 def lattice(a, b):

@@ -5,7 +5,6 @@
 
 import contextlib
 import dataclasses
-import importlib
 import inspect
 import io
 import re
@@ -14,15 +13,6 @@ from pathlib import Path
 import jaxq
 from jaxq.cli import main
 from jaxq.cli.commands import COMMANDS
-
-RESULTS = (
-    "studies.allocation.result.Allocation",
-    "studies.dimensioning.result.DimensionResult",
-    "studies.fitting.report.FitReport",
-    "studies.optimization.result.OptimizeResult",
-    "studies.sensitivities.SensitivityResult",
-    "studies.staffing.Staffing",
-)
 
 
 def signature(function):
@@ -46,9 +36,11 @@ def members(kind):
 def interface():
     for name in jaxq.__all__:
         thing = getattr(jaxq, name)
+        for inner in thing.__all__ if inspect.ismodule(thing) else ():
+            yield f"{name}.{inner}{signature(getattr(thing, inner))}"
         callable_ = dataclasses.is_dataclass(thing) or inspect.isroutine(thing)
         yield name + (signature(thing) if callable_ else "")
-        if inspect.isclass(thing):
+        if inspect.isclass(thing) and thing.__module__.startswith("jaxq."):
             yield from members(thing)
         for method in getattr(thing, "methods", ()):
             solver = getattr(thing, f"_solve_{method}", None)
@@ -59,8 +51,6 @@ def interface():
     for kind in jaxq.Solution.__subclasses__():
         if kind.__module__.startswith("jaxq."):
             yield from members(kind)
-    for module, _, name in (place.rpartition(".") for place in RESULTS):
-        yield from members(getattr(importlib.import_module(f"jaxq.{module}"), name))
     for command in COMMANDS:
         with contextlib.redirect_stdout(io.StringIO()) as shown:
             main([command, "--help"])

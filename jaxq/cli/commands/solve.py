@@ -223,6 +223,10 @@ class Solved(Report):
         )
 
     def plot(self, path: str) -> None:
+        (solution, *others), default = self.solutions.values(), not self.asked
+        if default and not others and np.size(getattr(solution, "throughput_curve", None)) > 1:
+            solution.plot(path)
+            return
         drawn = {n: by for n, by in self.found.items() if self.asked or n not in tables.DIAGNOSTICS}
         drawn = {name: by for name, by in drawn.items() if _first(by).size}
         laws = [name for name in self.sized if self.units[name] == "probability"]
