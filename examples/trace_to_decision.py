@@ -1,11 +1,11 @@
-"""From a log of requests to the speed that a server needs, with the textbook's answer beside it.
+"""From a log of requests to the servers that it needs, with the textbook's answer beside it.
 
-The log is generated here: mostly quiet, with bursts. 99% of requests must start within 2 seconds.
+The log is generated here: mostly quiet, with bursts. 99% of requests must end within 5 seconds.
+`jaxq size` does the same from a file.
 """
 
-from pathlib import Path
-
 import jax
+import matplotlib.pyplot as plt
 import numpy as np
 
 import jaxq
@@ -13,23 +13,27 @@ import jaxq
 jax.config.update("jax_enable_x64", True)
 
 random = np.random.default_rng(0)
-spells = [random.exponential(gap, random.geometric(1 / 40)) for gap in [1.0, 0.1] * 150]
-moments = np.datetime64("2026-01-05T09:00") + (np.concatenate(spells).cumsum() * 1e6).astype(
-    "m8[us]"
-)
-Path("requests.csv").write_text("\n".join(["timestamp", *moments.astype(str)]))
+spells = [random.exponential(gap, random.geometric(1 / 80)) for gap in [1, 0.05] * 100]
+times = np.concatenate(spells).cumsum()
+durations = 0.05 + 0.02 * random.gamma(2, 20, len(times)).astype(int)
 
-times = jaxq.read_trace("requests.csv")
-arrivals = jaxq.fit_arrivals(times, phases=2)
-report = jaxq.fit_report(times, arrivals, unit="s")
-report.plot("trace_to_decision.png")
-print(report, end="\n\n")
+arrivals = jaxq.fit_arrivals(times)
+pools = {
+    "replay": jaxq.Replay(times, durations),
+    "fitted model": jaxq.Queue(arrivals, jaxq.Empirical(durations)),
+    "Erlang C": jaxq.Queue(
+        jaxq.Poisson(arrivals.customer_rate), jaxq.Exponential(durations.mean())
+    ),
+}
+metric, bound, servers = "response_quantile(0.99)", 5, np.arange(2, 17)
+curves = {name: jaxq.sweep(pools[name], {"servers": servers}, [metric])[metric] for name in pools}
 
-for name, process in (("the fit", arrivals), ("Poisson", jaxq.Poisson(arrivals.customer_rate))):
-    queue = jaxq.SingleServerQueue(process, jaxq.Deterministic(0.1))
-    slowest = float(jaxq.dimension(queue, "service.mean", at_least={"wait_cdf(2)": 0.99}).value)
-    wait, late = 0.0, 0
-    for gap in np.diff(times):
-        wait = max(wait + slowest - gap, 0.0)
-        late += wait > 2
-    print(f"By {name}, serve in {slowest:.3f} s. In a replay, {late / len(times):.1%} wait longer.")
+for name, curve in curves.items():
+    fewest = np.argmax(curve <= bound)
+    print(f"By {name}, {servers[fewest]} servers. A replay there: {curves['replay'][fewest]:.3g} s")
+    plt.semilogy(servers, curve, "o-", label=name)
+plt.axhline(bound, color="0.4", linestyle="--", label=f"at most {bound} s")
+plt.xlabel("servers")
+plt.ylabel("99th percentile of response (s)")
+plt.legend()
+plt.savefig("trace_to_decision.png", dpi=110, bbox_inches="tight")

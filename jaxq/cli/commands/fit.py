@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import warnings
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
@@ -16,13 +17,14 @@ HELP = """\
 The fit's times are in seconds, and its rates per second.
 
 examples:
-  jaxq fit requests.csv --phases 4 --save arrivals.toml --plot fit.png
+  jaxq fit requests.csv --save arrivals.toml --plot fit.png
+  jaxq fit requests.csv --method likelihood --phases 4
   jaxq solve queue.toml --set arrivals=arrivals.toml
   jaxq fit requests.csv --durations --column latency --toml
   jaxq fit requests.csv --law lognormal --column latency
 """
 
-_ARRIVALS_ONLY = ("gaps", "starts", "resolution", "date_order", "timezone", "sort")
+_ARRIVALS_ONLY = ("gaps", "method", "starts", "resolution", "date_order", "timezone", "sort")
 _COMPARISONS = ("moments", "autocorrelation", "tail", "waits")
 _HINT = "A fit kept with --save FILE.toml is used with --set {}=FILE.toml; --toml prints it."
 
@@ -35,12 +37,13 @@ def declare(parser: ArgumentParser) -> None:
     flags.one(
         parser, "--law", "NAME", "fit this law to durations, such as lognormal (default: the best)"
     )
-    flags.one(
-        parser, "--phases", "N", "of the arrival process (default 8), or of the law", type=int
-    )
+    about = "for arrivals: queue matches a replay's waits (the default), likelihood the gaps"
+    flags.one(parser, "--method", "NAME", about)
+    about = "of the arrival process (default: up to 8), or of the law"
+    flags.one(parser, "--phases", "N", about, type=int)
     flags.one(parser, "--starts", "N", "random starts of a fit to arrivals (default 16)", type=int)
     flags.one(parser, "--seed", "N", "chooses the random starts (default 0)", type=int)
-    flags.one(parser, "--resolution", "TIME", "gaps shorter than this count only as short")
+    flags.one(parser, "--resolution", "TIME", "by likelihood, shorter gaps count only as short")
     flags.one(
         parser, "--loads", "LIST", "at which to compare the wait with a replay, such as 0.3,0.5"
     )
@@ -54,11 +57,19 @@ def declare(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> Report:
     loads = {} if args.loads is None else {"loads": values.flag(args, "loads", _loads)}
     of_durations = args.durations or args.law is not None
-    data, fit = _durations(args) if of_durations else _arrivals(args)
+    with warnings.catch_warnings(record=True) as caught:
+        data, fit = _durations(args) if of_durations else _arrivals(args)
     field = "service" if of_durations else "arrivals"
-    if args.format == "toml" and args.plot is None:
-        return Fitted(fit, field, None, only_fit=True)
-    return Fitted(fit, field, jaxq.fit_report(data, fit, unit="s", **loads), args.format == "toml")
+    report = None
+    if args.format != "toml" or args.plot is not None:
+        with warnings.catch_warnings(action="ignore", category=jaxq.FitWarning):
+            report = jaxq.fit_report(data, fit, unit="s", **loads)
+    for warning in caught:
+        warnings.warn(warning.message, stacklevel=1)
+    # A miss is said once, and the fit's own warning comes with advice.
+    if report and not report.ok and all(w.category is not jaxq.FitWarning for w in caught):
+        warnings.warn(report.verdict, jaxq.FitWarning, stacklevel=1)
+    return Fitted(fit, field, report, args.format == "toml")
 
 
 def _loads(text: str) -> Any:
@@ -74,7 +85,7 @@ def _arrivals(args: Namespace) -> tuple[np.ndarray, Any]:
 
     resolution = values.flag(args, "resolution", values.seconds)
     times = inputs.trace(args, gaps=args.gaps)
-    settings = inputs.given(args, "phases", "starts", "seed")
+    settings = inputs.given(args, "phases", "starts", "seed", "method")
     with naming(f"cannot fit {args.file}"):
         return times, jaxq.fit_arrivals(times, resolution=resolution, **settings)
 
@@ -116,6 +127,7 @@ class Fitted(Report):
 
         compared = {name: getattr(self.report, name)._asdict() for name in _COMPARISONS}
         compared["waits"]["textbook"] = self.report.textbook_waits
+        compared |= {"ok": self.report.ok, "verdict": self.report.verdict}
         return {"fit": to_dict(self.saved), "size": self.report.size, "unit": "s", **compared}
 
     def rows(self) -> Rows:

@@ -1,45 +1,54 @@
-"""Fitting a batch Markovian arrival process to a trace."""
+"""`fit_arrivals`: its arguments, the choice of method, and the check of the result."""
 
-import functools
-import math
+import warnings
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxq.core.checks import whole_number, within_limit
-from jaxq.core.fields import Real
+from jaxq.core.text import unknown
 from jaxq.processes import BMAP
-from jaxq.studies.fitting.branches import Branches, Segments, em_step, random_starts, to_matrices
-from jaxq.studies.fitting.climbing import climb, rows
+from jaxq.studies.fitting import queue_lengths, report
+from jaxq.studies.fitting.branches import with_phases
+from jaxq.studies.fitting.likelihood import batch_sizes, likeliest
 from jaxq.studies.fitting.measurements import as_gaps
+from jaxq.studies.fitting.queue_matching import LOADS, is_poisson, match_queue
+from jaxq.studies.fitting.verdict import JUDGED_LOADS, FitWarning, is_judged, miss
 
+METHODS = ("queue", "likelihood")
+PHASES = 8
 MAX_PHASES = 64
 MAX_STARTS = 256
-MAX_BATCH = 1000
 
-# All the starts see a short excerpt, the finalists a longer one, and the winner nearly any trace.
-_HEAT_GAPS, _FINAL_GAPS, _POLISH_GAPS = 2**14, 2**15, 2**21
-_HEAT_STEPS, _FINAL_STEPS, _POLISH_STEPS = 25, 150, 15
-_FINALISTS = 3
-_BLOCK = 1024
-_SEGMENT = 2**16
+_SMALL_BATCH = 16
+"""Larger batches make a pool slow to solve, so the queue fit gives them a fast phase instead."""
 
 
 def fit_arrivals(
-    times: Any, phases: int = 8, *, starts: int = 16, seed: int = 0, resolution: float | None = None
+    times: Any,
+    phases: int | None = None,
+    *,
+    starts: int = 16,
+    seed: int = 0,
+    resolution: float | None = None,
+    method: str | None = None,
 ) -> BMAP:
-    """The `BMAP` of `phases` phases that is likeliest to have made a trace, at its mean rate.
+    """A `BMAP` that queues like a trace, at its mean rate.
 
     Args:
-        times: Arrival times in order, in any unit; `datetime64` gives rates per second. Equal
-            times are one batch.
-        phases: More follow the trace more closely, and take longer to fit and to solve.
-        starts: How many random starts climb the likelihood, in one batch.
+        times: Arrival times in order, in any unit; `datetime64` gives rates per second.
+        phases: More follow the trace more closely, and take longer to fit and to solve. By
+            default the queue fit takes as few as it needs, up to 8, and the likelihood fit 8.
+        starts: The effort of the random search.
         seed: Chooses the starts. The same arguments always give the same fit.
-        resolution: Gaps shorter than this count only as short, so that no phase is spent on
-            detail that a queue cannot feel. 0 uses every gap exactly. The default does too, unless
-            that fits clearly worse above a fifth of the mean gap.
+        resolution: For the likelihood fit: gaps shorter than this count only as short, so that no
+            phase is spent on detail that a queue cannot feel. 0 uses every gap exactly. The
+            default does too, unless that fits clearly worse above a fifth of the mean gap.
+        method: `"queue"` matches the queue that a replay of the trace makes, at loads from 0.01
+            to 0.9. Equal times become batches if those are Poisson, and else a very fast phase.
+            `"likelihood"` finds the likeliest process, which follows the single gaps and batches
+            better but can lose slow bursts. The default is `"queue"`, unless there is a
+            `resolution`.
 
     Returns:
         The process, with rates per unit of the times.
@@ -47,103 +56,71 @@ def fit_arrivals(
     Raises:
         ValueError: The times are out of order or too few, or an argument is past its limit.
 
+    Warns:
+        FitWarning: Its mean wait is not within a factor of 2 of a replay's at loads 0.3 to 0.7.
+
     Examples:
         >>> import jaxq
         >>> pairs = [0, 0, 4, 4, 5, 5, 7, 7, 16]
-        >>> print(f"{jaxq.fit_arrivals(pairs, phases=1).rate:.4f}")
+        >>> print(f"{jaxq.fit_arrivals(pairs).rate:.4f}")
         0.5000
     """
-    phases, starts = whole_number("phases", phases, 1), whole_number("starts", starts, 1)
-    within_limit("phases", phases, MAX_PHASES, "Few traces need more than 16.")
+    most = PHASES if phases is None else whole_number("phases", phases, 1)
+    starts, seed = whole_number("starts", starts, 1), whole_number("seed", seed)
+    within_limit("phases", most, MAX_PHASES, "Few traces need more than 16.")
     within_limit("starts", starts, MAX_STARTS, "Fit again with another seed instead.")
-    seed = whole_number("seed", seed)
-    gaps = as_gaps(times)
-    unit = gaps.mean()
-    trace = _Trace(gaps / unit)
-    begin = trace.starts(phases, starts, seed)
-    if resolution is None:
-        best, cut = _search_both_ways(trace, begin)
+    method, gaps = _method(method, resolution), as_gaps(times)
+    if method == "likelihood":
+        fit = _at_rate(likeliest(gaps, most, starts, seed, resolution), gaps)
+        problem = miss(*report.arrival_waits(gaps, fit, np.array(JUDGED_LOADS)))
+        advice = "Use method='queue', which fits the waits themselves."
     else:
-        cut = _checked(resolution, gaps) / unit
-        best = _search(trace, begin, cut)
-    if len(trace.gaps) > _FINAL_GAPS:
-        best = trace.climb(best, cut, _POLISH_GAPS, _POLISH_STEPS)
-    matrices = to_matrices(rows(best, 0), trace.sizes)
-    return BMAP(matrices / (float(BMAP(matrices).rate) * unit))
+        matrices, problem = _by_queue(gaps / gaps.mean(), most, starts, seed)
+        fit = _at_rate(matrices if phases is None else with_phases(matrices, most), gaps)
+        advice = "Try more phases, or decide on a replay of the log itself."
+    if problem:
+        warnings.warn(f"{problem} {advice}", FitWarning, stacklevel=2)
+    return fit
 
 
-class _Trace:
-    """The gaps between batches, in units of the mean gap between arrivals, and the batch sizes."""
-
-    def __init__(self, gaps: np.ndarray) -> None:
-        ends = np.flatnonzero(gaps)
-        sizes = np.diff(ends, append=len(gaps))
-        advice = "Spread arrivals that share a timestamp over the timestamps' resolution."
-        within_limit("the number of equal times", int(sizes.max()), MAX_BATCH, advice)
-        self.gaps = np.maximum(gaps[ends], 1e-15)
-        self.sizes, self.batches = np.unique(sizes, return_inverse=True)
-
-    def starts(self, phases: int, count: int, seed: int) -> Branches:
-        batch_probs = np.bincount(self.batches) / len(self.batches)
-        return random_starts(self.gaps[self._excerpt(_HEAT_GAPS)], batch_probs, phases, count, seed)
-
-    def climb(self, starts: Branches, cut: float, most: int, steps: int, keep: int = 1) -> Branches:
-        step = functools.partial(em_step, trace=self.segments(most), resolution=cut)
-        tolerance = max(0.1, 1e-5 * min(most, len(self.gaps)))
-        return climb(step, starts, steps=steps, tolerance=tolerance, keep=keep)
-
-    def segments(self, most: int) -> Segments:
-        """At most `most` gaps, padded to one of a few lengths so that traces share a program."""
-        index = self._excerpt(most)
-        pieces = np.array_split(index, math.ceil(len(index) / _SEGMENT))
-        grain = max(256, 2 ** len(pieces[0]).bit_length() // 16)
-        length = grain * math.ceil(len(pieces[0]) / grain)
-
-        def cut_up(values: np.ndarray) -> np.ndarray:
-            return np.array([np.pad(values[piece], (0, length - len(piece))) for piece in pieces])
-
-        return Segments(cut_up(self.gaps), cut_up(self.batches))
-
-    def _excerpt(self, most: int) -> np.ndarray:
-        """Indices of runs of gaps: evenly spread, with those that hold the very longest gaps."""
-        if len(self.gaps) <= most:
-            return np.arange(len(self.gaps))
-        firsts = np.arange(0, len(self.gaps), _BLOCK)
-        longest = np.argsort(np.maximum.reduceat(self.gaps, firsts))[-2:]
-        others = np.delete(firsts, longest)
-        even = np.linspace(0, len(others) - 1, most // _BLOCK - 2).astype(int)
-        index = np.add.outer(np.sort(np.r_[firsts[longest], others[even]]), np.arange(_BLOCK))
-        return index[index < len(self.gaps)]
+def _method(method: str | None, resolution: Any) -> str:
+    if method is None:
+        return "queue" if resolution is None else "likelihood"
+    if method not in METHODS:
+        raise ValueError(unknown("method", method, METHODS))
+    if method == "queue" and resolution is not None:
+        raise ValueError("a resolution is only for method='likelihood'")
+    return method
 
 
-def _search(trace: _Trace, starts: Branches, cut: float) -> Branches:
-    finalists = trace.climb(starts, cut, _HEAT_GAPS, _HEAT_STEPS, keep=_FINALISTS)
-    return trace.climb(finalists, cut, _FINAL_GAPS, _FINAL_STEPS)
+def _at_rate(matrices: np.ndarray, gaps: np.ndarray) -> BMAP:
+    customers = np.arange(len(matrices)) @ matrices.sum(axis=2)
+    rate = queue_lengths.phase_probs(matrices.sum(axis=0)) @ customers
+    return BMAP(matrices / (rate * gaps.mean()))
 
 
-def _search_both_ways(trace: _Trace, starts: Branches) -> tuple[Branches, float]:
-    """The exact fit if it explains the longer gaps about as well as one made for them, and its cut.
+def _by_queue(gaps: np.ndarray, phases: int, starts: int, seed: int) -> tuple[np.ndarray, str]:
+    """The simplest process that queues like the gaps, whose mean is 1, and how it misses if so."""
+    target, judged = queue_lengths.replayed(gaps, LOADS), is_judged(LOADS)
 
-    Logs are full of fine structure, such as a polling interval. The exact likelihood rewards it as
-    much as the bursts that fill a queue, and with few phases it takes the phases that they need.
-    """
-    exact = _search(trace, starts, 0.0)
-    cut = min(0.2, 0.9 * float(np.median(trace.gaps)))
-    if np.mean(trace.gaps < cut) < 0.01:
-        return exact, 0.0
-    coarse = _search(trace, starts, cut)
-    pair = jax.tree.map(lambda *both: np.concatenate(both), exact, coarse)
-    # Repeating a row keeps the finalists' shape, which is already compiled.
-    pair = rows(pair, np.arange(min(max(len(starts.means), 2), _FINALISTS)) % 2)
-    likelihood = em_step(pair, trace.segments(_FINAL_GAPS), cut)[0]
-    chance = 2 * starts.means.shape[1]  # What fitting this many phases to noise can gain.
-    return (coarse, cut) if likelihood[1] > likelihood[0] + chance else (exact, 0.0)
+    def judge(waits: np.ndarray) -> str:
+        return miss(LOADS[judged], target.excess[judged, 0], waits[judged])
+
+    if (sizes := _poisson_batches(gaps, phases)) is not None:
+        ahead = (np.mean(sizes**2) / np.mean(sizes) - 1) / 2  # Of a customer, in its own batch.
+        problem = judge((LOADS + ahead) / (1 - LOADS))
+        if phases == 1 or not problem:
+            return np.r_[-len(sizes), np.bincount(sizes)[1:]].reshape(-1, 1, 1) * 1.0, problem
+    matrices = match_queue(gaps, target, phases, starts, seed)
+    found = queue_lengths.solved(matrices, queue_lengths.rate_matrix(matrices, LOADS), 1)
+    return matrices, judge(found.excess[:, 0])
 
 
-def _checked(resolution: Any, gaps: np.ndarray) -> float:
-    value = np.asarray(Real(axes=()).convert("resolution", resolution))
-    if value.ndim or not 0 <= value < gaps.max():
-        raise ValueError(
-            f"resolution must be at least 0 and below the longest gap, {gaps.max():g}; got {value}"
-        )
-    return float(value)
+def _poisson_batches(gaps: np.ndarray, phases: int) -> np.ndarray | None:
+    """The sizes of the batches, if one phase is all that is allowed or that the log shows."""
+    if phases == 1:
+        return batch_sizes(gaps)
+    if np.mean(gaps == 0) < 0.05 and is_poisson(gaps):
+        return np.ones(1, int)
+    sizes = np.diff(np.flatnonzero(gaps), append=len(gaps))
+    return sizes if 1 < sizes.max() <= _SMALL_BATCH and is_poisson(gaps[gaps > 0]) else None

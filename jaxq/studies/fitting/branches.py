@@ -199,9 +199,14 @@ def to_matrices(branches: Branches, sizes: np.ndarray) -> np.ndarray:
     restart = branches.switching[np.ix_(branch, branch)] * np.outer(rates * last, first)
     matrices[sizes] = branches.batch_probs[:, branch, None] * restart
     matrices[0] -= np.diag(matrices.sum(axis=(0, 2)))
-    # Phases that the fit had no use for become copies of the first, which changes nothing.
-    source = np.r_[np.zeros(phases - len(branch), int), np.arange(len(branch))]
-    leaving = np.diag(matrices[0]).copy()
+    return with_phases(matrices, phases)
+
+
+def with_phases(matrices: np.ndarray, phases: int) -> np.ndarray:
+    """The same process in more phases: the new ones are copies of the first."""
+    used = matrices.shape[1]
+    source = np.r_[np.zeros(phases - used, int), np.arange(used)]
+    leaving, matrices = np.diag(matrices[0]), matrices.copy()
     matrices[0] -= np.diag(leaving)
     matrices = matrices[:, source[:, None], source] / np.bincount(source)[source]
     matrices[0] += np.diag(leaving[source])

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -16,6 +17,15 @@ from jaxq.core.text import brief, table
 from jaxq.models.single_server.model import SingleServerQueue
 from jaxq.processes import ArrivalProcess, Deterministic, Distribution, PhaseType, Poisson, Renewal
 from jaxq.studies.fitting.measurements import as_durations, as_gaps
+from jaxq.studies.fitting.queue_lengths import lindley
+from jaxq.studies.fitting.verdict import (
+    FACTOR,
+    NEGLIGIBLE_WAIT,
+    FitWarning,
+    agrees,
+    is_judged,
+    miss,
+)
 
 _DATA = {"color": "black", "marker": "o", "markersize": 4, "linestyle": ""}
 _FIT = {"color": "C0", "label": "fit"}
@@ -65,6 +75,27 @@ class FitReport:
     textbook_waits: np.ndarray
 
     @property
+    def ok(self) -> bool:
+        """Whether the waits are within a factor of 2, or 0.1 service times, of the replay's.
+
+        The loads from 0.3 to 0.7 decide, or all of them if none is in that range.
+        """
+        return not miss(*self.waits.pick(is_judged(self.waits.at)))
+
+    @property
+    def verdict(self) -> str:
+        """`ok` in words, with the worst miss."""
+        if not self.ok:
+            return miss(*self.waits.pick(is_judged(self.waits.at)))
+        loads, replay, fit = self.waits
+        good = agrees(replay, fit)
+        tiny = (np.maximum(fit, replay) > FACTOR * np.minimum(fit, replay))[good].any()
+        margin = f"a factor of {FACTOR}" + f", or {NEGLIGIBLE_WAIT} service times," * bool(tiny)
+        where = "every load" if good.all() else f"load {_listed(loads[good])}"
+        rest = "" if good.all() else f" Do not rely on it at load {_listed(loads[~good])}."
+        return f"The fit queues like the data: within {margin} of the replay at {where}.{rest}"
+
+    @property
     def wording(self) -> "Wording":
         return _ARRIVALS if isinstance(self.fit, ArrivalProcess) else _DURATIONS
 
@@ -106,6 +137,7 @@ class FitReport:
                 _table((f"{words.one}s", "data", "fit"), rows),
                 f"Mean wait at one server with {words.queue}, in service times",
                 _table(("load", "replay", "fit", words.textbook), waits),
+                self.verdict,
             ]
         )
 
@@ -146,22 +178,36 @@ def fit_report(
     Raises:
         ValueError: The data are invalid, or a load is not between 0 and 1.
 
+    Warns:
+        FitWarning: The report is not `ok`.
+
     Examples:
         >>> import jaxq
-        >>> report = jaxq.fit_report([0, 1, 2, 3, 4], jaxq.Poisson(1.0), loads=[0.5])
-        >>> print(report.waits.data, report.waits.fit.round(3))
-        [0.] [0.5]
+        >>> report = jaxq.fit_report([0, 0, 2, 2, 4], jaxq.Poisson(1.0), loads=[0.5])
+        >>> print(report.waits.data, report.waits.fit.round(3), report.ok)
+        [0.4] [0.5] True
     """
     at = np.atleast_1d(np.asarray(Real().convert("loads", loads), float))
     inside = (at > 0) & (at < 1) & (at.ndim == 1)
     Requirement("loads", "be a list of values between 0 and 1", inside, at).enforce("fit_report")
     if isinstance(fit, ArrivalProcess):
-        return _on_arrivals(as_gaps(data), fit, at, unit)
-    if isinstance(fit, Distribution):
-        return _on_durations(as_durations(data), fit, at, unit)
-    raise ValueError(
-        f"fit_report(data, fit): fit must be an arrival process or a duration law; got {brief(fit)}"
-    )
+        report = _on_arrivals(as_gaps(data), fit, at, unit)
+    elif isinstance(fit, Distribution):
+        report = _on_durations(as_durations(data), fit, at, unit)
+    else:
+        kinds = "an arrival process or a duration law"
+        raise ValueError(f"fit_report(data, fit): fit must be {kinds}; got {brief(fit)}")
+    if not report.ok:
+        warnings.warn(report.verdict, FitWarning, stacklevel=2)
+    return report
+
+
+def arrival_waits(gaps: np.ndarray, fit: ArrivalProcess, loads: np.ndarray) -> Comparison:
+    """The mean waits at one server with constant service, in service times."""
+    services = loads * gaps.mean()
+    replayed = np.array([_replay(gaps, service) for service in services])
+    solved = np.array([_solve(fit, Deterministic(service)) for service in services])
+    return Comparison(loads, replayed / services, solved / services)
 
 
 def _on_arrivals(gaps: np.ndarray, fit: ArrivalProcess, loads: np.ndarray, unit: str) -> FitReport:
@@ -175,9 +221,6 @@ def _on_arrivals(gaps: np.ndarray, fit: ArrivalProcess, loads: np.ndarray, unit:
         np.r_[moments.data, 1 / gaps.mean(), len(gaps) / len(between)],
         np.r_[moments.fit, rate, rate * moments.fit[0]],
     )
-    services = loads * gaps.mean()
-    replayed = np.array([_replay(gaps, service) for service in services])
-    solved = np.array([_solve(fit, Deterministic(service)) for service in services])
     return FitReport(
         fit=fit,
         size=len(gaps) + 1,
@@ -185,7 +228,7 @@ def _on_arrivals(gaps: np.ndarray, fit: ArrivalProcess, loads: np.ndarray, unit:
         moments=moments,
         autocorrelation=_autocorrelation(between, correlation),
         tail=_tail(between, law),
-        waits=Comparison(loads, replayed / services, solved / services),
+        waits=arrival_waits(gaps, fit, loads),
         textbook_waits=loads / (1 - loads) / 2,
     )
 
@@ -211,9 +254,11 @@ def _on_durations(
 
 
 def _replay(gaps: np.ndarray, services: np.ndarray | float) -> float:
-    """The mean wait by Lindley's recursion: the height of a walk above its lowest point so far."""
-    walk = np.r_[0.0, np.cumsum(services - gaps)]
-    return float(np.mean(walk - np.minimum.accumulate(walk)))
+    return float(lindley(services - gaps).mean())
+
+
+def _listed(loads: np.ndarray) -> str:
+    return ", ".join(f"{load:g}" for load in loads)
 
 
 def _solve(arrivals: ArrivalProcess, service: Distribution) -> float:

@@ -1,168 +1,121 @@
+"""The default fit, by the queue. `test_likelihood` has the other, and the checks of arguments."""
+
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
-from scipy.linalg import null_space
-from scipy.special import gammainc
 
 import jaxq
-from jaxq.studies.fitting import arrivals, branches
-from jaxq.studies.fitting.climbing import rows
-from tests.studies.fitting.traces import SIZE, from_gaps, log_likelihood, mmpp_times
+from bench.accuracy import fits
+from jaxq.studies.fitting import queue_lengths, verdict
+from tests.studies.fitting.traces import AZURE, SIZE, from_gaps, mmpp_times
 
-AZURE = Path(__file__).parents[4] / "shared" / "data" / "azure_llm_requests.csv"
 close = np.testing.assert_allclose
+pytestmark = pytest.mark.filterwarnings("error::jaxq.FitWarning")
+BURSTS = np.array([[[-3.3, 0.2, 0.1], [0.05, -0.45, 0], [0, 1, -1.5]], np.diag([3, 0.4, 0.5])])
+LOADS = np.array([0.2, 0.5])
 
 
-def exponentials(seed=0):
-    return np.random.default_rng(seed).exponential(size=SIZE)
+def slow_bursts():
+    return jaxq.read_trace(Path(__file__).with_name("slow_bursts.txt"), gaps=True)
 
 
-def leaving_rates(process):
-    return np.sort(-np.diag(process.matrices[0]))
+def test_queue_lengths_equal_those_of_a_truncated_chain():
+    ratios, levels = queue_lengths.rate_matrix(BURSTS, LOADS), 150
+    found = queue_lengths.solved(BURSTS, ratios, 4)
+    for load, tail, excess in zip(LOADS, *found, strict=True):
+        chain = np.kron(np.eye(levels), BURSTS[0]) + np.kron(np.eye(levels, k=1), BURSTS[1])
+        chain += np.eye(3 * levels, k=-3) / load
+        chain -= np.diag(chain.sum(axis=1))
+        chain[:, 0] = 1
+        seen = np.linalg.solve(chain.T, np.eye(3 * levels)[0]).reshape(-1, 3) @ [3, 0.4, 0.5]
+        beyond = (np.arange(levels) - np.array([[0], [1], [3], [7]])).clip(0)
+        close(tail, (beyond > 0) @ seen / seen.sum(), 1e-5)
+        close(excess, beyond @ seen / seen.sum(), 1e-5)
+    nearby = queue_lengths.nearby_rate_matrices(BURSTS, ratios, 1.00001 * BURSTS[None], LOADS)
+    close(nearby[0] - ratios, queue_lengths.rate_matrix(1.00001 * BURSTS, LOADS) - ratios, 1e-3)
 
 
-@pytest.mark.parametrize("resolution", [0.0, 0.4])
-def test_likelihood_equals_the_product_of_matrix_exponentials(resolution):
-    random = np.random.default_rng(1)
-    gaps, batches, sizes = random.exponential(size=200), random.integers(2, size=200), np.r_[1, 3]
-    switching = random.dirichlet(np.ones(7), 7) * (stages := np.r_[3, 1, 2, 0, 0, 0, 0]).clip(0, 1)
-    switching /= switching.sum(axis=1, keepdims=True)
-    shares = abs(null_space(switching.T - np.eye(7)))[:, 0]
-    batch_probs = random.dirichlet([1, 1], 7).T
-    process = branches.Branches(stages, random.uniform(0.1, 3, 7), shares, switching, batch_probs)
-    padded = branches.Segments(np.pad(gaps, (0, 9))[None], np.pad(batches, (0, 9))[None])
-    found, _ = branches.em_step(rows(process, None), padded, resolution)
-    matrices = branches.to_matrices(process, sizes)
-    assert matrices.shape == (4, 7, 7)
-    close(found[0], log_likelihood(matrices, gaps, sizes[batches], resolution), 1e-11)
+def test_a_replay_of_poisson_gaps_finds_geometric_queues():
+    gaps = np.random.default_rng(1).exponential(size=90_000)
+    found = queue_lengths.replayed(gaps / gaps.mean(), LOADS)
+    close(found.tail[:, :2], LOADS[:, None] ** [1, 2], 0.03)
+    close(found.excess[:, 0], LOADS / (1 - LOADS), 0.03)
 
 
-def test_chance_of_a_short_gap_keeps_its_digits():
-    stages, events = np.array([1, 2, 7, 65])[:, None], np.geomspace(1e-3, 1e6, 200)
-    found = np.exp(branches._log_below(stages, events * np.ones((4, 1))))
-    close(found, gammainc(stages, events), 1e-11)
+@pytest.mark.parametrize("size", [300, SIZE])
+def test_poisson_grows_no_bursts(size):
+    gaps = np.random.default_rng(0).exponential(3, size)
+    close(jaxq.fit_arrivals(from_gaps(gaps)).matrices.ravel() * gaps.mean(), [-1, 1])
 
 
-@pytest.mark.parametrize(
-    ("rates", "leaving"), [((10, 0.5), (0.5, 0.05)), ((1000, 0.5), (50, 0.02))]
-)
-def test_recovers_a_known_mmpp(rates, leaving):
-    """In the second, the bursts lie far below the resolution that a crowded fit falls back on."""
-    times = mmpp_times(rates, leaving)
-    truth = jaxq.MMPP([[-leaving[0], leaving[0]], [leaving[1], -leaving[1]]], rates)
+def test_poisson_batches_stay_batches_in_the_phases_asked_for():
+    random = np.random.default_rng(0)
+    times = np.repeat(from_gaps(random.exponential(size=SIZE)), random.choice([1, 3], SIZE + 1))
+    matrices = np.asarray(jaxq.fit_arrivals(times, phases=2).matrices)
+    close(matrices.sum(axis=2), [[-1, -1], [0.5, 0.5], [0, 0], [0.5, 0.5]], 0.06)
+
+
+def test_queues_like_the_mmpp_that_made_the_log_in_any_unit():
+    times = mmpp_times((10, 0.5), (0.5, 0.05), size=30_000)
     fit = jaxq.fit_arrivals(times, phases=2)
-    assert isinstance(fit, jaxq.BMAP)
-    assert fit.matrices.shape == (2, 2, 2)
-    close(fit.rate, SIZE / (times[-1] - times[0]), 1e-12)
-    close(leaving_rates(fit), leaving_rates(truth), 0.08)
-    gaps = np.diff(times)
-    gain = log_likelihood(fit.matrices, gaps) - log_likelihood(truth.matrices, gaps)
-    assert 0 < gain < 10  # Half a chi-squared variable of 4 degrees of freedom.
+    truth = np.array([[[-10.5, 0.5], [0.05, -0.55]], np.diag([10, 0.5])])
+    waits = (
+        queue_lengths.solved(each, queue_lengths.rate_matrix(each, LOADS), 1).excess
+        for each in (np.asarray(fit.matrices), truth)
+    )
+    close(*waits, 0.1)
+    close(fit.rate, 1 / np.diff(times).mean(), 1e-12)
+    close(jaxq.fit_arrivals(times * 1e9, phases=2).matrices * 1e9, fit.matrices, 1e-3)
 
 
-def test_is_reproducible_and_free_of_the_time_unit():
-    times = mmpp_times((10, 0.5), (0.5, 0.05))
-    fit = jaxq.fit_arrivals(times, phases=2, seed=3)
-    assert (jaxq.fit_arrivals(list(times), phases=2, seed=3).matrices == fit.matrices).all()
-    for unit in (1e-9, 1e9):
-        close(jaxq.fit_arrivals(times * unit, 2, seed=3).matrices * unit, fit.matrices, 1e-6)
-    nanoseconds = 1_700_000_000 * 10**9 + (times * 1e9).astype(np.int64)
-    close(jaxq.fit_arrivals(nanoseconds, 2, seed=3).matrices * 1e9, fit.matrices, 1e-5)
-    stamps = nanoseconds.astype("datetime64[ns]")
-    close(jaxq.fit_arrivals(stamps, 2, seed=3).matrices, fit.matrices, 1e-5)
+def test_too_few_phases_warn():
+    with pytest.warns(jaxq.FitWarning, match="at load 0.7 .* is 2.33 service times.*more phases"):
+        jaxq.fit_arrivals(slow_bursts(), phases=1)
 
 
-def test_one_phase_is_batch_poisson():
-    fit = jaxq.fit_arrivals([0, 1, 1, 1, 3, 4, 4, 8], phases=1)
-    close(fit.matrices.ravel(), np.array([-4, 2, 1, 1]) / 8, 1e-8)
-
-
-def test_batch_sizes_follow_the_phase():
-    slow = np.arange(SIZE) // 100 % 2 == 1
-    ends = np.cumsum(exponentials() * np.where(slow, 50, 1))
-    fit = jaxq.fit_arrivals(np.r_[0, np.repeat(ends, np.where(slow, 3, 1))], phases=2)
-    by_size = np.asarray(fit.matrices[1:]).sum(axis=2)
-    by_size = by_size[:, np.argsort(by_size.sum(axis=0))]
-    close(by_size, [[0, 1], [0, 0], [1 / 50, 0]], 0.07, 1e-6)
+def test_only_the_usual_loads_decide_and_tiny_waits_agree():
+    assert verdict.is_judged(np.array([0.1, 0.3, 0.7, 0.9])).tolist() == [False, True, True, False]
+    assert verdict.is_judged(np.array([0.1, 0.9])).all()
+    replay, fit = np.array([[1, 1, 1, 1, 0, 1], [1.9, 0.51, 2.1, 0.49, 0.05, np.nan]])
+    assert verdict.agrees(replay, fit).tolist() == [True, True, False, False, True, False]
 
 
 @pytest.mark.parametrize(
-    "gaps", [np.random.default_rng(0).gamma(4, 0.25, SIZE), np.ones(SIZE)], ids=["erlang", "clock"]
+    ("options", "message"),
+    [({"method": "likelyhood"}, "likelihood"), ({"method": "queue", "resolution": 1}, "only for")],
 )
-def test_regular_gaps_get_stages(gaps):
-    fit = jaxq.fit_arrivals(from_gaps(gaps), phases=4)
-    close(fit.matrices[0] * gaps.mean(), 4 * (np.eye(4, k=1) - np.eye(4)), 1e-9)
-
-
-@pytest.mark.parametrize("x64", [True, False])
-def test_gaps_across_eight_orders_of_magnitude(x64):
-    means = np.array([1e4, 10, 0.1, 1e-4])
-    scales = np.random.default_rng(1).choice(means, SIZE, p=[0.05, 0.3, 0.3, 0.35])
-    with jax.enable_x64(x64):
-        fit = jaxq.fit_arrivals(from_gaps(exponentials() * scales), phases=4)
-    close(leaving_rates(fit), 1 / means, 0.2)
-
-
-def test_a_trace_that_changes_once_keeps_both_halves():
-    gaps = exponentials() * np.where(np.arange(SIZE) < SIZE / 2, 1, 20)
-    fit = jaxq.fit_arrivals(from_gaps(gaps), phases=2)
-    close(leaving_rates(fit), [1 / 20, 1], 0.06)
-    close(np.sort(fit.phase_probs), [1 / 21, 20 / 21], 0.08)
-
-
-def test_a_long_trace_is_fitted_from_excerpts_and_keeps_its_one_outage(monkeypatch):
-    sizes = {"_BLOCK": 128, "_HEAT_GAPS": 4096, "_FINAL_GAPS": 4096, "_SEGMENT": 4096}
-    for name, size in sizes.items():
-        monkeypatch.setattr(arrivals, name, size)
-    gaps = np.diff(mmpp_times((10, 0.5), (0.5, 0.05), size=40_000))
-    gaps[12_345] = 1e5
-    rates = leaving_rates(jaxq.fit_arrivals(from_gaps(gaps), phases=4))
-    close(rates[0], 1e-5, 0.01)
-    assert np.isclose(rates, 0.55, 0.15).any() and np.isclose(rates, 10.5, 0.15).any()
-
-
-def test_resolution_hides_the_detail_below_it():
-    gaps = np.diff(mmpp_times((10, 0.5), (0.5, 0.05)))
-    blurred = np.where(gaps < 0.02, 0.01, gaps)
-    fits = [jaxq.fit_arrivals(from_gaps(x), 2, resolution=0.02).matrices for x in (gaps, blurred)]
-    close(*fits, 0.01)
-
-
-@pytest.mark.parametrize(
-    ("times", "options", "message"),
-    [
-        ([3, 1, 2, 5], {}, "must not decrease; got 1 after 3 at index 1"),
-        ([0, 1, np.nan], {}, "finite; got nan at index 2"),
-        ([], {}, "too few times"),
-        ([1, 1, 1, 2], {}, "at least 3 different values; got 2"),
-        ([[0, 1], [2, 3]], {}, "one-dimensional"),
-        ("trace.csv", {}, "array of numbers"),
-        ([0, 1, 3], {"phases": 0}, "phases must be a whole number"),
-        ([0, 1, 3], {"phases": 1000}, "above the limit of 64"),
-        ([0, 1, 3], {"starts": 10**9}, "above the limit"),
-        ([0, 1, 3], {"seed": -1}, "seed must be"),
-        ([0, 1, 3], {"resolution": 2}, "below the longest gap"),
-        ([0, 1] + [2] * 2000, {}, "equal times is 2,000"),
-    ],
-)
-def test_bad_input_is_named(times, options, message):
+def test_a_bad_method_is_named(options, message):
     with pytest.raises(ValueError, match=message):
-        jaxq.fit_arrivals(times, **options)
+        jaxq.fit_arrivals([0, 1, 3], **options)
+
+
+@pytest.mark.slow
+def test_slow_bursts_are_kept_and_the_likelihood_fit_says_that_it_loses_them():
+    times = slow_bursts()
+    report = jaxq.fit_report(times, jaxq.fit_arrivals(times), loads=[0.3, 0.5, 0.7])
+    close(report.waits.data, [0.676, 5.47, 30.9], 2e-3)
+    close(report.waits.fit, report.waits.data, 0.25)
+    with pytest.warns(jaxq.FitWarning, match="a replay gives 30.9"):
+        jaxq.fit_arrivals(times, phases=2, method="likelihood")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name", ["Pareto gaps", "Regular at a changing rate", "Daily cycle", "Bursts in whole seconds"]
+)
+def test_predicts_a_pool_that_it_was_not_fitted_to(name):
+    times = next(times for kind, times in fits.logs() if kind == name)
+    ratios = list(fits.ratios(times, jaxq.fit_arrivals(times, phases=8), servers=4, scv=0.5))
+    assert ratios and (abs(np.log2(ratios)) < 1).all(), ratios
 
 
 @pytest.mark.skipif(not AZURE.exists(), reason="the Azure trace is not beside the repository")
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(6))
-def test_predicts_the_wait_of_a_real_trace(seed):
-    times = jaxq.read_trace(AZURE)
-    waits = jaxq.fit_report(times, jaxq.fit_arrivals(times, 8, seed=seed), loads=[0.3, 0.5]).waits
-    close(waits.data, [54, 113], 0.01)
-    assert (abs(np.log2(waits.fit / waits.data)) < 1).all(), waits
-
-
-@pytest.mark.slow
-def test_a_million_arrivals():
-    fit = jaxq.fit_arrivals(mmpp_times((10, 0.5), (0.5, 0.05), size=1_000_000), phases=2)
-    close(leaving_rates(fit), [0.5475, 10.5025], 0.01)
+def test_sizes_a_real_pool():
+    times, columns = jaxq.read_trace(AZURE), ("ContextTokens", "GeneratedTokens")
+    durations = 0.05 + np.dot([1e-4, 0.025], [jaxq.read_counts(AZURE, name) for name in columns])
+    pool = jaxq.Queue(jaxq.fit_arrivals(times), jaxq.Empirical(durations), servers=8)
+    bound = {"response_quantile(0.99)": 10}
+    assert jaxq.dimension(jaxq.Replay(times, durations), "servers", bound).value == 18
+    close(jaxq.dimension(pool, "servers", bound).value, 18, 0.15)

@@ -16,6 +16,7 @@ def test_the_true_process_matches_its_own_trace(tmp_path):
     common = report.tail.pick(report.tail.data > 0.003)
     close(common.fit, common.data, 0.1)
     close(report.waits.fit, report.waits.data, 0.06)
+    assert report.ok and "within a factor of 2 of the replay at every load" in str(report)
     close(report.textbook_waits, [0.3 / 1.4, 0.5])
     for words in ("300,001 arrivals", "mean (s)", "autocorrelation, lag 1", "P(gap > ", "replay"):
         assert words in str(report)
@@ -25,7 +26,8 @@ def test_the_true_process_matches_its_own_trace(tmp_path):
 
 
 def test_replay_counts_each_member_of_a_batch():
-    report = jaxq.fit_report([0, 0, 0, 10, 12], jaxq.Poisson(1 / 3), loads=[1 / 3])
+    with pytest.warns(jaxq.FitWarning):
+        report = jaxq.fit_report([0, 0, 0, 10, 12], jaxq.Poisson(1 / 3), loads=[1 / 3])
     close(report.waits.data, (0 + 1 + 2 + 0 + 0) / 5)
     close(report.moments.data[[0, 3, 4]], [6, 1 / 3, 2])
 
@@ -40,7 +42,9 @@ def test_durations_against_pollaczek_khinchine():
 
 
 def test_constant_data_has_no_correlation_to_show(tmp_path):
-    report = jaxq.fit_report([0, 1, 2, 3, 4], jaxq.Poisson(1.0), loads=[0.5])
+    with pytest.warns(jaxq.FitWarning, match="is 0.5 service times, where a replay gives 0"):
+        report = jaxq.fit_report([0, 1, 2, 3, 4], jaxq.Poisson(1.0), loads=[0.5])
+    assert not report.ok and report.verdict in str(report)
     assert np.isnan(report.autocorrelation.data).all()
     assert "nan" not in str(report)
     report.plot(tmp_path / "clock.png")

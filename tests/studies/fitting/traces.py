@@ -1,9 +1,12 @@
 """Simulated traces, and a likelihood that shares no code with the fit."""
 
+from pathlib import Path
+
 import numpy as np
 from scipy.linalg import expm, null_space
 from scipy.stats import ortho_group
 
+AZURE = Path(__file__).parents[4] / "shared" / "data" / "azure_llm_requests.csv"
 SIZE = 4000
 """Most tests use this many gaps, so that they share compiled programs."""
 
