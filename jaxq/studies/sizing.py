@@ -1,11 +1,12 @@
 """The servers that a log needs, three ways: by replay, by a fitted model, and by the textbook.
 
-It is the study behind `jaxq size`, and only joins `dimension`, `fit_arrivals` and `sweep`.
+It is the study behind `jaxq size`.
 """
 
+import bisect
 import dataclasses
+import functools
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -13,22 +14,26 @@ import jax
 import numpy as np
 
 from jaxq.core.model import Model
-from jaxq.core.status import SolveError
+from jaxq.core.padding import sizes_within
+from jaxq.core.status import Status
 from jaxq.models.queue import Queue
 from jaxq.models.replay import Replay
 from jaxq.processes import BMAP, Distribution, Empirical, Exponential, Poisson
-from jaxq.studies.bounds import Limits, Reading
+from jaxq.studies.bounds import Limits, Reading, parse_bounds, readings, tie_slack
 from jaxq.studies.dimensioning import dimension
+from jaxq.studies.dimensioning.trials import Trial, Trials, failure, nothing_meets
+from jaxq.studies.family import Family
 from jaxq.studies.fitting import fit_arrivals
-from jaxq.studies.sweeps import sweep
 
 METHODS = ("replay", "model", "textbook")
 AGREEMENT = 0.15
 """The model agrees with the replay if it is within this share of its servers, or one server."""
 FEW_REQUESTS = 1000
 """A shorter log has too few requests in its tail for a replay to settle a percentile."""
+_FURTHEST = 4
+"""A search gives up at about this many times the servers that it began with."""
 _MOST_SAMPLES = 100_000
-"""The model's law of service is this many order statistics of a longer log."""
+"""The model's law of service is the means of this many quantile groups of a longer log."""
 
 
 class Answer(NamedTuple):
@@ -37,6 +42,35 @@ class Answer(NamedTuple):
     servers: int | None
     readings: tuple[Reading, ...] = ()
     reason: str = ""
+
+
+@dataclasses.dataclass(eq=False)
+class _Counts(Trials):
+    """Trials of the servers, in which all counts up to `top` are padded to one compiled program."""
+
+    top: int = 1
+
+    def _try(self, value: Any) -> Trial:
+        large = self.family.pad({"servers": self.top}, {"servers": np.inf})
+        true = self.family.build(self.values(value))
+        if value <= large.values["servers"] and (sizes := sizes_within(true, large.model)):
+            return self._solve(value, large._replace(true=true, sizes=sizes))
+        return super()._try(value)
+
+    def fewest(self, guess: int) -> Answer:
+        """Step away from the guess by doublings until the edge is enclosed, and then bisect."""
+        step, short, enough = 1, guess - 1, guess
+        while not self.meets(self(enough)):
+            if enough > _FURTHEST * (guess + 8):
+                return Answer(None, reason=str(nothing_meets(self)))
+            step, short, enough = 2 * step, enough, enough + step
+        while short > 0 and self.meets(self(short)):
+            step, short, enough = 2 * step, max(short - step, 0), short
+        between = range(short + 1, enough)
+        enough = short + 1 + bisect.bisect(between, False, key=lambda n: bool(self.meets(self(n))))
+        if enough > 1 and self(enough - 1).failed:
+            return Answer(None, reason=str(failure(self, self.log[enough - 1])))
+        return Answer(enough, readings(self.bounds, self.log[enough].reached))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -97,30 +131,50 @@ class Sizing:
             return Queue(BMAP(np.asarray(self.arrivals.matrices) * growth), self.service, **pool)
         return Queue(Poisson(self.rate * growth), Exponential(float(self.service.mean)), **pool)
 
-    def answer(self, method: str, growth: float = 1.0) -> Answer:
-        """The fewest servers that meet the bounds."""
+    @functools.cached_property
+    def needed(self) -> int:
+        """The fewest servers at which the replay meets the bounds, or an `InfeasibleError`."""
         at_most, at_least = self.bounds["at_most"], self.bounds["at_least"]
+        return dimension(self.model("replay"), "servers", at_most, at_least, find="least").value
+
+    def answer(self, method: str, growth: float = 1.0, *, up_to: float = 1.0) -> Answer:
+        """The fewest servers that meet the bounds. Growths `up_to` one share a compiled program.
+
+        Unlike `dimension` it takes more servers to be better, and so needs only a few solves.
+        """
         try:
-            found = dimension(self.model(method, growth), "servers", at_most, at_least)
-        except SolveError as error:
+            trials = self._trials(method, growth, up_to)
+            return trials.fewest(math.ceil(self.needed * growth**0.5))
+        except ValueError as error:  # A pool too large, or a metric that it lacks.
             return Answer(None, reason=str(error))
-        except ValueError as error:
-            if method == "replay":
-                raise
-            return Answer(None, reason=str(error))  # A pool too large, or a metric that it lacks.
-        return Answer(found.value, found.readings)
 
-    def metrics(self, method: str, names: Sequence[str], counts: Sequence[int]) -> np.ndarray:
-        """Each metric (rows) at each count of servers, and NaN where there is none to trust."""
-        with warnings.catch_warnings(action="ignore"):
-            found = sweep(self.model(method), {"servers": list(counts)}, list(names))
-        return np.array([np.where(found.ok, found[name], np.nan) for name in names])
+    def metrics(self, method: str, counts: Sequence[int], *, up_to: float = 1.0) -> np.ndarray:
+        """Each bound's metric (rows) at each count, and NaN where there is none to trust."""
+        trials = self._trials(method, 1.0, up_to)
+        missing = [np.nan] * len(trials.bounds)
+        found = [
+            trials.log[n].reached if trials(n).status == Status.OK else missing for n in counts
+        ]
+        return np.array(found, float).T
 
-    def advice(self, replay: int, model: Answer) -> str:
+    def _trials(self, method: str, growth: float, up_to: float) -> "_Counts":
+        family = Family.of(self.model(method, growth), ["servers"], None, None)
+        bounds = parse_bounds(self.bounds["at_most"], self.bounds["at_least"])
+        top = math.ceil(self.needed * max(up_to, 1 + AGREEMENT))
+        return _Counts(family, family.describe("servers"), bounds, tie_slack(), top=top)
+
+    def advice(self, model: Answer) -> str:
         """Which of the two answers to trust, and why."""
+        slowdown = self.pool.get("slowdown") or [1]
+        capacity = self.needed * len(slowdown) / slowdown[-1]
+        if self.pool.get("waiting_room") is None and self.load >= capacity:
+            return (
+                f"Trust the model. At {self.needed} the pool cannot keep up with this traffic: the "
+                "replay meets the bounds only because the log ends."
+            )
         if model.servers is None:
             return f"Trust the replay. The model has no answer: {model.reason}"
-        short = len(self.times) < FEW_REQUESTS
+        replay, short = self.needed, len(self.times) < FEW_REQUESTS
         if _agree(replay, model.servers):
             caution = f" But {len(self.times):,} requests are few: use a longer log if you can."
             return "The replay and the model agree." + caution * short
@@ -133,7 +187,11 @@ class Sizing:
 
     def _cause(self, replay: int, model: int) -> str:
         shuffled = np.random.default_rng(0).permutation(self.durations)
-        mixed = dataclasses.replace(self, durations=shuffled).answer("replay").servers
+        trials = dataclasses.replace(
+            self._trials("replay", 1.0, 1.0),
+            family=Family.of(Replay(self.times, shuffled, **self.pool), ["servers"], None, None),
+        )
+        mixed = trials.fewest(replay).servers
         if mixed is not None and abs(mixed - model) < abs(mixed - replay):
             return (
                 "Trust the replay: the model takes the durations as independent, and in this log "

@@ -44,9 +44,8 @@ def test_says_when_long_requests_come_together():
     random = np.random.default_rng(0)
     times, durations = np.cumsum(random.exponential(size=4000)), np.repeat([1.0, 9, 1, 1], 1000)
     sizing = Sizing.of(times, durations, {"at_most": {"mean_wait": 0.5}, "at_least": None})
-    servers = sizing.answer("replay").servers
-    assert servers > 9 and "their order matters" in sizing.advice(servers, Answer(5))
-    assert "allows for a worse period" in sizing.advice(servers, Answer(30))
+    assert sizing.needed > 9 and "their order matters" in sizing.advice(Answer(5))
+    assert "allows for a worse period" in sizing.advice(Answer(30))
 
 
 @pytest.mark.parametrize(

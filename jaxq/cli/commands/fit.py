@@ -55,6 +55,8 @@ def declare(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> Report:
+    from jaxq.studies.fitting import FitWarning
+
     loads = {} if args.loads is None else {"loads": values.flag(args, "loads", _loads)}
     of_durations = args.durations or args.law is not None
     with warnings.catch_warnings(record=True) as caught:
@@ -62,13 +64,13 @@ def run(args: Namespace) -> Report:
     field = "service" if of_durations else "arrivals"
     report = None
     if args.format != "toml" or args.plot is not None:
-        with warnings.catch_warnings(action="ignore", category=jaxq.FitWarning):
+        with warnings.catch_warnings(action="ignore", category=FitWarning):
             report = jaxq.fit_report(data, fit, unit="s", **loads)
     for warning in caught:
         warnings.warn(warning.message, stacklevel=1)
     # A miss is said once, and the fit's own warning comes with advice.
-    if report and not report.ok and all(w.category is not jaxq.FitWarning for w in caught):
-        warnings.warn(report.verdict, jaxq.FitWarning, stacklevel=1)
+    if report and not report.ok and all(w.category is not FitWarning for w in caught):
+        warnings.warn(report.verdict, FitWarning, stacklevel=1)
     return Fitted(fit, field, report, args.format == "toml")
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import functools
 import textwrap
-import warnings
 from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING, Any
 
@@ -32,7 +31,7 @@ examples:
 
 _GROWTH = (1.25, 1.5, 2.0)
 _MOST_GROWTHS = 50
-_POINTS = 16
+_POINTS = 20
 """The counts of servers on a plotted curve, besides the answers."""
 
 
@@ -62,25 +61,14 @@ def run(args: Namespace) -> Report:
 
     growth = sorted({1.0, *(values.flag(args, "growth", _multiples) or _GROWTH)})
     sizing = _sizing(args)
-    if (first := sizing.answer("replay")).servers is None:
-        raise jaxq.SolveError(f"in a replay of the log, {first.reason}")
-    answers = {method: [sizing.answer(method, factor) for factor in growth] for method in METHODS}
-    advice = sizing.advice(first.servers, answers["model"][growth.index(1)])
-    result = Sized(sizing, growth, answers, advice, sizing.model("model", servers=first.servers))
-    if args.waiting_room is None and sizing.load >= first.servers * _capacity(sizing):
-        warnings.warn(
-            f"{first.servers} servers cannot keep up with this traffic: they meet the bounds only "
-            "because the log ends. Take the model's answer",
-            stacklevel=1,
-        )
+    try:
+        saved = sizing.model("model", servers=sizing.needed)
+    except jaxq.SolveError as error:
+        raise jaxq.SolveError(f"in a replay of the log, {error}") from None
+    answers = {m: [sizing.answer(m, x, up_to=growth[-1]) for x in growth] for m in METHODS}
+    result = Sized(sizing, growth, answers, sizing.advice(answers["model"][growth.index(1)]), saved)
     result.prepare(curves=args.plot is not None)
     return result
-
-
-def _capacity(sizing: Sizing) -> float:
-    """The work that a full server does in a unit of time."""
-    slowdown = sizing.pool["slowdown"] or [1]
-    return len(slowdown) / slowdown[-1]
 
 
 def _multiples(text: str) -> list[float]:
@@ -149,14 +137,14 @@ class Sized(Report):
             ).tolist()
         self.counts = sorted({int(count) for count in counts})
         for method in found if curves else ["replay"]:
-            self.curves[method] = self.sizing.metrics(method, self._metrics, self.counts)
+            self.curves[method] = self.sizing.metrics(method, self.counts, up_to=self.growth[-1])
 
     def _now(self, method: str) -> Answer:
         return self.answers[method][self.growth.index(1)]
 
     @property
     def _metrics(self) -> list[str]:
-        return list(dict.fromkeys(reading.metric for reading in self._now("replay").readings))
+        return [reading.metric for reading in self._now("replay").readings]
 
     def _label(self, method: str) -> str:
         if method != "textbook":
@@ -187,11 +175,10 @@ class Sized(Report):
         return {"traffic": self.growth, **servers}
 
     def _traffic(self) -> str:
-        sizing, phases = self.sizing, self.sizing.arrivals.batch_and_phases()[1]
+        sizing = self.sizing
         return (
             f"{len(sizing.times):,} requests, {sizing.rate:.4g} a second, of "
-            f"{float(sizing.service.mean):.4g} s on average: a load of {sizing.load:.4g} Erlangs. "
-            f"The model's arrivals have {phases} phase{'s' * (phases > 1)}."
+            f"{float(sizing.service.mean):.4g} s on average: a load of {sizing.load:.4g} Erlangs."
         )
 
     def _comparison(self) -> str:
@@ -213,7 +200,7 @@ class Sized(Report):
             notes.append(f"{self._label('textbook')} has no answer: {reason}")
         return "\n\n".join(
             [
-                f"{self._title()}\n{textwrap.fill(self._traffic(), 80)}",
+                f"{self._title()}\n{self._traffic()}",
                 self._comparison(),
                 "\n".join(textwrap.fill(note, 80) for note in notes),
                 f"Servers if the same requests come faster\n{tables.readable(growth, {})}",
@@ -241,7 +228,9 @@ class Sized(Report):
         return tables.as_rows(self._by_growth())
 
     def plot(self, path: str) -> None:
-        panels: list[Any] = [functools.partial(self._bound_panel, name) for name in self._metrics]
+        panels: list[Any] = [
+            functools.partial(self._bound_panel, name) for name in dict.fromkeys(self._metrics)
+        ]
         charts.draw(path, self._title(), [*panels, self._growth_panel])
 
     def _bound_panel(self, name: str, ax: Any) -> None:
@@ -261,5 +250,7 @@ class Sized(Report):
         found = self._by_growth()
         series = {self._label(m): np.array(found[m], float) for m in self.answers}
         charts.lines(np.array(self.growth), series, ("traffic, times the log's", "servers"), ax)
+        ax.lines[1].set(linestyle="--", marker="x")  # So that it does not hide the replay.
+        charts.legend(ax)
         ax.set_ylim(bottom=0)
         ax.yaxis.get_major_locator().set_params(integer=True)

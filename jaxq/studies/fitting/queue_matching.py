@@ -24,8 +24,10 @@ _LOAD_WEIGHTS = np.array([0.3, 0.5, 0.8, 1, 1, 1, 1, 1, 1, 1, 1, 0.6, 0.3])[:, N
 _MEAN_WEIGHT, _EXCESS_WEIGHT, _TAIL_WEIGHT, _SCV_WEIGHT = 2.0, 0.6, 0.4, 0.5
 _RARE = 0.005
 """Smaller shares of the customers, or of the mean wait, rest on too few bursts to be matched."""
-_GAIN, _PRICE = 0.88, 0.15
+_GAIN, _PRICE = 0.9, 0.15
 """New phases are kept if they cut the sum of squares to this share, less a price for each."""
+_FAR = 5.0
+"""With a greater sum of squares, every number of phases is tried."""
 _RIDGE = 0.01
 """Holds back the logarithms of the rates that the queue does not feel."""
 _STEP = 1e-4
@@ -158,8 +160,8 @@ class _Problem:
         """Add phases until the fit is close, or several in a row bring little."""
         best = latest = _Candidate(float(self.costs(np.zeros((1, 1)))), np.zeros((1, 1)))
         draws, finalists = range(_DRAWS * starts), math.ceil(starts / _STARTS_A_FINALIST)
-        while (size := len(latest.logs)) < min(most, len(best.logs) + _PATIENCE):
-            if _is_close(best):
+        while (size := len(latest.logs)) < most and not _is_close(best):
+            if size >= len(best.logs) + _PATIENCE and best.cost < _FAR:
                 break
             families = (
                 ([self.with_new_phase(latest.logs, random) for _ in draws], finalists),
