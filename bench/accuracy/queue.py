@@ -250,6 +250,9 @@ def report(cases: list[Case], ours: np.ndarray, truth: np.ndarray) -> None:
         columns = [*errors[chosen].T, truth[chosen, 2]]
         cells = [", ".join(f"{x:.1%}" for x in np.quantile(e, [0.5, 0.95, 1])) for e in columns]
         print(f"| {family} | {count} | {chosen.sum()} | {' | '.join(cells)} |")
+    sharp = ok & (truth[:, 2] < 0.02) & np.array([case.family == "plain" for case in cases])
+    spread = np.quantile(errors[sharp], [0.5, 0.95, 1], axis=0).T
+    print(f"The {sharp.sum()} plain cases with a standard error under 2%:", np.round(spread, 3))
     over = ok & (errors.max(axis=1) > 0.1)
     print(f"Off by over 10% and OK: {over.sum()}. Not OK:", np.round(errors[~ok, 0], 2))
 

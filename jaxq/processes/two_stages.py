@@ -16,13 +16,15 @@ from jaxtyping import Array, Float
 from jaxq.markov.counting import Stages
 from jaxq.numerics.quadrature import Atoms
 from jaxq.numerics.small import matmul
-from jaxq.numerics.tolerances import epsilon
+from jaxq.numerics.tolerances import epsilon, half_digits
 from jaxq.processes.distribution import Distribution, nonzero
 
 LEAST_EXCESS = -0.249
 """Two stages reach an scv of 1/2. At exactly that they are equal, and the fit has no derivative."""
 ERLANG_MEMORY = 0.25
 """The one memory that is possible at every scv from 1/2 to 1."""
+LEAST_MEMORY = 0.01
+"""Below this the fast stage is so short that it only makes the chain stiff."""
 NEARLY_EXPONENTIAL = 0.03
 """Below this excess the memory is ill-conditioned and matters little, so it tends to the above."""
 
@@ -67,12 +69,15 @@ def excess_at(atoms: Atoms, rates: Float[Array, " rates"]) -> Float[Array, " rat
 
 def fit_two_stages(atoms: Atoms, low: Array, high: Array) -> TwoStages:
     """Match a law of mean 1 at the rate `low`, and as far as two stages can at the rate `high`."""
+    # At smaller rates the difference between the two would be lost in rounding.
+    low, high = low + half_digits(), high + 8 * half_digits()
     first, second = excess_at(atoms, jnp.stack([low, high]))
     above = jnp.maximum(first, 0.0)
     # No two stages make `d` rise, or fall as fast as 1 / s.
-    ratio = jnp.clip(second / jnp.where(first > 0, first, 1.0), (low / high) ** 0.8, 0.999)
+    ratio = jnp.clip(second / jnp.where(first > 0, first, 1.0), (low / high) ** 0.8, 1.0)
     weight = above**2 / (above**2 + NEARLY_EXPONENTIAL**2)
-    memory = ((1 - ratio) / (ratio * high - low)) ** weight * ERLANG_MEMORY ** (1 - weight)
+    memory = jnp.maximum((1 - ratio) / (ratio * high - low), LEAST_MEMORY)
+    memory = memory**weight * ERLANG_MEMORY ** (1 - weight)
     excess = first * (1 + memory * low)
     fitted = jnp.maximum(excess, LEAST_EXCESS)
     return TwoStages(fitted, memory, fitted - jnp.maximum(excess, -0.5))

@@ -220,6 +220,8 @@ def _is_measured(pool: Pool, shares: Shares, fit: TwoStages, gaps: TwoStages | N
     inside = (scv <= MEASURED_SCV) & (places <= MEASURED_PLACES)
     if gaps is not None:
         inside &= cast(Renewal, pool.arrivals).law.scv <= MEASURED_GAP_SCV
+        # Regular gaps are allowed for only in an unbounded queue, and a loss is sensitive to them.
+        inside &= (gaps.beyond < 0.1) | (shares.refused < 1e-3)
     if pool.is_unbounded:
         # With no server to spare, one long service makes a queue, and the whole variance counts.
         spare = places * (1 - pool.arrivals.customer_rate * pool.service.mean / pool.capacity)
