@@ -1,4 +1,5 @@
 import json
+from argparse import Namespace
 from pathlib import Path
 
 import numpy as np
@@ -6,6 +7,7 @@ import pytest
 
 import jaxq
 from bench.accuracy.fits import replay, spells
+from jaxq.cli.commands import size
 from jaxq.studies.sizing import Answer, Sizing
 
 
@@ -46,6 +48,14 @@ def test_says_when_long_requests_come_together():
     sizing = Sizing.of(times, durations, {"at_most": {"mean_wait": 0.5}, "at_least": None})
     assert sizing.needed > 9 and "their order matters" in sizing.advice(Answer(5))
     assert "allows for a worse period" in sizing.advice(Answer(30))
+
+
+def test_rounded_times_warn_or_are_spread_with_their_durations():
+    times = np.repeat(np.arange(20.0), 5)
+    with pytest.warns(UserWarning, match="rounded to 1 s.*--spread 1s"):
+        size._unrounded(Namespace(spread=None), times, times / 100)
+    spread, durations = size._unrounded(Namespace(spread="2s", seed=0), times, times / 100)
+    assert (np.diff(spread) > 0).all() and (abs(spread - 1 - 100 * durations) < 1).all()
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import textwrap
+import warnings
 from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING, Any
 
@@ -31,6 +32,8 @@ examples:
 
 _GROWTH = (1.25, 1.5, 2.0)
 _MOST_GROWTHS = 50
+_MANY_TIES = 0.2
+"""The share of equal timestamps above which their rounding matters."""
 _POINTS = 20
 """The counts of servers on a plotted curve, besides the answers."""
 
@@ -52,6 +55,7 @@ def declare(parser: ArgumentParser) -> None:
     flags.one(reading, "--time-column", "NAME", "the same as --column", dest="column")
     flags.one(reading, "--duration-unit", "UNIT", "of the numbers in the columns of --duration")
     flags.switch(reading, "--at-end", "each request was logged when it ended")
+    flags.one(reading, "--spread", "TIME", "spread rounded timestamps at random over this time")
     flags.switch(reading, "--gaps", "the column holds the times between arrivals; needs --service")
     flags.output(parser, save="the fitted model, with the servers that the replay needs")
 
@@ -89,9 +93,31 @@ def _sizing(args: Namespace) -> Sizing:
         raise ValueError(f"--growth takes at most {_MOST_GROWTHS} values")
     pool = {"waiting_room": args.waiting_room}
     pool["slowdown"] = values.flag(args, "slowdown", _multiples)
-    times, durations = _log(args)
+    times, durations = _unrounded(args, *_log(args))
     with naming(f"cannot size {args.file}"):
         return Sizing.of(times, durations, bounds, args.seed, **pool)
+
+
+def _unrounded(args: Namespace, times: np.ndarray, durations: Any) -> tuple[np.ndarray, Any]:
+    """The log with its times spread out, if that was asked for; else a warning if it should be."""
+    is_law = isinstance(durations, jaxq.Distribution)
+    if (spread := values.flag(args, "spread", values.seconds)) is not None:
+        if spread <= 0:
+            raise ValueError(f"--spread must be a positive time, such as 1s; got {args.spread}")
+        times = times + np.random.default_rng(args.seed).uniform(0, spread, len(times))
+        order = np.argsort(times)
+        return times[order], durations if is_law else durations[order]
+    gaps, mean = np.diff(times), float(durations.mean if is_law else durations.mean())
+    if gaps.any() and np.mean(gaps == 0) > _MANY_TIES:
+        steps = gaps / (step := gaps[gaps > 0].min())
+        if step > mean / 4 and np.allclose(steps, steps.round(), rtol=0, atol=1e-3):
+            warnings.warn(
+                f"the times seem rounded to {step:g} s, so {np.mean(gaps == 0):.0%} of the requests "
+                "come at the same instant as another, which overstates the waits. Unless they "
+                f"truly come in batches, pass --spread {step:g}s",
+                stacklevel=1,
+            )
+    return times, durations
 
 
 def _log(args: Namespace) -> tuple[np.ndarray, Any]:

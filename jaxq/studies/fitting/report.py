@@ -34,6 +34,8 @@ _SHOWN_LAGS = (1, 2, 5, 10, 50)
 _SHOWN_TAILS = (0.5, 0.1, 0.01, 0.001)
 _REPLAYED = 500_000
 """Durations are replayed again and again up to this many, to average out the random arrivals."""
+_MOST_SOLVED = 1024
+"""The most phases times the largest batch for which a wait is solved, and not simulated."""
 
 
 class Comparison(NamedTuple):
@@ -262,7 +264,8 @@ def _listed(loads: np.ndarray) -> str:
 
 
 def _solve(arrivals: ArrivalProcess, service: Distribution) -> float:
-    if not arrivals.is_markovian:  # No exact solution has constant service: replay its own draws.
+    # With no exact solution for constant service, or only a slow one, replay its own draws.
+    if not arrivals.is_markovian or math.prod(arrivals.batch_and_phases()) > _MOST_SOLVED:
         gaps = np.asarray(arrivals.sample_gaps(jax.random.key(0), _REPLAYED), float)
         return _replay(gaps, float(service.mean))
     return float(SingleServerQueue(arrivals, service).solve().mean_wait)
