@@ -20,7 +20,7 @@ durations = 0.05 + 0.02 * random.gamma(2, 20, len(times)).astype(int)
 arrivals = jaxq.fit_arrivals(times)
 pools = {
     "replay": jaxq.Replay(times, durations),
-    "fitted model": jaxq.Queue(arrivals, jaxq.Empirical(durations)),
+    "fitted model": jaxq.Queue(arrivals, jaxq.Erlang(2, durations.mean())),
     "Erlang C": jaxq.Queue(
         jaxq.Poisson(arrivals.customer_rate), jaxq.Exponential(durations.mean())
     ),

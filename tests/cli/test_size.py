@@ -31,7 +31,7 @@ def test_from_a_log_to_a_decision(jaxq_command):
     assert abs(found["model"]["servers"] - found["servers"]) <= 1
     textbook, rate = found["textbook"], 1 / np.diff(times).mean()
     erlang = jaxq.MultiServerQueue(rate, mean, textbook["servers"]).solve().mean_wait
-    assert textbook["predicted"]["mean_wait"] == pytest.approx(erlang, 1e-4)
+    assert textbook["predicted"]["mean_wait"] == pytest.approx(float(erlang), 1e-4)
     replayed = replay(list(times), durations, textbook["servers"])
     assert textbook["replayed"]["mean_wait"] == pytest.approx(replayed, 1e-4)
     assert jaxq.load("pool.toml").servers == found["servers"]

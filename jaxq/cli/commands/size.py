@@ -112,7 +112,7 @@ def _unrounded(args: Namespace, times: np.ndarray, durations: Any) -> tuple[np.n
         steps = gaps / (step := gaps[gaps > 0].min())
         if step > mean / 4 and np.allclose(steps, steps.round(), rtol=0, atol=1e-3):
             warnings.warn(
-                f"the times seem rounded to {step:g} s, so {np.mean(gaps == 0):.0%} of the requests "
+                f"the times seem rounded to {step:g} s, so {np.mean(gaps == 0):.0%} of requests "
                 "come at the same instant as another, which overstates the waits. Unless they "
                 f"truly come in batches, pass --spread {step:g}s",
                 stacklevel=1,

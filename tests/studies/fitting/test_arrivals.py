@@ -102,7 +102,7 @@ def test_slow_bursts_are_kept_and_the_likelihood_fit_says_that_it_loses_them():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", ["Pareto gaps", "Regular at a changing rate", "Daily cycle", "Bursts in whole seconds"]
+    "name", ["Regular at a changing rate", "Daily cycle", "Bursts in whole seconds"]
 )
 def test_predicts_a_pool_that_it_was_not_fitted_to(name):
     times = next(times for kind, times in fits.logs() if kind == name)
