@@ -12,6 +12,8 @@ Call = Callable[[], Any]
 POINTS, PEER_POINTS = 256, 8
 TIMES = np.array([0.5, 2.0, 8.0])
 GENERATOR = np.array([[-0.1, 0.1], [0.1, -0.1]])
+LINE_GENERATOR = 5 * GENERATOR
+"""At the slower rates LINE's logarithmic reduction overflows."""
 PROBS = (1 + np.array([1, -1]) * 0.6**0.5) / 2
 MEANS = 0.5 / PROBS
 """Balanced means, with an scv of 4."""
@@ -44,7 +46,7 @@ def one_call(servers: int) -> Call:
 
 
 def wait_law() -> Call:
-    queue = pool(8)
+    queue = jaxq.replace(pool(8), {"arrivals.generator": LINE_GENERATOR})
     return lambda: queue.solve().wait_cdf(TIMES)[None]
 
 
@@ -64,12 +66,13 @@ def most_queue(servers: int, points: int) -> Call:
 def line() -> Call:
     from line_solver.api.qsys.mapphc import qsys_mapphc
 
-    model = *matrices(8), PROBS, -np.diag(1 / MEANS), 8
+    arrivals = np.diag(rates(8))
+    model = LINE_GENERATOR - arrivals, arrivals, PROBS, -np.diag(1 / MEANS), 8
     return lambda: [1 - np.ravel(qsys_mapphc(*model, w_points=TIMES).waitingTimeCCDF)]
 
 
 def levels_in_numpy(servers: int) -> float:
-    """Cyclic reduction for the full pool, then one inverse for each level below, at its own size."""
+    """Cyclic reduction for the full pool, then an inverse for each level, at its own size."""
     (silent, arrivals), two = matrices(servers), np.eye(2)
 
     def start(busy: int) -> np.ndarray:

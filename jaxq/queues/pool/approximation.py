@@ -32,7 +32,7 @@ from jaxq.queues.pool.approximate_laws import ApproximateLaws
 from jaxq.queues.pool.solution import Pool, PoolSolution, Shares, from_shares
 from jaxq.queues.pool.stage_counts import Chain, solve_chain
 
-SMALL_POOL, SMALL_STATES, FEWEST = 40, 336, 8
+SMALL_POOL, SMALL_STATES, FEWEST = 40, 205, 8
 """The smaller pool has at most these places and states in a level, but at least `FEWEST` places."""
 MAX_GAP_STAGES = 16
 """Gaps of more stages than this are fitted, as if they were not phase-type."""
@@ -76,10 +76,10 @@ def check(pool: Pool, max_queue: int | None = None) -> None:
 
 
 def footprint(pool: Pool) -> int:
-    """The rough bytes that one solve works on."""
+    """The rough bytes that one solve works on at a time: a few matrices of a level, and a queue."""
     batch, phases, places, small, queue = plan(pool)
-    stored = (small + 1) ** 2 * (small + (queue or 0) + 24 * batch) + 2 * places
-    return 8 * batch * phases**2 * stored + 100 * sum(map(np.size, jax.tree.leaves(pool.service)))
+    stored = (small + 1) ** 2 * ((queue or 0) + 10 * batch) + 2 * places
+    return 8 * batch * phases**2 * stored + 16 * sum(map(np.size, jax.tree.leaves(pool.service)))
 
 
 def _fit_gaps(pool: Pool, law: Distribution) -> tuple[Matrices, TwoStages]:
