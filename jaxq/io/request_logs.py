@@ -69,7 +69,7 @@ def read_requests(
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     path = pathlib.Path(folder, "requests.csv")
         ...     _ = path.write_text("time,tokens\n09:00:07,30\n09:00:02,10")
-        ...     read_requests(path, duration="1 + 0.1 * tokens")
+        ...     read_requests(path, duration="1 + 0.1 * tokens", sort=True)
         (array([0., 5.]), array([2., 4.]))
     """
     for name, choice in (("unit", unit), ("duration_unit", duration_unit)):

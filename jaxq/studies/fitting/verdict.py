@@ -15,9 +15,10 @@ class FitWarning(UserWarning):
 
     Examples:
         >>> import jaxq, warnings
-        >>> with warnings.catch_warnings(action="error", category=jaxq.FitWarning):
-        ...     print(jaxq.fit_arrivals([0, 1, 3, 3.5, 7], phases=1).matrices.shape)
-        (2, 1, 1)
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     _ = jaxq.fit_arrivals(range(100), phases=1)
+        >>> caught[0].category is jaxq.FitWarning
+        True
     """
 
 
