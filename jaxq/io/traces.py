@@ -16,12 +16,12 @@ from jaxtyping import Float, Int
 from jaxq.core.files import FileName
 from jaxq.core.text import brief, unknown
 from jaxq.io.source import file_name, naming
-from jaxq.io.tables import columns, intervals, numbers
+from jaxq.io.tables import columns, days, intervals, numbers
 from jaxq.io.tables.cells import ORDERS, Kind
 from jaxq.io.tables.columns import ColumnName, choose_column
 from jaxq.io.tables.formats import open_table
 from jaxq.io.tables.table import Column, Dialect, Table
-from jaxq.io.tables.timestamps import CLOCK_UNITS, Times, read_times, with_colons
+from jaxq.io.tables.timestamps import CLOCK_UNITS, Times, read_moments, read_times, with_colons
 
 __all__ = ["Dialect", "Intervals", "read_counts", "read_durations", "read_intervals", "read_trace"]
 
@@ -149,7 +149,8 @@ def read_counts(
             `skip_lines` and `skip_footer`.
 
     Returns:
-        The counts, in the order of the file, or of time if they are aggregated.
+        The counts, in the order of the file, or of time if they are aggregated. A sheet with a row
+        for each time of day and a column for each day gives one day after another.
 
     Raises:
         ValueError: A cell cannot be read, or the file has two readings. The message gives the line,
@@ -168,6 +169,8 @@ def read_counts(
         return read_intervals(path, column, aggregate=aggregate, **dialect).counts
     with naming(file_name(path)):
         table = open_table(path, column, dialect)
+        if column is None and (by_day := _by_day(path, table, True, None)):
+            return by_day.counts
         if column is None and intervals.is_call_log(
             table, intervals.label_column(table, None), None
         ):
@@ -261,6 +264,9 @@ def read_intervals(
             label := intervals.label_column(table, time_column)
         ) is not None and unit in CLOCK_UNITS:
             table.set_kind(label, Kind.CLOCK)
+        plain = column is None and handling_column is None and not per_call
+        if plain and (by_day := _by_day(path, table, whole, aggregate)):
+            return by_day
         if per_call is None:
             per_call = column is None and intervals.is_call_log(table, label, date_order)
         if unit not in CLOCK_UNITS and (
@@ -303,8 +309,12 @@ class _Reading:
     log: Times | None = None
     """The time of each call, if the file is a log of them."""
     repeats: int = 0
+    times: Times | None = None
+    """The time of each count, if it is not that of a row."""
 
     def _times(self) -> Times:
+        if self.times:
+            return self.times
         if self.label is None:
             raise ValueError("no column seems to hold times to count by. Pass time_column=")
         return read_times(self.table, self.label, self.unit, self.date_order, self.timezone)
@@ -389,6 +399,36 @@ class _Reading:
             )
         self.taken.append(f"summed into {len(labels):,} intervals of {span(length)}")
         return Intervals(counts.astype(found.counts.dtype), labels, float(length), handling)
+
+
+def _by_day(path: FileName, table: Table, whole: bool, aggregate: float | None) -> Intervals | None:
+    """One day after another, if the table has a row for each slot and a column for each day."""
+    if (sheet := days.day_columns(table)) is None:
+        return None
+    index, slots, named = sheet
+    (clock,) = read_moments(slots, None, None).readings.values()
+    slots.refuse(np.r_[False, np.diff(clock) <= 0], "is not later than the row above it")
+    filled = [(day, cells, ~cells.cells.is_in(["", "-"]).to_numpy()) for day, cells in named]
+    if blank := sum((~rows).sum() for *_, rows in filled):
+        warnings.warn(f"{path}: {blank:,} empty cells were left out, as closed", stacklevel=3)
+    if not (filled := [entry for entry in filled if entry[2].any()]):
+        raise ValueError("every day's column is empty")
+    counts = [_counts(table, cells.take(rows), whole=whole) for _, cells, rows in filled]
+    labels = [f"{day} {slot}" for day, _, rows in filled for slot in slots.take(rows).cells]
+    length = intervals.interval_length(table, index, slots, None)
+    found = Intervals(np.concatenate(counts), labels, length)
+    seconds = np.concatenate([n * intervals.DAY + clock[e[2]] for n, e in enumerate(filled)])
+    times = Times(slots, seconds - seconds[0], seconds[0], False, "as times of day")
+    reading = _Reading(table, index, None, None, None, times=times)
+    reading.taken.append(f"counts from a column for each of {len(filled):,} days")
+    if aggregate:
+        if intervals.DAY % aggregate:
+            raise ValueError(f"a day is not a whole number of intervals of {span(aggregate)}")
+        found = reading.summed(found, aggregate)
+        parts = [(label.split()[-2:-1] or ["1"], label.split()[-1]) for label in found.labels or ()]
+        labels = [f"{filled[int(day[0]) - 1][0]} {time}" for day, time in parts]
+    _tell(path, table, slots, "; ".join(reading.taken))
+    return dataclasses.replace(found, labels=labels)
 
 
 def span(seconds: float) -> str:

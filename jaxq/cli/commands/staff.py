@@ -1,40 +1,37 @@
-"""Find the agents that each interval of a call centre needs."""
+"""Find the agents that each interval of a call centre needs, and their shifts."""
 
 from __future__ import annotations
 
-import dataclasses
-import functools
+import os
 import re
 import warnings
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
-import jaxq
 from jaxq.cli import flags
-from jaxq.cli.deferred import charts, inputs, np, tables, values
-from jaxq.cli.messages import printable
-from jaxq.cli.output import Report, Rows
+from jaxq.cli.deferred import inputs, np, values
+from jaxq.cli.output import Report
 
 USAGE = "DATA --handling-time TIME"
 HELP = """\
 A TIME is in seconds unless it has a unit (4min, 0.5h). A SHARE is 0.8 or 80%.
 A log of one row a call is counted into intervals, by default of 30 minutes.
+To have only a cap on abandonment or the mean wait, add --service-level 0.
 
 examples:
   jaxq staff calls.csv --handling-time 240 --service-level 80% --within 20
   jaxq staff calls.csv --aht 4min --patience 3min --shrinkage 30% -o roster.csv
   jaxq staff calls.csv --aht 4min --aggregate 30min --plot roster.png
   jaxq staff log.xlsx --per-call --handling-column talk --where queue=Sales
+  jaxq staff weeks.xlsx --aht 4min --patience 3min --history --shifts shifts.toml
 """
 
-_UNITS = {"load": "Erlangs", "mean_wait": "s", "handling_time": "s"}
-_SHARES = ("service_level", "occupancy", "abandonment")
+_SHOWN_BY = {"scheduled": "shrinkage", "abandonment": "patience", "blocking": "lines"}
+"""The columns that say nothing without a certain setting."""
 _LOG_INTERVAL = 1800
 """The seconds into which a log of calls is counted by default."""
 _LONGEST_STEADY = 2 * 3600
 """Over longer intervals, the rate of calls is seldom near its mean."""
-_MOST_STEPS = 400
-"""More intervals than this are drawn in groups."""
 
 
 def declare(parser: ArgumentParser) -> None:
@@ -55,6 +52,16 @@ def declare(parser: ArgumentParser) -> None:
     flags.one(
         parser, "--max-occupancy", "SHARE", "a cap on the share of the time that agents are busy"
     )
+    flags.one(parser, "--max-abandonment", "SHARE", "a cap on the callers who hang up")
+    flags.one(parser, "--max-mean-wait", "TIME", "a cap on the mean wait")
+    flags.one(parser, "--lines", "N", "the most calls that can be present, waiting or talking")
+    flags.switch(parser, "--carry-over", "carry each interval's backlog into the next")
+    error = parser.add_mutually_exclusive_group()
+    flags.one(error, "--forecast-cv", "SHARE", "the relative error of the counts, as a forecast")
+    flags.switch(error, "--history", "forecast each weekday and time, and its error, from DATA")
+    flags.many(parser, "--weekday", "DAY", "take only these days, such as Mon")
+    flags.one(parser, "--shifts", "FILE", "cover the need with the cheapest of these shifts")
+    flags.one(parser, "--time-limit", "TIME", "of the search for shifts (default 60s)")
     reading = flags.reading(parser)
     flags.one(reading, "--time-column", "NAME", "the column that labels the intervals")
     flags.choice(reading, "--per-call", "per_call", True, "each row is one call")
@@ -65,31 +72,75 @@ def declare(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> Report:
+    from jaxq.cli.commands import _day
+    from jaxq.cli.commands._roster import Roster
+    from jaxq.io.source import naming
+
+    settings, shifts, table = _settings(args), _shifts(args), _intervals(args)
+    length = settings["interval"] = _interval(args, table.length)
+    calendar: Any = None
+    varying = {}
+    with naming(args.file):
+        timed = args.carry_over and table.length and not "".join(table.labels).isdigit()
+        if args.history or args.weekday or shifts or timed:
+            table, calendar = _day.in_order(table, args.date_order, args.weekday)
+        if args.history:
+            table, calendar, varying["forecast_cv"] = _day.forecast(table, calendar)
+    if table.handling_time is not None:
+        varying["handling_time"] = table.handling_time
+    counts = table.counts if (table.counts % 1).any() else table.counts.astype(np.int64)
+    arguments, starts = {"counts": counts, **varying, **settings}, calendar and calendar.starts
+    need = service = _day.staff_each_opening(arguments, starts)
+    columns = {"interval": table.labels or np.arange(1, len(counts) + 1), "calls": counts}
+    columns |= varying | {name: need.pop(name) for name in ("load", "agents", "scheduled")}
+    cover = None
+    if shifts:
+        limit = {n: values.flag(args, n, values.seconds) for n in inputs.given(args, "time_limit")}
+        cover = _day.cover(shifts, columns["scheduled"], table, calendar, length, **limit)
+        people = columns["cover"] = cover.schedule.coverage
+        # Rounding must not take away an agent whom `scheduled` provides.
+        present = np.maximum(people * (1 - settings.get("shrinkage", 0)) // 1, columns["agents"])
+        arguments["agents"] = np.minimum(present, settings.get("lines", np.inf))
+        service = _day.staff_each_opening(arguments, starts)
+    columns |= {name: service[name] for name in need}
+    hidden = [name for name, flag in _SHOWN_BY.items() if flag not in settings]
+    return Roster({n: c for n, c in columns.items() if n not in hidden}, settings, cover)
+
+
+def _intervals(args: Namespace) -> Any:
     from jaxq.io.traces import read_intervals
 
-    settings = _settings(args)
     reading = inputs.given(args, "column", "time_column", "date_order", "per_call", "timezone")
     reading |= inputs.given(args, "unit", "handling_column", "handling_unit")
     interval, aggregate = (values.flag(args, n, values.seconds) for n in ("interval", "aggregate"))
     if interval and aggregate and interval != aggregate:
         raise ValueError("--aggregate sets the length of an interval, so leave out --interval")
     reading |= {"aggregate": aggregate, "interval": _LOG_INTERVAL if interval is None else interval}
-    table = read_intervals(args.file, whole=False, **reading, **inputs.dialect(args))
-    counts = table.counts if (table.counts % 1).any() else table.counts.astype(np.int64)
-    settings["interval"] = _interval(args, table.length)
-    columns = {"interval": table.labels or np.arange(1, len(counts) + 1), "calls": counts}
-    if table.handling_time is not None:
-        columns["handling_time"] = table.handling_time
-    result = jaxq.staff(counts, **{"handling_time": table.handling_time, **settings})
-    hidden = ["scheduled"] * (args.shrinkage is None) + ["abandonment"] * (args.patience is None)
-    columns |= {name: array for name, array in vars(result).items() if name not in hidden}
-    return Roster(columns, settings)
+    return read_intervals(args.file, whole=False, **reading, **inputs.dialect(args))
+
+
+def _shifts(args: Namespace) -> list[Any]:
+    from jaxq.io.shifts import read_shifts
+
+    if args.shifts is None:
+        return []
+    if args.output and os.path.realpath(args.output) == os.path.realpath(
+        os.path.expanduser(args.shifts)
+    ):
+        raise ValueError(f"--output {args.output} would overwrite the shifts. Choose another name.")
+    return read_shifts(args.shifts)
 
 
 def _settings(args: Namespace) -> dict[str, float]:
-    readers = dict.fromkeys(("handling_time", "within", "patience"), values.seconds)
+    readers = dict.fromkeys(
+        ("handling_time", "within", "patience", "max_mean_wait"), values.seconds
+    )
     readers |= dict.fromkeys(("service_level", "shrinkage", "max_occupancy"), _share)
-    return {name: values.flag(args, name, readers[name]) for name in inputs.given(args, *readers)}
+    readers |= {"max_abandonment": _share, "forecast_cv": values.number, "lines": values.number}
+    found = {name: values.flag(args, name, readers[name]) for name in inputs.given(args, *readers)}
+    if not found["service_level"] and found.keys() & {"max_abandonment", "max_mean_wait"}:
+        del found["service_level"]
+    return found | ({"carry_over": True} if args.carry_over else {})
 
 
 def _share(text: str) -> float:
@@ -129,75 +180,3 @@ def _time(seconds: float) -> str:
     from jaxq.io.traces import span
 
     return span(seconds)
-
-
-@dataclasses.dataclass
-class Roster(Report):
-    """A row for each interval, and the settings in seconds and shares."""
-
-    columns: dict[str, Any]
-    settings: dict[str, float]
-
-    def _title(self) -> str:
-        given, count = self.settings, len(self.columns["calls"])
-        method = "Erlang A" if "patience" in given else "Erlang C"
-        return (
-            f"Agents for {count:,} interval{'s' * (count > 1)} of {_time(given['interval'])}, to "
-            f"answer {100 * given['service_level']:g}% within {_time(given['within'])} ({method})"
-        )
-
-    def _summary(self) -> str:
-        given, calls = self.settings, self.columns["calls"]
-        times = [f"{n} {_time(given[n])}" for n in ("handling_time", "patience") if n in given]
-        shares = [f"{n} {100 * given[n]:g}%" for n in ("shrinkage", "max_occupancy") if n in given]
-        lines = [", ".join([f"{calls.sum():,.12g} calls", *times, *shares]).replace("_", " ")]
-        for name in ("agents", "scheduled"):
-            if (people := self.columns.get(name)) is not None:
-                peak = printable(str(self.columns["interval"][people.argmax()]))
-                hours = people.sum() * given["interval"] / 3600
-                lines.append(
-                    f"{name.capitalize()}: {hours:,.1f} hours in all; "
-                    f"the peak is {people.max():,}, in interval {peak}"
-                )
-        return "\n".join(lines)
-
-    def text(self) -> str:
-        def cell(name: str, value: Any) -> Any:
-            if name == "interval":
-                return printable(str(value))
-            if name in _SHARES:
-                return f"{value:.1%}"
-            return f"{value:.1f}" if name in _UNITS else value
-
-        def columns(at: np.ndarray) -> dict[str, Any]:
-            return {name: [cell(name, c[i]) for i in at] for name, c in self.columns.items()}
-
-        listed = tables.excerpt(len(self.columns["calls"]), columns, _UNITS)
-        return f"{self._title()}\n{self._summary()}\n\n{listed}"
-
-    def data(self) -> dict[str, Any]:
-        return {"settings": self.settings, **self.columns}
-
-    def rows(self) -> Rows:
-        return tables.as_rows(self.columns)
-
-    def plot(self, path: str) -> None:
-        calls = f"calls offered in {_time(self.settings['interval'])}"
-        people: list[str] = [name for name in ("agents", "scheduled") if name in self.columns]
-        panels: list[tuple[list[str], str]] = [(["calls"], calls), (people, "agents")]
-        charts.draw(path, self._title(), [functools.partial(self._panel, *p) for p in panels])
-
-    def _panel(self, names: list[str], label: str, ax: Any) -> None:
-        labels, count = self.columns["interval"], len(self.columns["calls"])
-        group = 1 if count <= _MOST_STEPS else -(-2 * count // _MOST_STEPS)
-        edges = np.r_[:count:group, count]
-        for name in names:
-            ax.stairs(np.maximum.reduceat(self.columns[name], edges[:-1]), edges, label=name)
-        ticks = np.unique(np.linspace(0, count - 1, 6).round().astype(int))
-        words = [printable(str(labels[tick]))[:22] for tick in ticks]
-        ax.set_xticks(ticks, words, rotation=25, ha="right", fontsize="small", parse_math=False)
-        grouped = f" (each step is the peak of {group:,})" * (group > 1)
-        ax.set(xlabel="interval" + grouped, ylabel=label)
-        ax.yaxis.get_major_locator().set_params(integer=True)
-        ax.grid(alpha=0.3)
-        charts.legend(ax)

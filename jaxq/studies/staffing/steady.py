@@ -1,0 +1,147 @@
+"""Staffing each interval for its steady state (Erlang C, A or B), all side by side.
+
+With an error in the forecast, the service is integrated over a gamma factor of the arrival rate.
+
+Source: Jongbloed and Koole (2001), for the Poisson-gamma mixture.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxq.core.arrays import float_dtype
+from jaxq.core.padding import ceiling, solve_masked
+from jaxq.core.status import SolveError, Status
+from jaxq.core.text import number
+from jaxq.models.multi_server.model import MultiServerQueue
+from jaxq.numerics.tolerances import THREE_DIGITS
+from jaxq.studies.bisection import bisect
+from jaxq.studies.evaluator import Evaluator
+from jaxq.studies.staffing.targets import IDLE, Columns, expected, meets, too_few_lines
+
+CHUNK = 1024
+"""The queues solved side by side. Days of any length share one compiled program."""
+
+_TAILS = np.array([1e-12, 1e-7, 1e-4, 0.01, 0.15])
+"""Panel edges at the gamma law's quantiles, on both sides of its median."""
+_DEVIATIONS = np.array([-10, -4, -1.5, -0.4, -0.1, -0.02, 0, 0.4, 1.5, 4, 10])
+"""Panel edges around a load equal to the agents, in units of their square root."""
+_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+
+
+def staff_steady(given: Columns) -> Columns:
+    """The `agents` of each interval, unless they are given, and their service."""
+    busy = given["counts"] > 0
+    # Whole counts repeat, so a year of intervals is a few hundred different queues.
+    rows = np.stack([column[busy] for column in given.values()])
+    distinct, copies = np.unique(rows, axis=1, return_inverse=True)
+    queues = dict(zip(given, distinct, strict=True))
+    found = {name: np.full(busy.shape, idle) for name, idle in {"agents": 0.0, **IDLE}.items()}
+    if busy.any():
+        agents = queues["agents"] if "agents" in queues else _fewest(queues)
+        for name, values in {"agents": agents, **_service(queues, agents)}.items():
+            found[name][busy] = values[copies.ravel()]
+    return found
+
+
+def _fewest(queues: Columns) -> np.ndarray:
+    """Bisect, from a count that misses the target and is clear of the edge of stability.
+
+    Always, c agents answer at most a share c / load. In Erlang C, s = c - load are idle on average,
+    so a share of at most s does not wait, and the others start at rate s.
+    """
+    load, target = queues["load"], queues["service_level"]
+    few = np.floor(0.999 * target * load)
+    if "patience" not in queues and "lines" not in queues:
+        stable = load + 0.5 * target / (1 + queues["within"] / queues["handling_time"])
+        few = np.where(queues["forecast_cv"] > 0, few, np.floor(stable))
+    most = queues.get("lines", few + np.inf)
+    if "lines" in queues and not (met := meets(best := _service(queues, most), queues)).all():
+        worst = np.where(met, 0, load).argmax()
+        service = {name: values[worst] for name, values in best.items()}
+        raise too_few_lines(most[worst], queues["counts"][worst], service)
+
+    def middle(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        doubled = 2 * low - few + np.ceil(np.sqrt(load)) + 1
+        return np.where(np.isinf(high), doubled, np.ceil((low + high) / 2))
+
+    return bisect(lambda agents: meets(_service(queues, agents), queues), few, most, middle)
+
+
+def _service(queues: Columns, agents: np.ndarray) -> Columns:
+    """The expected service. The queues that are solved have times in handling times."""
+    factors, weights = _factors(queues, agents)
+    handling, lines = queues["handling_time"], queues.get("lines")
+    patience = queues["patience"] / handling if "patience" in queues else None
+    room = None if lines is None else lines - agents
+    rest = queues["within"] / handling, patience, agents, room
+    points = [(queues["load"][:, None] * factors).ravel()]
+    points += [None if x is None else x.repeat(factors.shape[1]) for x in rest]
+    places = 0 if lines is None else int(ceiling(lines.max()))
+    chunk = max(1, min(CHUNK, 64 * CHUNK // (places + 1)))
+    example = tuple(None if x is None else 1.0 for x in points)
+    evaluator = Evaluator(_solver(places), (), example, chunk, chunk_size=chunk)
+    solved = evaluator(tuple(None if x is None else x.astype(float_dtype()) for x in points))
+    found = {name: values.reshape(factors.shape).astype(float) for name, values in solved.items()}
+    lost = (found["status"] > Status.UNSTABLE) | np.isnan(found["service_level"])
+    if (unsure := (lost * weights).sum(1) > THREE_DIGITS / 10).any():
+        raise SolveError(
+            f"staff: rounding would decide whether {agents[unsure][0]:.0f} agents are enough for "
+            f"{number(queues['load'][unsure][0])} Erlangs. Use 64-bit floats, and times closer in "
+            "scale."
+        )
+    found["blocking"][lost] = 0
+    service = expected(found, weights * ~lost, factors)
+    if patience is None and lines is None:  # However unlikely an overload is, its wait has no end.
+        service["mean_wait"][queues["forecast_cv"] > 0] = np.inf
+    return service | {"mean_wait": service["mean_wait"] * handling}
+
+
+def _factors(queues: Columns, agents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A Gauss-Legendre rule for each interval, for the factor of the forecast that a call meets.
+
+    That factor is size-biased: a gamma variable whose shape is one more. The panels are fine where
+    the load passes the agents, since the service falls sharply there.
+    """
+    known = queues["forecast_cv"][:, None] == 0
+    if known.all():
+        return np.ones(known.shape), np.ones(known.shape)
+    from scipy.special import gammaincinv
+
+    shape = np.where(known, 1.0, queues["forecast_cv"][:, None]) ** -2
+    shapes, copies = np.unique(shape.ravel(), return_inverse=True)
+    chances = np.r_[_TAILS, 0.5, 1 - _TAILS[::-1]]
+    quantiles = gammaincinv(shapes[:, None] + 1, chances)[copies] / shape
+    loads = agents[:, None] + np.sqrt(agents[:, None]) * _DEVIATIONS
+    if "patience" in queues:  # It falls again where those who hang up leave a wait of `within`.
+        growth = np.exp(np.minimum(queues["within"] / queues["patience"], 10))
+        loads = np.c_[loads, loads[:, [1, 2, 6, 8, 9]] * growth[:, None]]
+    bends = np.clip(loads / queues["load"][:, None], quantiles[:, :1], quantiles[:, -1:])
+    edges = np.sort(np.c_[quantiles, bends])
+    widths = np.diff(edges)[..., None]
+    factors = (edges[:, :-1, None] + widths * (_POINTS + 1) / 2).reshape(len(agents), -1)
+    density = np.exp(shape * (np.log(factors) - (factors - 1)))
+    weights = (widths * _WEIGHTS).reshape(factors.shape) * density
+    return np.where(known, 1.0, factors), weights / weights.sum(1, keepdims=True)
+
+
+@functools.cache
+def _solver(places: int) -> Callable[[Any, Any], Columns]:
+    """The function that solves one queue, whose room, if it has one, is padded to `places`."""
+
+    def solve(_: Any, point: tuple[Any, ...]) -> Columns:
+        load, within, patience, agents, room = point
+        queue = MultiServerQueue(load, 1.0, agents, places or None, patience)
+        solution = solve_masked(queue, None, {}, {"waiting_room": room} if places else {})
+        return {
+            "status": solution.status,
+            "service_level": solution.service_level(within),
+            "mean_wait": solution.mean_wait,
+            "occupancy": solution.utilization,
+            "abandonment": solution.abandonment,
+            "blocking": solution.loss,
+        }
+
+    return solve

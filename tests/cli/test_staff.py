@@ -1,0 +1,47 @@
+"""From a history to a roster, by the command."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxq
+
+WEEKS = "time,2024-03-04,2024-03-05,2024-03-11,2024-03-12\n"
+WEEKS += "09:00,80,30,120,50\n09:30,160,30,240,50\n10:00,40,30,60,50\n"
+SHIFTS = '[[shift]]\nstart = ["09:00", "09:30"]\nlength = "1h"\n'
+LINE = "staff weeks.csv --aht 240 --patience 180 --shifts shifts.toml"
+
+
+@pytest.fixture(autouse=True)
+def files(jaxq_command):
+    Path("weeks.csv").write_text(WEEKS)
+    Path("shifts.toml").write_text(SHIFTS)
+
+
+def test_history_to_shifts(jaxq_command):
+    found = json.loads(jaxq_command(f"{LINE} --history --weekday Mon --shrinkage 20% --json").out)
+    assert found["interval"] == ["Mon 09:00", "Mon 09:30", "Mon 10:00"]
+    assert found["calls"] == [100, 200, 50]
+    assert found["forecast_cv"][0] ** 2 == pytest.approx((1.5 * 4200 - 350) / 52500)
+    first, peak, last = found["scheduled"]
+    assert found["cost"] == sum(found["shifts"]["people"]) == max(peak, first + last)
+    options = {"patience": 180, "forecast_cv": found["forecast_cv"]}
+    present = np.array(found["cover"]) * 4 // 5
+    expected = jaxq.staff(found["calls"], 1800, 240, within=20, agents=present, **options)
+    np.testing.assert_allclose(found["service_level"], expected.service_level)
+    assert min(found["service_level"]) >= 0.8
+
+
+def test_intervals_that_no_shift_covers_are_named(jaxq_command):
+    Path("shifts.toml").write_text(SHIFTS.replace('"1h"', '"30min"'))
+    assert "Mon 10:00, Tue 10:00" in jaxq_command(f"{LINE} --history", 1).error
+
+
+@pytest.mark.slow
+def test_each_day_starts_empty(jaxq_command):
+    found = json.loads(jaxq_command(f"{LINE} --carry-over --json").out)
+    days = np.reshape(found["calls"], (4, 3))
+    expected = jaxq.staff(days, 1800, 240, 0.8, 20, patience=180, carry_over=True)
+    assert found["agents"] == expected.agents.ravel().tolist()
