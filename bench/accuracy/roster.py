@@ -10,6 +10,7 @@ import datetime
 import heapq
 import sys
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -58,44 +59,55 @@ def answered_in_time(counts: np.ndarray, agents: np.ndarray, random: np.random.G
     return answered
 
 
-def rosters(history: np.ndarray) -> tuple[np.ndarray, dict[str, jaxq.Staffing]]:
-    slots = np.tile(np.arange(SLOTS), len(history))
-    mean, cv = forecast_from(history.reshape(-1, ROWS).sum(axis=1), slots)
+def forecast(days: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    slots = np.tile(np.arange(SLOTS), len(days))
+    return forecast_from(days.reshape(-1, ROWS).sum(axis=1), slots)
 
-    def staff(**more: object) -> jaxq.Staffing:
-        return jaxq.staff(mean, SLOT, HANDLING, TARGET, WITHIN, patience=PATIENCE, **more)
 
-    both = staff(forecast_cv=cv, carry_over=True)
+def staff(mean: np.ndarray, **more: Any) -> jaxq.Staffing:
+    return jaxq.staff(mean, SLOT, HANDLING, TARGET, WITHIN, patience=PATIENCE, **more)
+
+
+def roster(mean: np.ndarray, cv: np.ndarray) -> jaxq.Staffing:
+    """The cover of the example's shifts, for the forecast's error and the backlog."""
+    need = staff(mean, forecast_cv=cv, carry_over=True).agents
     shifts = read_shifts(Path(__file__).parents[2] / "examples" / "shifts.toml")
     works, kinds, _ = lay_out(shifts, 7 * 3600 + SLOT * np.arange(SLOTS), SLOT, None)
-    cover = jaxq.schedule(both.agents, works, [shifts[kind].cost for kind in kinds]).coverage
-    return mean, {
-        "the mean alone": staff(),
-        "forecast_cv": staff(forecast_cv=cv),
-        "forecast_cv, carry_over": both,
-        "the same, in shifts": staff(forecast_cv=cv, carry_over=True, agents=cover),
-    }
+    cover = jaxq.schedule(need, works, [shifts[kind].cost for kind in kinds]).coverage
+    return staff(mean, forecast_cv=cv, carry_over=True, agents=cover)
+
+
+def simulated(days: np.ndarray, agents: np.ndarray) -> str:
+    """The service level, its standard error over days, and that of the worst day."""
+    random, calls = np.random.default_rng(0), days.sum(axis=1)
+    runs = [[answered_in_time(day, agents, random) for day in days] for _ in range(REPLICATIONS)]
+    answered = np.mean(runs, axis=0)
+    level = answered.sum() / calls.sum()
+    error = (answered - level * calls).std(ddof=1) / calls.mean() / len(days) ** 0.5
+    return f"{level:.1%} ± {100 * error:.1f} | {(answered / calls).min():.0%}"
 
 
 def main(path: str, weekday: int = 0) -> None:
     jax.config.update("jax_enable_x64", True)
-    halves = np.array_split(read_days(path, weekday), 2)
-    for half in halves:
-        totals = half.sum(axis=1)
-        print(
-            f"{len(half)} days of {totals.mean():,.0f} calls, deviation {totals.std(ddof=1):,.0f}"
-        )
-    mean, plans = rosters(halves[0])
-    print("| Roster | Hours | Promised | First half | Second half | Its worst day |")
-    for name, plan in plans.items():
-        random, levels = np.random.default_rng(0), []
-        for half in halves:
-            days = np.tile(half, (REPLICATIONS, 1))
-            answered = np.array([answered_in_time(day, plan.agents, random) for day in days])
-            levels.append(answered.sum() / days.sum())
-        worst = (answered.reshape(REPLICATIONS, -1).mean(axis=0) / half.sum(axis=1)).min()
-        shares = np.average(plan.service_level, weights=mean), *levels, worst
-        print(f"| {name} | {plan.agents.sum() / 2:,.0f} |", *(f"{x:.1%} |" for x in shares))
+    days = read_days(path, weekday)
+    first, second = np.array_split(days, 2)
+    (mean, cv), later = forecast(first), forecast(second)
+    print(
+        f"Mean forecast_cv: {cv.mean():.1%} in the first half, {later[1].mean():.1%} in the second"
+    )
+    print("| Roster | Hours | Promised | Simulated | Worst day |")
+
+    def show(name: str, plan: jaxq.Staffing, calls: np.ndarray, tested: np.ndarray) -> None:
+        hours, promised = plan.agents.sum() / 2, np.average(plan.service_level, weights=calls)
+        print(f"| {name} | {hours:,.0f} | {promised:.1%} | {simulated(tested, plan.agents)} |")
+
+    show("The mean alone", staff(mean), mean, second)
+    show("With error, backlog and shifts", plan := roster(mean, cv), mean, second)
+    show("The same on the first half", plan, mean, first)
+    told = staff(later[0], forecast_cv=later[1], carry_over=True, agents=plan.agents)
+    show("The same, given the second half's forecast", told, later[0], second)
+    mean, cv = forecast(days[::2])
+    show("From alternate days, on the others", roster(mean, cv), mean, days[1::2])
 
 
 if __name__ == "__main__":

@@ -36,7 +36,7 @@ def test_history_to_shifts(jaxq_command):
 
 def test_intervals_that_no_shift_covers_are_named(jaxq_command):
     Path("shifts.toml").write_text(SHIFTS.replace('"1h"', '"30min"'))
-    assert "Mon 10:00, Tue 10:00" in jaxq_command(f"{LINE} --history", 1).error
+    assert "Mon 10:00, Tue 10:00" in jaxq_command(f"{LINE} --history", 2).error
 
 
 @pytest.mark.slow
