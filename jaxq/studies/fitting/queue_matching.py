@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import least_squares
 from scipy.special import chdtri
+from threadpoolctl import threadpool_limits
 
 from jaxq.studies.fitting import queue_lengths
 from jaxq.studies.fitting.queue_lengths import Lengths, phase_probs
@@ -217,7 +218,8 @@ def match_queue(
     phases, random, fits = min(phases, _MOST_PHASES), np.random.default_rng(seed), []
     for stages in _stage_counts(gaps, phases):
         problem = _Problem(target, float(np.mean(gaps**2)), len(gaps), stages)
-        with np.errstate(all="ignore"):
+        # On matrices this small, the threads of BLAS only wait for each other.
+        with np.errstate(all="ignore"), threadpool_limits(1, "blas"):
             found = problem.grow(min(phases // stages, _MOST_MODULATING), starts, random)
         fits.append((found.cost, problem.matrices(found.logs)))
         if _is_close(found):
