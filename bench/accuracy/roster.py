@@ -60,8 +60,8 @@ def answered_in_time(counts: np.ndarray, agents: np.ndarray, random: np.random.G
 
 
 def forecast(days: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    slots = np.tile(np.arange(SLOTS), len(days))
-    return forecast_from(days.reshape(-1, ROWS).sum(axis=1), slots)
+    times = np.tile(SLOT * np.arange(SLOTS), len(days))
+    return forecast_from(days.reshape(-1, ROWS).sum(axis=1), times)
 
 
 def staff(mean: np.ndarray, **more: Any) -> jaxq.Staffing:

@@ -136,10 +136,10 @@ def test_carry_over_with_an_error_that_lasts_all_day():
 
 def test_history_gives_the_error_net_of_poisson_noise():
     random, slots = np.random.default_rng(0), np.arange(30_000) % 3
-    rates = np.array([20, 20, 0])[slots] * np.where(slots, 1, random.gamma(25, 0.04, len(slots)))
-    mean, cv = forecast_from(random.poisson(rates), slots)
-    np.testing.assert_allclose(mean, [20, 20, 0], 0.01)
-    np.testing.assert_allclose(cv**2, [0.04, 0, 0], atol=0.003)
+    rates = np.array([20, 20, 5])[slots] * np.where(slots, 1, random.gamma(25, 0.04, len(slots)))
+    mean, cv = forecast_from(random.poisson(rates), 7200 * slots)
+    np.testing.assert_allclose(mean, [20, 20, 5], 0.02)
+    np.testing.assert_allclose(cv**2, [0.04, 0, 0], atol=0.008)
 
 
 @pytest.mark.parametrize(

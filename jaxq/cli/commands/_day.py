@@ -48,7 +48,7 @@ def forecast(table: Intervals, calendar: Calendar) -> tuple[Intervals, Calendar,
         raise ValueError("the history has no calls")
     period, counts = WEEK if calendar.weekdays else DAY, table.counts[kept]
     starts, slots = np.unique(calendar.starts[kept] % period, return_inverse=True)
-    mean, cv = forecast_from(counts, slots)
+    mean, cv = forecast_from(counts, starts[slots])
     handling = table.handling_time
     if handling is not None:
         calls = np.bincount(slots, counts)

@@ -131,7 +131,10 @@ class Roster(Report):
         worst = np.minimum if share else np.maximum
         for name in names:
             steps = worst.reduceat(self.columns[name], edges[:-1])
-            ax.stairs(steps, edges, label=name.replace("_", " "), baseline=None if share else 0)
+            style = {"fill": True, "color": "0.85"} if name == "cover" else {"zorder": 2}
+            ax.stairs(
+                steps, edges, label=name.replace("_", " "), baseline=None if share else 0, **style
+            )
         if share and "service_level" in self.settings:
             ax.axhline(self.settings["service_level"], color="grey", linestyle=":", label="target")
         ticks = np.unique(np.linspace(0, count - 1, 6).round().astype(int))

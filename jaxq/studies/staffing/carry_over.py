@@ -47,7 +47,7 @@ def _one_day(day: Columns) -> list[Columns]:
         return [{"agents": 0, **IDLE}] * len(day["counts"])
     factors, weights = _days(day["forecast_cv"], day["load"])
     peak = (day["load"] * factors.T).max()
-    laws = _padded(np.ones((len(weights), 1)), min(peak + 7 * peak**0.5, MAX_NUMBER))
+    laws = _padded(np.ones((len(weights), 1)), peak + 7 * peak**0.5)
     found, guess, handling = [], _Guess(), day["handling_time"].max()
     for place, load in enumerate(day["load"]):
         given = {name: values[place] for name, values in day.items()}
