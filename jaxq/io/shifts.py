@@ -169,7 +169,7 @@ def lay_out(
     within_limit("the number of intervals that all shifts work in", cells, MAX_CELLS, instead)
     blocks, kinds, firsts = [], [], []
     for midnight in np.unique(days * DAY % period if period else days * DAY):
-        since = starts - midnight
+        since = (starts % period if period else starts) - midnight
         since = np.r_[since, since + period, since - period] if period else since
         near = np.flatnonzero((since > -length) & (since < 2 * DAY))
         if not near.size:

@@ -46,6 +46,11 @@ def test_empty_cells_and_stray_columns(tmp_path):
         jaxq.read_counts(written(tmp_path, ",Mon,Tue,Wendsday" + ROWS))
 
 
+def test_dates_in_a_row_of_data_are_no_heading(tmp_path):
+    text = "date,exported,hhmm,calls\n2024-03-12,2024-04-01,0900,7\n2024-03-12,2024-04-01,0930,8\n"
+    assert jaxq.read_counts(written(tmp_path, text)).tolist() == [7, 8]
+
+
 def test_the_calendar_follows_the_wall_clock_and_does_not_guess():
     summer = read_calendar(["2024-03-25T09:00:00+01:00", "2024-04-01T09:00:00+02:00"])
     assert (summer.starts % (7 * DAY)).tolist() == [9 * 3600] * 2

@@ -99,7 +99,7 @@ def cover(
     period, starts = WEEK if calendar.weekdays else DAY, calendar.starts
     if (np.diff(starts) < length).any():
         raise ValueError("the intervals overlap, so no shifts can be laid on them. Check interval=")
-    repeats = not calendar.dated and starts[-1] < period
+    repeats = not calendar.dated and starts[-1] - starts[0] < period
     works, kinds, firsts = lay_out(shifts, starts, length, period if repeats else None)
     costs = np.array([shift.cost for shift in shifts])[kinds]
     found = jaxq.schedule(need, works, costs, labels=table.labels, **limit)

@@ -40,9 +40,8 @@ def day_columns(table: Table) -> tuple[int, Column, list[tuple[str, Column]]] | 
         return None
     slot, (top, first_row) = layout.kinds.index(Kind.CLOCK), layout.sample[0]
     # A heading of dates looks like data, and so it is the table's first row.
-    in_data = not any(_is_day(name) for name in layout.names) and ":" not in "".join(
-        first_row[slot : slot + 1]
-    )
+    timed = re.match(r"\s*\d", "".join(first_row[slot : slot + 1]))
+    in_data = not timed and not any(_is_day(name) for name in layout.names)
     headings = [
         re.sub(MIDNIGHT, "", text.strip()) for text in (first_row if in_data else layout.names)
     ]
