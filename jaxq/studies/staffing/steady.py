@@ -9,6 +9,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxq.core.arrays import float_dtype
@@ -76,15 +77,13 @@ def _service(queues: Columns, agents: np.ndarray) -> Columns:
     handling, lines = queues["handling_time"], queues.get("lines")
     patience = queues["patience"] / handling if "patience" in queues else None
     room = None if lines is None else lines - agents
-    rest = queues["within"] / handling, patience, agents, room
-    points = [(queues["load"][:, None] * factors).ravel()]
-    points += [None if x is None else x.repeat(factors.shape[1]) for x in rest]
+    points = queues["load"][:, None] * factors, queues["within"] / handling, patience, agents, room
     places = 0 if lines is None else int(ceiling(lines.max()))
-    chunk = max(1, min(CHUNK, 64 * CHUNK // (places + 1)))
-    example = tuple(None if x is None else 1.0 for x in points)
-    evaluator = Evaluator(_solver(places), (), example, chunk, chunk_size=chunk)
+    chunk = max(1, min(CHUNK, 64 * CHUNK // (places + 1)) // factors.shape[1])
+    example = tuple(None if x is None else x[0].astype(float_dtype()) for x in points)
+    evaluator = Evaluator(_solver(places), (), example, max(chunk, 32), chunk_size=chunk)
     solved = evaluator(tuple(None if x is None else x.astype(float_dtype()) for x in points))
-    found = {name: values.reshape(factors.shape).astype(float) for name, values in solved.items()}
+    found = {name: values.astype(float) for name, values in solved.items()}
     lost = (found["status"] > Status.UNSTABLE) | np.isnan(found["service_level"])
     if (unsure := (lost * weights).sum(1) > THREE_DIGITS / 10).any():
         raise SolveError(
@@ -129,10 +128,9 @@ def _factors(queues: Columns, agents: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 @functools.cache
 def _solver(places: int) -> Callable[[Any, Any], Columns]:
-    """The function that solves one queue, whose room, if it has one, is padded to `places`."""
+    """The function that solves one queue at several loads. A room is padded to `places`."""
 
-    def solve(_: Any, point: tuple[Any, ...]) -> Columns:
-        load, within, patience, agents, room = point
+    def solve(load: Any, within: Any, patience: Any, agents: Any, room: Any) -> Columns:
         queue = MultiServerQueue(load, 1.0, agents, places or None, patience)
         solution = solve_masked(queue, None, {}, {"waiting_room": room} if places else {})
         return {
@@ -144,4 +142,5 @@ def _solver(places: int) -> Callable[[Any, Any], Columns]:
             "blocking": solution.loss,
         }
 
-    return solve
+    # The loads share the law of the wait from each place, which is most of the work.
+    return lambda _, point: jax.vmap(solve, (0, None, None, None, None))(*point)
