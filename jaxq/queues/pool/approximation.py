@@ -188,7 +188,7 @@ def _exponential_chain(pool: Pool, matrices: Matrices, sizes: Plan, max_queue: i
 
 def _fit_service(pool: Pool, small: Chain, plain: Shares) -> TwoStages:
     """Two stages for the time scale of the smaller pool's congestion: its wait over its slack."""
-    unit, floor = small.stages.holding[0] / small.speeds[small.places], tiny() ** 0.3
+    unit, floor = small.stages.holding[0] / small.speeds[small.places], tiny() ** 0.2
     wait = (plain.waiting / unit + floor) / (plain.delayed + floor * small.places)
     busy = pool.arrivals.customer_rate * plain.serving / (pool.true_servers * pool.sharing)
     # A bound or a patience cuts congestion short, however busy the servers are.
@@ -231,7 +231,7 @@ def _is_measured(pool: Pool, shares: Shares, fit: TwoStages, gaps: TwoStages | N
 
 def _ratio(fitted: Array, plain: Array, beyond: Array) -> Array:
     """The effect of the law on a share, extrapolated `beyond` times as far again past its fit."""
-    floor = tiny() ** 0.45
+    floor = tiny() ** 0.2  # Second derivatives divide by its fourth power.
     ratio = (fitted + floor) / (plain + floor)
     return ratio * jnp.maximum(1 + beyond * (1 - 1 / ratio), ratio ** (3 * beyond) * (ratio < 1))
 

@@ -223,9 +223,12 @@ def _up_to(top: Any, step: Callable[..., Any], skipped: Callable[[Any], Any]) ->
     return guarded
 
 
-def _segments(places: int, last: int, stages: int, phases: int) -> list[tuple[np.ndarray, int]]:
+def _segments(chain: Chain, last: int) -> list[tuple[np.ndarray, int]]:
     """Runs of levels from 1 to `last`, with their states: lower levels need smaller matrices."""
-    states = phases * count_states(places, stages)
+    places, stages = len(chain.speeds) - 1, len(chain.stages.initial)
+    states = chain.matrices.shape[1] * count_states(places, stages)
+    # Each run is compiled apart, which a search over padded counts repays only at a large size.
+    states *= not is_traced(chain.places) or states > 8 * UNBLOCKED
     cuts = (0.45, 0.75) if states > 4 * UNBLOCKED else (0.6,) if states > UNBLOCKED else ()
     tops = sorted({int(cut * places) for cut in cuts if stages > 1} | {0, last})
     return [
@@ -241,7 +244,7 @@ def _levels(chain: Chain, servers: Servers, passages: Array, top: Any, last: int
     on one scale, on which level 0 has its true mass and the others theirs over the intensity.
     """
     batch, phases, full = passages.shape[:3]
-    runs, stored = _segments(len(chain.speeds) - 1, last, len(chain.stages.initial), phases), []
+    runs, stored = _segments(chain, last), []
     for levels, size in reversed(runs):
         step = _up_to(
             top,
