@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from scipy import integrate, special, stats
@@ -89,6 +90,15 @@ def test_forecast_error_in_erlang_c():
 
     assert plan.service_level == pytest.approx(integrate.quad(share, 0, c / 300)[0], abs=1e-6)
     assert np.isinf(plan.mean_wait)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxq.PrecisionWarning")
+@pytest.mark.parametrize("option", [{"forecast_cv": 0.15}, {"carry_over": True}])
+def test_32_bits_give_the_same_agents(option):
+    with jax.enable_x64(False):
+        rough = jaxq.staff([30, 300], 1, 1, 0.8, 0.1, **option)
+    assert rough.agents.tolist() == jaxq.staff([30, 300], 1, 1, 0.8, 0.1, **option).agents.tolist()
 
 
 @pytest.mark.parametrize(("target", "place"), [("max_abandonment", 1), ("max_mean_wait", 2)])

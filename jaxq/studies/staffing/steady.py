@@ -85,7 +85,7 @@ def _service(queues: Columns, agents: np.ndarray) -> Columns:
     solved = evaluator(tuple(None if x is None else x.astype(float_dtype()) for x in points))
     found = {name: values.astype(float) for name, values in solved.items()}
     lost = (found["status"] > Status.UNSTABLE) | np.isnan(found["service_level"])
-    if (unsure := (lost * weights).sum(1) > THREE_DIGITS / 10).any():
+    if (unsure := (lost * weights).sum(1) > THREE_DIGITS / 2).any():
         raise SolveError(
             f"staff: rounding would decide whether {agents[unsure][0]:.0f} agents are enough for "
             f"{number(queues['load'][unsure][0])} Erlangs. Use 64-bit floats, and times closer in "
