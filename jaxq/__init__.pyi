@@ -30,7 +30,8 @@ from .models.lattice.transient import TransientChain as TransientChain
 from .models.lattice.transient import TransientSolution as TransientSolution
 from .models.link import Link as Link
 from .models.link import LinkSolution as LinkSolution
-from .models.link import Traffic as Traffic
+from .models.loss_network.model import LossNetwork as LossNetwork
+from .models.loss_network.model import LossNetworkSolution as LossNetworkSolution
 from .models.multi_server.model import MultiServerQueue as MultiServerQueue
 from .models.network.model import Network as Network
 from .models.network.model import NetworkSolution as NetworkSolution
@@ -67,6 +68,7 @@ from .processes.phase_type import Erlang as Erlang
 from .processes.phase_type import Exponential as Exponential
 from .processes.phase_type import Hyperexponential as Hyperexponential
 from .processes.phase_type import PhaseType as PhaseType
+from .processes.traffic import Traffic as Traffic
 from .queues.metrics import QueueSolution as QueueSolution
 from .queues.multi_server import MultiServerSolution as MultiServerSolution
 from .queues.pool.solution import PoolSolution as PoolSolution
@@ -74,6 +76,8 @@ from .queues.simulation import SimulatedSolution as SimulatedSolution
 from .queues.single_server import SingleServerSolution as SingleServerSolution
 from .studies.allocation import Allocation as Allocation
 from .studies.allocation import allocate_servers as allocate_servers
+from .studies.allocation.capacity import CapacityAllocation as CapacityAllocation
+from .studies.allocation.capacity import allocate_capacity as allocate_capacity
 from .studies.bounds import InfeasibleError as InfeasibleError
 from .studies.calibration import Calibration as Calibration
 from .studies.calibration import calibrate as calibrate

@@ -28,6 +28,18 @@ def link(a, b):
     return jaxq.Link(8, multicast=channels, unicast=jaxq.Traffic([1, 3], [2 * b, 0.4]))
 
 
+def admitted(**rules):
+    return lambda a, b: jaxq.Link(8, unicast=jaxq.Traffic([1, 3], [2 * a, 0.4 * b], **rules))
+
+
+def loss_network(a, b):
+    channels = jaxq.Traffic([1, 2], a * jnp.array([[0.3, 0.1], [0.2, 0.1]]))
+    return jaxq.LossNetwork([6, 14, 4], [[0, 1], [1, 2]], jaxq.Traffic([1], [[b], [0.5]]), channels)
+
+
+LOSS = ("multicast_blocking", "unicast_blocking", "utilization")
+
+
 def batches(room):
     return lambda a, b: jaxq.SingleServerQueue(
         jaxq.BatchPoisson(0.4 * a, [0.5, 0.3, 0.2]), jaxq.Erlang(2, b), room, jaxq.Exponential(2.0)
@@ -104,7 +116,12 @@ TANDEM = ("blocking", "mean_number", "mean_orbit")
 RECURSION = {"method": "recursion", "initial": [5.3, 4.1, 3.2], "steps": 7}
 
 TABLE = {
-    "link": Row(link, ("multicast_blocking", "unicast_blocking", "utilization")),
+    "link": Row(link, LOSS),
+    "link-sources": Row(admitted(sources=[9, 3]), LOSS[1:], slow=True),
+    "link-reserve": Row(admitted(reserve=[2, 0]), LOSS[1:], slow=True),
+    "link-roberts": Row(admitted(reserve=[2, 0]), LOSS[1:], {"method": "approximate"}, slow=True),
+    "loss_network-exact": Row(loss_network, LOSS, slow=True),
+    "loss_network-approximate": Row(loss_network, LOSS, {"method": "approximate"}, slow=True),
     "single_server-batch": Row(batches(None), QUEUE, overload=3.0, laws=LAWS),
     "single_server-batch-bounded": Row(batches(5), (*QUEUE, "loss"), slow=True),
     "single_server-bmap": Row(bursts(None), QUEUE, overload=9.0),

@@ -31,6 +31,9 @@ for call in {calls}:
 """
 REFUSALS = {
     "Link(10**9, Traffic([1], [1.0]))": "10,000,000",
+    "Link(10**4, None, Traffic([1] * 3, 1.0, reserve=1)).solve('exact')": "approximate",
+    "LossNetwork([999] * 4, [[0, 1]], Traffic([1], [[1.0]])).solve('exact')": "approximate",
+    "LossNetwork([9] * 10**4, [[0]], Traffic([1], [[1.0]]))": "5,000",
     "Link(10**7, Traffic([1] * 1000, 1.0))": "200,000,000",
     "SingleServerQueue(arrivals, law, 10**9)": "waiting_room=None",
     "SingleServerQueue(MMPP(1 - 64 * np.eye(64), np.ones(64)), law, 10**5)": "waiting_room=None",

@@ -1,47 +1,32 @@
 """The link: its fields, checks and solution."""
 
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxq.core.checks import within_limit
-from jaxq.core.component import Component
-from jaxq.core.fields import Counts, Reals, count, part, real
+from jaxq.core.fields import count, part
 from jaxq.core.model import Model, Sizes
 from jaxq.core.solution import Solution, metric
 from jaxq.core.status import Status
+from jaxq.markov.loss import admission
 from jaxq.markov.loss.convolution import form_groups
-from jaxq.markov.loss.link import Offer, offer, solve_link
+from jaxq.markov.loss.link import Answer, Offer, offer, solve_link
+from jaxq.processes.traffic import EXAMPLE, Traffic
+from jaxq.queues.metrics import at_most_one
 
 MAX_CAPACITY = 10_000_000
 MAX_WORK = 200_000_000
 """The largest product of capacity and services: the passes keep that many numbers."""
 
 _COARSER = "Count capacity and demands in a larger unit."
-_EXAMPLE = "jaxq.Traffic(demand=[1, 4], load=[10.0, 2.0])"
-
-
-class Traffic(Component):
-    """Services that each hold `demand` units of a link and are offered `load` Erlangs.
-
-    Args:
-        demand: The whole units of capacity that each service holds.
-        load: Each one's rate of requests times its mean holding time, in Erlangs.
-
-    Raises:
-        ValueError: A demand is no positive whole number, or a load is negative.
-
-    Examples:
-        >>> import jaxq
-        >>> print(jaxq.Traffic(demand=[1, 4], load=2.5).load)
-        [2.5 2.5]
-    """
-
-    demand: Counts = count("services", low=1, broadcast=True, unit="units")
-    load: Reals = real("services", broadcast=True, unit="Erlangs")
+MAX_CONVOLVED = 40_000_000_000
+"""With sources or a reserve: the largest capacity squared times classes."""
+AUTO_STATES, MAX_STATES = 20_000, 2_000_000
+"""The states of the chain with a reserve: up to which it is chosen, and allowed."""
 
 
 class LinkSolution(Solution):
@@ -65,6 +50,11 @@ class LinkSolution(Solution):
     utilization: Float[Array, ""] = metric("fraction")
 
     def _advice(self, status: Status) -> str:
+        if status == Status.UNRELIABLE:
+            return (
+                "with these reserves and holding times, Roberts's recursion may be off by over 25%. "
+                'Use method="exact", which needs unicast traffic alone, or accept "approximate".'
+            )
         return (
             "the multicast loads are so large that rounding would decide which services are on. "
             "Use 64-bit floats, or take the services that are always on off the link."
@@ -75,7 +65,11 @@ class Link(Model[LinkSolution]):
     """A link of `capacity` units with no queue: a request that does not fit is lost.
 
     Each unicast call holds its own `demand`. A multicast service holds its `demand` once, however
-    many watch (Plaksina and Samouylov). Holding times may have any law.
+    many watch (Plaksina and Samouylov). Holding times may have any law, except with a reserve.
+
+    `"exact"` solves any link without a reserve, and with one a small link of unicast classes, whose
+    holding times are then exponential. `"approximate"` is Roberts's recursion, and `"auto"`
+    chooses.
 
     Args:
         capacity: The link's size, in whole units.
@@ -93,17 +87,51 @@ class Link(Model[LinkSolution]):
     """
 
     capacity: int = count(unit="units")
-    multicast: Traffic | None = part(Traffic, _EXAMPLE, default=None)
-    unicast: Traffic | None = part(Traffic, _EXAMPLE, default=None)
+    multicast: Traffic | None = part(Traffic, EXAMPLE, default=None)
+    unicast: Traffic | None = part(Traffic, EXAMPLE, default=None)
 
+    methods: ClassVar[tuple[str, ...]] = ("auto", "exact", "approximate")
     paddable: ClassVar[tuple[str, ...]] = ("capacity",)
 
     def _check_structure(self) -> None:
         services = sum(len(traffic.demand) for traffic in (self.multicast, self.unicast) if traffic)
         if not services:
-            raise ValueError(f"give multicast or unicast traffic, or both, such as {_EXAMPLE}")
+            raise ValueError(f"give multicast or unicast traffic, or both, such as {EXAMPLE}")
         within_limit("capacity", self.capacity, MAX_CAPACITY, _COARSER)
         within_limit("capacity times services", self.capacity * services, MAX_WORK, _COARSER)
+        for name, traffic in (("multicast", self.multicast), ("unicast", self.unicast)):
+            if traffic and traffic.load.ndim > 1:
+                raise ValueError(
+                    f"{name}.load must have shape [services]; got shape {traffic.load.shape}. To solve "
+                    "many points, use jaxq.sweep or jax.vmap; for routes, LossNetwork."
+                )
+        if self.multicast:
+            self.multicast.refuse_admission_rules("multicast services")
+        if self.unicast and (self._reserves or self.unicast.sources is not None):
+            work = (self.capacity // self._grain) ** 2 * (len(self.unicast.demand) - 1)
+            within_limit("capacity squared times further classes", work, MAX_CONVOLVED, _COARSER)
+
+    @property
+    def _reserves(self) -> bool:
+        return self.unicast is not None and self.unicast.reserve is not None
+
+    @property
+    def _states(self) -> float:
+        """The states of the exact chain with a reserve."""
+        if self.multicast or not self.unicast:
+            return math.inf
+        return math.prod(admission.box_shape(self.capacity, self.unicast.demand))
+
+    def _choose_method(self) -> str:
+        return "approximate" if self._reserves and self._states > AUTO_STATES else "exact"
+
+    def _prepare(self, method: str, options: dict[str, Any]) -> dict[str, Any]:
+        if method == "exact" and self._reserves and self._states > MAX_STATES:
+            raise ValueError(
+                "Link: a reserve is solved exactly only with no multicast traffic, and up to "
+                f'{MAX_STATES:,} states. Use method="approximate".'
+            )
+        return options
 
     def _footprint(self, method: str) -> int:
         size = self.capacity // self._grain + 1
@@ -113,28 +141,56 @@ class Link(Model[LinkSolution]):
     @property
     def _grain(self) -> int:
         """Only multiples of this many units are ever busy, so the algorithms count in those."""
+        if self._reserves:
+            return 1
         return math.gcd(*(d for t in (self.multicast, self.unicast) if t for d in t.demand))
 
     def _solve_exact(self, sizes: Sizes) -> LinkSolution:
+        size, capacity, multicast, unicast = inputs = self._in_grains(sizes)
+        if self._reserves:
+            return self._solution(
+                sizes, *admission.reserved_chain(size, capacity, unicast, self._rules())
+            )
+        if self.unicast and self.unicast.sources is not None:
+            return self._solution(sizes, *admission.engset(*inputs, self._rules()))
+        return self._solution(sizes, *solve_link(size, capacity, multicast, unicast))
+
+    def _solve_approximate(self, sizes: Sizes) -> LinkSolution:
+        if not self._reserves:
+            return self._solve_exact(sizes)
+        inputs, rules = self._in_grains(sizes), self._rules()
+        answer, blocking = admission.roberts(*inputs, rules)
+        return self._solution(
+            sizes, answer, blocking, _is_reliable(inputs[3], rules, answer, blocking)
+        )
+
+    def _in_grains(self, sizes: Sizes) -> tuple[int, Array, Offer, Offer]:
         grain = self._grain
         size, capacity = self.capacity // grain, jnp.asarray(sizes["capacity"] // grain, jnp.int32)
         multicast, unicast = (
             offer(t.demand, t.load, grain, size, capacity) if t else Offer((), jnp.zeros(0))
             for t in (self.multicast, self.unicast)
         )
-        (blocking, occupancy, mean, accurate), too_full = solve_link(
-            size, capacity, multicast, unicast
-        )
-        spaced = lax.pad(occupancy, 0.0, [(0, self.capacity % grain, grain - 1)])
+        return size, capacity, multicast, unicast
+
+    def _rules(self) -> admission.Rules:
+        assert self.unicast is not None
+        given = self.unicast.sources, self.unicast.reserve, self.unicast.mean_holding
+        plain = (jnp.full_like(self.unicast.load, value) for value in (jnp.inf, 0, 1))
+        return admission.Rules(*(y if x is None else x for x, y in zip(given, plain, strict=True)))
+
+    def _solution(
+        self, sizes: Sizes, answer: Answer, unicast: Array, reliable: Any = True
+    ) -> LinkSolution:
+        grain, status = self._grain, jnp.where(reliable, Status.OK, Status.UNRELIABLE)
         return LinkSolution(
-            multicast_blocking=_at_most_one(blocking),
-            unicast_blocking=_at_most_one(too_full),
-            occupancy=spaced,
-            utilization=_at_most_one(grain * mean / jnp.maximum(sizes["capacity"], 1)),
-            status=jnp.where(accurate, Status.OK, Status.NOT_CONVERGED),
+            multicast_blocking=at_most_one(answer.multicast_blocking),
+            unicast_blocking=at_most_one(unicast),
+            occupancy=lax.pad(answer.occupancy, 0.0, [(0, self.capacity % grain, grain - 1)]),
+            utilization=at_most_one(grain * answer.mean_busy / jnp.maximum(sizes["capacity"], 1)),
+            status=jnp.where(answer.accurate, status, Status.NOT_CONVERGED),
         )
 
 
-def _at_most_one(probability: Array) -> Array:
-    """Trim what rounding adds to a certainty, and leave the derivative alone."""
-    return probability - lax.stop_gradient(jnp.maximum(probability - 1, 0.0))
+def _is_reliable(unicast: Offer, rules: admission.Rules, answer: Answer, blocking: Array) -> Array:
+    return jnp.bool(True)

@@ -223,8 +223,14 @@ class Solved(Report):
         )
 
     def plot(self, path: str) -> None:
-        (solution, *others), default = self.solutions.values(), not self.asked
-        if default and not others and np.size(getattr(solution, "throughput_curve", None)) > 1:
+        solution, *others = self.solutions.values()
+        plain = not (self.asked or others)
+        if (
+            plain
+            and isinstance(solution, jaxq.ClosedNetworkSolution)
+            and solution.users is not None
+            and len(solution.users)
+        ):
             solution.plot(path)
             return
         drawn = {n: by for n, by in self.found.items() if self.asked or n not in tables.DIAGNOSTICS}

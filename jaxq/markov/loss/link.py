@@ -20,7 +20,7 @@ from jaxq.markov.loss.convolution import convolve
 from jaxq.markov.loss.kaufman_roberts import unicast_occupancy
 from jaxq.numerics.roots import find_root
 from jaxq.numerics.small import matmul
-from jaxq.numerics.tolerances import THREE_DIGITS
+from jaxq.numerics.tolerances import THREE_DIGITS, epsilon
 from jaxq.numerics.wide import Wide
 from jaxq.numerics.xla import any_in_batch
 
@@ -97,25 +97,29 @@ def _solve_tilted(size: int, capacity: Array, multicast: Offer, unicast: Offer) 
     if not multicast.demand:
         occupancy, mean = unicast_occupancy(size, *unicast, capacity)
         return Answer(multicast.load, occupancy, mean, jnp.isfinite(mean))
-    tilt = _find_tilt(
-        capacity, *(o._replace(load=lax.stop_gradient(o.load)) for o in (multicast, unicast))
-    )
+    tilt = find_tilt(capacity, multicast, unicast)
     start = jnp.zeros(size + 1).at[0].set(1.0)
     if unicast.demand:
         start, _ = unicast_occupancy(size, unicast.demand, _tilted(unicast, tilt), capacity)
-    weights, blocked = convolve(start, capacity, multicast.demand, *_on_off(multicast, tilt), tilt)
-    total, limits = weights.sum(), np.finfo(start.dtype)
-    accurate: Bool[Array, ""] = total > limits.eps
-    accurate &= -tilt * max(multicast.demand + unicast.demand) * limits.eps < worst_rounding()
-    total = jnp.where(accurate, total, 1.0)
+    weights, blocked = convolve(
+        start, capacity, multicast.demand, *on_and_off(multicast, tilt), tilt
+    )
+    accurate = is_in_range(weights.sum(), tilt, multicast, unicast)
+    total = jnp.where(accurate, weights.sum(), 1.0)
     return Answer.of(blocked / total, weights / total, accurate)
+
+
+def is_in_range(total: Array, tilt: Array, multicast: Offer, unicast: Offer) -> Bool[Array, ""]:
+    """Whether the tilt brought enough mass under the capacity, without rounding the answer."""
+    widest = max(multicast.demand + unicast.demand)
+    return (total > epsilon()) & (-tilt * widest * epsilon() < worst_rounding())
 
 
 def _tilted(unicast: Offer, tilt: Array) -> Array:
     return unicast.load * jnp.exp(tilt * unicast.units)
 
 
-def _on_off(multicast: Offer, tilt: Array) -> tuple[Array, Array]:
+def on_and_off(multicast: Offer, tilt: Array) -> tuple[Array, Array]:
     """Tilted weights of being on and off, in the ratio of exp(load) - 1 to 1, with no overflow."""
     load, gain = multicast.load, tilt * multicast.units
     top = lax.stop_gradient(jnp.maximum(gain, -load))
@@ -124,22 +128,35 @@ def _on_off(multicast: Offer, tilt: Array) -> tuple[Array, Array]:
     return on / both, off / both
 
 
-def _find_tilt(capacity: Array, multicast: Offer, unicast: Offer) -> Float[Array, ""]:
+def find_tilt(
+    capacity: Array, multicast: Offer, unicast: Offer, sources: Array | None = None
+) -> Float[Array, ""]:
     """A tilt <= 0 at which the mean of the busy units is near the capacity, or 0 if it is below."""
+    multicast, unicast = (o._replace(load=lax.stop_gradient(o.load)) for o in (multicast, unicast))
+    sources = (
+        jnp.full_like(unicast.load, jnp.inf) if sources is None else lax.stop_gradient(sources)
+    )
+    finite, each = jnp.isfinite(sources), jnp.where(jnp.isfinite(sources), sources, 1.0)
     log_odds = multicast.load + jnp.log(-jnp.expm1(-multicast.load))
 
     def probe(tilt: Array) -> tuple[Array, Array, Array]:
         """The logarithm of the mean over the capacity, and their squared distance in deviations."""
         on, calls = nn.sigmoid(log_odds + tilt * multicast.units), _tilted(unicast, tilt)
+        idle = jnp.where(finite, 1 / (1 + calls), 1.0)
+        calls *= each * idle
         mean = (on * multicast.units).sum() + (calls * unicast.units).sum()
-        variance = (on * (1 - on) * multicast.units**2).sum() + (calls * unicast.units**2).sum()
+        variance = (on * (1 - on) * multicast.units**2).sum() + (
+            calls * idle * unicast.units**2
+        ).sum()
         distance = (mean - capacity) ** 2 / (variance + 1)
         distance = jnp.where((tilt == 0) & (mean <= capacity), 0.0, distance)
         excess = jnp.log((mean + 0.5) / (capacity + 0.5))
         return excess, variance / mean, jnp.nan_to_num(distance, nan=np.inf)
 
     # Here even the busiest service is on so seldom that together they hold less than one unit.
-    busiest = jnp.concatenate([log_odds / multicast.units, jnp.log(unicast.load) / unicast.units])
+    busiest = jnp.concatenate(
+        [log_odds / multicast.units, jnp.log(each * unicast.load) / unicast.units]
+    )
     low = -jnp.maximum(busiest.max(), 0) - np.log(2 * (sum(multicast.demand + unicast.demand)))
     return find_root(probe, low, 0.0, 0.0, tolerance=4.0, max_steps=50).point
 

@@ -1,14 +1,6 @@
-"""The cheapest servers when a bound ties the stations together: marginal allocation, then exchange.
-
-Each station starts from the fewest servers that meet the bounds while all others have their most.
-Servers are added where they remove the most excess for their price, and then moved while that pays.
-If few allocations could still be cheaper, all of them are tried.
-
-Source: Fox (1966), for marginal allocation.
-"""
+"""The cheapest servers when a bound ties the stations together."""
 
 import dataclasses
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -24,15 +16,14 @@ from jaxq.core.status import Status, has_numbers
 from jaxq.core.text import number
 from jaxq.models.closed_network.exact import ONE_SCALE
 from jaxq.models.closed_network.model import ClosedNetwork
+from jaxq.studies.allocation.marginal import MarginalSearch, total_excess
 from jaxq.studies.allocation.problem import OWNER
-from jaxq.studies.bounds import Bound, InfeasibleError, refuse_underflow, tie_slack
+from jaxq.studies.bounds import Bound, InfeasibleError, tie_slack
 from jaxq.studies.evaluator import Evaluator
 from jaxq.studies.family import explain, unreliable
 
 MAX_ENUMERATED_OPEN, MAX_ENUMERATED_CLOSED = 100_000, 4_000
 """The most allocations that are tried one by one."""
-MAX_EXCHANGING = 40
-"""Past this many stations, servers are only added or taken away, not moved."""
 CHUNK = 16
 
 
@@ -58,7 +49,7 @@ def held(solution: Any) -> Array:
     return jnp.hstack([x.reshape(len(x), -1) for x in numbers if x is not None]).sum(axis=1)
 
 
-class Search:
+class Search(MarginalSearch):
     """One problem. Each array has an entry for each station. Infinite servers stay so."""
 
     def __init__(
@@ -79,6 +70,7 @@ class Search:
         if self.closed and self.recipe.method == "exact" and most.max() <= ONE_SCALE:
             narrow = {"max_servers": int(most.max()), **options}
             self.recipe, arrays = plan(network, method, narrow)
+        self.max_enumerated = MAX_ENUMERATED_CLOSED if self.closed else MAX_ENUMERATED_OPEN
         measure = _Measure(self.recipe, tuple(bounds))
         example = self.most.astype(float_dtype())
         self.evaluate = Evaluator(measure, (network, arrays), example, CHUNK, chunk_size=CHUNK)
@@ -107,82 +99,15 @@ class Search:
         return self._verified(servers, proved)
 
     def _ranks(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each allocation's excess over the bounds, overspending and cost; and its status."""
         numbers, values, status = self.evaluate(
             np.where(self.delay, np.inf, rows).astype(float_dtype())
         )
         usable, spend = has_numbers(status) & (status != Status.UNSTABLE), rows @ self.price
-        excess = np.zeros(len(rows))
-        for bound, value in zip(self.bounds, values, strict=True):
-            limit = np.asarray(bound.limit, float)
-            refuse_underflow(bound.metric.name, limit, bound.sign, value)
-            with np.errstate(invalid="ignore", divide="ignore"):
-                gap = bound.sign * (value - limit) / np.maximum(abs(value), abs(limit))
-            excess += np.where(gap > tie_slack(), gap, 0.0).reshape(len(rows), -1).sum(axis=1)
+        excess = total_excess(self.bounds, values, len(rows))
         cost = np.where(usable[:, None], numbers, 0.0) @ self.holding + spend
         return np.stack(
             [np.where(usable, excess, np.inf), np.maximum(spend - self.budget, 0), cost], 1
         ), status
-
-    def _best(self, rows: np.ndarray) -> np.ndarray:
-        return rows[np.lexsort(self._ranks(rows)[0].T[::-1])[0]]
-
-    def _fewest(self) -> np.ndarray:
-        """By bisection, at every station at once, up to the excess that the most servers leave."""
-        low, high = np.zeros_like(self.most), self.most.copy()
-        allowed, own = self._ranks(self.most[None])[0][0, 0], np.eye(len(high), dtype=bool)
-        while (high - low > 1).any():
-            middle = np.ceil((low + high) / 2)
-            excess = self._ranks(np.where(own, middle, self.most))[0][:, 0]
-            enough = (excess <= allowed) & (excess < np.inf)
-            low, high = (
-                np.where(enough | (middle == high), low, middle),
-                np.where(enough, middle, high),
-            )
-        return high
-
-    def _added_to(self, servers: np.ndarray) -> np.ndarray:
-        while (free := servers < self.most).any():
-            steps = np.eye(len(servers))[free]
-            now, *after = self._ranks(np.concatenate([servers[None], servers + steps]))[0][:, 0]
-            if now == 0:
-                break
-            with np.errstate(invalid="ignore", divide="ignore"):
-                gain = np.nan_to_num((now - np.array(after)) / self.price[free], nan=-np.inf)
-            servers = servers + (steps[gain.argmax()] if gain.max() > 0 else free)
-        return servers
-
-    def _exchanged(self, servers: np.ndarray) -> np.ndarray:
-        unit = np.eye(len(servers))
-        moves = [0 * unit[:1], unit, -unit]
-        if len(servers) <= MAX_EXCHANGING:
-            pairs = (
-                up * unit[:, None] - down * unit for up, down in ((1, 1), (1, 2), (2, 1), (1, -1))
-            )
-            moves += [pair[unit == 0] for pair in pairs]
-        while True:
-            rows = servers + np.concatenate(moves)
-            better = self._best(rows[((rows >= 1) & (rows <= self.most)).all(axis=1)])
-            if (better == servers).all():
-                return servers
-            servers = better
-
-    def _rivals(self, servers: np.ndarray, fewest: np.ndarray) -> np.ndarray | None:
-        """Every allocation from `fewest` up that could beat `servers`, unless they are many."""
-        *faults, cost = self._ranks(servers[None])[0][0]
-        cap = self.budget if any(faults) else min(self.budget, cost * (1 + tie_slack()))
-        limit, rows = MAX_ENUMERATED_CLOSED if self.closed else MAX_ENUMERATED_OPEN, fewest[None]
-        for station, price in enumerate(self.price):
-            spare = (
-                np.full(len(rows), math.inf) if price == 0 else (cap - rows @ self.price) / price
-            )
-            counts = np.clip(np.floor(spare) + 1, 0, self.most[station] - fewest[station] + 1)
-            if counts.sum() > limit:
-                return None
-            extra = np.concatenate([np.zeros(0), *map(np.arange, counts)])
-            rows = np.repeat(rows, counts.astype(int), axis=0)
-            rows[:, station] += extra
-        return rows
 
     def _verified(self, servers: np.ndarray, proved: bool) -> tuple[np.ndarray, bool, Any, Any]:
         def solved(counts: np.ndarray) -> tuple[Any, Any]:

@@ -20,6 +20,7 @@ from jaxq.core.component import Component
 from jaxq.core.files import FileName, atomic_write
 from jaxq.core.metrics import Metric
 from jaxq.core.model import Model
+from jaxq.core.padding import chosen_method
 from jaxq.numerics.tolerances import half_digits
 from jaxq.studies.evaluator import Evaluator
 from jaxq.studies.sweeps.grid import Grid, Group
@@ -151,7 +152,7 @@ def _identity(
         "values": [_describe(axis.values) for axis in grid.axes],
         "shape": list(grid.shape),
         "metrics": metrics,
-        "method": method or (model.methods[0] if model else None),
+        "method": method or (chosen_method(model, None) if model else None),
         "options": _describe(options),
         "precision": float_dtype().name,
     }

@@ -1,0 +1,1 @@
+"""Links with no queue, joined into routes."""

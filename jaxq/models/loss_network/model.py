@@ -1,0 +1,234 @@
+"""The loss network: its fields, checks and solution."""
+
+import dataclasses
+import math
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxq.core.checks import whole_number, within_limit
+from jaxq.core.fields import Converted, Counts, Labels, Spec, count, declare, names, part
+from jaxq.core.model import Model, Sizes
+from jaxq.core.solution import Solution, metric, state
+from jaxq.core.status import Status
+from jaxq.core.text import brief
+from jaxq.markov.loss.link import Offer
+from jaxq.models.loss_network import exact, reduced_load
+from jaxq.processes.traffic import Traffic
+from jaxq.queues.metrics import at_most_one
+
+MAX_CAPACITY = 1_000_000
+MAX_LINKS = 5_000
+MAX_STATES = 4_000_000
+AUTO_WORK, MAX_WORK = 200_000_000, 20_000_000_000
+"""The weights that the exact method computes: up to which it is chosen, and allowed."""
+MAX_NUMBERS = 100_000_000
+"""The most routes times links, and the most routes times hops squared times services."""
+SMALLEST_JUDGED = 1e-3
+"""The approximation's error is judged in the blocking probabilities above this."""
+LARGEST_INDICATOR = 0.1
+
+_EXAMPLE = "jaxq.Traffic(demand=[1, 4], load=[[10.0, 2.0], [5.0, 1.0]])"
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Routes(Spec):
+    def convert(self, name: str, value: Any) -> Any:
+        listed = isinstance(value, list | tuple) and value
+        if not listed or not all(
+            isinstance(route, list | tuple | range) and route for route in value
+        ):
+            raise ValueError(
+                f"{name} must list the links of each route, as [[0, 1], [0, 2]]; got {brief(value)}"
+            )
+        return tuple(
+            tuple(whole_number(f"each link of {name}[{r}]", link) for link in route)
+            for r, route in enumerate(value)
+        )
+
+
+class LossNetworkSolution(Solution):
+    """Blocking from end to end, with a row for each route.
+
+    Attributes:
+        unicast_blocking: The share of each class's requests that do not fit on some link.
+        multicast_blocking: The share of requests for each service that find it off, and no room for
+            it, on some link.
+        utilization: The mean share of each link's capacity that is busy.
+
+    Examples:
+        >>> import jaxq
+        >>> calls = jaxq.Traffic(demand=[1], load=[[2.0]])
+        >>> print(jaxq.LossNetwork([2, 4], [[0, 1]], calls).solve().utilization)
+        [0.6 0.3]
+    """
+
+    unicast_blocking: Float[Array, "routes unicast"] = metric("probability", axes="routes services")
+    multicast_blocking: Float[Array, "routes multicast"] = metric(
+        "probability", axes="routes services"
+    )
+    utilization: Float[Array, " links"] = metric("fraction", axes="links")
+    _worst_route: Array = state()
+
+    def _advice(self, status: Status) -> str:
+        if status == Status.UNRELIABLE:
+            return (
+                f"links of route {int(self._worst_route)} share their traffic and block about as much "
+                "as each other, so the reduced load may overstate its blocking by over 25%. Use "
+                'method="exact", in a larger unit if need be, or accept method="approximate".'
+            )
+        return super()._advice(status)
+
+
+class LossNetwork(Model[LossNetworkSolution]):
+    """Links with no queue. A request needs room on every link of its route, or it is lost.
+
+    A unicast call holds its demand on each link of its route. A multicast service holds its demand
+    once on every link that some watching route uses. Holding times may have any law.
+
+    `"exact"` convolves the links' joint occupancy. `"approximate"` is the reduced-load fixed point,
+    and `"auto"` is exact where the joint occupancy is small enough.
+
+    Args:
+        capacity: The whole units of each link.
+        routes: For each route, the indices of its links.
+        unicast: The classes of calls, whose `load` has a row for each route.
+        multicast: The shared services, whose `load` has a row for each route.
+        links: Names for the links, which tables show and paths and metrics accept.
+
+    Raises:
+        ValueError: A route has a link that does not exist, or a load has the wrong shape.
+
+    Examples:
+        >>> import jaxq
+        >>> calls = jaxq.Traffic(demand=[1], load=[[2.0], [1.0]])
+        >>> tree = jaxq.LossNetwork([5, 4, 3], routes=[[0, 1], [0, 2]], unicast=calls)
+        >>> print(tree.solve().unicast_blocking.ravel().round(4))
+        [0.1408 0.1197]
+    """
+
+    capacity: Counts = count("links", high=MAX_CAPACITY, unit="units")
+    routes: Converted[exact.Routes, Any] = declare(_Routes(), static=True)
+    unicast: Traffic | None = part(Traffic, _EXAMPLE, default=None)
+    multicast: Traffic | None = part(Traffic, _EXAMPLE, default=None)
+    links: Labels = names("links")
+
+    methods: ClassVar[tuple[str, ...]] = ("auto", "exact", "approximate")
+    paddable: ClassVar[tuple[str, ...]] = ("capacity",)
+
+    def _check_structure(self) -> None:
+        links, given = len(self.capacity), {"unicast": self.unicast, "multicast": self.multicast}
+        within_limit("the number of links", links, MAX_LINKS, "Leave out links that never fill.")
+        for index, route in enumerate(self.routes):
+            if max(route) >= links:
+                raise ValueError(
+                    f"routes[{index}] has link {max(route)}, but capacity has links 0 to {links - 1}"
+                )
+            if len(set(route)) < len(route):
+                raise ValueError(f"routes[{index}] has a link twice; got {list(route)}")
+        if not any(given.values()):
+            raise ValueError(f"give unicast or multicast traffic, or both, such as {_EXAMPLE}")
+        for name, traffic in given.items():
+            if traffic is not None:
+                traffic.refuse_admission_rules("a LossNetwork")
+                if traffic.load.shape != (wanted := (len(self.routes), len(traffic.demand))):
+                    raise ValueError(
+                        f"{name}.load must have shape [routes, services] = {wanted}; got shape {traffic.load.shape}"
+                    )
+        most = max(links, max(map(len, self.routes)) ** 2 * len(self.demands))
+        within_limit(
+            "routes times links (or times services and hops squared)",
+            len(self.routes) * most,
+            MAX_NUMBERS,
+            "Merge alike routes.",
+        )
+        within_limit(
+            "capacity times services",
+            max(self.capacity) * len(self.demands),
+            MAX_NUMBERS,
+            "Count in a larger unit.",
+        )
+
+    @property
+    def demands(self) -> tuple[int, ...]:
+        """The units of each unicast class, and then of each multicast service."""
+        return tuple(
+            d for traffic in (self.unicast, self.multicast) if traffic for d in traffic.demand
+        )
+
+    @property
+    def grain(self) -> int:
+        """The greatest common divisor of the demands. Only multiples of it are ever busy."""
+        return math.gcd(*self.demands)
+
+    @property
+    def _sizes(self) -> tuple[int, ...]:
+        return tuple(units // self.grain for units in self.capacity)
+
+    def exact_work(self) -> int:
+        """About the number of weights that the exact method computes."""
+        if math.prod(size + 1 for size in self._sizes) > MAX_STATES:
+            return MAX_WORK + math.prod(size + 1 for size in self._sizes[:16])
+        classes = tuple(d // self.grain for d in self.unicast.demand) if self.unicast else ()
+        return exact.work(self._sizes, self.routes, classes, len(self.demands) - len(classes))
+
+    def _choose_method(self) -> str:
+        return "exact" if self.exact_work() <= AUTO_WORK else "approximate"
+
+    def _prepare(self, method: str, options: dict[str, Any]) -> dict[str, Any]:
+        if method == "exact" and self.exact_work() > MAX_WORK:
+            raise ValueError(
+                f"LossNetwork: the joint occupancy is too large to solve exactly: the limits are "
+                f'{MAX_STATES:,} states and {MAX_WORK:,} weights in all. Use method="approximate".'
+            )
+        return options
+
+    def _footprint(self, method: str) -> int:
+        if method == "exact":
+            return 100 * math.prod(size + 1 for size in self._sizes)
+        return (
+            8
+            * len(self.demands)
+            * (len(self.capacity) * (max(self._sizes) + 20) + 8 * len(self.routes))
+        )
+
+    def _inputs(self, sizes: Sizes) -> tuple[Array, exact.Routes, Offer, Offer]:
+        """The capacities and the traffic, in grains."""
+        unicast, multicast = (
+            Offer(tuple(d // self.grain for d in t.demand), t.load)
+            if t
+            else Offer((), jnp.zeros((len(self.routes), 0)))
+            for t in (self.unicast, self.multicast)
+        )
+        return (
+            jnp.asarray(sizes["capacity"], jnp.int32) // self.grain,
+            self.routes,
+            unicast,
+            multicast,
+        )
+
+    def _solve_exact(self, sizes: Sizes) -> LossNetworkSolution:
+        found = exact.solve(self._sizes, *self._inputs(sizes))
+        return self._solution(sizes, found, jnp.zeros(len(self.routes)))
+
+    def _solve_approximate(self, sizes: Sizes) -> LossNetworkSolution:
+        found, twice = reduced_load.solve(max(self._sizes), *self._inputs(sizes))
+        blocking = lax.stop_gradient(jnp.concatenate([found.unicast, found.multicast], axis=1))
+        return self._solution(
+            sizes, found, jnp.where(blocking > SMALLEST_JUDGED, twice, 0.0).max(axis=1)
+        )
+
+    def _solution(
+        self, sizes: Sizes, found: exact.Blocking, indicator: Array
+    ) -> LossNetworkSolution:
+        status = jnp.where(indicator.max() > LARGEST_INDICATOR, Status.UNRELIABLE, Status.OK)
+        capacity = jnp.maximum(jnp.asarray(sizes["capacity"], float), 1)
+        return LossNetworkSolution(
+            at_most_one(found.unicast),
+            at_most_one(found.multicast),
+            at_most_one(self.grain * found.mean_busy / capacity),
+            status=jnp.where(found.accurate, status, Status.NOT_CONVERGED),
+            _worst_route=indicator.argmax(),
+        )

@@ -1,0 +1,101 @@
+"""The reduced-load (Erlang fixed point) approximation, over the exact solution of one link.
+
+Links are taken to block independently. Each is offered its routes' loads, thinned by the other
+links of those routes. Plain iteration oscillates in overload, so steps are damped by the length of
+the longest route, and mixed by Anderson acceleration.
+
+Source: Kelly (1986); Chung and Ross (1993); Karvo, Virtamo, Aalto and Martikainen (2001).
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxq.markov.loss.link import Offer, offer, solve_link
+from jaxq.models.loss_network.exact import Blocking, Routes, incidence
+from jaxq.numerics.anderson import accelerate
+from jaxq.numerics.contraction import solve_contraction
+from jaxq.numerics.fixed_point import implicit
+from jaxq.numerics.small import matmul
+from jaxq.numerics.tolerances import epsilon, iteration_tolerance
+
+MAX_STEPS = 2_000
+NUMBERS_AT_ONCE = 2_000_000
+"""Links are solved side by side, up to this many units times multicast services."""
+
+ByLink = Float[Array, "links services"]
+
+
+def solve(
+    size: int, capacity: Int[Array, " links"], routes: Routes, unicast: Offer, multicast: Offer
+) -> tuple[Blocking, Array]:
+    """The blocking, and for each route and service the share of it that may be counted twice."""
+    classes, links, longest = len(unicast.demand), len(capacity), max(map(len, routes))
+    # Short routes are filled up with a link that never blocks.
+    hops = np.array([route + (links,) * (longest - len(route)) for route in routes], np.int32)
+    load = jnp.concatenate([unicast.load, multicast.load], axis=1)
+
+    def along_routes(by_link: ByLink) -> Float[Array, "routes hops services"]:
+        return jnp.pad(by_link, ((0, 1), (0, 0)))[hops]
+
+    def one_link(link: tuple[Array, Array]) -> Any:
+        units, offered = link
+        parts = (multicast.demand, offered[classes:]), (unicast.demand, offered[:classes])
+        answer, too_full = solve_link(
+            size, units, *(offer(*part, 1, size, units) for part in parts)
+        )
+        return jnp.append(too_full, answer.multicast_blocking), answer.mean_busy, answer.accurate
+
+    def all_links(load: Array, losses: ByLink) -> tuple[ByLink, Array, Array]:
+        """`losses` are minus the logarithms of the chances of passing, which add along a route."""
+        own = along_routes(losses)
+        thinned = load[:, None] * jnp.exp(own - own.sum(axis=1, keepdims=True))
+        offered = jnp.zeros((links + 1, load.shape[1])).at[hops].add(thinned)[:-1]
+        at_once = max(NUMBERS_AT_ONCE // ((size + 1) * (len(multicast.demand) + 1)), 1)
+        batch = -(-links // -(-links // at_once))
+        blocking, busy, accurate = lax.map(one_link, (capacity, offered), batch_size=batch)
+        return -jnp.log1p(-jnp.minimum(blocking, 1 - epsilon())), busy, accurate
+
+    def damped(load: Array, losses: ByLink) -> ByLink:
+        return losses + (all_links(load, losses)[0] - losses) * min(1, 2 / (longest + 0.5))
+
+    def update(losses: ByLink) -> tuple[ByLink, ByLink, float]:
+        # Rounding in a chance of blocking near 1 is magnified in its loss.
+        return damped(lax.stop_gradient(load), losses), jnp.exp(-losses), 0.0
+
+    found = accelerate(
+        update,
+        jnp.zeros((links, load.shape[1])),
+        tolerance=iteration_tolerance(),
+        max_steps=MAX_STEPS,
+        guard=lambda mixed, plain: jnp.clip(mixed, jnp.maximum(plain - 1, 0), plain + 1),
+    )
+    losses = implicit(lambda x: x - damped(load, x), found.point, solve_contraction)
+    losses, busy, accurate = all_links(load, losses)
+    blocking = -jnp.expm1(-along_routes(losses).sum(axis=1))
+    answer = Blocking(
+        blocking[:, :classes], blocking[:, classes:], busy, found.converged & accurate.all()
+    )
+    units = np.append(unicast.units, multicast.units)
+    fixed = lax.stop_gradient((matmul(load, units**2), along_routes(losses)))
+    return answer, _counted_twice(routes, hops, links, *fixed)
+
+
+def _counted_twice(
+    routes: Routes, hops: np.ndarray, links: int, variance: Array, losses: Array
+) -> Array:
+    """An indicator of the error: links that share their traffic fill together, not independently.
+
+    It sums, over the pairs of a route's links, the smaller loss times the correlation of their
+    loads.
+    """
+    uses = jnp.asarray(incidence(routes, links + 1), float)
+    shared = matmul(uses.T * variance, uses)
+    deviation = jnp.sqrt(jnp.where(jnp.diag(shared) > 0, jnp.diag(shared), 1.0))
+    correlation = (shared / deviation / deviation[:, None])[hops[:, :, None], hops[:, None]]
+    pairs = jnp.triu(correlation, 1)[..., None] * jnp.minimum(losses[:, :, None], losses[:, None])
+    total = losses.sum(axis=1)
+    return pairs.sum(axis=(1, 2)) / jnp.where(total > 0, jnp.expm1(total), 1.0)

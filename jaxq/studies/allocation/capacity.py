@@ -1,0 +1,236 @@
+"""The cheapest capacities of a loss network's links, under bounds from end to end.
+
+The search runs on the reduced load. If the answer is small enough to solve exactly, it goes on from
+there with the exact method.
+"""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxq.core.arrays import is_traced
+from jaxq.core.checks import within_limit
+from jaxq.core.fields import Numbers, Real
+from jaxq.core.model import Recipe, plan
+from jaxq.core.padding import chosen_method, run_masked
+from jaxq.core.paths import replace
+from jaxq.core.status import Status, has_numbers
+from jaxq.core.text import brief, number, table
+from jaxq.models.loss_network.exact import incidence
+from jaxq.models.loss_network.model import LossNetwork, LossNetworkSolution
+from jaxq.studies.allocation.marginal import MarginalSearch, total_excess
+from jaxq.studies.bounds import (
+    Bound,
+    InfeasibleError,
+    Limits,
+    Reading,
+    parse_bounds,
+    readings,
+    readings_table,
+)
+from jaxq.studies.evaluator import Evaluator
+from jaxq.studies.family import explain, unreliable
+
+OWNER = "allocate_capacity"
+MAX_LINKS = 200
+ENUMERATED_WORK, MAX_ENUMERATED = 3_000_000_000, 30_000
+"""The exact weights, and the allocations, that trying them one by one may take."""
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class CapacityAllocation:
+    """What `allocate_capacity` returns. It prints as a table.
+
+    Attributes:
+        capacity: The whole units of each link.
+        cost: Their total cost.
+        link_cost: Each link's part of it.
+        optimal: Whether every cheaper choice was tried exactly. If not, it is the best found.
+        model: The network with these capacities.
+        solution: Its solution.
+        bounds: Each bound, and the value reached.
+
+    Examples:
+        >>> import jaxq
+        >>> link = jaxq.LossNetwork([1], [[0]], jaxq.Traffic(demand=[1], load=[[10.0]]))
+        >>> jaxq.allocate_capacity(link, 2, {"unicast_blocking": 0.01}).cost
+        36.0
+    """
+
+    capacity: Int[np.ndarray, " links"]
+    cost: float
+    link_cost: Float[np.ndarray, " links"]
+    optimal: bool
+    model: LossNetwork
+    solution: LossNetworkSolution
+    bounds: tuple[Reading, ...]
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """The printed table, by column."""
+        utilization = np.asarray(self.solution.utilization)
+        return {
+            "link": np.array(self.model.links or range(len(self.capacity))),
+            "capacity": self.capacity,
+            "mean_busy": utilization * self.capacity,
+            "utilization": utilization,
+            "cost": self.link_cost,
+        }
+
+    def __str__(self) -> str:
+        columns, verdict = self.columns(), "optimal" if self.optimal else "best found"
+        return (
+            f"Capacities at a cost of {number(self.cost)} ({verdict}; {self.solution.method})\n"
+            f"{table(list(columns), zip(*columns.values(), strict=True))}\n\n"
+            f"{readings_table(self.bounds)}"
+        )
+
+    def __repr__(self) -> str:
+        return f"CapacityAllocation(capacity={number(self.capacity)}, cost={number(self.cost)})"
+
+
+def allocate_capacity(
+    network: LossNetwork, cost: Numbers, at_most: Limits, *, method: str | None = None
+) -> CapacityAllocation:
+    """The whole capacities of all links that meet the bounds at least cost.
+
+    Args:
+        network: The routes and their traffic. Its own `capacity` is ignored.
+        cost: The cost of one unit: one number, or one for each link.
+        at_most: Limits, as `{"unicast_blocking": 0.01, "multicast_blocking": 1e-3}`. Each is one
+            number, or has the metric's shape.
+        method: The method of `solve`.
+
+    Returns:
+        The capacities, their cost, and the network that they make.
+
+    Raises:
+        InfeasibleError: No capacities meet the bounds.
+        SolveError: The answer rests on an `UNRELIABLE` solution, by a method that was not named.
+        ValueError: An argument is not valid.
+
+    Examples:
+        >>> import jaxq
+        >>> calls = jaxq.Traffic(demand=[1], load=[[2.0], [1.0]])
+        >>> tree = jaxq.LossNetwork([1, 1, 1], routes=[[0, 1], [0, 2]], unicast=calls)
+        >>> jaxq.allocate_capacity(tree, [3, 1, 1], at_most={"unicast_blocking": 0.01})
+        CapacityAllocation(capacity=[8, 7, 5], cost=36)
+    """
+    price, bounds = _checked(network, cost, at_most)
+    if method is not None:
+        plan(replace(network, {"capacity": [1] * len(price)}), method, {})
+    search = _Search(network, _ample(network, bounds), price, bounds, "approximate")
+    grains, optimal = search.first(), False
+    if chosen_method(search.at(grains), method) == "exact":
+        most = search.most
+        if search.at(most).exact_work() > ENUMERATED_WORK / 100:
+            most = np.minimum(most, grains + 2 * max(search.steps))
+        whole = (most == search.most).all()
+        search = _Search(network, most, price, bounds, "exact")
+        grains, optimal = search.proved(grains)
+        optimal = bool(optimal and whole)
+    model = search.at(grains)
+    solution = model.solve(search.recipe.method)
+    values = [np.asarray(bound.read(model, solution))[None] for bound in bounds]
+    reached = readings(bounds, (value[0] for value in values))
+    if not has_numbers(solution.status):
+        raise InfeasibleError(f"{OWNER}: no capacities could be solved. {explain(solution)}")
+    if total_excess(bounds, values, 1)[0] > 0:
+        raise InfeasibleError(
+            f"{OWNER}: no capacities meet the bounds. The nearest found, "
+            f"{number(model.capacity)}, give\n{readings_table(reached)}"
+        )
+    if solution.status == Status.UNRELIABLE and method in (None, "auto"):
+        raise unreliable(f"capacity = {number(model.capacity)}", solution)
+    capacity = np.array(model.capacity)
+    return CapacityAllocation(
+        capacity, float(price @ capacity), price * capacity, optimal, model, solution, reached
+    )
+
+
+def _checked(network: Any, cost: Any, at_most: Any) -> tuple[np.ndarray, list[Bound]]:
+    if not isinstance(network, LossNetwork):
+        raise ValueError(f"{OWNER} needs a LossNetwork; got {brief(network)}")
+    if is_traced((network, cost)):
+        raise ValueError(f"{OWNER} searches over whole numbers, so it cannot be traced by JAX")
+    links = len(network.capacity)
+    within_limit(f"{OWNER}: the number of links", links, MAX_LINKS, "Size each subtree alone.")
+    price = np.asarray(Real().convert("cost", cost), float)
+    if price.shape not in ((), (links,)) or not (np.isfinite(price) & (price >= 0)).all():
+        raise ValueError(
+            f"{OWNER}: cost must be a number from 0 up, or one for each of the {links} links; "
+            f"got {brief(cost)}"
+        )
+    if not (bounds := parse_bounds(at_most, None)):
+        raise ValueError(f'{OWNER} needs a bound, such as at_most={{"unicast_blocking": 0.01}}')
+    return np.broadcast_to(price, links), bounds
+
+
+def _ample(network: LossNetwork, bounds: list[Bound]) -> np.ndarray:
+    """The grains at which each link's blocking is far below any bound, by Bernstein's inequality."""
+    uses, unicast, multicast = incidence(network.routes, len(network.capacity)), network.unicast, network.multicast
+    held = [uses.T @ np.asarray(unicast.load)] if unicast else []
+    held += [-np.expm1(-uses.T @ np.asarray(multicast.load))] if multicast else []
+    units = np.array(network.demands) // network.grain
+    mean, variance = np.hstack(held) @ units, np.hstack(held) @ units**2
+    strictest = {"utilization": 1.0, "blocking": 1.0}
+    for bound in bounds:
+        kind = "utilization" if bound.metric.name.startswith("utilization") else "blocking"
+        strictest[kind] = np.min(bound.limit, where=bound.limit > 0, initial=strictest[kind])
+    exponent = np.log(3 * uses.sum(axis=1).max() / strictest["blocking"])
+    jump = exponent * units.max() / 3
+    most = mean + units.max() + jump + np.sqrt(jump**2 + 2 * variance * exponent)
+    if not unicast:
+        exactly_none = any(np.any(bound.limit == 0) for bound in bounds)
+        most = np.minimum(most + exactly_none * units.sum(), units.sum())
+    return np.ceil(np.maximum(most, mean / strictest["utilization"]))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Measure:
+    """From the capacities: the bounded metrics, and the status."""
+
+    recipe: Recipe
+    bounds: tuple[Bound, ...]
+
+    def __call__(self, network: LossNetwork, capacity: Array) -> Any:
+        sizes = {f"capacity[{link}]": units for link, units in enumerate(capacity)}
+        solution = run_masked(network, self.recipe, {}, sizes)
+        return [bound.read(network, solution) for bound in self.bounds], solution.status
+
+
+class _Search(MarginalSearch):
+    """The search by one method. It counts in grains, the demands' greatest common divisor."""
+
+    def __init__(
+        self, network: LossNetwork, most: np.ndarray, price: np.ndarray, bounds: list[Bound], method: str
+    ) -> None:
+        self.network, self.most, self.price, self.bounds = network, most, price, bounds
+        self.steps = tuple(sorted({1, 2, *(d // network.grain for d in network.demands)}))
+        padded = self.at(most)
+        self.recipe = plan(padded, method, {})[0]
+        self.max_enumerated = min(ENUMERATED_WORK // padded.exact_work(), MAX_ENUMERATED)
+        chunk = 1 if method == "exact" else 4
+        measure = _Measure(self.recipe, tuple(bounds))
+        self.evaluate = Evaluator(measure, padded, most.astype(np.int32), 4, chunk_size=chunk)
+
+    def at(self, grains: np.ndarray) -> LossNetwork:
+        return replace(self.network, {"capacity": (grains * self.network.grain).astype(int).tolist()})
+
+    def _ranks(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, status = self.evaluate((rows * self.network.grain).astype(np.int32))
+        excess = np.where(has_numbers(status), total_excess(self.bounds, values, len(rows)), np.inf)
+        # Of choices that cost the same, the one with the fewest units is taken.
+        return np.stack([excess, np.zeros(len(rows)), rows @ self.price + 1e-13 * self.price.max() * rows.sum(axis=1)], axis=1), status
+
+    def first(self) -> np.ndarray:
+        return self._exchanged(self._added_to(self._fewest()))
+
+    def proved(self, grains: np.ndarray) -> tuple[np.ndarray, bool]:
+        """Improve it, and try every cheaper choice: from 1 up if they are few, or else from near."""
+        grains = self._exchanged(self._added_to(grains))
+        for reach in (np.inf, 16, 8, 6, 4, 3, 2):
+            if (rivals := self._rivals(grains, np.maximum(grains - reach, 1))) is not None:
+                return self._best(np.concatenate([grains[None], rivals])), reach == np.inf
+        return grains, False
