@@ -51,6 +51,7 @@ nav:
       - models/batch.md
       - models/closed-network.md
       - models/link.md
+      - models/loss-network.md
       - models/network.md
       - models/tandem.md
       - models/lattice.md

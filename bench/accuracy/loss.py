@@ -111,11 +111,15 @@ def reserves() -> tuple[np.ndarray, np.ndarray]:
         share = random.dirichlet([2, 2], CASES) * random.uniform(0.6, 1.3, (CASES, 1))
         points = {
             "unicast.load": share * capacity / demand,
-            "unicast.reserve": random.integers(1, 9, (CASES, 1)) * random.permuted([[0, 1]] * CASES, axis=1),
+            "unicast.reserve": random.integers(1, 9, (CASES, 1))
+            * random.permuted([[0, 1]] * CASES, axis=1),
             "unicast.mean_holding": 30 ** (random.random((CASES, 2)) * random.random((CASES, 1))),
         }
         link = jaxq.Link(capacity, unicast=jaxq.Traffic(demand, 1.0, None, 0, 1))
-        ours, truth = (jaxq.sweep(link, points, ["unicast_blocking"], method=m) for m in ("approximate", "exact"))
+        ours, truth = (
+            jaxq.sweep(link, points, ["unicast_blocking"], method=m)
+            for m in ("approximate", "exact")
+        )
         exact = truth["unicast_blocking"]
         rows.append(errors(ours["unicast_blocking"], exact, exact > 1e-3, ours.status == 0))
     found, ok = map(np.concatenate, zip(*rows, strict=True))
@@ -129,7 +133,9 @@ def errors(ours: Any, truth: Any, judged: Any, ok: Any) -> tuple[np.ndarray, np.
 
 
 def report(name: str, error: np.ndarray, ok: np.ndarray) -> None:
-    cells = (f"{np.median(e):.1%} / {e.max():.0%}" if e.size else "" for e in (error[ok], error[~ok]))
+    cells = (
+        f"{np.median(e):.1%} / {e.max():.0%}" if e.size else "" for e in (error[ok], error[~ok])
+    )
     print(f"| {name} | {len(error)} | {ok.mean():.0%} | {' | '.join(cells)} |", flush=True)
 
 

@@ -52,7 +52,7 @@ class LinkSolution(Solution):
     def _advice(self, status: Status) -> str:
         if status == Status.UNRELIABLE:
             return (
-                "with these reserves and holding times, Roberts's recursion may be off by over 25%. "
+                "with these reserves and holding times, Roberts's recursion may be over 25% off. "
                 'Use method="exact", which needs unicast traffic alone, or accept "approximate".'
             )
         return (
@@ -102,8 +102,8 @@ class Link(Model[LinkSolution]):
         for name, traffic in (("multicast", self.multicast), ("unicast", self.unicast)):
             if traffic and traffic.load.ndim > 1:
                 raise ValueError(
-                    f"{name}.load must have shape [services]; got shape {traffic.load.shape}. To solve "
-                    "many points, use jaxq.sweep or jax.vmap; for routes, LossNetwork."
+                    f"{name}.load must have shape [services]; got shape {traffic.load.shape}. To "
+                    "solve many points, use jaxq.sweep or jax.vmap; for routes, LossNetwork."
                 )
         if self.multicast:
             self.multicast.refuse_admission_rules("multicast services")

@@ -71,7 +71,7 @@ def _weights(
     tilt: Array,
     boost: Array | float = 1.0,
 ) -> tuple[Array, Array]:
-    """The results of `convolve`, with one source of each class last. `boost` scales multicast odds."""
+    """`convolve`'s results, with one source of each class last. `boost` scales multicast odds."""
     odds, start = unicast.load * jnp.exp(tilt * unicast.units), None
     for k, units in enumerate(unicast.demand):
         calls = jnp.arange(size // units, dtype=float)

@@ -75,8 +75,8 @@ class LossNetworkSolution(Solution):
     def _advice(self, status: Status) -> str:
         if status == Status.UNRELIABLE:
             return (
-                f"links of route {int(self._worst_route)} share their traffic and block about as much "
-                "as each other, so the reduced load may overstate its blocking by over 25%. Use "
+                f"links of route {int(self._worst_route)} share their traffic and block about as "
+                "much as each other, so the reduced load may overstate its blocking by over 25%. Use "
                 'method="exact", in a larger unit if need be, or accept method="approximate".'
             )
         return super()._advice(status)
@@ -124,7 +124,7 @@ class LossNetwork(Model[LossNetworkSolution]):
         for index, route in enumerate(self.routes):
             if max(route) >= links:
                 raise ValueError(
-                    f"routes[{index}] has link {max(route)}, but capacity has links 0 to {links - 1}"
+                    f"routes[{index}] has link {max(route)}, but the links are 0 to {links - 1}"
                 )
             if len(set(route)) < len(route):
                 raise ValueError(f"routes[{index}] has a link twice; got {list(route)}")
@@ -135,7 +135,8 @@ class LossNetwork(Model[LossNetworkSolution]):
                 traffic.refuse_admission_rules("a LossNetwork")
                 if traffic.load.shape != (wanted := (len(self.routes), len(traffic.demand))):
                     raise ValueError(
-                        f"{name}.load must have shape [routes, services] = {wanted}; got shape {traffic.load.shape}"
+                        f"{name}.load must have shape [routes, services] = {wanted}; "
+                        f"got shape {traffic.load.shape}"
                     )
         most = max(links, max(map(len, self.routes)) ** 2 * len(self.demands))
         within_limit(

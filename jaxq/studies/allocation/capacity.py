@@ -168,8 +168,12 @@ def _checked(network: Any, cost: Any, at_most: Any) -> tuple[np.ndarray, list[Bo
 
 
 def _ample(network: LossNetwork, bounds: list[Bound]) -> np.ndarray:
-    """The grains at which each link's blocking is far below any bound, by Bernstein's inequality."""
-    uses, unicast, multicast = incidence(network.routes, len(network.capacity)), network.unicast, network.multicast
+    """The grains at which each link blocks far less than any bound, by Bernstein's inequality."""
+    uses, unicast, multicast = (
+        incidence(network.routes, len(network.capacity)),
+        network.unicast,
+        network.multicast,
+    )
     held = [uses.T @ np.asarray(unicast.load)] if unicast else []
     held += [-np.expm1(-uses.T @ np.asarray(multicast.load))] if multicast else []
     units = np.array(network.demands) // network.grain
@@ -204,7 +208,12 @@ class _Search(MarginalSearch):
     """The search by one method. It counts in grains, the demands' greatest common divisor."""
 
     def __init__(
-        self, network: LossNetwork, most: np.ndarray, price: np.ndarray, bounds: list[Bound], method: str
+        self,
+        network: LossNetwork,
+        most: np.ndarray,
+        price: np.ndarray,
+        bounds: list[Bound],
+        method: str,
     ) -> None:
         self.network, self.most, self.price, self.bounds = network, most, price, bounds
         self.steps = tuple(sorted({1, 2, *(d // network.grain for d in network.demands)}))
@@ -216,19 +225,28 @@ class _Search(MarginalSearch):
         self.evaluate = Evaluator(measure, padded, most.astype(np.int32), 4, chunk_size=chunk)
 
     def at(self, grains: np.ndarray) -> LossNetwork:
-        return replace(self.network, {"capacity": (grains * self.network.grain).astype(int).tolist()})
+        return replace(
+            self.network, {"capacity": (grains * self.network.grain).astype(int).tolist()}
+        )
 
     def _ranks(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values, status = self.evaluate((rows * self.network.grain).astype(np.int32))
         excess = np.where(has_numbers(status), total_excess(self.bounds, values, len(rows)), np.inf)
         # Of choices that cost the same, the one with the fewest units is taken.
-        return np.stack([excess, np.zeros(len(rows)), rows @ self.price + 1e-13 * self.price.max() * rows.sum(axis=1)], axis=1), status
+        return np.stack(
+            [
+                excess,
+                np.zeros(len(rows)),
+                rows @ self.price + 1e-13 * self.price.max() * rows.sum(axis=1),
+            ],
+            axis=1,
+        ), status
 
     def first(self) -> np.ndarray:
         return self._exchanged(self._added_to(self._fewest()))
 
     def proved(self, grains: np.ndarray) -> tuple[np.ndarray, bool]:
-        """Improve it, and try every cheaper choice: from 1 up if they are few, or else from near."""
+        """Improve it, and try every cheaper choice: all if they are few, or else those near it."""
         grains = self._exchanged(self._added_to(grains))
         for reach in (np.inf, 16, 8, 6, 4, 3, 2):
             if (rivals := self._rivals(grains, np.maximum(grains - reach, 1))) is not None:

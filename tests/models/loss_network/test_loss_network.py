@@ -108,7 +108,9 @@ def test_roberts_is_exact_for_alike_classes():
 def test_dimension_finds_a_reserve():
     link = Link(30, unicast=Traffic([1, 1], [15.0, 12.0], reserve=[0, 0]))
     answer = jaxq.dimension(link, "unicast.reserve[0]", at_most={"unicast_blocking[1]": 0.01})
-    guarded = [oracle.reserved(30, [1, 1], [15, 12], [r, 0], [1, 1], [np.inf] * 2)[1] for r in range(6)]
+    guarded = [
+        oracle.reserved(30, [1, 1], [15, 12], [r, 0], [1, 1], [np.inf] * 2)[1] for r in range(6)
+    ]
     assert answer.value == np.argmax(np.array(guarded) <= 0.01) > 0
 
 
@@ -127,4 +129,6 @@ def test_allocation_matches_enumeration(seed):
 
 def test_a_blocking_of_zero_is_out_of_reach_for_calls():
     with pytest.raises(jaxq.InfeasibleError):
-        jaxq.allocate_capacity(LossNetwork([1], [[0]], Traffic([1], [[2.0]])), 1, {"unicast_blocking": 0})
+        jaxq.allocate_capacity(
+            LossNetwork([1], [[0]], Traffic([1], [[2.0]])), 1, {"unicast_blocking": 0}
+        )
