@@ -45,6 +45,7 @@ nav:
   - Models:
       - models/processes.md
       - models/multi-server.md
+      - models/queue.md
       - models/single-server.md
       - models/replay.md
       - models/priority.md
@@ -59,6 +60,7 @@ nav:
   - Guides:
       - gradients.md
       - decisions.md
+      - fitting.md
       - calibration.md
       - sweeps.md
       - files.md

@@ -45,6 +45,8 @@ from .models.replay import ReplaySolution as ReplaySolution
 from .models.single_server.model import SingleServerQueue as SingleServerQueue
 from .models.tandem.model import Tandem as Tandem
 from .models.tandem.model import TandemSolution as TandemSolution
+from .models.time_varying import TimeVaryingQueue as TimeVaryingQueue
+from .models.time_varying import TimeVaryingSolution as TimeVaryingSolution
 from .numerics.erlang import erlang_b as erlang_b
 from .numerics.erlang import erlang_c as erlang_c
 from .processes.arrivals import BMAP as BMAP
@@ -85,6 +87,7 @@ from .studies.dimensioning import DimensionResult as DimensionResult
 from .studies.dimensioning import NoAnswerError as NoAnswerError
 from .studies.dimensioning import dimension as dimension
 from .studies.fitting import FitReport as FitReport
+from .studies.fitting import FitWarning as FitWarning
 from .studies.fitting import fit_arrivals as fit_arrivals
 from .studies.fitting import fit_durations as fit_durations
 from .studies.fitting import fit_report as fit_report
@@ -92,6 +95,8 @@ from .studies.optimization import Frontier as Frontier
 from .studies.optimization import OptimizeResult as OptimizeResult
 from .studies.optimization import frontier as frontier
 from .studies.optimization import optimize as optimize
+from .studies.scheduling import Schedule as Schedule
+from .studies.scheduling import schedule as schedule
 from .studies.sensitivities import SensitivityResult as SensitivityResult
 from .studies.sensitivities import sensitivity as sensitivity
 from .studies.staffing import Staffing as Staffing

@@ -56,6 +56,12 @@ def agents(**options):
     return lambda a, b: jaxq.MultiServerQueue(2.0 * a, 1.0, 3.4 * b, **options)
 
 
+def pool(law, **fields):
+    return lambda a, b: jaxq.Queue(
+        jaxq.MMPP([[-0.1, 0.1], [0.2, -0.2]], [1.1 * a, 1.9]), law(b), 2, **fields
+    )
+
+
 def tandem(a, b):
     return jaxq.Tandem([a, 0.5], [2.0, 1.5 * b], [3, 4], 0.5, 0.2, 0.1, 0.5, 2)
 
@@ -109,6 +115,11 @@ def batch(room):
     return lambda a, b: jaxq.BatchQueue(jaxq.Poisson(a), jnp.array([0.9, 1.2, 1.4 * b]), 2, room)
 
 
+def day(a, b):
+    rates, servers = a * jnp.array([2.0, 4.0, 1.0]), b * jnp.array([2.5, 3.6, 1.4])
+    return jaxq.TimeVaryingQueue(rates, 1.5, 0.8 * b, servers, mean_patience=2 * a)
+
+
 TIME_LAWS = ("wait_cdf(1)", "response_quantile(0.9)")
 LAWS = ("number_pmf(4)", "wait_cdf(1)", "wait_quantile(0.9)")
 QUEUE = ("mean_wait", "utilization")
@@ -131,6 +142,16 @@ TABLE = {
     "multi_server-patience": Row(
         agents(mean_patience=2.0), (*QUEUE, "abandonment"), slow=True, laws=LAWS
     ),
+    "queue-exact": Row(
+        pool(lambda b: jaxq.Erlang(2, b)), QUEUE, overload=9.0, slow=True, laws=("wait_cdf(1)",)
+    ),
+    "queue-approximate": Row(
+        pool(lambda b: jaxq.Gamma(b, 2.0)),
+        QUEUE,
+        overload=9.0,
+        slow=True,
+        laws=("response_cdf(1)",),
+    ),
     "tandem-exact": Row(tandem, TANDEM, laws=("joint_pmf()",)),
     "tandem-decomposition": Row(tandem, TANDEM, {"method": "decomposition"}),
     "tandem-merge": Row(tandem, TANDEM, {"method": "merge"}),
@@ -149,6 +170,13 @@ TABLE = {
     "priority-approximate": Row(priority(3, False), ("mean_response",), overload=3.1, slow=True),
     "batch": Row(batch(None), (*QUEUE, "mean_batch"), overload=9.0, slow=True, laws=TIME_LAWS),
     "batch-bounded": Row(batch(4), (*QUEUE, "loss"), slow=True),
+    "time_varying": Row(
+        day,
+        ("mean_wait", "final_number"),
+        {"max_number": 47},
+        slow=True,
+        laws=("service_level(1)",),
+    ),
     "qbd": Row(
         qbd,
         ("mean_level", "decay_rate"),
