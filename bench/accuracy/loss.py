@@ -91,7 +91,7 @@ def networks(routes: Any, exact: bool) -> tuple[np.ndarray, np.ndarray]:
     def solved(method: str) -> tuple[np.ndarray, np.ndarray]:
         points = {"capacity": capacity, "unicast.load": calls, "multicast.load": channels}
         names = ["unicast_blocking", "multicast_blocking"]
-        found = jaxq.sweep(model, points, names, method=method)
+        found = jaxq.sweep(model, points, names, paired=True, method=method)
         return np.concatenate([found[name] for name in names], axis=-1), found.status == 0
 
     ours, ok = solved("approximate")
@@ -117,7 +117,7 @@ def reserves() -> tuple[np.ndarray, np.ndarray]:
         }
         link = jaxq.Link(capacity, unicast=jaxq.Traffic(demand, 1.0, None, 0, 1))
         ours, truth = (
-            jaxq.sweep(link, points, ["unicast_blocking"], method=m)
+            jaxq.sweep(link, points, ["unicast_blocking"], True, method=m)
             for m in ("approximate", "exact")
         )
         exact = truth["unicast_blocking"]
