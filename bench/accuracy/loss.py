@@ -10,6 +10,7 @@ import numba
 import numpy as np
 
 import jaxq
+from jaxq.core.padding import solve_masked
 
 CASES, EVENTS, SAMPLED_EVERY = 120, 2_000_000, 64
 CLASSES, CHANNELS = (1, 3), (1, 2, 3, 1, 2, 3)
@@ -73,7 +74,7 @@ def draw(routes: Any, most: int, random: np.random.Generator) -> tuple[Any, Any]
     load *= random.uniform(0.15, 0.7) * most / (uses.T @ load @ demand).max()
     offered = uses.T @ load
     offered[:, len(CLASSES) :] = -np.expm1(-offered[:, len(CLASSES) :])
-    spare = random.uniform(0.3, 2.5) + random.uniform(0, 1.5, len(offered))
+    spare = random.uniform(0.3, 2.5) + random.uniform(0, 3, len(offered))
     capacity = offered @ demand + spare * np.sqrt(offered @ demand**2)
     return np.clip(np.ceil(capacity), 3, most).astype(int), load
 
@@ -83,16 +84,17 @@ def networks(routes: Any, exact: bool) -> tuple[np.ndarray, np.ndarray]:
     random, split = np.random.default_rng(len(routes)), len(CLASSES)
     cases = [draw(routes, 20 if exact else 150, random) for _ in range(CASES)]
     capacity, load = map(np.array, zip(*cases, strict=True))
-    calls, channels = load[..., :split], load[..., split:]
-    model = jaxq.LossNetwork(
-        capacity[0], routes, jaxq.Traffic(CLASSES, calls[0]), jaxq.Traffic(CHANNELS, channels[0])
-    )
 
     def solved(method: str) -> tuple[np.ndarray, np.ndarray]:
-        points = {"capacity": capacity, "unicast.load": calls, "multicast.load": channels}
-        names = ["unicast_blocking", "multicast_blocking"]
-        found = jaxq.sweep(model, points, names, paired=True, method=method)
-        return np.concatenate([found[name] for name in names], axis=-1), found.status == 0
+        """Each case is masked inside the largest network, so that all share one program."""
+        found = []
+        for units, erlangs in cases:
+            traffic = map(jaxq.Traffic, (CLASSES, CHANNELS), np.hsplit(erlangs, [split]))
+            model = jaxq.LossNetwork(capacity.max(axis=0), routes, *traffic)
+            sizes = {f"capacity[{link}]": np.int32(size) for link, size in enumerate(units)}
+            found.append(solve_masked(model, method, {}, sizes))
+        blocking = [np.hstack([one.unicast_blocking, one.multicast_blocking]) for one in found]
+        return np.array(blocking), np.array([one.ok for one in found])
 
     ours, ok = solved("approximate")
     if exact:

@@ -14,7 +14,8 @@ from jaxq.core.solution import Solution, metric
 from jaxq.core.status import Status
 from jaxq.markov.loss import admission
 from jaxq.markov.loss.convolution import form_groups
-from jaxq.markov.loss.link import Answer, Offer, offer, solve_link
+from jaxq.markov.loss.link import SMALLEST_JUDGED, Answer, Offer, offer, solve_link
+from jaxq.numerics.tolerances import tiny
 from jaxq.processes.traffic import EXAMPLE, Traffic
 from jaxq.queues.metrics import at_most_one
 
@@ -160,9 +161,21 @@ class Link(Model[LinkSolution]):
             return self._solve_exact(sizes)
         inputs, rules = self._in_grains(sizes), self._rules()
         answer, blocking = admission.roberts(*inputs, rules)
-        return self._solution(
-            sizes, answer, blocking, _is_reliable(inputs[3], rules, answer, blocking)
-        )
+        unreserved = lax.stop_gradient(admission.engset(*inputs, rules)[1])
+        return self._solution(sizes, answer, blocking, self._is_measured(unreserved, blocking))
+
+    def _is_measured(self, unreserved: Array, blocking: Array) -> Array:
+        """Whether Roberts's error is under 25%.
+
+        It is exact for classes that are alike. Its error grows with the logarithms of the factor
+        that the reserve gains, and of the spread in demands and holding times.
+        """
+        given = [traffic for traffic in (self.multicast, self.unicast) if traffic]
+        demands = [units for traffic in given for units in traffic.demand]
+        holding = jnp.hstack([1.0 if t.mean_holding is None else t.mean_holding for t in given])
+        spread = jnp.log(holding.max() / holding.min() * max(demands) / min(demands))
+        gain = jnp.log(unreserved / jnp.maximum(blocking, tiny()))
+        return jnp.where(unreserved > SMALLEST_JUDGED, gain, 0.0).max() * spread <= 0.5
 
     def _in_grains(self, sizes: Sizes) -> tuple[int, Array, Offer, Offer]:
         grain = self._grain
@@ -190,7 +203,3 @@ class Link(Model[LinkSolution]):
             utilization=at_most_one(grain * answer.mean_busy / jnp.maximum(sizes["capacity"], 1)),
             status=jnp.where(answer.accurate, status, Status.NOT_CONVERGED),
         )
-
-
-def _is_reliable(unicast: Offer, rules: admission.Rules, answer: Answer, blocking: Array) -> Array:
-    return jnp.bool(True)

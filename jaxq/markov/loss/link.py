@@ -24,6 +24,9 @@ from jaxq.numerics.tolerances import THREE_DIGITS, epsilon
 from jaxq.numerics.wide import Wide
 from jaxq.numerics.xla import any_in_batch
 
+SMALLEST_JUDGED = 1e-3
+"""An approximation's error is judged in the blocking probabilities above this."""
+
 
 class Offer(NamedTuple):
     """The demands and loads of one kind of traffic, which may be empty."""

@@ -14,7 +14,7 @@ from jaxq.core.model import Model, Sizes
 from jaxq.core.solution import Solution, metric, state
 from jaxq.core.status import Status
 from jaxq.core.text import brief
-from jaxq.markov.loss.link import Offer
+from jaxq.markov.loss.link import SMALLEST_JUDGED, Offer
 from jaxq.models.loss_network import exact, reduced_load
 from jaxq.processes.traffic import Traffic
 from jaxq.queues.metrics import at_most_one
@@ -26,9 +26,8 @@ AUTO_WORK, MAX_WORK = 200_000_000, 20_000_000_000
 """The weights that the exact method computes: up to which it is chosen, and allowed."""
 MAX_NUMBERS = 100_000_000
 """The most routes times links, and the most routes times hops squared times services."""
-SMALLEST_JUDGED = 1e-3
-"""The approximation's error is judged in the blocking probabilities above this."""
-LARGEST_INDICATOR = 0.1
+LARGEST_ESTIMATE = 0.125
+"""Up to this estimate of the error, the measured one is under 25%."""
 
 _EXAMPLE = "jaxq.Traffic(demand=[1, 4], load=[[10.0, 2.0], [5.0, 1.0]])"
 
@@ -75,9 +74,9 @@ class LossNetworkSolution(Solution):
     def _advice(self, status: Status) -> str:
         if status == Status.UNRELIABLE:
             return (
-                f"links of route {int(self._worst_route)} share their traffic and block about as "
-                "much as each other, so the reduced load may overstate its blocking by over 25%. Use "
-                'method="exact", in a larger unit if need be, or accept method="approximate".'
+                f"route {int(self._worst_route)} has links that fill together with others, so the "
+                'reduced load may overstate its blocking by over 25%. Use method="exact", in a '
+                'larger unit if need be, or accept method="approximate".'
             )
         return super()._advice(status)
 
@@ -215,21 +214,19 @@ class LossNetwork(Model[LossNetworkSolution]):
         return self._solution(sizes, found, jnp.zeros(len(self.routes)))
 
     def _solve_approximate(self, sizes: Sizes) -> LossNetworkSolution:
-        found, twice = reduced_load.solve(max(self._sizes), *self._inputs(sizes))
+        found, error = reduced_load.solve(max(self._sizes), *self._inputs(sizes))
         blocking = lax.stop_gradient(jnp.concatenate([found.unicast, found.multicast], axis=1))
         return self._solution(
-            sizes, found, jnp.where(blocking > SMALLEST_JUDGED, twice, 0.0).max(axis=1)
+            sizes, found, jnp.where(blocking > SMALLEST_JUDGED, error, 0.0).max(axis=1)
         )
 
-    def _solution(
-        self, sizes: Sizes, found: exact.Blocking, indicator: Array
-    ) -> LossNetworkSolution:
-        status = jnp.where(indicator.max() > LARGEST_INDICATOR, Status.UNRELIABLE, Status.OK)
+    def _solution(self, sizes: Sizes, found: exact.Blocking, error: Array) -> LossNetworkSolution:
+        status = jnp.where(error.max() > LARGEST_ESTIMATE, Status.UNRELIABLE, Status.OK)
         capacity = jnp.maximum(jnp.asarray(sizes["capacity"], float), 1)
         return LossNetworkSolution(
             at_most_one(found.unicast),
             at_most_one(found.multicast),
             at_most_one(self.grain * found.mean_busy / capacity),
             status=jnp.where(found.accurate, status, Status.NOT_CONVERGED),
-            _worst_route=indicator.argmax(),
+            _worst_route=error.argmax(),
         )

@@ -15,12 +15,12 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxq.markov.loss.link import Offer, offer, solve_link
-from jaxq.models.loss_network.exact import Blocking, Routes, incidence
+from jaxq.models.loss_network.error import true_shares
+from jaxq.models.loss_network.exact import Blocking, Routes
 from jaxq.numerics.anderson import accelerate
 from jaxq.numerics.contraction import solve_contraction
 from jaxq.numerics.fixed_point import implicit
-from jaxq.numerics.small import matmul
-from jaxq.numerics.tolerances import epsilon, iteration_tolerance
+from jaxq.numerics.tolerances import epsilon, iteration_tolerance, tiny
 
 MAX_STEPS = 2_000
 NUMBERS_AT_ONCE = 2_000_000
@@ -32,7 +32,7 @@ ByLink = Float[Array, "links services"]
 def solve(
     size: int, capacity: Int[Array, " links"], routes: Routes, unicast: Offer, multicast: Offer
 ) -> tuple[Blocking, Array]:
-    """The blocking, and for each route and service the share of it that may be counted twice."""
+    """The blocking, and for each route and service an estimate of its relative error."""
     classes, links, longest = len(unicast.demand), len(capacity), max(map(len, routes))
     # Short routes are filled up with a link that never blocks.
     hops = np.array([route + (links,) * (longest - len(route)) for route in routes], np.int32)
@@ -79,23 +79,8 @@ def solve(
     answer = Blocking(
         blocking[:, :classes], blocking[:, classes:], busy, found.converged & accurate.all()
     )
-    units = np.append(unicast.units, multicast.units)
-    fixed = lax.stop_gradient((matmul(load, units**2), along_routes(losses)))
-    return answer, _counted_twice(routes, hops, links, *fixed)
-
-
-def _counted_twice(
-    routes: Routes, hops: np.ndarray, links: int, variance: Array, losses: Array
-) -> Array:
-    """An indicator of the error: links that share their traffic fill together, not independently.
-
-    It sums, over the pairs of a route's links, the smaller loss times the correlation of their
-    loads.
-    """
-    uses = jnp.asarray(incidence(routes, links + 1), float)
-    shared = matmul(uses.T * variance, uses)
-    deviation = jnp.sqrt(jnp.where(jnp.diag(shared) > 0, jnp.diag(shared), 1.0))
-    correlation = (shared / deviation / deviation[:, None])[hops[:, :, None], hops[:, None]]
-    pairs = jnp.triu(correlation, 1)[..., None] * jnp.minimum(losses[:, :, None], losses[:, None])
-    total = losses.sum(axis=1)
-    return pairs.sum(axis=(1, 2)) / jnp.where(total > 0, jnp.expm1(total), 1.0)
+    carried, losses = lax.stop_gradient((load * (1 - blocking), losses))
+    units = jnp.append(unicast.units, multicast.units)
+    shares = true_shares(routes, capacity, carried, units, classes)
+    stated, true = (along_routes(x).sum(axis=1) for x in (losses, losses * shares[:, None]))
+    return answer, jnp.expm1(-stated) / jnp.expm1(-jnp.maximum(true, tiny())) - 1

@@ -35,8 +35,8 @@ from jaxq.studies.family import explain, unreliable
 
 OWNER = "allocate_capacity"
 MAX_LINKS = 200
-ENUMERATED_WORK, MAX_ENUMERATED = 3_000_000_000, 30_000
-"""The exact weights, and the allocations, that trying them one by one may take."""
+EXACT_WORK = 400_000_000
+"""The exact weights that trying cheaper choices one by one may take: some seconds."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -124,11 +124,11 @@ def allocate_capacity(
     grains, optimal = search.first(), False
     if chosen_method(search.at(grains), method) == "exact":
         most = search.most
-        if search.at(most).exact_work() > ENUMERATED_WORK / 100:
+        if search.at(most).exact_work() > EXACT_WORK / 100:
             most = np.minimum(most, grains + 2 * max(search.steps))
         whole = (most == search.most).all()
-        search = _Search(network, most, price, bounds, "exact")
-        grains, optimal = search.proved(grains)
+        rough, search = search, _Search(network, most, price, bounds, "exact")
+        grains, optimal = search.proved(grains, rough)
         optimal = bool(optimal and whole)
     model = search.at(grains)
     solution = model.solve(search.recipe.method)
@@ -207,6 +207,8 @@ class _Measure:
 class _Search(MarginalSearch):
     """The search by one method. It counts in grains, the demands' greatest common divisor."""
 
+    max_enumerated = 20_000
+
     def __init__(
         self,
         network: LossNetwork,
@@ -219,10 +221,9 @@ class _Search(MarginalSearch):
         self.steps = tuple(sorted({1, 2, *(d // network.grain for d in network.demands)}))
         padded = self.at(most)
         self.recipe = plan(padded, method, {})[0]
-        self.max_enumerated = min(ENUMERATED_WORK // padded.exact_work(), MAX_ENUMERATED)
         chunk = 1 if method == "exact" else 4
         measure = _Measure(self.recipe, tuple(bounds))
-        self.evaluate = Evaluator(measure, padded, most.astype(np.int32), 4, chunk_size=chunk)
+        self.evaluate = Evaluator(measure, padded, most.astype(np.int32), chunk, chunk_size=chunk)
 
     def at(self, grains: np.ndarray) -> LossNetwork:
         return replace(
@@ -233,22 +234,20 @@ class _Search(MarginalSearch):
         values, status = self.evaluate((rows * self.network.grain).astype(np.int32))
         excess = np.where(has_numbers(status), total_excess(self.bounds, values, len(rows)), np.inf)
         # Of choices that cost the same, the one with the fewest units is taken.
-        return np.stack(
-            [
-                excess,
-                np.zeros(len(rows)),
-                rows @ self.price + 1e-13 * self.price.max() * rows.sum(axis=1),
-            ],
-            axis=1,
-        ), status
+        cost = rows @ (self.price + 1e-13 * (self.price.max() or 1))
+        return np.stack([excess, np.zeros(len(rows)), cost], axis=1), status
 
     def first(self) -> np.ndarray:
         return self._exchanged(self._added_to(self._fewest()))
 
-    def proved(self, grains: np.ndarray) -> tuple[np.ndarray, bool]:
-        """Improve it, and try every cheaper choice: all if they are few, or else those near it."""
+    def proved(self, grains: np.ndarray, rough: "_Search") -> tuple[np.ndarray, bool]:
+        """Improve it, and try every cheaper choice, or else those that `rough` finds nearest."""
         grains = self._exchanged(self._added_to(grains))
-        for reach in (np.inf, 16, 8, 6, 4, 3, 2):
+        tries = max(EXACT_WORK // self.at(self.most).exact_work(), 1)
+        for reach in (np.inf, 16, 8, 4, 2, 1):
             if (rivals := self._rivals(grains, np.maximum(grains - reach, 1))) is not None:
-                return self._best(np.concatenate([grains[None], rivals])), reach == np.inf
+                every = reach == np.inf and len(rivals) <= tries
+                if len(rivals) > tries:
+                    rivals = rivals[np.argsort(rough._ranks(rivals)[0][:, 0])[:tries]]
+                return self._best(np.concatenate([grains[None], rivals])), every
         return grains, False
