@@ -274,7 +274,8 @@ def solve_approximately(pool: Pool, max_queue: int | None = None) -> PoolSolutio
         matrices = pool.arrivals.matrices
     chain = _exponential_chain(pool, matrices, sizes, max_queue)
     small = _smaller(pool, chain, sizes.small)
-    both = lax.map(solve_chain, jax.tree.map(lambda *pair: jnp.stack(pair), chain, small))
+    # Not lax.map: in a scan, second derivatives lose the rule of `stationary_vector`.
+    both = jax.vmap(solve_chain)(jax.tree.map(lambda *pair: jnp.stack(pair), chain, small))
     base, plain = (jax.tree.map(lambda leaf, k=k: leaf[k], both) for k in (0, 1))
     fit = _fit_service(pool, small, plain.shares)
     stages = fit.stages(chain.stages.holding[0])
