@@ -46,6 +46,7 @@ nav:
       - models/processes.md
       - models/multi-server.md
       - models/queue.md
+      - models/time-varying.md
       - models/single-server.md
       - models/replay.md
       - models/priority.md
@@ -61,6 +62,7 @@ nav:
       - gradients.md
       - decisions.md
       - fitting.md
+      - staffing.md
       - calibration.md
       - sweeps.md
       - files.md

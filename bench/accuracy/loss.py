@@ -12,7 +12,7 @@ import numpy as np
 import jaxq
 from jaxq.core.padding import solve_masked
 
-CASES, EVENTS, SAMPLED_EVERY = 120, 2_000_000, 64
+CASES, EVENTS, SAMPLED_EVERY = 120, 2_000_000, 200
 CLASSES, CHANNELS = (1, 3), (1, 2, 3, 1, 2, 3)
 SMALL = {
     "Trees of 3 links": ((0,), (0, 1), (0, 2)),
@@ -26,6 +26,15 @@ LARGE = {
 }
 
 
+@numba.njit(inline="always")
+def fits(links: Any, service: int, classes: int, demand: Any, free: Any, watching: Any) -> bool:
+    room = True
+    for link in links:
+        is_on = service >= classes and watching[link, service] > 0
+        room &= link < 0 or is_on or free[link] >= demand[service]
+    return room
+
+
 @numba.njit
 def simulate(capacity: Any, hops: Any, demand: Any, load: Any, classes: int) -> Any:
     """Each route's and service's share of time blocked, by uniformisation. `hops` end at -1."""
@@ -35,18 +44,11 @@ def simulate(capacity: Any, hops: Any, demand: Any, load: Any, classes: int) -> 
     slots = int(load.sum() + 8 * load.sum() ** 0.5 + 10)
     active, count, samples = np.empty(2 * slots, np.int64), 0, 0
 
-    def fits(route: int, service: int) -> bool:
-        for link in hops[route]:
-            is_on = service >= classes and watching[link, service] > 0
-            if link >= 0 and not is_on and free[link] < demand[service]:
-                return False
-        return True
-
     for event in range(EVENTS):
         pick, change, call = np.random.random() * (arrivals[-1] + slots), 0, 0
         if pick < arrivals[-1]:
             call = np.searchsorted(arrivals, pick)
-            if fits(call // services, call % services):
+            if fits(hops[call // services], call % services, classes, demand, free, watching):
                 active[count], count, change = call, count + 1, 1
         elif (slot := int(pick - arrivals[-1])) < count:
             call = active[slot]
@@ -60,7 +62,7 @@ def simulate(capacity: Any, hops: Any, demand: Any, load: Any, classes: int) -> 
         if event % SAMPLED_EVERY == 0 and event > EVENTS // 50:
             samples += 1
             for route, service in np.ndindex(load.shape):
-                blocked[route, service] += not fits(route, service)
+                blocked[route, service] += not fits(hops[route], service, classes, demand, free, watching)
     return blocked / samples
 
 

@@ -49,8 +49,8 @@ def run(args: Namespace) -> Report:
         return _capacities(args, model)
     if not isinstance(model, jaxq.Network | jaxq.ClosedNetwork):
         raise ValueError(
-            f"{args.file} holds a {type(model).__name__}, and allocate needs a network. "
-            "To size another model, use jaxq dimension."
+            f"{args.file} holds a {type(model).__name__}, and allocate needs a Network, a "
+            "ClosedNetwork or a LossNetwork. To size another model, use jaxq dimension."
         )
     if args.cost is not None:
         raise ValueError("--cost is for a LossNetwork. For servers, give --server-cost")
