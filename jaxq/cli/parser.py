@@ -16,6 +16,7 @@ examples:
   jaxq sweep queue.toml --vary arrivals.rate=0.1:0.9:50 --metric loss
   jaxq sensitivity queue.toml loss
   jaxq dimension queue.toml waiting_room --at-most loss=1e-6
+  jaxq size requests.csv --at-most 'response_quantile(0.99)=5'
   jaxq fit requests.csv --phases 4 --save arrivals.toml
   jaxq staff calls.csv --handling-time 240 --service-level 80% --within 20
 
