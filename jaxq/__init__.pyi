@@ -1,6 +1,7 @@
 """The one list of public names. Type checkers read it, and `__init__.py` loads from it."""
 
 from . import markov as markov
+from .core.cache import enable_cache as enable_cache
 from .core.checks import Requirement as Requirement
 from .core.fields import Reals as Reals
 from .core.fields import choice as choice

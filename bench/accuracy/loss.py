@@ -50,7 +50,8 @@ def simulate(capacity: Any, hops: Any, demand: Any, load: Any, classes: int) -> 
             call = np.searchsorted(arrivals, pick)
             if fits(hops[call // services], call % services, classes, demand, free, watching):
                 active[count], count, change = call, count + 1, 1
-        elif (slot := int(pick - arrivals[-1])) < count:
+        elif pick - arrivals[-1] < count:
+            slot = int(pick - arrivals[-1])
             call = active[slot]
             active[slot], count, change = active[count - 1], count - 1, -1
         service = call % services
@@ -61,8 +62,10 @@ def simulate(capacity: Any, hops: Any, demand: Any, load: Any, classes: int) -> 
                 watching[link, service] += change
         if event % SAMPLED_EVERY == 0 and event > EVENTS // 50:
             samples += 1
-            for route, service in np.ndindex(load.shape):
-                blocked[route, service] += not fits(hops[route], service, classes, demand, free, watching)
+            for route in range(len(hops)):
+                for k in range(services):
+                    if not fits(hops[route], k, classes, demand, free, watching):
+                        blocked[route, k] += 1
     return blocked / samples
 
 

@@ -15,9 +15,10 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from typing import Any
 
-from jaxq.cli import cache, messages, output
+from jaxq.cli import messages, output
 from jaxq.cli.commands import COMMANDS
 from jaxq.cli.parser import parse
+from jaxq.core import cache
 from jaxq.core.status import SolveError
 
 QUIET_SECONDS = 1.0
@@ -130,8 +131,9 @@ def _wait_for(work: Callable[[], output.Report], label: str | None) -> output.Re
 def _compute(args: Namespace) -> output.Report:
     import jax
 
-    jax.config.update("jax_enable_x64", True)
-    cache.switch_on()
+    # A TPU has no true 64-bit floats.
+    jax.config.update("jax_enable_x64", jax.default_backend() != "tpu")
+    cache.enable_cache()
     return COMMANDS[args.command].run(args)
 
 

@@ -207,7 +207,8 @@ def _honour_status(
 
 
 def _warn_of_low_precision() -> None:
-    if float_dtype() != np.float64:
+    # A TPU has no true 64-bit floats to advise.
+    if float_dtype() != np.float64 and jax.default_backend() != "tpu":
         _warn_once()
 
 

@@ -1,4 +1,4 @@
-"""Compiled programs on disk, so that a second run is quick. No fault here may stop a command."""
+"""Compiled programs on disk, so that a second run is quick. No fault here may stop a run."""
 
 import contextlib
 import os
@@ -19,9 +19,18 @@ def folder() -> Path | None:
     return Path(base, "jaxq", "programs")
 
 
-def switch_on() -> None:
-    """Have JAX keep every program that it compiles, in its own folder if the user gave it one."""
+def enable_cache() -> None:
+    """Keep compiled programs on disk, as the command line does, so that later runs start sooner.
+
+    It holds for all that JAX compiles in this process. The folder is `JAX_COMPILATION_CACHE_DIR`,
+    `JAXQ_CACHE_DIR` or the user's cache folder. If it cannot be used, nothing is kept.
+
+    Examples:
+        >>> import jaxq
+        >>> jaxq.enable_cache()  # doctest: +SKIP
+    """
     import jax
+    from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
     # RuntimeError: there is no home folder.
     with contextlib.suppress(OSError, RuntimeError):
@@ -33,6 +42,7 @@ def switch_on() -> None:
                 return
             jax.config.update("jax_compilation_cache_dir", str(place))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        reset_cache()  # JAX decides at its first compilation whether it has a cache.
         _trim(place)
 
 
