@@ -12,7 +12,7 @@ import numpy as np
 import jaxq
 from jaxq.core.padding import solve_masked
 
-CASES, EVENTS, SAMPLED_EVERY = 120, 2_000_000, 200
+CASES, EVENTS, SAMPLED_EVERY = 120, 4_000_000, 100
 CLASSES, CHANNELS = (1, 3), (1, 2, 3, 1, 2, 3)
 SMALL = {
     "Trees of 3 links": ((0,), (0, 1), (0, 2)),
@@ -85,7 +85,10 @@ def draw(routes: Any, most: int, random: np.random.Generator) -> tuple[Any, Any]
 
 
 def networks(routes: Any, exact: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The reduced load's errors, in blocking above 1e-3 (0.02 by simulation), and which are OK."""
+    """The reduced load's errors in blocking above 1e-3, and which cases are OK.
+
+    A simulation is precise enough only for a case's largest blocking, if that is above 0.02.
+    """
     random, split = np.random.default_rng(len(routes)), len(CLASSES)
     cases = [draw(routes, 20 if exact else 150, random) for _ in range(CASES)]
     capacity, load = map(np.array, zip(*cases, strict=True))
@@ -107,7 +110,10 @@ def networks(routes: Any, exact: bool) -> tuple[np.ndarray, np.ndarray]:
     else:
         hops, demand = np.array([[*r, -1, -1][:3] for r in routes]), np.array(CLASSES + CHANNELS)
         truth = np.array([simulate(c, hops, demand, a, split) for c, a in cases])
-    judged = (truth > (1e-3 if exact else 0.02)) & (load > 0)
+    judged = (truth > 1e-3) & (load > 0)
+    if not exact:
+        largest = np.where(judged, ours, 0).max(axis=(1, 2), keepdims=True)
+        judged &= (ours == largest) & (largest > 0.02)
     return errors(ours, truth, judged, ok)
 
 

@@ -34,6 +34,9 @@ class Component(_Pytree):
     def _check_structure(self) -> None:
         """Override to refuse combinations of static fields and shapes, and sizes past a limit."""
 
+    def _check_parts(self) -> None:
+        """Override to refuse shapes that a part allows and its owner does not."""
+
     def _absent_axes(self) -> tuple[str, ...]:
         """Override with the axes that every field drops, such as that of a single class."""
         return ()
@@ -151,6 +154,7 @@ def _fit_axes(component: Component, *, broadcast: bool) -> None:
             shape = tuple(int(a) if a.isdigit() else lengths.get(a, (1,))[0] for a in axes)
             object.__setattr__(component, name, spec.spread(value, shape))
         _check_axes(name, axes, shape, lengths)
+    component._check_parts()
 
 
 def _check_axes(

@@ -94,18 +94,20 @@ class Link(Model[LinkSolution]):
     methods: ClassVar[tuple[str, ...]] = ("auto", "exact", "approximate")
     paddable: ClassVar[tuple[str, ...]] = ("capacity",)
 
-    def _check_structure(self) -> None:
-        services = sum(len(traffic.demand) for traffic in (self.multicast, self.unicast) if traffic)
-        if not services:
-            raise ValueError(f"give multicast or unicast traffic, or both, such as {EXAMPLE}")
-        within_limit("capacity", self.capacity, MAX_CAPACITY, _COARSER)
-        within_limit("capacity times services", self.capacity * services, MAX_WORK, _COARSER)
+    def _check_parts(self) -> None:
         for name, traffic in (("multicast", self.multicast), ("unicast", self.unicast)):
             if traffic and traffic.load.ndim > 1:
                 raise ValueError(
                     f"{name}.load must have shape [services]; got shape {traffic.load.shape}. To "
                     "solve many points, use jaxq.sweep or jax.vmap; for routes, LossNetwork."
                 )
+
+    def _check_structure(self) -> None:
+        services = sum(len(traffic.demand) for traffic in (self.multicast, self.unicast) if traffic)
+        if not services:
+            raise ValueError(f"give multicast or unicast traffic, or both, such as {EXAMPLE}")
+        within_limit("capacity", self.capacity, MAX_CAPACITY, _COARSER)
+        within_limit("capacity times services", self.capacity * services, MAX_WORK, _COARSER)
         if self.multicast:
             self.multicast.refuse_admission_rules("multicast services")
         if self.unicast and (self._reserves or self.unicast.sources is not None):

@@ -250,12 +250,10 @@ def _raised(system: System, generator: Array) -> tuple[Matrices, Array, Array, A
 
     Values keep their digits at any positive rate, so only differentiation raises one.
     """
-    return (
-        system.matrices,
-        generator,
-        jnp.ones(()),
-        max(epsilon() ** 1.2, tiny() ** 0.15) / _horizon(system),
-    )
+    least = max(epsilon() ** 1.2, tiny() ** 0.15) / _horizon(system)
+    # Under `vmap`, each result must be batched whenever its twin in the derivative rule is.
+    zero = jnp.where(lax.stop_gradient(system.matrices).sum() > least, jnp.zeros(()), 0.0)
+    return system.matrices + zero, generator + zero, 1 + zero, least
 
 
 @_raised.defjvp

@@ -28,15 +28,21 @@ _READER_OPTIONS = re.compile(r"(, or pass|\. Pass|\. To pass)[a-z ,]* [a-z_]+=.*
 
 
 class ArrayReader:
-    """Checks the numeric fields of one model, and reads the CSV files that they name."""
+    """Checks the numeric fields of one model, and reads the CSV files that they name.
 
-    def __init__(self, folder: FileName | None) -> None:
+    `absent` are the axes that the fields of this kind of model do not have.
+    """
+
+    def __init__(self, folder: FileName | None, absent: tuple[str, ...] = ()) -> None:
+        self._absent = absent
         self._folder = None if folder is None else Path(os.path.realpath(folder))
         self._files = self._entries = 0
 
     def read(self, value: Any, spec: Spec, path: str, rank: int = 1) -> Any:
         """What to pass for a field. `rank` is the number of its axes if its spec does not say."""
-        return self._numbers(value, spec, path, rank if spec.axes is None else len(spec.axes), 0)
+        if spec.axes is not None:
+            rank = sum(axis not in self._absent for axis in spec.axes)
+        return self._numbers(value, spec, path, rank, 0)
 
     def _numbers(self, value: Any, spec: Spec, path: str, rank: int, depth: int) -> Any:
         if isinstance(value, np.ndarray | np.generic):

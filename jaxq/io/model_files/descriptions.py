@@ -44,7 +44,8 @@ def from_dict(description: Mapping[str, Any], folder: FileName | None = None) ->
     """
     if isinstance(description, Mapping):
         _check_format(description.get("format", FORMAT))
-    return _build(description, Component, "", ArrayReader(folder))
+    routed = isinstance(description, Mapping) and "routes" in description
+    return _build(description, Component, "", ArrayReader(folder, () if routed else ("routes",)))
 
 
 def to_dict(component: Component) -> dict[str, Any]:

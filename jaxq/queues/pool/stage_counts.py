@@ -101,7 +101,8 @@ def _states(places: int, stages: int) -> tuple[np.ndarray, np.ndarray]:
         [index.get((*s[:k], s[k] + (k > 0), *s[k + 1 :]), len(states)) for k in range(stages)]
         for s in states
     ]
-    return np.array(states), np.array(added)
+    # 32 bits suit either precision: JAX remembers how it first converted a cached array.
+    return np.array(states, np.int32), np.array(added, np.int32)
 
 
 class Servers(NamedTuple):

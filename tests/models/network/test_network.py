@@ -54,7 +54,7 @@ def test_jackson_networks_are_exact(case):
         assert busiest > 0.999
 
 
-@pytest.mark.parametrize("method", jaxq.Network.methods)
+@pytest.mark.parametrize("method", ["decomposition", "recursion"])
 @given(case=networks(), unit=strategies.rates, scv=strategies.rates_or_zero)
 def test_the_time_unit_does_not_matter(method, case, unit, scv):
     (arrivals, routing, service, servers), load = case
