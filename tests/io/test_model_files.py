@@ -347,3 +347,12 @@ def test_what_cannot_be_saved_leaves_the_old_file(write):
     with pytest.raises(ValueError, match=r"extension '\.yaml'.*\.toml, \.json"):
         jaxq.save(link, path.with_suffix(".yaml"))
     assert [file.read_text() for file in path.parent.iterdir()] == ["old"]
+
+
+def test_a_column_is_a_matrix_only_where_the_model_has_that_axis(tmp_path):
+    (tmp_path / "c.csv").write_text("value\n0.1\n0.2\n")
+    closed = from_dict({"kind": "ClosedNetwork", "population": 3, "demand": "c.csv"}, tmp_path)
+    calls = {"demand": [1], "load": "c.csv"}
+    routed = {"kind": "LossNetwork", "capacity": [2], "routes": [[0], [0]], "unicast": calls}
+    assert closed.demand.shape == (2,)
+    assert from_dict(routed, tmp_path).unicast.load.shape == (2, 1)

@@ -44,8 +44,7 @@ def from_dict(description: Mapping[str, Any], folder: FileName | None = None) ->
     """
     if isinstance(description, Mapping):
         _check_format(description.get("format", FORMAT))
-    routed = isinstance(description, Mapping) and "routes" in description
-    return _build(description, Component, "", ArrayReader(folder, () if routed else ("routes",)))
+    return _build(description, Component, "", ArrayReader(folder, _absent_axes(description)))
 
 
 def to_dict(component: Component) -> dict[str, Any]:
@@ -81,6 +80,13 @@ def to_dict(component: Component) -> dict[str, Any]:
         for requirement in requirements(to_host(component)):
             requirement.enforce(type(component).__name__)
     return description
+
+
+def _absent_axes(description: Any) -> tuple[str, ...]:
+    """Traffic has rows only on routes, and a closed network of one class has no axis of classes."""
+    fields = description if isinstance(description, Mapping) else {}
+    one_class = isinstance(fields.get("population"), int | float)
+    return ("routes",) * ("routes" not in fields) + ("classes",) * one_class
 
 
 def _check_format(version: Any) -> None:
