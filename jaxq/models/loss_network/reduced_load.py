@@ -7,6 +7,7 @@ the longest route, and mixed by Anderson acceleration.
 Source: Kelly (1986); Chung and Ross (1993); Karvo, Virtamo, Aalto and Martikainen (2001).
 """
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -41,6 +42,11 @@ def solve(
     def along_routes(by_link: ByLink) -> Float[Array, "routes hops services"]:
         return jnp.pad(by_link, ((0, 1), (0, 0)))[hops]
 
+    def end_to_end(losses: ByLink) -> Float[Array, "routes services"]:
+        by_hop = along_routes(losses).swapaxes(0, 1)
+        # XLA reduces a short axis slowly on a CPU.
+        return functools.reduce(jnp.add, by_hop) if longest <= 8 else by_hop.sum(axis=0)
+
     def one_link(link: tuple[Array, Array]) -> Any:
         units, offered = link
         parts = (multicast.demand, offered[classes:]), (unicast.demand, offered[:classes])
@@ -51,8 +57,7 @@ def solve(
 
     def all_links(load: Array, losses: ByLink) -> tuple[ByLink, Array, Array]:
         """`losses` are minus the logarithms of the chances of passing, which add along a route."""
-        own = along_routes(losses)
-        thinned = load[:, None] * jnp.exp(own - own.sum(axis=1, keepdims=True))
+        thinned = (load * jnp.exp(-end_to_end(losses)))[:, None] * along_routes(jnp.exp(losses))
         offered = jnp.zeros((links + 1, load.shape[1])).at[hops].add(thinned)[:-1]
         at_once = max(NUMBERS_AT_ONCE // ((size + 1) * (len(multicast.demand) + 1)), 1)
         batch = -(-links // -(-links // at_once))
@@ -75,12 +80,12 @@ def solve(
     )
     losses = implicit(lambda x: x - damped(load, x), found.point, solve_contraction)
     losses, busy, accurate = all_links(load, losses)
-    blocking = -jnp.expm1(-along_routes(losses).sum(axis=1))
+    blocking = -jnp.expm1(-end_to_end(losses))
     answer = Blocking(
         blocking[:, :classes], blocking[:, classes:], busy, found.converged & accurate.all()
     )
     carried, losses = lax.stop_gradient((load * (1 - blocking), losses))
     units = jnp.append(unicast.units, multicast.units)
     shares = true_shares(routes, capacity, carried, units, classes)
-    stated, true = (along_routes(x).sum(axis=1) for x in (losses, losses * shares[:, None]))
+    stated, true = end_to_end(losses), end_to_end(losses * shares[:, None])
     return answer, jnp.expm1(-stated) / jnp.expm1(-jnp.maximum(true, tiny())) - 1
