@@ -314,23 +314,6 @@ class TextTable(Table):
         self._refuse_summary(last)
         self._last_cells = last[-1][1] if last else []
 
-    def refuse_total(self, column: Column, values: np.ndarray) -> None:
-        """Refuse a last row, unlike the others in form, whose value is the sum of theirs."""
-        found = (kind_of(cell.strip()) for cell in self._last_cells)
-        pairs = zip(found, self.layout.kinds, strict=False)
-        unlike = any(kind is not usual and usual is not Kind.MISSING for kind, usual in pairs)
-        with np.errstate(over="ignore"):
-            summed = (
-                len(values) > 2
-                and values[-1] > 0
-                and np.isclose(values[-1], values[:-1].sum(), atol=0)
-            )
-        if unlike and summed and not self._ends_in_data:
-            where = column.describe(len(values) - 1)
-            raise ValueError(
-                f"{where} is the sum of the rows above it. {_LEAVE_OUT}, or with 0 if it is data"
-            )
-
     def _fitted(self, row: Row, width: int, needed: int) -> list[str]:
         """A row of another width, padded, if the cells that are needed cannot have shifted."""
         (line, cells), layout = row, self.layout
