@@ -14,7 +14,7 @@ from jaxq.core.arrays import is_traced
 from jaxq.core.checks import within_limit
 from jaxq.core.fields import Numbers, Real
 from jaxq.core.model import Recipe, plan
-from jaxq.core.padding import chosen_method, run_masked
+from jaxq.core.padding import as_seen, chosen_method, run_masked, true_sizes
 from jaxq.core.paths import replace
 from jaxq.core.status import Status, has_numbers
 from jaxq.core.text import brief, number, table
@@ -201,7 +201,8 @@ class _Measure:
     def __call__(self, network: LossNetwork, capacity: Array) -> Any:
         sizes = {f"capacity[{link}]": units for link, units in enumerate(capacity)}
         solution = run_masked(network, self.recipe, {}, sizes)
-        return [bound.read(network, solution) for bound in self.bounds], solution.status
+        seen = as_seen(network, true_sizes(network, sizes))
+        return [bound.read(seen, solution) for bound in self.bounds], solution.status
 
 
 class _Search(MarginalSearch):
