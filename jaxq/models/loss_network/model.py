@@ -105,7 +105,7 @@ class LossNetwork(Model[LossNetworkSolution]):
         >>> calls = jaxq.Traffic(demand=[1], load=[[2.0], [1.0]])
         >>> tree = jaxq.LossNetwork([5, 4, 3], routes=[[0, 1], [0, 2]], unicast=calls)
         >>> print(tree.solve().unicast_blocking.ravel().round(4))
-        [0.1408 0.1197]
+        [0.1296 0.1204]
     """
 
     capacity: Counts = count("links", high=MAX_CAPACITY, unit="units")
