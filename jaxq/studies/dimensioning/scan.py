@@ -145,9 +145,10 @@ class Scan:
         thrift = 1 if self.trials.shares_programs else 8
         if self.exhaustive or len(short) <= ALWAYS_TRIED // thrift:
             self._try_until_met(short)
-        elif not self._try_until_met(short[: ALWAYS_TRIED // thrift]) and self._is_not_monotone(
-            short
-        ):
+            return
+        # Above an edge the farthest values are the largest models, and the slowest by far.
+        cheapest = short[: ALWAYS_TRIED // thrift] if short.step > 0 else ()
+        if not self._try_until_met(cheapest) and self._is_not_monotone(short):
             most, some = TRIED_IF_NOT_MONOTONE // thrift**2, SPREAD // thrift**2
             if not self._try_until_met(short[:most]) and len(short) > most:
                 self._try_until_met(short[i] for i in _spread(most, len(short) - 1, some))
