@@ -10,6 +10,7 @@ Source: Kelly (1986); Chung and Ross (1993); Karvo, Virtamo, Aalto and Martikain
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -61,7 +62,10 @@ def solve(
         offered = jnp.zeros((links + 1, load.shape[1])).at[hops].add(thinned)[:-1]
         at_once = max(NUMBERS_AT_ONCE // ((size + 1) * (len(multicast.demand) + 1)), 1)
         batch = -(-links // -(-links // at_once))
-        blocking, busy, accurate = lax.map(one_link, (capacity, offered), batch_size=batch)
+        # Inside a loop JAX loses the link's rule for second derivatives.
+        in_turns = functools.partial(lax.map, one_link, batch_size=batch)
+        each = jax.vmap(one_link) if batch == links else in_turns
+        blocking, busy, accurate = each((capacity, offered))
         return -jnp.log1p(-jnp.minimum(blocking, 1 - epsilon())), busy, accurate
 
     def damped(load: Array, losses: ByLink) -> ByLink:
