@@ -110,7 +110,8 @@ def stationary_vector(rates: Float[Array, "n n"]) -> Float[Array, " n"]:
     [0.75, 0.25]
     """
     if len(rates) == 1:
-        return jnp.ones(1, rates.dtype)
+        # Under `vmap` it must be batched whenever `rates` is, as its tangent is.
+        return jnp.where(rates[0] > 0, jnp.ones(1, rates.dtype), 1.0)
     laws = limiting_laws(rates)
     unique = jnp.abs(laws - laws[:1]).max() < THREE_DIGITS
     # What the killing leaves in a transient state is far below this.
