@@ -11,13 +11,18 @@ from bench.harness import Growth, Row, check_answers, median_times, timed
 from bench.report import duration, times
 
 
+def fair_environment() -> dict[str, str]:
+    """This process's variables, without those that slow a baseline or spare jaxq its compiling."""
+    unfair = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "JAX_COMPILATION_CACHE_DIR")
+    return {key: value for key, value in os.environ.items() if key not in unfair}
+
+
 def in_own_process(*arguments: str) -> Any:
     """What `--measure` returns, or `None` if it fails.
 
     A fresh process gives each workload a cold compiler and its own peak memory.
     """
-    unfair = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "JAX_COMPILATION_CACHE_DIR")
-    environment = {key: value for key, value in os.environ.items() if key not in unfair}
+    environment = fair_environment()
     command = [sys.executable, "-m", "bench", "--measure", *arguments]
     done = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
     if done.returncode:

@@ -5,10 +5,12 @@ import re
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from jaxq.core.arrays import float_dtype
+from jaxq.core.arrays import float_dtype, is_traced
 from jaxq.core.paths import (
     ANY_SUBSCRIPTS,
     NAME,
@@ -75,7 +77,11 @@ def _look_up(solution: Solution, text: str) -> Array:
     subscripts = names_to_numbers(text, match[3], entry_names(solution, match[1], value.shape))
     if not re.fullmatch(SUBSCRIPTS, subscripts, re.ASCII):
         raise ValueError(unknown("metric", text, metric_names(solution)))
-    return value[check_index(text, sum(parse_subscripts(subscripts), ()), value.shape)]
+    index = check_index(text, sum(parse_subscripts(subscripts), ()), value.shape)
+    # Indexing a concrete JAX array would compile a program.
+    return (
+        value[index] if is_traced(value) or not index else jax.device_put(np.asarray(value)[index])
+    )
 
 
 def _arguments(text: str, given: str, name: str, wanted: tuple[str, ...]) -> list[float]:

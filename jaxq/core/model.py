@@ -16,10 +16,10 @@ from typing_extensions import TypeVar
 from jaxq.core.arrays import broadcasting, float_dtype, shield
 from jaxq.core.component import Component, axis_names, check_shapes, requirements
 from jaxq.core.fields import Real
-from jaxq.core.programs import jit
 from jaxq.core.solution import Solution, metric_fields, metric_infos
 from jaxq.core.status import PrecisionWarning, Status, has_numbers
 from jaxq.core.text import unknown
+from jaxq.core.tiers import Tiered
 
 Sizes = Mapping[str, Any]
 """The true values of a model's `paddable` fields: ints, or traced integer arrays when padded."""
@@ -74,7 +74,7 @@ class Model(Component, Generic[S]):
             ValueError: The method or an option is unknown, or the problem is past a limit.
         """
         recipe, arrays = plan(self, method, options)
-        return _compiled(self, dataclasses.replace(recipe, named=False), arrays)
+        return _compiled(dataclasses.replace(recipe, named=False), self, arrays)
 
     def _choose_method(self) -> str:
         """Override, if `methods` starts with `"auto"`: choose from static fields and shapes."""
@@ -182,7 +182,9 @@ def run(
     return shield(has_numbers(solution.status), solution) if isolate else solution
 
 
-_compiled = jit(run, static_argnums=1)
+@functools.partial(Tiered, static=1)
+def _compiled(recipe: Recipe, model: Model, arrays: Mapping[str, Array]) -> Any:
+    return run(model, recipe, arrays)
 
 
 def _honour_status(

@@ -1,6 +1,7 @@
 """Solving many values of a static field with one compilation: round it up and mask the rest."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,7 +13,7 @@ from jaxtyping import Array
 from jaxq.core.arrays import is_traced
 from jaxq.core.model import Model, Recipe, Sizes, plan, run
 from jaxq.core.paths import resolve
-from jaxq.core.programs import jit
+from jaxq.core.tiers import Tiered
 
 SMALLEST_CEILING = 16
 
@@ -63,7 +64,7 @@ def solve_masked(model: Model, method: str | None, options: Mapping[str, Any], s
 
 def solve_planned(model: Model, recipe: Recipe, arrays: Mapping[str, Any], sizes: Sizes) -> Any:
     """The same for a plan that is made. The solver is traced once, however often its caller is."""
-    return _compiled(model, dataclasses.replace(recipe, named=False), arrays, dict(sizes))
+    return _compiled(dataclasses.replace(recipe, named=False), model, arrays, dict(sizes))
 
 
 def run_masked(model: Model, recipe: Recipe, arrays: Mapping[str, Any], sizes: Sizes) -> Any:
@@ -71,7 +72,9 @@ def run_masked(model: Model, recipe: Recipe, arrays: Mapping[str, Any], sizes: S
     return run(model, recipe, arrays, true_sizes(model, sizes), isolate=False)
 
 
-_compiled = jit(run_masked, static_argnums=1)
+@functools.partial(Tiered, static=1)
+def _compiled(recipe: Recipe, model: Model, arrays: Mapping[str, Any], sizes: Sizes) -> Any:
+    return run_masked(model, recipe, arrays, sizes)
 
 
 def sizes_within(true: Model, padded: Model) -> dict[str, np.int32] | None:

@@ -15,9 +15,9 @@ from jaxtyping import Array, Bool, Int
 from jaxq.core.arrays import broadcasting, is_traced
 from jaxq.core.checks import whole_number
 from jaxq.core.fields import MISSING, Real
-from jaxq.core.programs import jit
 from jaxq.core.status import ADVICE, SolveError, Status, has_numbers
 from jaxq.core.text import table
+from jaxq.core.tiers import Tiered
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -125,7 +125,8 @@ def metric_method(
         info = MetricInfo(unit, sized, "mean" in method.__name__.split("_"), names)
 
         @broadcasting
-        def masked(self: Solution, *values: Any) -> Array:
+        def masked(*given: Any) -> Array:
+            *values, self = given
             result = method(self, *values)
             for name, value in zip(names, values, strict=True) if argument else ():
                 for requirement in cast(Real, argument).requirements(name, value):
@@ -134,8 +135,7 @@ def metric_method(
                     result = jnp.where(requirement.holds[..., *[None] * own], result, jnp.nan)
             return self._mask(result, info)
 
-        static = () if argument else tuple(range(1, len(names) + 1))
-        compiled = jit(masked, static_argnums=static)
+        compiled = Tiered(masked, static=0 if argument else len(names))
 
         @functools.wraps(method)
         def checked(self: Solution, *args: Any, **kwargs: Any) -> Array:
@@ -146,7 +146,7 @@ def metric_method(
             bound = signature.bind(self, *args, **kwargs)
             bound.apply_defaults()
             given = (_argument(method.__name__, n, bound.arguments[n], argument) for n in names)
-            return compiled(self, *given)
+            return compiled(*given, self)
 
         cast(Any, checked).metric = info
         return cast(F, checked)

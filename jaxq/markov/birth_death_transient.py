@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxq.core.compiling import by_platform
 from jaxq.markov.transient_law import MARGIN
 from jaxq.numerics.loops import repeat_while
 from jaxq.numerics.poisson import poisson_term
@@ -113,4 +114,4 @@ def _in_place(law: Vector, moves: Array, mean: Array) -> Array:
 
 def _each_point(*batch: Array) -> Array:
     looped = one_kernel(lambda *arrays: lax.map(lambda point: _in_place(*point), arrays))
-    return lax.platform_dependent(*batch, cpu=looped, default=jax.vmap(_in_place))
+    return by_platform(*batch, cpu=looped, default=jax.vmap(_in_place))

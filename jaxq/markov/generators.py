@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float
 from jaxq.core.arrays import broadcasting, is_traced, namespace, shield, to_host
 from jaxq.core.checks import Requirement, rounding_slack, within_limit
 from jaxq.core.fields import Numbers, Real
-from jaxq.core.programs import jit
 from jaxq.core.text import brief
+from jaxq.core.tiers import Tiered
 from jaxq.markov.gth import fundamental_matrix, reachable, stationary_vector
 from jaxq.markov.transient_law import law_at_times
 from jaxq.numerics.small import matmul, off_diagonal
@@ -193,14 +193,14 @@ def _checked_rates(generator: Array, *more: Any) -> tuple[Array, Bool[Array, ""]
     return off_diagonal(jnp.where(valid, generator, 1.0)), valid
 
 
-@jit
+@Tiered
 @broadcasting
 def _stationary(generator: Array) -> Array:
     rates, valid = _checked_rates(generator, reachable(generator).all(axis=0).any())
     return jnp.where(valid, stationary_vector(rates), jnp.nan)
 
 
-@jit
+@Tiered
 @broadcasting
 def _transient(generator: Array, law: Array, times: Array) -> Array:
     rates, valid = _checked_rates(generator, *(r.holds for r in start_requirements(law, times)))
@@ -227,7 +227,7 @@ def _until_targets(generator: Array, targets: Array) -> tuple[Array, Array, Arra
     return times, rates, target, (paths & trapped[None]).any(axis=1), valid
 
 
-@jit
+@Tiered
 @broadcasting
 def _hitting_times(generator: Array, targets: Array) -> Array:
     times, _, target, uncertain, valid = _until_targets(generator, targets)
@@ -235,7 +235,7 @@ def _hitting_times(generator: Array, targets: Array) -> Array:
     return jnp.where(valid, means, jnp.nan)
 
 
-@jit
+@Tiered
 @broadcasting
 def _absorption_probs(generator: Array, targets: Array) -> Array:
     times, rates, _, _, valid = _until_targets(generator, targets)

@@ -12,6 +12,7 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Inexact
 
+from jaxq.core.compiling import by_platform
 from jaxq.numerics.small import matmul
 
 BY_HAND = 16
@@ -23,7 +24,7 @@ Vector = Inexact[Array, " n"]
 
 def one_at_a_time(function: Callable[..., Array], *arrays: Array) -> Array:
     """`function(*arrays)`, which under `vmap` on a CPU is a loop. It has no reverse derivative."""
-    return lax.platform_dependent(*arrays, cpu=sequential_vmap(function), default=function)
+    return by_platform(*arrays, cpu=sequential_vmap(function), default=function)
 
 
 def solve(matrix: Matrix, target: Vector) -> Vector:

@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxq.core.arrays import broadcasting
+from jaxq.core.compiling import unless_optimistic
 from jaxq.numerics.xla import any_in_batch
 
 
@@ -40,7 +41,17 @@ def _directional_jvp(slopes: Any, size: int, primals: Any, tangents: Any) -> tup
     def forward(_: Any, packed: Array) -> Array:
         direction = packed[size:].reshape(point.shape)
         moves = active & (direction != 0).any()
-        found = lax.cond(any_in_batch(moves), slopes, lambda *_: jnp.zeros(size), direction, given)
+
+        def found_if_needed(zeros: Array) -> Array:
+            return lax.cond(any_in_batch(moves), slopes, lambda *_: zeros, direction, given)
+
+        # With nothing `given`, there is no model to solve, and so nothing to save.
+        zeros = jnp.zeros(size)
+        found = (
+            found_if_needed(zeros)
+            if given is None
+            else unless_optimistic(moves, found_if_needed, zeros)
+        )
         return packed.at[:size].set(jnp.where(moves, found, 0.0))
 
     def backward(_: Any, packed: Array) -> Array:

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxq.core.arrays import broadcasting, shield, to_host
 from jaxq.core.fields import Numbers, Real
-from jaxq.core.programs import jit
+from jaxq.core.tiers import Tiered
 from jaxq.numerics.poisson import poisson_term, smaller_tail
 from jaxq.numerics.tolerances import epsilon
 
@@ -106,7 +106,7 @@ def _arguments(owner: str, servers: Any, load: Any) -> list[Array]:
 
 
 def _nan_if_invalid(formula: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
-    @jit
+    @Tiered
     @broadcasting
     def checked(servers: Array, load: Array) -> Array:
         valid = (servers >= 0) & (load >= 0) & jnp.isfinite(servers) & jnp.isfinite(load)

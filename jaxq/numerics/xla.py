@@ -14,6 +14,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Bool
 
 from jaxq.core.arrays import broadcasting
+from jaxq.core.compiling import by_platform
 
 Kernel = Callable[..., Any]
 
@@ -79,11 +80,13 @@ def one_kernel(function: Kernel) -> Kernel:
     if jax.__version_info__[:2] not in _TRIED_VERSIONS:
         return function
 
+    function = jax.jit(function)  # So that it is traced once for both branches.
+
     def marked(*arrays: Array) -> Any:
-        results = jax.jit(function)(*arrays)
+        results = function(*arrays)
         return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
-    return lambda *arrays: lax.platform_dependent(*arrays, cpu=marked, default=function)
+    return lambda *arrays: by_platform(*arrays, cpu=marked, default=function)
 
 
 def with_value(function: Kernel, quicker: Kernel) -> Kernel:
@@ -99,7 +102,7 @@ def fused(function: Kernel) -> Kernel:
 
     def one_by_one(*arrays: Array) -> Any:
         looped = one_kernel(lambda *batch: lax.map(lambda point: plain(*point), batch))
-        return lax.platform_dependent(*arrays, cpu=looped, default=jax.vmap(plain))
+        return by_platform(*arrays, cpu=looped, default=jax.vmap(plain))
 
     return with_value(plain, whole_batch(one_by_one, 0))
 

@@ -18,6 +18,7 @@ from jaxq.core.component import Component, nested, specs
 from jaxq.core.fields import MAX_NUMBERS, Numbers, Parts, Real
 from jaxq.core.programs import jit
 from jaxq.core.text import brief
+from jaxq.core.tiers import Tiered
 from jaxq.markov.counting import Propagator, Stages
 from jaxq.markov.uniformization import mean_exponential, octave_edges, random_time
 from jaxq.numerics.inversion import BromwichLine
@@ -327,7 +328,7 @@ def on_positive(t: ArrayLike, formula: Callable[[Array], Array], otherwise: Any)
     return jnp.where(t <= 0, otherwise, formula(jnp.where(t <= 0, 1.0, t)))
 
 
-@jit
+@Tiered
 def _mass(law: Distribution, t: Array, above: Array) -> Array:
     def at(time: Array) -> Array:
         fixed = lax.stop_gradient(jnp.clip(time, 0.0, 1 / tiny()))
@@ -351,12 +352,12 @@ def _argument(method: str, name: str, value: Any, spec: Real) -> Array:
     return array
 
 
-@jit
+@Tiered
 def _checked_lst(law: Distribution, s: Array) -> Array:
     return jnp.where(s >= 0, law._lst(s), jnp.nan)
 
 
-@jit
+@Tiered
 def _checked_quantile(law: Distribution, q: Array) -> Array:
     inside, (low, high) = (q > 0) & (q < 1), law.support()
     ends = jnp.where(

@@ -2,7 +2,8 @@
 
 A chunk is the points that `vmap` takes side by side; on a CPU it is sized to stay in the cache. A
 block is the chunks of one call, which loops over them, each device taking its share. The sizes
-follow from shapes and memory, never from timing, so the same batch gives the same bits.
+and the compiler's effort follow from shapes and memory, never from timing, so on one CPU the same
+batch gives the same bits.
 """
 
 import collections
@@ -22,7 +23,16 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxq.core.arrays import broadcasting, float_dtype
+from jaxq.core.compiling import (
+    Assumptions,
+    Effort,
+    assuming,
+    lacks_branches,
+    platform,
+    without_collection,
+)
 from jaxq.core.programs import make_room, releasable, trace
+from jaxq.core.work import LOOP_STEPS
 
 Tag = TypeVar("Tag")
 
@@ -52,6 +62,9 @@ class Evaluator:
         footprint: The rough bytes that one point works on.
         chunk_size: The points of a chunk, in place of as many as suit the device.
         retrace: Whether `function` runs a user's code, which may read variables that change.
+        efforts: The compiler's efforts, ascending. The least that suits all `points` is taken.
+        incomplete: If given, rare branches are left out, and this says from a block's outputs
+            whether it may have needed one. That block is then run again whole.
         memory: The bytes that one call may take, if less than the device has free.
     """
 
@@ -64,16 +77,23 @@ class Evaluator:
         footprint: int = 1,
         chunk_size: int | None = None,
         retrace: bool = False,
+        efforts: tuple[Effort, ...] = (Effort.FULL,),
+        incomplete: Callable[[Any], bool] | None = None,
         memory: float = math.inf,
     ) -> None:
-        self.arguments = function, shared, example, points, footprint, chunk_size, retrace
+        batch = function, shared, example, points, footprint, chunk_size, retrace, efforts
+        self.arguments = *batch, incomplete
+        self._whole = functools.cache(lambda: Evaluator(*batch, memory=memory))
+        self._points, self._efforts, self._incomplete = points, efforts, incomplete
+        assumptions = Assumptions(platform(), optimistic=incomplete is not None)
         if retrace:
-            function, shared = call_traced, (trace(function, shared, example), shared)
+            with assuming(assumptions):
+                function, shared = call_traced, (trace(function, shared, example), shared)
         self._shared = jax.tree.map(_on_device, shared)
         self._shared_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves(self._shared))
         leaves, structure = jax.tree.flatten((self._shared, example))
         shapes = tuple((np.shape(leaf), jax.dtypes.result_type(leaf)) for leaf in leaves)
-        self._program = function, structure, shapes, float_dtype()
+        self._program = function, structure, shapes, float_dtype(), assumptions
         self._memory, self._automatic = memory, chunk_size is None
         chunk, self.block = _layout(points, max(footprint, 1), self._shared_bytes, chunk_size)
         self._resize(chunk)
@@ -105,22 +125,35 @@ class Evaluator:
             if len(_TRACES) >= MOST_PROGRAMS:
                 _TRACES.clear()
                 _EXECUTABLES.clear()
-            found = _TRACES[key] = _trace_block(*key)
+            with without_collection(), assuming(self._program[-1]):
+                found = _TRACES[key] = _trace_block(*key)
         return found
+
+    def _effort(self) -> Effort:
+        if len(self._efforts) == 1:
+            return self._efforts[0]
+        if (
+            found := _TRACES.get(key := ("effort", self._program, self.chunk, self._points))
+        ) is None:
+            # The block's own loop is counted as one of unknown length.
+            runs = -(-self._points // self._width) / (LOOP_STEPS if self._rows > 1 else 1)
+            found = _TRACES[key] = Effort.enough_for(self._traced().jaxpr, runs)
+        return next(effort for effort in self._efforts if effort.value >= found.value)
 
     def _compiled(self) -> tuple[Any, int]:
         """The executable and its working memory, with the chunk cut until that fits."""
         while True:
-            key = self._program, self.chunk, self._rows
+            key = self._program, self.chunk, self._rows, (effort := self._effort())
             if (found := _EXECUTABLES.get(key)) is None:
                 make_room()
-                executable = self._traced().lower().compile()
+                with without_collection():
+                    executable = self._traced().lower().compile(effort.options)
                 needed = getattr(executable.memory_analysis(), "temp_size_in_bytes", 0)
                 found = _EXECUTABLES[key] = executable, needed
             if found[1] <= CPU_CHUNK_BYTES * 16 or self.chunk == 1 or not self._automatic:
                 return found
             room = min(free_memory() / 2, self._memory)
-            if jax.default_backend() == "cpu":
+            if platform() == "cpu":
                 room = min(room, CPU_CALL_BYTES + 16 * self._shared_bytes)
             if found[1] <= room:
                 return found
@@ -143,11 +176,23 @@ class Evaluator:
         staged = jax.device_put(jax.tree.map(filled, inputs), where), np.int32(-(-count // width))
         return lambda: jax.tree.map(fetched, executable(self._shared, *staged)), needed
 
+    def _completed(self, outputs: Any, inputs: Any, count: int) -> Any:
+        """A block's outputs, from the whole program if they may have needed a rare branch."""
+        if self._incomplete and self._lacks_branches and self._incomplete(outputs):
+            return self._whole()(inputs, count)
+        return outputs
+
+    @functools.cached_property
+    def _lacks_branches(self) -> bool:
+        if (found := _TRACES.get(self._program)) is None:
+            found = _TRACES[self._program] = lacks_branches(self._traced().jaxpr)
+        return found
+
     def _run_block(self, inputs: Any, count: int) -> Any:
         """One block's outputs, with the chunk halved as often as the device runs out of memory."""
         while True:
             try:
-                return self._stage(inputs, count)[0]()
+                return self._completed(self._stage(inputs, count)[0](), inputs, count)
             except jax.errors.JaxRuntimeError as error:
                 if self.chunk == 1 or not _is_out_of_memory(error):
                     raise
@@ -160,7 +205,7 @@ def stream(tasks: Iterable[tuple[Tag, Evaluator, Any, int]]) -> Generator[tuple[
     The blocks run on several threads, since one XLA call mostly keeps to one core.
     """
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    on_cpu = jax.default_backend() == "cpu"  # Elsewhere one block is copied while another runs.
+    on_cpu = platform() == "cpu"  # Elsewhere one block is copied while another runs.
     threads = max((cores or 1) // jax.local_device_count(), 1) if on_cpu else 2
     pool = ThreadPoolExecutor(threads, thread_name_prefix="jaxq")
     pending: collections.deque[tuple[Future[Any] | None, Any]] = collections.deque()
@@ -170,7 +215,7 @@ def stream(tasks: Iterable[tuple[Tag, Evaluator, Any, int]]) -> Generator[tuple[
         future, (tag, evaluator, inputs, count) = pending.popleft()
         with _unless_out_of_memory():
             if future:
-                return tag, future.result()
+                return tag, evaluator._completed(future.result(), inputs, count)
         return tag, evaluator._run_block(inputs, count)
 
     try:
@@ -225,7 +270,7 @@ def call_traced(shared: Any, point: Any) -> Any:
 
 def _layout(points: int, footprint: int, shared: int, chunk_size: int | None) -> tuple[int, int]:
     """The points of a chunk and of a block: powers of two, so that like batches compile once."""
-    devices, on_cpu = jax.local_device_count(), jax.default_backend() == "cpu"
+    devices, on_cpu = jax.local_device_count(), platform() == "cpu"
     if on_cpu:
         fitting = min(CPU_CHUNK_BYTES // footprint, CPU_CHUNK_POINTS)
         fitting = max(fitting, SHARING_POINTS * (shared > footprint))
@@ -250,7 +295,7 @@ def _mesh() -> Mesh | None:
 
 @broadcasting
 def _trace_block(program: tuple[Any, ...], chunk: int, rows: int) -> Any:
-    function, structure, shapes, _ = program
+    function, structure, shapes, *_ = program
     shared, point = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*s) for s in shapes])
     block: Any = functools.partial(_block, function, chunk, rows)
     if mesh := _mesh():

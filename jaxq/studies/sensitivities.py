@@ -17,9 +17,9 @@ from jaxq.core.fields import Real
 from jaxq.core.metrics import Metric, MetricLike
 from jaxq.core.model import Model, Recipe, plan, run
 from jaxq.core.paths import check_index, names_to_numbers, parse_subscripts, resolve, walk
-from jaxq.core.programs import jit
 from jaxq.core.status import SolveError, Status
 from jaxq.core.text import brief, number, table, unknown
+from jaxq.core.tiers import Tiered
 from jaxq.core.ties import along_valid_direction
 from jaxq.studies.family import check_options, entry_label, explain, metric_names, path_names
 
@@ -181,7 +181,7 @@ def sensitivity(
     recipe, arrays = plan(model, method, check_options(options))
     if callable(metric):
         # A function may read variables that have changed since the last call: trace it afresh.
-        program = jit(functools.partial(_differentiate, wanted, recipe))
+        program = Tiered(lambda *args: _differentiate(wanted, recipe, *args))
     else:
         program = functools.partial(_compiled, wanted, recipe)  # type: ignore[assignment]
     solution, value, slopes, ratios = to_host(program(model, arrays))
@@ -236,8 +236,11 @@ def _differentiate(metric: Metric, recipe: Recipe, model: Model, arrays: Any) ->
     entries = jnp.arange(value.size)
     batch = math.gcd(value.size, ENTRIES_AT_ONCE)  # A remainder would compile the pass twice.
     batch = value.size if value.size <= ENTRIES_AT_ONCE else batch
-    found = jax.lax.map(effects, entries, batch_size=batch if batch > 1 else None)
+    if value.size == 1:
+        found = jax.tree.map(lambda x: x[None], effects(entries[0]))
+    else:
+        found = jax.lax.map(effects, entries, batch_size=batch if batch > 1 else None)
     return solution, value, *jax.tree.map(lambda x: x.reshape(value.shape + x.shape[1:]), found)
 
 
-_compiled = jit(_differentiate, static_argnums=(0, 1))
+_compiled = Tiered(_differentiate, static=2)

@@ -16,6 +16,7 @@ from jax import lax, nn
 from jaxtyping import Array, Bool, Float
 
 from jaxq.core.arrays import float_dtype
+from jaxq.core.compiling import unless_optimistic
 from jaxq.markov.loss.convolution import convolve
 from jaxq.markov.loss.kaufman_roberts import unicast_occupancy
 from jaxq.numerics.roots import find_root
@@ -82,8 +83,12 @@ def solve_link(
     quick = finished(_solve_tilted(size, capacity, multicast, unicast))
     loads = multicast.load, unicast.load
     valid = jnp.all((jnp.concatenate(loads) >= 0) & jnp.isfinite(jnp.concatenate(loads)))
-    needed = any_in_batch(~quick[0].accurate & valid)
-    return lax.cond(needed, rescue, lambda quick, *_: quick, quick, *loads)
+    needed = ~quick[0].accurate & valid
+    return unless_optimistic(
+        needed,
+        lambda quick: lax.cond(any_in_batch(needed), rescue, lambda same, *_: same, quick, *loads),
+        quick,
+    )
 
 
 def _too_full(occupancy: Array, capacity: Array, demand: tuple[int, ...]) -> Array:

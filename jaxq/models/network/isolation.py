@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxq.core.model import Recipe
-from jaxq.core.programs import jit
+from jaxq.core.tiers import Tiered
 from jaxq.models.network import decomposition
 from jaxq.models.network.model import Network, Nodes, decompose, loading_of
 from jaxq.models.network.nodes import node_metrics, offer
@@ -45,7 +45,7 @@ def is_coupled(network: Network, recipe: Recipe) -> bool:
     return recipe.method == "decomposition" and bool((scv != 1).any())
 
 
-_flows = jit(solve_flows)
+_flows = Tiered(solve_flows)
 
 
 def poisson_surroundings(network: Network) -> Surroundings:
@@ -55,7 +55,7 @@ def poisson_surroundings(network: Network) -> Surroundings:
     return Surroundings(flows, none, none + 1, np.asarray(network.service_scv) - 1, none)
 
 
-@jit
+@Tiered
 def surroundings(network: Network, holding: Nodes, servers: Nodes, speed: Nodes) -> Surroundings:
     """The surroundings at these servers and speeds, for a holding cost at each node."""
     network = equipped(network, servers, speed)

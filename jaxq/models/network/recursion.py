@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxq.core.arrays import broadcasting
+from jaxq.core.compiling import by_platform
 from jaxq.numerics.xla import one_kernel, whole_batch, with_value
 
 FORMS = ("auto", "basic", "improved")
@@ -119,7 +120,7 @@ def _runner(steps: int) -> Callable[..., tuple[Array, Array]]:
 
     def quicker(*arrays: Array) -> tuple[Array, Array]:
         skipping = functools.partial(_run_undrained, steps)
-        flat = lax.platform_dependent(*map(jnp.ravel, arrays), cpu=skipping, default=plain)
+        flat = by_platform(*map(jnp.ravel, arrays), cpu=skipping, default=plain)
         return jax.tree.map(lambda result: result.reshape(arrays[0].shape), flat)
 
     return with_value(plain, whole_batch(quicker, -1))

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxq.core.arrays import float_dtype, to_host
+from jaxq.core.compiling import platform
 from jaxq.core.extras import require
 from jaxq.core.text import brief
 from jaxq.studies.evaluator import Evaluator
@@ -69,7 +70,7 @@ class _Parcel:
                 if self._evaluator is None:
                     worker = require("distributed", "dask").get_worker()
                     share = (worker.memory_manager.memory_limit or math.inf) / worker.state.nthreads
-                    memory = share / 4 if jax.default_backend() == "cpu" else math.inf
+                    memory = share / 4 if platform() == "cpu" else math.inf
                     arguments = require("cloudpickle", "dask").loads(self._packed)
                     self._evaluator = Evaluator(*arguments, memory=memory)  # type: ignore[misc]
                     return self._evaluator(inputs, count)

@@ -14,6 +14,7 @@ from jaxtyping import Array
 from tqdm import tqdm
 
 from jaxq.core.checks import whole_number, within_limit
+from jaxq.core.compiling import Effort
 from jaxq.core.fields import Real
 from jaxq.core.files import FileName
 from jaxq.core.metrics import Metric, MetricLike
@@ -21,7 +22,7 @@ from jaxq.core.model import Model, Recipe, plan, split_options
 from jaxq.core.padding import chosen_method, run_masked, solve_planned
 from jaxq.core.paths import replace, resolve
 from jaxq.core.solution import Solution, metric_fields
-from jaxq.core.status import has_numbers
+from jaxq.core.status import Status, has_numbers
 from jaxq.core.text import brief
 from jaxq.core.ties import valid_move
 from jaxq.studies.evaluator import Evaluator, stream
@@ -152,8 +153,16 @@ def _evaluator(group: Group, program: "Program", options: Values, chunk_size: An
     method = chosen_method(sample, group.method if group.method in sample.methods else None)
     footprint = max(sample._footprint(method), sum(x.nbytes for x in jax.tree.leaves(point)))
     footprint = int(footprint) * (3 if program.gradients else 1)
-    retrace = program.calls_user_code
-    return Evaluator(program, (model, arrays), point, group.size, footprint, chunk_size, retrace)
+    batch = program, (model, arrays), point, group.size, footprint, chunk_size
+    # Derivatives make a long program, which the middle effort runs as fast as the full one.
+    efforts = tuple(e for e in Effort if program.gradients or e is not Effort.MIDDLE)
+    return Evaluator(*batch, program.calls_user_code, efforts, _has_unexplained_nan)
+
+
+def _has_unexplained_nan(answer: Answer) -> bool:
+    """Whether a point that is valid and stable has failed, or has a NaN all the same."""
+    asked = (answer.status != Status.INVALID) & (answer.status != Status.UNSTABLE)
+    return any(np.isnan(array[asked]).any() for array in answer.arrays)
 
 
 def _allocate(grid: Grid, outputs: list[Answer]) -> Answer:

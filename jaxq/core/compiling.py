@@ -1,0 +1,109 @@
+"""What a program may assume while it is traced, and how hard XLA works to compile it.
+
+A program inside a user's `jit` may run anywhere and must handle every case. One that jaxq runs
+itself knows its device, and may leave out rare branches: it gives NaN where it needed one, and is
+then run again whole. Smaller programs trace and compile sooner.
+"""
+
+import contextlib
+import enum
+import gc
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from jaxq.core.work import estimated_work, operations
+
+T = TypeVar("T")
+
+
+class Assumptions(NamedTuple):
+    """The platform that a program is for, if that is known, and whether no case is rare."""
+
+    platform: str | None = None
+    optimistic: bool = False
+
+
+assuming = jax.make_user_context(Assumptions())
+"""`with assuming(Assumptions(...))`. JAX keeps the traces under each value apart."""
+
+
+def platform() -> str:
+    """The kind of device on which JAX runs a program by default, such as `"cpu"` or `"tpu"`."""
+    device = jax.config.jax_default_device
+    return assuming.value.platform or getattr(device, "platform", device) or jax.default_backend()
+
+
+def by_platform(*arrays: Any, default: Callable[..., T], **special: Callable[..., T]) -> T:
+    """`lax.platform_dependent`, which traces only one branch where the platform is known."""
+    if known := assuming.value.platform:
+        return special.get(known, default)(*arrays)
+    return lax.platform_dependent(*arrays, default=default, **special)
+
+
+def unless_optimistic(needed: Bool[Array, ""], rescue: Callable[[T], T], usual: T) -> T:
+    """`rescue(usual)`, which must change nothing unless `needed`; or else NaN where it is."""
+    if not assuming.value.optimistic:
+        return rescue(usual)
+    return jax.tree.map(
+        lambda x: left_out(needed, x) if jnp.issubdtype(x.dtype, jnp.inexact) else x, usual
+    )
+
+
+@jax.jit
+def left_out(needed: Array, value: Array) -> Array:
+    """Marks, by its name, the place of a branch that was left out."""
+    return jnp.where(needed, jnp.nan, value)
+
+
+def lacks_branches(jaxpr: Any) -> bool:
+    """Whether a NaN from this program may only mean that it must be run again whole."""
+    return any(equation.params.get("name") == left_out.__name__ for equation in operations(jaxpr))
+
+
+class Effort(enum.Enum):
+    """How hard XLA optimises for a CPU. The value is the most work for which that is enough."""
+
+    LEAST = 2e7
+    """LLVM does not optimise: about four times sooner, and slower wherever arithmetic dominates."""
+    MIDDLE = 2e10
+    """XLA's older code generator: about twice as soon, and seldom much slower."""
+    FULL = float("inf")
+
+    @staticmethod
+    def enough_for(jaxpr: Any, runs: float = 1) -> "Effort":
+        """The least effort that suits so many runs of a program."""
+        names = {equation.primitive.name for equation in operations(jaxpr)}
+        if platform() != "cpu" or "random_bits" in names:  # One seed should give one answer.
+            return Effort.FULL
+        work = runs * estimated_work(jaxpr)
+        return next(effort for effort in Effort if work <= effort.value)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The `compiler_options` of `jax.jit`."""
+        options: dict[str, Any] = {}
+        if self is not Effort.FULL and jax.__version_info__[:2] == (0, 10):  # Later ones lack it.
+            options["xla_cpu_use_fusion_emitters"] = False
+        if self is Effort.LEAST:
+            options |= {
+                "xla_backend_optimization_level": 0,
+                "xla_cpu_parallel_codegen_split_count": 2,
+            }
+        return options
+
+
+@contextlib.contextmanager
+def without_collection() -> Iterator[None]:
+    """Tracing makes many objects and little garbage, so Python's collector only delays it."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()

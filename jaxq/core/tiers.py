@@ -1,0 +1,232 @@
+"""Tiered compilation: a function is compiled cheaply at first, and fully once its runs repay that.
+
+Compiling a small model takes thousands of times longer than solving it. So a plain call starts with
+the least effort that suits its work, and without its rare branches. Under a user's `jit` or `vmap`
+none of this applies: there the function is ordinary `jax.jit`.
+
+JAX refuses compiler options under `grad`. So a plain `jax.grad` gets its forward and backward
+passes as two more tiered functions, joined by a linear primitive.
+"""
+
+import dataclasses
+import functools
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.extend.core as jex
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jax.interpreters import ad, batching, mlir
+
+from jaxq.core.arrays import is_traced
+from jaxq.core.compiling import (
+    Assumptions,
+    Effort,
+    assuming,
+    lacks_branches,
+    platform,
+    without_collection,
+)
+from jaxq.core.programs import jit, releasable
+
+REPAID = 0.5
+"""A function is compiled fully once its runs have taken this share of its first call's time."""
+MOST_SIGNATURES = 4096
+
+_TIERS: dict[Any, "_Tier"] = releasable({})
+
+
+@dataclasses.dataclass
+class _Tier:
+    """How one function is run at one signature. An `effort` of `None` is the whole program."""
+
+    effort: Effort | None
+    seconds_left: float = np.inf
+
+
+class Tiered:
+    """`jax.jit` of a function whose first `static` arguments are static, compiled in tiers.
+
+    If a rare branch was left out, a NaN in what `watched` picks from the result calls for it.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        static: int = 0,
+        watched: Callable[[Any], Any] = lambda result: result,
+    ) -> None:
+        functools.update_wrapper(self, function)
+        self._static, fixed = static, tuple(range(static))
+        self.whole = jit(function, static_argnums=fixed)
+
+        def optimistic(*args: Any) -> tuple[Any, Any]:
+            with assuming(Assumptions(platform(), optimistic=True)):
+                traced, result = self.whole.trace(*args), self.whole(*args)
+            return result, _has_nan(watched(result)) if lacks_branches(traced.jaxpr) else None
+
+        optimistic.__name__ = function.__name__
+        self._traced = jit(optimistic, static_argnums=fixed)
+        self._at = functools.cache(
+            lambda effort: jit(self._traced, static_argnums=fixed, compiler_options=effort.options)
+        )
+
+    def __call__(self, *args: Any) -> Any:
+        transformations = _transformations()
+        if jax.config.jax_disable_jit or transformations not in ([], ["LinearizeTrace"]):
+            return self.whole(*args)
+        if transformations:
+            return _differentiated(self, args[: self._static], args[self._static :])
+        leaves, structure = jax.tree.flatten(args[self._static :])
+        shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
+        key = self, args[: self._static], structure, shapes, jax.config.jax_enable_x64
+        if (tier := _TIERS.get(key)) is None:
+            return self._first_call(key, args, leaves)
+        if tier.effort in (None, Effort.FULL):
+            return self._run(tier, args)
+        start = time.perf_counter()
+        result = jax.block_until_ready(self._run(tier, args))
+        tier.seconds_left -= time.perf_counter() - start
+        if tier.effort and tier.seconds_left <= 0:
+            tier.effort = Effort.FULL
+        return result
+
+    def _first_call(self, key: Any, args: Sequence[Any], leaves: list[Any]) -> Any:
+        start, tier = time.perf_counter(), _Tier(None)
+        with without_collection():
+            # An array that its owner has placed may be on another device.
+            if not any(getattr(leaf, "committed", False) for leaf in leaves):
+                tier.effort = Effort.enough_for(self._traced.trace(*args).jaxpr)
+            result = self._run(tier, args)
+        tier.seconds_left = REPAID * (time.perf_counter() - start)
+        if len(_TIERS) >= MOST_SIGNATURES:
+            _TIERS.clear()
+        _TIERS[key] = tier
+        return result
+
+    def _run(self, tier: _Tier, args: Sequence[Any]) -> Any:
+        if tier.effort:
+            result, incomplete = self._at(tier.effort)(*args)
+            if incomplete is None or not incomplete:
+                return result
+            tier.effort = None
+        return self.whole(*args)
+
+
+def _has_nan(tree: Any) -> jax.Array:
+    floats = [jnp.ravel(leaf) for leaf in jax.tree.leaves(tree) if _is_float(leaf)]
+    return jnp.isnan(jnp.concatenate([jnp.zeros(0), *floats])).any()
+
+
+def _is_float(leaf: Any) -> bool:
+    return jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
+
+
+def _transformations() -> list[str]:
+    """The kinds of JAX's traces that are under way, innermost first. An unknown kind is safe."""
+    names, trace = [], jex.find_top_trace(())
+    while trace is not None and (name := type(trace).__name__) != "EvalTrace":
+        names.append(name)
+        trace = getattr(trace, "parent_trace", None)
+    return names
+
+
+@dataclasses.dataclass(frozen=True)
+class _Partial:
+    """A tiered function as one of the leaves that `move`, with its float results set apart."""
+
+    function: Tiered
+    static: tuple[Any, ...]
+    structure: Any
+    move: tuple[bool, ...]
+
+    def __call__(self, leaves: Sequence[Any], *moved: Any) -> tuple[list[Any], Any]:
+        new = iter(moved)
+        leaves = [next(new) if moves else x for x, moves in zip(leaves, self.move, strict=True)]
+        result = self.function.whole(*self.static, *jax.tree.unflatten(self.structure, leaves))
+        return list(filter(_is_float, jax.tree.leaves(result))), result
+
+    def moving(self, leaves: Sequence[Any]) -> list[Any]:
+        return [leaf for leaf, moves in zip(leaves, self.move, strict=True) if moves]
+
+
+def _differentiated(function: Tiered, static: tuple[Any, ...], args: tuple[Any, ...]) -> Any:
+    """The call under a plain `jax.grad`, where the values are concrete."""
+    leaves, structure = jax.tree.flatten(args)
+
+    def value(*leaves: Any) -> Any:
+        with jax.core.eval_context():
+            return function(*static, *jax.tree.unflatten(structure, leaves))
+
+    def rule(primals: Sequence[Any], tangents: Sequence[Any]) -> tuple[Any, Any]:
+        move = tuple(not isinstance(tangent, SymbolicZero) for tangent in tangents)
+        partial = _Partial(function, static, structure, move)
+        with jax.core.eval_context():
+            result, linear = _forward(partial, primals)
+        point = partial.moving(primals)
+        changes = iter(
+            _linear_p.bind(
+                *partial.moving(tangents),
+                apply=lambda *moves: jax.jvp(lambda *x: partial(primals, *x)[0], point, [*moves])[
+                    1
+                ],
+                transpose=lambda wanted, weights: _backward(wanted, linear, point, weights),
+                types=tuple(jax.typeof(x) for x in jax.tree.leaves(result) if _is_float(x)),
+            )
+        )
+        return result, jax.tree.map(
+            lambda x: next(changes) if _is_float(x) else np.zeros(x.shape, jax.dtypes.float0),
+            result,
+        )
+
+    if not is_traced(leaves):
+        return value(*leaves)
+    call = jax.custom_jvp(value)
+    call.defjvp(rule, symbolic_zeros=True)
+    return call(*leaves)
+
+
+def _linearize(partial: _Partial, leaves: Sequence[Any]) -> tuple[Any, Any]:
+    function = functools.partial(partial, leaves)
+    _, linear, result = jax.linearize(function, *partial.moving(leaves), has_aux=True)
+    return result, linear
+
+
+def _pull_back(wanted: tuple[int, ...], linear: Any, point: list[Any], weights: list[Any]) -> Any:
+    """Only the `wanted` results are transposed: zero times another's infinite slope is NaN."""
+
+    def chosen(*moves: Any) -> list[Any]:
+        changes = linear(*moves)
+        return [changes[index] for index in wanted]
+
+    return jax.linear_transpose(chosen, *point)(weights)
+
+
+_forward = Tiered(_linearize, 1, watched=lambda pair: pair[0])
+_backward = Tiered(_pull_back, 1, watched=lambda _: ())
+
+
+def _apply(*moves: Any, apply: Callable[..., Any], **_: Any) -> Any:
+    return apply(*moves)
+
+
+def _transpose(weights: Sequence[Any], *_: Any, transpose: Callable[..., Any], **__: Any) -> Any:
+    wanted = tuple(i for i, weight in enumerate(weights) if not isinstance(weight, ad.Zero))
+    return transpose(wanted, [weights[index] for index in wanted])
+
+
+def _batch(_: Any, moves: Sequence[Any], axes: Sequence[Any], **params: Any) -> tuple[Any, Any]:
+    changes = jax.vmap(params["apply"], tuple(axes))(*moves)
+    return changes, [0] * len(changes)
+
+
+_linear_p = jex.Primitive("jaxq_linear")
+_linear_p.multiple_results = True
+_linear_p.def_impl(_apply)
+_linear_p.def_abstract_eval(lambda *_, types, **__: types)
+mlir.register_lowering(_linear_p, mlir.lower_fun(_apply), cacheable=False)
+ad.deflinear2(_linear_p, _transpose)
+batching.fancy_primitive_batchers[_linear_p] = _batch
