@@ -1,9 +1,11 @@
 """Telling concrete values from traced ones, and keeping concrete ones off the compiler."""
 
 import functools
+import types
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +27,20 @@ def broadcasting(function: F) -> F:
             return function(*args, **kwargs)
 
     return cast(F, allowed)
+
+
+class Pytree(eqx.Module):
+    """An Equinox module whose private methods stay plain ones.
+
+    Equinox makes every bound method a pytree, which takes longer than most of them do to run.
+    """
+
+    if not TYPE_CHECKING:  # A checker would take it to allow any name.
+
+        def __getattribute__(self, name: str) -> Any:
+            found = object.__getattribute__(self, name)
+            plain = name[0] == "_" or not isinstance(found, types.MethodType)
+            return found if plain else super().__getattribute__(name)
 
 
 def float_dtype() -> np.dtype:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, dataclass_transform
 import equinox as eqx
 import numpy as np
 
-from jaxq.core.arrays import broadcasting, is_traced, to_host
+from jaxq.core.arrays import Pytree, broadcasting, is_traced, to_host
 from jaxq.core.checks import Requirement
 from jaxq.core.fields import Names, Parts, Real, Spec, count, declare, part, parts, real
 from jaxq.core.text import number
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
         __hash__: ClassVar[Any]
 
 else:
-    _Pytree = eqx.Module
+    _Pytree = Pytree
 
 
 class Component(_Pytree):

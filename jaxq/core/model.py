@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import inspect
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, ClassVar, Generic
 
 import jax
@@ -73,7 +73,7 @@ class Model(Component, Generic[S]):
         Raises:
             ValueError: The method or an option is unknown, or the problem is past a limit.
         """
-        recipe, arrays = plan(self, method, options)
+        recipe, arrays = plan(self, method, self._settled(method, ()) | options)
         return _compiled(dataclasses.replace(recipe, named=False), self, arrays)
 
     def _choose_method(self) -> str:
@@ -83,6 +83,10 @@ class Model(Component, Generic[S]):
     def _prepare(self, method: str, options: dict[str, Any]) -> dict[str, Any]:
         """Override to check options, or choose static ones from the values, before compiling."""
         return options
+
+    def _settled(self, method: str | None, varied: Collection[str]) -> dict[str, Any]:
+        """Override with default options that follow from concrete fields, unless those `varied`."""
+        return {}
 
     def _footprint(self, method: str) -> int:
         """Override with the rough bytes that one solve works on, judged from shapes alone.

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from jaxq.core.arrays import broadcasting, is_traced
+from jaxq.core.arrays import Pytree, broadcasting, is_traced
 from jaxq.core.checks import whole_number
 from jaxq.core.fields import MISSING, Real
 from jaxq.core.status import ADVICE, SolveError, Status, has_numbers
@@ -164,7 +164,7 @@ def _argument(owner: str, name: str, value: Any, spec: Real | None) -> Any:
     return array
 
 
-class Solution(eqx.Module):
+class Solution(Pytree):
     """What `Model.solve` returns. Subclasses declare fields with `metric`.
 
     A solver sets `status`. `Model.solve` then makes the means of an unstable model infinite, and

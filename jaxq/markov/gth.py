@@ -8,6 +8,7 @@ generator or a matrix of transition probabilities alike.
 Source: Grassmann, Taksar and Heyman (1985).
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -16,13 +17,17 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxq.core.arrays import broadcasting, namespace
-from jaxq.numerics.small import as_generator, matmul, normalized, off_diagonal
+from jaxq.core.compiling import by_platform
+from jaxq.numerics.small import FUSED, as_generator, matmul, normalized, off_diagonal
 from jaxq.numerics.tolerances import THREE_DIGITS, tiny
+from jaxq.numerics.xla import FOLD, LANES, one_kernel, part, sum_in_kernel, whole_batch
 
-UNBLOCKED = 48
+UNBLOCKED = 72
 """Up to this many states, they are eliminated one at a time."""
-PANELS = (80, 12)
+PANEL = 40
 """States eliminated at once in a larger chain, so that the work is in products of matrices."""
+ACROSS_POINTS = 24
+"""Up to this many states, the tables of `LANES` points fit a CPU's cache together."""
 
 
 @jax.custom_jvp
@@ -48,27 +53,78 @@ def _fundamental_matrix_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return times, matmul(matmul(times, change), times)
 
 
+@jax.jit
 def _invert(rates: Array, exits: Array) -> Array:
     size = len(exits)
     if size == 1:
         return 1 / exits[:, None]
     if size > UNBLOCKED:
         return _invert_by_panels(rates, exits)
+    table = jnp.column_stack([rates, exits])
+    if size <= FUSED:
+        return _eliminate(table)
+    kernel = functools.partial(by_platform, cpu=_eliminate_on_cpu, default=jax.vmap(_eliminate))
+    return whole_batch(kernel, 0)(table)
+
+
+def _eliminate(table: Float[Array, "n n+1"]) -> Float[Array, "n n"]:
+    """Eliminate the states one at a time. The last column of the table has the exits."""
+    size = len(table)
     columns, rows = jnp.arange(size + 1)[None], jnp.arange(size)[:, None]
 
-    def eliminate(k: Array, table: Array) -> Array:
-        row = lax.dynamic_index_in_dim(table, k, 0)
-        column = lax.dynamic_index_in_dim(table, k, 1)
+    def pivot(k: Array, table: Array) -> Array:
+        row, column = part(table, k, 0), part(table, k, 1)
         row = jnp.where(columns == k, 1.0, row) / jnp.where(columns > k, row, 0.0).sum()
         return jnp.where(rows == k, row, jnp.where(columns == k, 0.0, table) + column * row)
 
-    return lax.fori_loop(0, size, eliminate, jnp.column_stack([rates, exits]))[:, :size]
+    return lax.fori_loop(0, size, pivot, table)[:, :size]
+
+
+def _eliminate_on_cpu(tables: Float[Array, "points n n+1"]) -> Float[Array, "points n n"]:
+    """The same as one kernel, vectorised across the points if they are many, or else along rows."""
+    points, size, _ = tables.shape
+    if points >= LANES and size <= ACROSS_POINTS:
+        spare = jnp.pad(tables, ((0, -points % LANES), (0, 0), (0, 0)), constant_values=1.0)
+        groups = jnp.moveaxis(spare.reshape(-1, LANES, size, size + 1), 1, -1)
+    elif size > FOLD:
+        width = max(size + 1 + -(size + 1) % FOLD, 4 * FOLD)
+        groups = jnp.pad(tables, ((0, 0), (0, 0), (0, width - size - 1)))[..., None]
+    else:
+        return jax.vmap(_eliminate)(tables)
+    groups = one_kernel(functools.partial(lax.map, _eliminate_in_place))(groups)
+    return jnp.moveaxis(groups[:, :, :size], -1, 1).reshape(-1, size, size)[:points]
+
+
+def _eliminate_in_place(table: Float[Array, "n width lanes"]) -> Array:
+    """Each step hands the next its row and column, or XLA would copy the table to read them."""
+    size, width, lanes = table.shape
+    if lanes == 1:
+        table = table[..., 0]
+    rows = lax.broadcasted_iota(jnp.int32, (size, 1, lanes)[: table.ndim], 0)
+    columns = lax.broadcasted_iota(jnp.int32, (1, width, lanes)[: table.ndim], 1)
+
+    def row_and_column(table: Array, k: Array) -> tuple[Array, Array]:
+        row = part(table, k, 0)
+        if lanes == 1:
+            leaving = sum_in_kernel(jnp.where(columns > k, row, 0.0)[0])
+        else:
+            last = part(row, width - 1, 1)
+            leaving = lax.fori_loop(k + 1, size, lambda j, total: total + part(row, j, 1), last)
+        column = jnp.where(rows == k, 1.0, part(table, k, 1))
+        return jnp.where(columns == k, 1.0, row) * (1 / leaving), column
+
+    def pivot(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        table, row, column = state
+        table = jnp.where((rows == k) | (columns == k), 0.0, table) + column * row
+        return table, *row_and_column(table, k + 1)
+
+    start = table, *row_and_column(table, zero := jnp.int32(0))
+    return lax.fori_loop(zero, jnp.int32(size), pivot, start)[0].reshape(size, width, lanes)
 
 
 def _invert_by_panels(rates: Array, exits: Array) -> Array:
     size = len(exits)
-    widest = next(width for width in PANELS if 3 * width <= 2 * size)
-    panels = -(-size // widest)
+    panels = -(-size // (PANEL if size < 8 * PANEL else UNBLOCKED))
     width = -(-size // panels)
     spare = panels * width - size
     start = jnp.pad(rates, (0, spare)), jnp.pad(exits, (0, spare), constant_values=1.0)

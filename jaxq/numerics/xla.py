@@ -3,6 +3,7 @@
 Those are rare branches, which `vmap` turns into selects, and long loops of small steps.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +18,10 @@ from jaxq.core.arrays import broadcasting
 from jaxq.core.compiling import by_platform
 
 Kernel = Callable[..., Any]
+
+LANES = 64
+"""LLVM vectorises a loop this long. A much shorter one it unrolls, into scalar code."""
+FOLD = 8
 
 _TRIED_VERSIONS = ((0, 10), (0, 11), (0, 12))
 
@@ -87,6 +92,21 @@ def one_kernel(function: Kernel) -> Kernel:
         return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
     return lambda *arrays: by_platform(*arrays, cpu=marked, default=function)
+
+
+def part(array: Array, start: Any, axis: int, size: int = 1) -> Array:
+    """A slice along an axis. Its start is never negative, which saves a test at every step."""
+    return lax.dynamic_slice_in_dim(array, start, size, axis, allow_negative_indices=False)
+
+
+def folded(values: Array) -> Array:
+    """A vector `FOLD` times shorter with the same sum, since `one_kernel` adds but cannot reduce."""
+    return functools.reduce(jnp.add, jnp.split(values, FOLD))
+
+
+def sum_in_kernel(values: Array) -> Array:
+    """The sum of a short vector whose length is a multiple of `FOLD`, as a vector of one."""
+    return functools.reduce(jnp.add, jnp.split(folded(values), len(values) // FOLD))
 
 
 def with_value(function: Kernel, quicker: Kernel) -> Kernel:

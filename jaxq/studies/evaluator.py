@@ -33,13 +33,14 @@ from jaxq.core.compiling import (
 )
 from jaxq.core.programs import make_room, releasable, trace
 from jaxq.core.work import LOOP_STEPS
+from jaxq.numerics.xla import LANES
 
 Tag = TypeVar("Tag")
 
 CPU_CHUNK_BYTES, CPU_CHUNK_POINTS = 2**20, 2**10
 ACCELERATOR_CHUNK_BYTES, ACCELERATOR_CHUNK_POINTS = 2**29, 2**20
-SHARING_POINTS = 64
-"""A chunk is this long, cache or not, if its points share more data than each works on."""
+VECTORISED_BYTES = 2**17
+"""A chunk has `LANES` points, cache or not, if each is this small or smaller than what they share."""
 CPU_CALL_BYTES = 2**28
 """A call on a CPU gains nothing from more working memory than this, beside what it shares."""
 MOST_CHUNKS, FEWEST_BLOCKS = 64, 8
@@ -94,7 +95,7 @@ class Evaluator:
         leaves, structure = jax.tree.flatten((self._shared, example))
         shapes = tuple((np.shape(leaf), jax.dtypes.result_type(leaf)) for leaf in leaves)
         self._program = function, structure, shapes, float_dtype(), assumptions
-        self._memory, self._automatic = memory, chunk_size is None
+        self._memory, self._unchecked = memory, chunk_size is None
         chunk, self.block = _layout(points, max(footprint, 1), self._shared_bytes, chunk_size)
         self._resize(chunk)
         self.outputs = jax.tree.map(
@@ -150,12 +151,13 @@ class Evaluator:
                     executable = self._traced().lower().compile(effort.options)
                 needed = getattr(executable.memory_analysis(), "temp_size_in_bytes", 0)
                 found = _EXECUTABLES[key] = executable, needed
-            if found[1] <= CPU_CHUNK_BYTES * 16 or self.chunk == 1 or not self._automatic:
+            if found[1] <= CPU_CHUNK_BYTES * 16 or self.chunk == 1 or not self._unchecked:
                 return found
             room = min(free_memory() / 2, self._memory)
             if platform() == "cpu":
                 room = min(room, CPU_CALL_BYTES + 16 * self._shared_bytes)
             if found[1] <= room:
+                self._unchecked = False
                 return found
             self._resize(max(self.chunk // _power_above(found[1] / max(room, 1)), 1))
 
@@ -172,9 +174,16 @@ class Evaluator:
         def fetched(values: jax.Array) -> np.ndarray:
             return np.asarray(values).reshape(rows * width, *values.shape[2:])[:count]
 
-        where = NamedSharding(mesh, _SPREAD) if mesh else None
-        staged = jax.device_put(jax.tree.map(filled, inputs), where), np.int32(-(-count // width))
-        return lambda: jax.tree.map(fetched, executable(self._shared, *staged)), needed
+        staged, wide = jax.tree.map(filled, inputs), jax.config.jax_enable_x64
+        if mesh:
+            staged = jax.device_put(staged, NamedSharding(mesh, _SPREAD))
+
+        def call() -> Any:
+            with jax.enable_x64(wide):
+                outputs = executable(self._shared, staged, np.int32(-(-count // width)))
+            return jax.tree.map(fetched, outputs)
+
+        return call, needed
 
     def _completed(self, outputs: Any, inputs: Any, count: int) -> Any:
         """A block's outputs, from the whole program if they may have needed a rare branch."""
@@ -221,7 +230,7 @@ def stream(tasks: Iterable[tuple[Tag, Evaluator, Any, int]]) -> Generator[tuple[
     try:
         for task in tasks:
             future, ahead = None, 0.0
-            # JAX's settings belong to a thread, so compile and convert in the caller's.
+            # JAX's settings belong to a thread, so compile in the caller's.
             with _unless_out_of_memory():
                 call, needed = task[1]._stage(*task[2:])
                 fitting = room() / 2 / needed if needed > CPU_CHUNK_BYTES * 16 else math.inf
@@ -273,7 +282,7 @@ def _layout(points: int, footprint: int, shared: int, chunk_size: int | None) ->
     devices, on_cpu = jax.local_device_count(), platform() == "cpu"
     if on_cpu:
         fitting = min(CPU_CHUNK_BYTES // footprint, CPU_CHUNK_POINTS)
-        fitting = max(fitting, SHARING_POINTS * (shared > footprint))
+        fitting = max(fitting, LANES * (shared > footprint or footprint <= VECTORISED_BYTES))
     else:
         fitting = min(ACCELERATOR_CHUNK_BYTES // footprint, ACCELERATOR_CHUNK_POINTS)
     chunk = min(

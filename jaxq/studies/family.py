@@ -140,7 +140,7 @@ class Family:
     def _enlarged(self, padded: Padded, values: Values) -> Padded:
         try:
             model = self.build(values)
-            plan(model, padded.method, self.options)
+            plan(model, padded.method, {**model._settled(padded.method, ()), **self.options})
         except (ValueError, LookupError):
             return padded  # The ceiling is past a limit that the value itself is not.
         sizes = sizes_within(*frozen((padded.true, model)))
@@ -152,7 +152,8 @@ class Family:
     def solve_padded(self, padded: Padded) -> Any:
         if not padded.sizes:
             return self.solve(padded.true)
-        return solve_masked(padded.model, padded.method, self.options, padded.sizes)
+        options = {**padded.model._settled(padded.method, ()), **self.options}
+        return solve_masked(padded.model, padded.method, options, padded.sizes)
 
     def solve_traced(self, values: Values, sizes: Values, method: str) -> tuple[Model, Any]:
         """Inside a batch: the model as a user's function should see it, and its solution."""

@@ -178,7 +178,7 @@ def sensitivity(
     if not isinstance(model, Model):
         raise ValueError(f"model must be a jaxq model; got {brief(model)}")
     wanted = Metric(metric)
-    recipe, arrays = plan(model, method, check_options(options))
+    recipe, arrays = plan(model, method, model._settled(method, ()) | check_options(options))
     if callable(metric):
         # A function may read variables that have changed since the last call: trace it afresh.
         program = Tiered(lambda *args: _differentiate(wanted, recipe, *args))

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any, ClassVar
 
 import jax
@@ -90,13 +90,13 @@ class ClosedNetwork(Model[ClosedNetworkSolution]):
     methods: ClassVar[tuple[str, ...]] = ("auto", "exact", "approximate")
     paddable: ClassVar[tuple[str, ...]] = ("population",)
 
-    def solve(self, method: str | None = None, **options: Any) -> ClosedNetworkSolution:
-        """As `Model.solve`. Concrete `servers` set the exact method's `max_servers`."""
-        if not is_traced(self.servers) and chosen_method(self, method) == "exact":
-            servers = np.asarray(self.servers)
-            most = servers[servers <= self._most_busy(sum(self._largest))].max(initial=1)
-            options.setdefault("max_servers", 1 << (math.ceil(most) - 1).bit_length())
-        return super().solve(method, **options)
+    def _settled(self, method: str | None, varied: Collection[str]) -> dict[str, Any]:
+        """Concrete `servers` set the exact method's `max_servers`."""
+        if "servers" in varied or is_traced(self.servers) or chosen_method(self, method) != "exact":
+            return {}
+        servers = np.asarray(self.servers)
+        most = servers[servers <= self._most_busy(sum(self._largest))].max(initial=1)
+        return {"max_servers": 1 << (math.ceil(most) - 1).bit_length()}
 
     @property
     def _largest(self) -> tuple[int, ...]:

@@ -23,7 +23,7 @@ from jaxtyping import Array, Float
 
 from jaxq.core.arrays import is_traced
 from jaxq.markov.counting import Matrices, Stages
-from jaxq.markov.gth import UNBLOCKED, fundamental_matrix, stationary_vector
+from jaxq.markov.gth import fundamental_matrix, stationary_vector
 from jaxq.markov.qbd import first_passage
 from jaxq.numerics.small import matmul
 from jaxq.numerics.tolerances import is_ill_conditioned
@@ -31,6 +31,8 @@ from jaxq.numerics.xla import any_in_batch
 from jaxq.queues.pool.solution import Shares
 from jaxq.queues.pool.waits import BoundedWait, FluidWait
 
+SMALL_LEVEL = 48
+"""Up to this many states, a level costs too little to be worth a run of its own size."""
 ROUNDINGS = 8
 """About how many roundings reach a result, before the length of the queue magnifies them."""
 
@@ -181,7 +183,10 @@ def _censor(chain: Chain, servers: Servers, passages: Array, level: Any) -> tupl
     batch, phases, size = passages.shape[:3]
     states = phases * size
     moves, down = _level_rates(chain, servers, level)
-    returns = matmul(_start(chain, servers, level), passages.reshape(batch, phases, size, states))
+    # With two stages, a move changes the index of the counts by at most one.
+    banded = len(chain.stages.initial) == 2 and size > SMALL_LEVEL // 2
+    start, passages = _start(chain, servers, level), passages.reshape(batch, phases, size, states)
+    returns = _tridiagonal(start, passages, -2) if banded else matmul(start, passages)
     arriving = matmul(jnp.concatenate(chain.matrices[1:], 1), returns.reshape(batch * phases, -1))
     local = _kron(chain.matrices[0], jnp.eye(size)) + _kron(jnp.eye(phases), moves)
     exits = jnp.tile(down.sum(axis=1), phases)
@@ -189,7 +194,22 @@ def _censor(chain: Chain, servers: Servers, passages: Array, level: Any) -> tupl
     if batch > 1:
         pending = matmul(returns[:-1].reshape(-1, states, states), times[0])
         times = jnp.concatenate([times, pending])
-    return matmul(times.reshape(-1, size), down).reshape(passages.shape), times
+    rows = times.reshape(-1, size)
+    falls = _tridiagonal(down.T, rows, -1) if banded else matmul(rows, down)
+    return falls.reshape(batch, phases, size, phases, size), times
+
+
+def _tridiagonal(matrix: Array, values: Array, axis: int) -> Array:
+    """A tridiagonal matrix times the vectors along an axis, which is counted from the end."""
+    size, shape = len(matrix), (-1,) + (1,) * (-axis - 1)
+    edges = [(1, 1) if k == values.ndim + axis else (0, 0) for k in range(values.ndim)]
+    padded = lax.optimization_barrier(jnp.pad(values, edges))
+    bands = (jnp.pad(jnp.diag(matrix, k), (max(-k, 0), max(k, 0))) for k in (-1, 0, 1))
+    terms = (
+        band.reshape(shape) * lax.slice_in_dim(padded, k, k + size, axis=axis)
+        for k, band in enumerate(bands)
+    )
+    return functools.reduce(jnp.add, terms)
 
 
 def _advance(
@@ -229,8 +249,8 @@ def _segments(chain: Chain, last: int) -> list[tuple[np.ndarray, int]]:
     places, stages = len(chain.speeds) - 1, len(chain.stages.initial)
     states = chain.matrices.shape[1] * count_states(places, stages)
     # Each run is compiled apart, which a search over padded counts repays only at a large size.
-    states *= not is_traced(chain.places) or states > 8 * UNBLOCKED
-    cuts = (0.45, 0.75) if states > 4 * UNBLOCKED else (0.6,) if states > UNBLOCKED else ()
+    states *= not is_traced(chain.places) or states > 8 * SMALL_LEVEL
+    cuts = (0.45, 0.75) if states > 4 * SMALL_LEVEL else (0.6,) if states > SMALL_LEVEL else ()
     tops = sorted({int(cut * places) for cut in cuts if stages > 1} | {0, last})
     return [
         (np.arange(low + 1, top + 1, dtype=np.int32), count_states(min(top + 1, places), stages))

@@ -141,6 +141,9 @@ def _jobs(grid: Grid, method: str | None, evaluator: Callable[[Group], Evaluator
 
 def _evaluator(group: Group, program: "Program", options: Values, chunk_size: Any) -> Evaluator:
     model = group.source if isinstance(group.source, Model) else None
+    if model is not None:
+        varied = {resolve(model, path).names[0] for path in group.leaves}
+        options = {**model._settled(group.method, varied), **options}
     static, arrays = split_options(options)
     recipe, sample = None, group.sample()
     if model is not None and not group.leaves and not group.sizes:
