@@ -86,7 +86,9 @@ class Effort(enum.Enum):
     @property
     def options(self) -> dict[str, Any]:
         """The `compiler_options` of `jax.jit`."""
-        options: dict[str, Any] = {}
+        if platform() != "cpu":
+            return {}
+        options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
         if self is not Effort.FULL and jax.__version_info__[:2] == (0, 10):  # Later ones lack it.
             options["xla_cpu_use_fusion_emitters"] = False
         if self is Effort.LEAST:

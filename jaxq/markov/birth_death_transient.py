@@ -1,15 +1,21 @@
 """A birth-death chain over one interval, by uniformisation: its final law and its average law.
 
-Let p(k) be the law after k steps of the uniformised chain, and w(k) the Poisson probability of k
-steps in the interval. The final law is the sum of w(k) p(k). The average over time is the sum of
-w(k) (p(0) + ... + p(k)) / (k + 1), as k steps cut the interval into k + 1 spells of equal mean
-length. Every term is positive.
+Let p(k) be the law after k steps of the uniformised chain P, and w(k) the Poisson probability of k
+steps in the interval. The final law is the sum of w(k) p(k). As k steps cut the interval into k + 1
+spells of equal mean length, the average over time weighs p(k) by the sum of w(j) / (j + 1) over
+j >= k. Every term is positive.
 
-Source: Jensen (1953); Grassmann (1977); Fox and Glynn (1988), for the weights.
+Both sums are polynomials in P. The Paterson-Stockmeyer scheme forms only every `GIANT`th law, with
+the band matrix P ** GIANT, sums those apart for each remainder of k, and ends with a few steps of P.
+An accelerator squares the dense matrix instead, in far fewer and wider steps.
+
+Source: Jensen (1953); Grassmann (1977); Fox and Glynn (1988), for the weights; Paterson and
+Stockmeyer (1973).
 """
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,18 +24,25 @@ from jaxtyping import Array, Float
 
 from jaxq.core.compiling import by_platform
 from jaxq.markov.transient_law import MARGIN
+from jaxq.markov.uniformization import HEAD, POWERS
 from jaxq.numerics.loops import repeat_while
 from jaxq.numerics.poisson import poisson_term
+from jaxq.numerics.series import tail_sums
 from jaxq.numerics.small import matmul, normalized
-from jaxq.numerics.xla import one_kernel, whole_batch, with_value
+from jaxq.numerics.xla import add_up, fused, one_kernel, whole_batch, with_pullback, with_value
 
 DEVIATIONS = 9
 """Beyond so many standard deviations, and `EXTRA_STEPS`, a Poisson law has under 1e-17."""
 EXTRA_STEPS = 30
-BLOCK = 64
-"""The steps that a derivative takes between tests for the end."""
+GIANT = 4
+BLOCK = 128
+"""The giant steps that a derivative takes between tests for the end."""
+MOST_DENSE = 2**31
+"""An accelerator squares up to this many points times states cubed."""
 
 Vector = Float[Array, " states"]
+Band = Float[Array, "diagonals states"]
+"""The chances of coming to each state from the states around it, the lowest first."""
 
 
 def final_and_average(
@@ -43,75 +56,210 @@ def final_and_average(
     steps = MARGIN * jnp.maximum(lax.stop_gradient(births + deaths).max(), 1.0)
     up, down = births / steps, deaths / steps
     moves = jnp.stack([jnp.roll(up, 1), 1 - up - down, jnp.roll(down, -1)])
-    mix = with_value(functools.partial(_in_blocks, max_steps), whole_batch(_each_point, 0))
+    blocks = math.ceil(_last_step(max_steps) / BLOCK / GIANT) + 1
+    mix = with_value(functools.partial(_in_blocks, blocks), whole_batch(_without_derivatives, 0))
+    mix = with_pullback(mix, functools.partial(_adjoint, blocks))
     final, average = normalized(mix(law, moves, jnp.where(steps <= max_steps, steps, 1.0)))
     return final, average, steps
 
 
-def _step(padded: Array, moves: Array) -> Vector:
-    """One step of a law with a zero at each end. `moves` leads from below, itself and above."""
-    return moves[0] * padded[:-2] + moves[1] * padded[1:-1] + moves[2] * padded[2:]
+def _step(padded: Array, band: Band) -> Array:
+    """One step of laws that have as many zeros at each end as the band reaches."""
+    size = band.shape[1]
+    return add_up([row * padded[..., k : k + size] for k, row in enumerate(band)])
+
+
+def _padded(laws: Array, reach: int) -> Array:
+    # Without the barrier, XLA would fuse the padding into every slice as a branch.
+    return lax.optimization_barrier(jnp.pad(laws, [(0, 0)] * (laws.ndim - 1) + [(reach, reach)]))
+
+
+def _giant_band(moves: Band) -> Band:
+    """The band of P ** GIANT."""
+
+    def wider(band: Band, _: None) -> tuple[Band, None]:
+        around, size = lax.optimization_barrier(jnp.pad(band, 1)), moves.shape[1]
+        terms = (moves[k] * around[2 - k : len(around) - k, k : k + size] for k in range(3))
+        return functools.reduce(jnp.add, terms), None
+
+    return lax.scan(wider, jnp.pad(moves, ((GIANT - 1,) * 2, (0, 0))), length=GIANT - 1)[0]
+
+
+def _with_remainders(sums: Float[Array, "giant 2 states"], moves: Band) -> Float[Array, "2 states"]:
+    """The sum over r of `sums[r]` after r steps, by Horner's rule."""
+
+    def horner(later: Array, term: Array) -> tuple[Array, None]:
+        return term + _step(_padded(later, 1), moves), None
+
+    return lax.scan(horner, sums[-1], sums[:-1], reverse=True)[0]
 
 
 def _last_step(mean: Array | float) -> Array | float:
     return mean + DEVIATIONS * mean**0.5 + EXTRA_STEPS
 
 
-def _in_blocks(max_steps: int, law: Vector, moves: Array, mean: Array) -> Array:
-    """Both sums, in a loop that has derivatives of every kind."""
-    mean = lax.stop_gradient(mean)
+def _block_weights(first: Array, mean: Array) -> tuple[Float[Array, "block 2*giant"], Array]:
+    """By giant step from step `first`, the weights in each sum of this block's own spells.
 
-    def step(mass: Vector, _: None) -> tuple[Vector, Vector]:
-        return _step(jnp.pad(mass, 1), moves), mass
+    Also returns the weight in the average that those spells give to every law before the block.
+    """
+    count = first + jnp.arange(float(BLOCK * GIANT))
+    weights = poisson_term(count, mean)
+    later = tail_sums(weights / (count + 1))
+    return jnp.stack([weights, later], axis=1).reshape(BLOCK, 2 * GIANT), later[0]
+
+
+def _in_blocks(blocks: int, law: Vector, moves: Band, mean: Array) -> Array:
+    """Both laws, in a loop of at most so many `blocks` that has derivatives of every kind."""
+    mean, band = lax.stop_gradient(mean), _giant_band(moves)
 
     def block(state: tuple[Array, ...]) -> tuple[Array, ...]:
         sums, mass, visits, done = state
-        mass, passed = lax.scan(step, mass, length=BLOCK)
-        count = done + jnp.arange(float(BLOCK))
-        weights = poisson_term(count, mean)
-        later = lax.cumsum(weights / (count + 1), reverse=True)
-        added = matmul(jnp.stack([weights, later, jnp.ones(BLOCK)]), passed)
-        sums += jnp.stack([added[0], added[1] + later[0] * visits])
-        return sums, mass, visits + added[2], done + BLOCK
+        mass, passed = lax.scan(lambda p, _: (_step(_padded(p, GIANT), band), p), mass, length=BLOCK)
+        weights, earlier = _block_weights(done, mean)
+        sums += matmul(weights.T, passed).reshape(sums.shape)
+        sums += jnp.stack([jnp.zeros_like(visits), earlier * visits])
+        return sums, mass, visits + passed.sum(axis=0), done + BLOCK * GIANT
 
-    side = math.ceil((_last_step(max_steps) / BLOCK + 1) ** 0.5)
-    start: tuple[Array, ...] = jnp.zeros((2, len(law))), law, jnp.zeros_like(law), jnp.int32(0)
-    return repeat_while(lambda state: state[3] <= _last_step(mean), block, start, (side, side))[0]
+    side, none = math.ceil(blocks**0.5), jnp.zeros((GIANT, 2, len(law)))
+    start: tuple[Array, ...] = none, law, jnp.zeros_like(law), jnp.int32(0)
+    sums = repeat_while(lambda state: state[3] <= _last_step(mean), block, start, (side, side))[0]
+    return _with_remainders(sums, moves)
 
 
-def _in_place(law: Vector, moves: Array, mean: Array) -> Array:
-    """Multiples of both sums, two steps at a time, so that two buffers take turns uncopied."""
-    first = 2 * jnp.floor(jnp.maximum(mean - DEVIATIONS * jnp.sqrt(mean), 0) / 2)
-    pairs = ((_last_step(mean) - first) / 2).astype(jnp.int32) + 1
+def _adjoint(blocks: int, arguments: tuple[Array, ...], back: Array) -> tuple[Array, ...]:
+    """The cotangents of `_in_blocks`, by the backward equations, with a checkpoint a block.
 
-    def into(buffer: Array, source: Array) -> Array:
-        return lax.dynamic_update_slice(buffer, _step(source, moves), (1,))
+    JAX's own reverse pass would pay for every block that might be needed.
+    """
+    law, moves, mean = arguments
+    band, band_back = jax.vjp(_giant_band, moves)
+    remainders = functools.partial(jax.vjp, _with_remainders)
+    seeds = remainders(jnp.zeros((GIANT, *back.shape)), moves)[1](back)[0].reshape(2 * GIANT, -1)
+    padded, size = jnp.pad(band, ((0, 0), (GIANT, GIANT))), len(law)
+    transposed = jnp.stack([padded[-1 - k, k : k + size] for k in range(len(band))])
+    count = (_last_step(mean) // (BLOCK * GIANT)).astype(jnp.int32) + 1
+    starts = fused(functools.partial(_checkpoints, blocks))(jnp.pad(law, GIANT), band, count)
+
+    def block(done: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        sums, later, *carried = state
+        weights, earlier = _block_weights((index := count - 1 - done) * BLOCK * GIANT, mean)
+        weights += later * (jnp.arange(2 * GIANT) % 2)
+        given = starts[index], band, transposed, matmul(weights, seeds)
+        passed, *carried = fused(_block_back)(*given, *carried)
+        return sums + matmul(weights.T, passed), later + earlier, *carried
+
+    start: tuple[Array, ...] = jnp.zeros((2 * GIANT, size + 2 * GIANT)), 0 * mean, 0 * law, 0 * band
+    sums, _, law_back, in_band = lax.fori_loop(0, count, block, start)
+    in_moves = remainders(sums[:, GIANT:-GIANT].reshape(GIANT, *back.shape), moves)[1](back)[1]
+    return law_back, in_moves + band_back(in_band)[0], jnp.zeros_like(mean)
+
+
+def _two_steps(even: Array, odd: Array, band: Band) -> tuple[Array, Array]:
+    """Two giant steps from `even`. Two padded buffers take turns, so that neither is copied."""
+    odd = lax.dynamic_update_slice(odd, _step(even, band), (GIANT,))
+    return lax.dynamic_update_slice(even, _step(odd, band), (GIANT,)), odd
+
+
+def _checkpoints(blocks: int, law: Array, band: Band, count: Array) -> Array:
+    """The padded law at the start of each of the first `count` blocks."""
+
+    def block(index: Array, state: tuple[Array, Any]) -> tuple[Array, Any]:
+        pair = lax.fori_loop(0, BLOCK // 2, lambda _, pair: _two_steps(*pair, band), state[1])
+        return lax.dynamic_update_index_in_dim(state[0], pair[0], index, 0), pair
+
+    starts = lax.dynamic_update_index_in_dim(jnp.zeros((blocks, len(law))), law, 0, 0)
+    return lax.fori_loop(1, count, block, (starts, (law, jnp.zeros_like(law))))[0]
+
+
+def _block_back(
+    start: Array, band: Band, transposed: Band, sources: Array, after: Vector, in_band: Band
+) -> tuple[Array, Vector, Band]:
+    """A block's padded laws, and the cotangents of its first law and of the band."""
+
+    def forward(pair: tuple[Array, Array], _: None) -> tuple[Any, Array]:
+        padded = lax.dynamic_update_slice(*pair, (GIANT,))
+        return (padded, _step(padded, band)), padded
+
+    def backward(state: tuple[Array, ...], row: tuple[Array, Array]) -> tuple[Any, None]:
+        padded, after, *diagonals = state
+        padded = lax.dynamic_update_slice(padded, after, (GIANT,))
+        diagonals = [
+            total + row[0][k : k + len(after)] * padded[GIANT:-GIANT]
+            for k, total in enumerate(diagonals)
+        ]
+        return (padded, row[1] + _step(padded, transposed), *diagonals), None
+
+    passed = lax.scan(forward, (start, start[GIANT:-GIANT]), length=BLOCK)[1]
+    last = jnp.zeros_like(start), after, *in_band
+    _, first, *diagonals = lax.scan(backward, last, (passed, sources), reverse=True)[0]
+    return passed, first, jnp.stack(diagonals)
+
+
+def _without_derivatives(*batch: Array) -> Array:
+    looped = one_kernel(lambda *arrays: lax.map(lambda point: _in_place(*point), arrays))
+    points, states = batch[0].shape
+    wide = _by_squaring if points * states**3 <= MOST_DENSE else _in_place
+    return normalized(by_platform(*batch, cpu=looped, default=jax.vmap(wide)))
+
+
+def _in_place(law: Vector, moves: Band, mean: Array) -> Array:
+    """Multiples of both sums, two giant steps at a time, so that two buffers take turns."""
+    band, pair = _giant_band(moves), 2 * GIANT
+    first = pair * jnp.floor(jnp.maximum(mean - DEVIATIONS * jnp.sqrt(mean), 0) / pair)
+    inner = slice(GIANT, -GIANT)
 
     def unweighted(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         even, odd, visits = state
-        odd = into(odd, even)
-        even = into(even, odd)
-        return even, odd, visits + odd[1:-1] + even[1:-1]
+        even, odd = _two_steps(even, odd, band)
+        return even, odd, visits + odd[inner] + even[inner]
 
-    def weighted(pair: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def weighted(index: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         *chain, final, average, weight = state
-        even, odd, visits = unweighted(pair, tuple(chain))
-        count = first + 2 * pair + 1
-        at_odd = weight * mean / count
-        at_even = at_odd * mean / (count + 1)
-        final += at_odd * odd[1:-1] + at_even * even[1:-1]
-        average += at_odd / (count + 1) * (visits - even[1:-1]) + at_even / (count + 2) * visits
-        return even, odd, visits, final, average, at_even
+        even, odd, visits = unweighted(index, tuple(chain))
+        at, spells, weight = _weights(weight, mean, first + GIANT + pair * index)
+        final += at[:GIANT] * odd[inner] + at[GIANT:] * even[inner]
+        average += spells[:GIANT] * (visits - even[inner]) + spells[GIANT:] * visits
+        return even, odd, visits, final, average, weight
 
-    start = jnp.pad(law, 1), jnp.zeros(len(law) + 2), law
-    even, odd, visits = lax.fori_loop(0, (first / 2).astype(jnp.int32), unweighted, start)
+    start = jnp.pad(law, GIANT), jnp.zeros(len(law) + pair), law
+    even, odd, visits = lax.fori_loop(0, (first / pair).astype(jnp.int32), unweighted, start)
     # The weights rise by at most exp(DEVIATIONS ** 2), so from here 32 bits hold them.
-    weight = jnp.exp(-jnp.minimum(mean, DEVIATIONS**2 / 2))
-    state = even, odd, visits, weight * even[1:-1], weight / (first + 1) * visits, weight
+    at, spells, _ = _weights(jnp.exp(-jnp.minimum(mean, DEVIATIONS**2 / 2)), mean, first)
+    state = even, odd, visits, at[:GIANT] * even[inner], spells[:GIANT] * visits, at[GIANT, 0]
+    pairs = ((_last_step(mean) - first) / pair).astype(jnp.int32) + 1
     *_, final, average, _ = lax.fori_loop(0, pairs, weighted, state)
-    return jnp.stack([final, average])
+    return _with_remainders(jnp.stack([final, average], axis=1), moves)
 
 
-def _each_point(*batch: Array) -> Array:
-    looped = one_kernel(lambda *arrays: lax.map(lambda point: _in_place(*point), arrays))
-    return by_platform(*batch, cpu=looped, default=jax.vmap(_in_place))
+def _weights(weight: Array, mean: Array, first: Array) -> tuple[Array, Array, Array]:
+    """From w(`first`): the next `2 * GIANT` of w(k), of the weights of visits, and the one after.
+
+    The laws at k, k - GIANT, k - 2 GIANT, ... are visited in the spells k to k + GIANT - 1 alike.
+    """
+    inverses = 1 / (first + 1 + jnp.arange(3.0 * GIANT))
+    at = lax.scan(lambda last, inverse: (last * (mean * inverse), last), weight, inverses)[1]
+    spells = sum((at * inverses)[k : k + 2 * GIANT] for k in range(GIANT))
+    return at[: 2 * GIANT, None], lax.optimization_barrier(spells)[:, None], at[2 * GIANT]
+
+
+def _by_squaring(law: Vector, moves: Band, mean: Array) -> Array:
+    """Both laws over a short time, which is then doubled until it is the interval."""
+    halvings = jnp.maximum(jnp.ceil(jnp.log2(mean / HEAD)), 0)
+    count = jnp.arange(float(POWERS))
+    weights = poisson_term(count, mean / 2**halvings)
+
+    def add(state: tuple[Array, ...], weight: Array) -> tuple[tuple[Array, ...], None]:
+        power, matrix, average = state
+        average += weight[1] * matmul(law, power)
+        return (_step(_padded(power, 1), moves), matrix + weight[0] * power, average), None
+
+    def double(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        matrix, average = state
+        # Each squaring would double an error in the row sums.
+        return normalized(matmul(matrix, matrix)), (average + matmul(average, matrix)) / 2
+
+    start = jnp.eye(len(law)), jnp.zeros((len(law),) * 2), jnp.zeros_like(law)
+    short = lax.scan(add, start, jnp.stack([weights, tail_sums(weights / (count + 1))], axis=1))[0]
+    matrix, average = lax.fori_loop(0, halvings.astype(jnp.int32), double, short[1:])
+    return jnp.stack([matmul(law, matrix), average])

@@ -139,7 +139,7 @@ class Link(Model[LinkSolution]):
     def _footprint(self, method: str) -> int:
         size = self.capacity // self._grain + 1
         groups = len(form_groups(self.multicast.demand).demand) if self.multicast else 0
-        return 8 * size * (1 + groups) + super()._footprint(method)
+        return max(8 * size * (1 + groups), super()._footprint(method))
 
     @property
     def _grain(self) -> int:

@@ -99,6 +99,13 @@ def part(array: Array, start: Any, axis: int, size: int = 1) -> Array:
     return lax.dynamic_slice_in_dim(array, start, size, axis, allow_negative_indices=False)
 
 
+def add_up(terms: Any) -> Array:
+    """The sum of a list, or of an array's rows, in a few runs that need not wait for each other."""
+    if len(terms) <= 5:
+        return functools.reduce(jnp.add, terms)
+    return add_up(terms[: len(terms) // 2]) + add_up(terms[len(terms) // 2 :])
+
+
 def folded(values: Array) -> Array:
     """A vector `FOLD` times shorter with the same sum, since `one_kernel` adds but cannot reduce."""
     return functools.reduce(jnp.add, jnp.split(values, FOLD))

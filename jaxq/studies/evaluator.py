@@ -13,7 +13,7 @@ import math
 import os
 import re
 from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -216,7 +216,7 @@ def stream(tasks: Iterable[tuple[Tag, Evaluator, Any, int]]) -> Generator[tuple[
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     on_cpu = platform() == "cpu"  # Elsewhere one block is copied while another runs.
     threads = max((cores or 1) // jax.local_device_count(), 1) if on_cpu else 2
-    pool = ThreadPoolExecutor(threads, thread_name_prefix="jaxq")
+    pool = _pool(threads, os.getpid())
     pending: collections.deque[tuple[Future[Any] | None, Any]] = collections.deque()
     room = functools.cache(free_memory)
 
@@ -241,7 +241,13 @@ def stream(tasks: Iterable[tuple[Tag, Evaluator, Any, int]]) -> Generator[tuple[
         while pending:
             yield oldest()
     finally:
-        pool.shutdown(cancel_futures=True)
+        wait([future for future, _ in pending if future and not future.cancel()])
+
+
+@functools.cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """Starting threads takes as long as a short sweep, so each process keeps its own."""
+    return ThreadPoolExecutor(threads, thread_name_prefix="jaxq")
 
 
 def free_memory() -> float:

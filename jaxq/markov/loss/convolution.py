@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxq.numerics.xla import fused, with_pullback
+from jaxq.numerics.xla import FOLD, add_up, folded, fused, with_pullback
 
 GROUP_SIZES = (1, 2, 4, 8)
 
@@ -81,7 +81,6 @@ def convolve(
     return untilted, blocked.ravel()[groups.position]
 
 
-FOLDS = 8
 WIDEST_UNROLLED = 8
 
 
@@ -105,7 +104,7 @@ def across_groups(
         first, overlaps = fused(functools.partial(_adjoint, demand))(*arguments, *back)
         return first, jnp.zeros_like(first), _totals(overlaps), jnp.zeros_like(arguments[-1])
 
-    padded = (jnp.pad(vector, (0, -len(start) % FOLDS)) for vector in (start, full))
+    padded = (jnp.pad(vector, (0, -len(start) % FOLD)) for vector in (start, full))
     weights, by_count = with_pullback(value, pullback)(*padded, counts, tilt)
     return weights[: len(start)], by_count
 
@@ -121,7 +120,7 @@ def _passes(
     def backward(after: Array, item: Any) -> tuple[Array, list[Array]]:
         this, before = group(*item[:2]), item[2]
         near_full = this.shifts(this.window(after, 1), 1)[:-1]
-        return this.convolved(after, 1), [_fold(before * shifted) for shifted in near_full]
+        return this.convolved(after, 1), [folded(before * shifted) for shifted in near_full]
 
     weights, before = lax.scan(forward, start, (demand, counts.T))
     return weights, lax.scan(backward, full, (demand, counts.T, before), reverse=True)[1]
@@ -154,7 +153,7 @@ def _adjoint(
     def backward(pair: tuple[Array, Array], item: Any) -> tuple[Any, list[Array]]:
         this, (plain, swapped) = group(*item[:2]), item[3]
         shifted = zip(this.shifts(pair[0], 1), this.shifts(pair[1], 1), strict=True)
-        return advance(*pair, item, 1), [_fold(swapped * a + plain * b) for a, b in shifted]
+        return advance(*pair, item, 1), [folded(swapped * a + plain * b) for a, b in shifted]
 
     items = (demand, counts.T, by_count_back.T)
     _, before = lax.scan(forward, (start, jnp.zeros_like(start)), items)
@@ -208,13 +207,8 @@ def _shifts(values: Array, step: Array, count: int, longest: int, sign: int) -> 
 
 
 def _blend(weights: Array, terms: list[Array]) -> Array:
-    return functools.reduce(jnp.add, (weights[k] * term for k, term in enumerate(terms)))
+    return add_up([weights[k] * term for k, term in enumerate(terms)])
 
 
-def _fold(values: Array) -> Array:
-    """A shorter vector with the same sum, since a fused kernel can add but not reduce."""
-    return functools.reduce(jnp.add, lax.split(values, (len(values) // FOLDS,) * FOLDS))
-
-
-def _totals(folded: list[Array]) -> Array:
-    return jnp.stack([terms.sum(axis=-1) for terms in folded])
+def _totals(overlaps: list[Array]) -> Array:
+    return jnp.stack([terms.sum(axis=-1) for terms in overlaps])

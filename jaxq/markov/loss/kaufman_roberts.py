@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from jaxq.core.arrays import broadcasting
 from jaxq.numerics.small import matmul
-from jaxq.numerics.xla import one_kernel, whole_batch
+from jaxq.numerics.xla import add_up, one_kernel, whole_batch
 
 MOST_UNROLLED = 32
 """Up to this many different demands, a step is one fused sum; past it, a gather."""
@@ -81,7 +81,7 @@ def _recur(
 
     def weight(buffer: Array, at: Array, busy: Array) -> Array:
         if len(demand) <= MOST_UNROLLED:
-            flow = sum(offered[k] * _row(buffer, at - units) for k, units in enumerate(demand))
+            flow = add_up([offered[k] * _row(buffer, at - units) for k, units in enumerate(demand)])
         else:
             flow = (offered * buffer[at - demand]).sum(axis=0)
         return flow * (1 / busy.astype(zero.dtype)) * (busy <= capacity)

@@ -95,9 +95,9 @@ def _too_full(occupancy: Array, capacity: Array, demand: tuple[int, ...]) -> Arr
     """For each demand, the probability that fewer units than that are free."""
     if not demand:
         return jnp.zeros(0)
-    reach = max(demand)
-    last = lax.dynamic_slice_in_dim(jnp.pad(occupancy, (reach - 1, 0)), capacity, reach)
-    return jnp.cumsum(last[::-1])[np.array(demand) - 1]
+    busy = capacity - jnp.arange(max(demand))
+    nearly_full = jnp.where(busy >= 0, occupancy[jnp.maximum(busy, 0)], 0.0)
+    return jnp.cumsum(nearly_full)[np.array(demand) - 1]
 
 
 def _solve_tilted(size: int, capacity: Array, multicast: Offer, unicast: Offer) -> Answer:

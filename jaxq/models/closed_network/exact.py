@@ -13,6 +13,7 @@ classes.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -26,7 +27,7 @@ from jaxtyping import Array, Float, Int
 from jaxq.numerics.series import long_scan
 from jaxq.numerics.tolerances import epsilon, is_ill_conditioned, tiny
 from jaxq.numerics.wide import NOTHING, Wide
-from jaxq.numerics.xla import one_kernel, whole_batch, with_value
+from jaxq.numerics.xla import add_up, one_kernel, part, whole_batch, with_value
 
 MOST_UNROLLED = 160
 """Up to this many stations times classes, a step of MVA is written out and fused."""
@@ -68,10 +69,9 @@ def mean_value_analysis(
         one_kernel(functools.partial(steps, True)) if unrolled else functools.partial(steps, False)
     )
     before, curve = with_value(plain, whole_batch(kernel, -1))(demand, think_time, total)
-    last = _mva_step(
-        largest, False, demand[..., None], think_time[:, None], before[..., None], total
-    )
-    numbers = jnp.stack([before, last[0][..., 0]])
+    below = _with_margin(largest, before)[..., None]
+    last = _mva_step(largest, False, demand[..., None], think_time[:, None], below, total)[0]
+    numbers = jnp.stack([before, last[..., 0]]).reshape(2, len(demand), *_level_shape(largest))
     totals, places = _arrival_populations(population)
     found = numbers[(totals == population.sum()).astype(int), :, *places.T]
     return 1 + found.T, curve, jnp.bool(True)
@@ -79,45 +79,57 @@ def mean_value_analysis(
 
 def _mva_levels(
     largest: Population, unrolled: bool, demand: Array, think_time: Array, total: Array
-) -> tuple[Array, Array]:
-    """The mean numbers one customer short of `total`, and the curve. The last axis is a batch."""
-    path, level = growth_path(largest), _level_shape(largest)
-    start = jnp.zeros((len(demand), *level, len(total)), demand.dtype)
+) -> tuple[Float[Array, "stations level points"], Float[Array, "total classes points"]]:
+    """The mean numbers one customer short of `total`, and the curve. A level is flat here."""
+    path, strides = growth_path(largest), _strides(largest)
+    start = jnp.zeros((len(demand), math.prod(_level_shape(largest)), len(total)), demand.dtype)
     if not len(path):
         return start, jnp.zeros((0, len(largest), len(total)))
-    places = jnp.asarray(
-        np.ravel_multi_index((0 * path[:, 0], *path.T[1:]), (1, *level)), jnp.int32
-    )
+    places = jnp.asarray(path @ strides, jnp.int32)
 
-    def step(numbers: Array, index: Array) -> tuple[Array, Array]:
+    def step(state: tuple[Array, Array], index: Array) -> tuple[Any, Array]:
+        below, numbers = state
+        below = lax.dynamic_update_slice_in_dim(below, numbers, int(strides.max()), 1)
         count = (index + 1).astype(demand.dtype)
-        more, throughputs = _mva_step(largest, unrolled, demand, think_time, numbers, count)
-        place = lax.dynamic_index_in_dim(places, index, keepdims=False)
-        rows = [lax.dynamic_index_in_dim(x.reshape(-1, len(total)), place) for x in throughputs]
-        return jnp.where(count < total, more, numbers), jnp.concatenate(rows)
+        more, throughputs = _mva_step(largest, unrolled, demand, think_time, below, count)
+        rows = [part(throughput, part(places, index, 0)[0], 0) for throughput in throughputs]
+        return (below, jnp.where(count < total, more, numbers)), jnp.concatenate(rows)
 
+    first = _with_margin(largest, start), start
     if not unrolled and len(path) * start.size > MOST_STORED:
-        return long_scan(step, start, len(path))
-    return lax.scan(step, start, jnp.arange(len(path)))
+        (_, numbers), curve = long_scan(step, first, len(path))
+    else:
+        (_, numbers), curve = lax.scan(step, first, jnp.arange(len(path)))
+    return numbers, curve
+
+
+def _strides(largest: Population) -> np.ndarray:
+    """For each class, how far back in a flat level the population with one fewer of it is."""
+    shape = _level_shape(largest)
+    return np.array([0, *(math.prod(shape[k + 1 :]) for k in range(len(shape)))])
+
+
+def _with_margin(largest: Population, numbers: Array) -> Array:
+    edges = [(0, 0), (_strides(largest).max(), 0)] + [(0, 0)] * (numbers.ndim - 2)
+    return jnp.pad(numbers, edges)
 
 
 def _mva_step(
-    largest: Population,
-    unrolled: bool,
-    demand: Array,
-    think_time: Array,
-    numbers: Array,
-    total: Any,
+    largest: Population, unrolled: bool, demand: Array, think_time: Array, below: Array, total: Any
 ) -> tuple[Array, list[Array]]:
-    """From the mean numbers at one level, those at the next and each class's throughput."""
-    more, throughputs = jnp.zeros_like(numbers), []
+    """From the mean numbers at one level, with a margin, those at the next and the throughputs.
+
+    A class that has no customers reads some other population, but its throughput is 0.
+    """
+    strides, parts, throughputs = _strides(largest), [], []
     for k, count in enumerate(_counts(largest, total)):
-        need = jnp.expand_dims(demand[:, k], tuple(range(1, len(largest))))
-        residence = need * (1 + _one_fewer(numbers, k, 0.0))
-        cycle = think_time[k] + (sum(residence) if unrolled else residence.sum(axis=0))
-        throughputs.append(jnp.maximum(count, 0) / jnp.where(cycle > 0, cycle, 1.0))
-        more += throughputs[-1] * residence
-    return more, throughputs
+        found = below[:, strides.max() - strides[k] : below.shape[1] - strides[k]]
+        residence = demand[:, k, None] * found + demand[:, k, None]
+        cycle = think_time[k] + (add_up(residence) if unrolled else residence.sum(axis=0))
+        users = jnp.maximum(count, 0).reshape(-1, 1)
+        throughputs.append(users / jnp.where(cycle > 0, cycle, 1.0))
+        parts.append(throughputs[-1] * residence)
+    return functools.reduce(jnp.add, parts), throughputs
 
 
 def convolution(

@@ -18,6 +18,7 @@ from jaxq.core.model import Model, Sizes
 from jaxq.core.padding import chosen_method
 from jaxq.core.status import Status
 from jaxq.models.closed_network import exact, linearizer
+from jaxq.models.closed_network.one_class import convolve_ratios
 from jaxq.models.closed_network.solution import ClosedNetworkSolution
 from jaxq.numerics.erlang import is_overloaded
 from jaxq.numerics.small import matmul
@@ -206,6 +207,9 @@ class ClosedNetwork(Model[ClosedNetworkSolution]):
             return found[0] / spare, *found[1:]
         one_scale = self.speedup is None and width <= exact.ONE_SCALE
         speeds = self._speeds(width, servers, load)
+        if one_scale and len(largest) == 1 and largest[0] > 1:
+            users = population[0].astype(demand.dtype)
+            return convolve_ratios(largest[0], users, demand[:, 0], think_time[0], speeds)
         return exact.convolution(
             largest, population, demand, think_time, speeds, one_scale=one_scale
         )

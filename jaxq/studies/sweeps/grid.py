@@ -316,5 +316,6 @@ def _group(grid: Grid, tables: Tables, box: tuple[Any, ...], method: str | None)
         return Group(built, grid.shape, box, arguments, leaves, sizes, method)
     model = built()
     # The padded model passed the checks on structure; so must the smallest that it stands for.
-    replace(model, {name: int(x[box[d]].min()) for name, (d, x) in sizes.items()})
+    if sizes:
+        replace(model, {name: int(x[box[d]].min()) for name, (d, x) in sizes.items()})
     return Group(model, grid.shape, box, arguments, leaves, sizes, method)
