@@ -104,7 +104,7 @@ def _block_weights(first: Array, mean: Array) -> tuple[Float[Array, "block 2*gia
     Also returns the weight in the average that those spells give to every law before the block.
     """
     count = first + jnp.arange(float(BLOCK * GIANT))
-    weights = poisson_term(count, mean)
+    weights = lax.optimization_barrier(poisson_term(count, mean))
     later = tail_sums(weights / (count + 1))
     return jnp.stack([weights, later], axis=1).reshape(BLOCK, 2 * GIANT), later[0]
 
@@ -147,7 +147,9 @@ def _adjoint(blocks: int, arguments: tuple[Array, ...], back: Array) -> tuple[Ar
         weights += later * (jnp.arange(2 * GIANT) % 2)
         given = starts[index], band, transposed, matmul(weights, seeds)
         passed, *carried = fused(_block_back)(*given, *carried)
-        return sums + matmul(weights.T, passed), later + earlier, *carried
+        # A transpose that XLA folds into the product makes it several times slower.
+        sums += matmul(lax.optimization_barrier(weights.T), passed)
+        return sums, later + earlier, *carried
 
     start: tuple[Array, ...] = jnp.zeros((2 * GIANT, size + 2 * GIANT)), 0 * mean, 0 * law, 0 * band
     sums, _, law_back, in_band = lax.fori_loop(0, count, block, start)

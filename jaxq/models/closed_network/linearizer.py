@@ -22,12 +22,14 @@ from jaxtyping import Array, Bool, Float
 from jaxq.numerics.anderson import accelerate
 from jaxq.numerics.contraction import solve_contraction
 from jaxq.numerics.fixed_point import implicit
+from jaxq.numerics.small import matmul
 from jaxq.numerics.tolerances import THREE_DIGITS, iteration_tolerance
 from jaxq.numerics.xla import any_in_batch
 
 MAX_STEPS = 5_000
 
 Found = Float[Array, "populations classes stations"]
+"""Row 0 is the population, and row 1 + k has one fewer of class k."""
 Slowdown = Callable[[Any, Found, Found], Found]
 """From the stations' parameters, and the waiting and busy numbers that an arrival finds."""
 
@@ -65,18 +67,16 @@ def linearizer(
 ) -> tuple[Float[Array, "stations classes+1"], Bool[Array, ""]]:
     """Each class's slowdowns and then those of an extra customer, and whether they converged."""
     classes, inputs = len(population), (demand.T, think_time, stations)
-    # Row 0 is the population, and row 1 + k has one fewer of class k.
-    counts = jnp.maximum(population - jnp.eye(classes + 1, classes, -1), 0)
 
     def per_customer(inputs: Any, slowdowns: Found) -> tuple[Found, Found]:
         """The shares of its cycle that a customer waits, and is served, at each station."""
         need, think, _ = inputs
         cycle = think + (need * slowdowns).sum(axis=-1)
-        busy = need / jnp.where(cycle > 0, cycle, 1.0)[..., None]
+        busy = need * (1 / jnp.where(cycle > 0, cycle, 1.0))[..., None]
         return busy * (slowdowns - 1), busy
 
     def improved(inputs: Any, slowdowns: Found) -> Found:
-        waiting, busy = (_found_on_arrival(counts, x) for x in per_customer(inputs, slowdowns))
+        waiting, busy = (_found_on_arrival(population, x) for x in per_customer(inputs, slowdowns))
         # Extrapolation may overshoot where a station is nearly empty.
         busy = jnp.where(busy < 0, 0.0, busy)
         return slowdown(inputs[2], jnp.where(waiting < -busy, -busy, waiting), busy)
@@ -90,6 +90,8 @@ def linearizer(
         jnp.ones((classes + 1, classes, len(demand))),
         tolerance=iteration_tolerance(),
         max_steps=MAX_STEPS,
+        depth=12,
+        mix_below=jnp.inf,
         guard=lambda mixed, plain: jnp.clip(mixed, plain / 2, plain * 2),
     )
     scale = found.point
@@ -103,15 +105,17 @@ def linearizer(
     return jnp.concatenate([slowdowns[0], extra[None]]).T, converged
 
 
-def _found_on_arrival(counts: Float[Array, "populations classes"], shares: Found) -> Found:
+def _found_on_arrival(population: Float[Array, " classes"], shares: Found) -> Found:
     """The mean number at each station, in each population less one customer of each class.
 
     Taking a customer of class r away is assumed to change every share as it does from row 0.
     """
+    classes = len(population)
+    present = (population - jnp.eye(classes + 1, classes, -1) > 0)[..., None]
+    whole = matmul(jnp.broadcast_to(population, (classes + 1, 1, classes)), shares)[:, 0]
     change = shares[1:] - shares[0]
-    present = (counts > 0)[..., None]
-    own = jnp.diagonal(change).T
+    fewer = jnp.diagonal(shares[1:]).T
+    total = whole - jnp.pad(fewer * present[0], ((1, 0), (0, 0)))
     removed = jnp.pad(change.swapaxes(0, 1) * present[0][:, None], ((1, 0), (0, 0), (0, 0)))
-    shift = (counts[0][:, None] * change).sum(axis=1) - removed
-    total = (counts[..., None] * shares).sum(axis=1, keepdims=True)
-    return total + present * (shift - shares - own)
+    shift = whole[1:] - whole[0] - (fewer - shares[0])
+    return total[:, None] + present * (shift - removed - shares)
