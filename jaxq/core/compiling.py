@@ -66,22 +66,25 @@ def lacks_branches(jaxpr: Any) -> bool:
 
 
 class Effort(enum.Enum):
-    """How hard XLA optimises for a CPU. The value is the most work for which that is enough."""
+    """How hard XLA optimises for a CPU."""
 
-    LEAST = 2e7
-    """LLVM does not optimise: about four times sooner, and slower wherever arithmetic dominates."""
-    MIDDLE = 2e10
+    LEAST = enum.auto()
+    """LLVM does not optimise: about four times sooner, and far slower where arithmetic counts."""
+    MIDDLE = enum.auto()
     """XLA's older code generator: about twice as soon, and seldom much slower."""
-    FULL = float("inf")
+    FULL = enum.auto()
 
     @staticmethod
-    def enough_for(jaxpr: Any, runs: float = 1) -> "Effort":
-        """The least effort that suits so many runs of a program."""
-        names = {equation.primitive.name for equation in operations(jaxpr)}
-        if platform() != "cpu" or "random_bits" in names:  # One seed should give one answer.
+    def enough_for(jaxpr: Any, limits: tuple[float, float], runs: float = 1) -> "Effort":
+        """The effort for so many runs, given the most work for `LEAST` and for `MIDDLE`."""
+        if platform() != "cpu" or not any(limits):
             return Effort.FULL
+        if any(equation.primitive.name == "random_bits" for equation in operations(jaxpr)):
+            return Effort.FULL  # One seed should give the same bits at every call.
         work = runs * estimated_work(jaxpr)
-        return next(effort for effort in Effort if work <= effort.value)
+        return (
+            Effort.LEAST if work < limits[0] else Effort.MIDDLE if work < limits[1] else Effort.FULL
+        )
 
     @property
     def options(self) -> dict[str, Any]:

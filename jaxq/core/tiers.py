@@ -8,10 +8,12 @@ JAX refuses compiler options under `grad`. So a plain `jax.grad` gets its forwar
 passes as two more tiered functions, joined by a linear primitive.
 """
 
+import contextlib
+import contextvars
 import dataclasses
 import functools
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -32,19 +34,36 @@ from jaxq.core.compiling import (
 )
 from jaxq.core.programs import jit, releasable
 
-REPAID = 0.5
+LIMITS = 5e8, 3e10
+"""The most estimated work for the least and the middle effort: a second or so of running."""
+REPAID = 0.1
 """A function is compiled fully once its runs have taken this share of its first call's time."""
+REPAID_IN_SEARCH = 2.0
+"""The same while a search runs it. That soon ends, so it waits for what compiling fully costs."""
 MOST_SIGNATURES = 4096
 
+_repaid = contextvars.ContextVar("repaid", default=REPAID)
 _TIERS: dict[Any, "_Tier"] = releasable({})
 
 
 @dataclasses.dataclass
 class _Tier:
-    """How one function is run at one signature. An `effort` of `None` is the whole program."""
+    """How one function is run at one signature."""
 
-    effort: Effort | None
-    seconds_left: float = np.inf
+    effort: Effort
+    optimistic: bool
+    first_call: float
+    repaid: float = 0.0
+
+
+@contextlib.contextmanager
+def searching() -> Iterator[None]:
+    """The calls inside are the trials of one search, and no sign of many more to come."""
+    token = _repaid.set(REPAID_IN_SEARCH)
+    try:
+        yield
+    finally:
+        _repaid.reset(token)
 
 
 class Tiered:
@@ -63,15 +82,17 @@ class Tiered:
         self._static, fixed = static, tuple(range(static))
         self.whole = jit(function, static_argnums=fixed)
 
-        def optimistic(*args: Any) -> tuple[Any, Any]:
-            with assuming(Assumptions(platform(), optimistic=True)):
+        def program(optimistic: bool, *args: Any) -> tuple[Any, Any]:
+            with assuming(Assumptions(platform(), optimistic)):
                 traced, result = self.whole.trace(*args), self.whole(*args)
             return result, _has_nan(watched(result)) if lacks_branches(traced.jaxpr) else None
 
-        optimistic.__name__ = function.__name__
-        self._traced = jit(optimistic, static_argnums=fixed)
+        program.__name__ = function.__name__
+        self._traced = jit(program, static_argnums=(*fixed, static))
         self._at = functools.cache(
-            lambda effort: jit(self._traced, static_argnums=fixed, compiler_options=effort.options)
+            lambda effort: jit(
+                self._traced, static_argnums=(*fixed, static), compiler_options=effort.options
+            )
         )
 
     def __call__(self, *args: Any) -> Any:
@@ -81,39 +102,37 @@ class Tiered:
         if transformations:
             return _differentiated(self, args[: self._static], args[self._static :])
         leaves, structure = jax.tree.flatten(args[self._static :])
+        # An array that its owner has placed may be on another kind of device than the default.
+        if any(getattr(leaf, "committed", False) for leaf in leaves):
+            return self.whole(*args)
         shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
         key = self, args[: self._static], structure, shapes, jax.config.jax_enable_x64
+        key += (jax.config.jax_default_device,)
         if (tier := _TIERS.get(key)) is None:
-            return self._first_call(key, args, leaves)
-        if tier.effort in (None, Effort.FULL):
-            return self._run(tier, args)
-        start = time.perf_counter()
-        result = jax.block_until_ready(self._run(tier, args))
-        tier.seconds_left -= time.perf_counter() - start
-        if tier.effort and tier.seconds_left <= 0:
-            tier.effort = Effort.FULL
-        return result
+            result, incomplete = self._first_call(key, True, args)
+        elif tier.effort is Effort.FULL:
+            result, incomplete = self._at(Effort.FULL)(tier.optimistic, *args)
+        else:
+            result, incomplete = self._timed_call(tier, args)
+        return self._first_call(key, False, args)[0] if incomplete else result
 
-    def _first_call(self, key: Any, args: Sequence[Any], leaves: list[Any]) -> Any:
-        start, tier = time.perf_counter(), _Tier(None)
+    def _first_call(self, key: Any, optimistic: bool, args: Sequence[Any]) -> tuple[Any, Any]:
+        start = time.perf_counter()
         with without_collection():
-            # An array that its owner has placed may be on another device.
-            if not any(getattr(leaf, "committed", False) for leaf in leaves):
-                tier.effort = Effort.enough_for(self._traced.trace(*args).jaxpr)
-            result = self._run(tier, args)
-        tier.seconds_left = REPAID * (time.perf_counter() - start)
+            effort = Effort.enough_for(self._traced.trace(optimistic, *args).jaxpr, LIMITS)
+            found = self._at(effort)(optimistic, *args)
         if len(_TIERS) >= MOST_SIGNATURES:
             _TIERS.clear()
-        _TIERS[key] = tier
-        return result
+        _TIERS[key] = _Tier(effort, optimistic, time.perf_counter() - start)
+        return found
 
-    def _run(self, tier: _Tier, args: Sequence[Any]) -> Any:
-        if tier.effort:
-            result, incomplete = self._at(tier.effort)(*args)
-            if incomplete is None or not incomplete:
-                return result
-            tier.effort = None
-        return self.whole(*args)
+    def _timed_call(self, tier: _Tier, args: Sequence[Any]) -> tuple[Any, Any]:
+        start = time.perf_counter()
+        found = jax.block_until_ready(self._at(tier.effort)(tier.optimistic, *args))
+        tier.repaid += (time.perf_counter() - start) / _repaid.get()
+        if tier.repaid >= tier.first_call:
+            tier.effort = Effort.FULL
+        return found
 
 
 def _has_nan(tree: Any) -> jax.Array:

@@ -6,12 +6,17 @@ from typing import Any
 
 import jax.extend.core as jex
 
-LOOP_STEPS = 30
-"""The steps assumed of a loop that runs until it converges."""
+COUNTED_STEPS = 1000
+"""The steps assumed of a loop that counts up to a number which the data decide."""
+CONVERGING_STEPS = 5
+"""The same for a loop that runs until it converges."""
 GUARDED_STEPS = 2
 """The same for a loop of many possible steps, each of which is taken only if needed."""
 PRODUCT_GAIN = 16
 """A library multiplies matrices this much faster than plain code, however a program is compiled."""
+
+_FREE = {"broadcast_in_dim", "convert_element_type", "iota", "reshape", "slice", "squeeze", "split"}
+_FREE |= {"stop_gradient", "optimization_barrier", "xla_metadata_value"}
 
 
 def operations(jaxpr: Any) -> Iterator[Any]:
@@ -27,29 +32,38 @@ def estimated_work(jaxpr: Any) -> float:
     return sum(map(_work, jaxpr.eqns))
 
 
-def multiplications(product: Any) -> int:
-    """Those of a `dot_general` equation."""
-    shape, summed = product.invars[0].aval.shape, product.params["dimension_numbers"][0][0]
-    return product.outvars[0].aval.size * math.prod(shape[axis] for axis in summed)
+def numbers_computed(equation: Any) -> int:
+    """The work of an equation with none inside it. A product's is its multiplications."""
+    name, atoms = equation.primitive.name, equation.outvars
+    if name in _FREE:
+        return 0
+    if name == "dot_general":
+        shape, summed = equation.invars[0].aval.shape, equation.params["dimension_numbers"][0][0]
+        return atoms[0].aval.size * math.prod(shape[axis] for axis in summed)
+    if name.startswith(("reduce", "arg")):
+        atoms = equation.invars
+    elif name.startswith(("dynamic_update_slice", "scatter")):
+        atoms = equation.invars[1:]
+    return max((getattr(atom.aval, "size", 0) for atom in atoms), default=0)
 
 
 def _work(equation: Any) -> float:
     name, inner = equation.primitive.name, list(jex.jaxprs_in_params(equation.params))
-    if name == "dot_general":
-        return multiplications(equation) / PRODUCT_GAIN
-    if not inner:
-        moved = equation.invars[1:] if name == "dynamic_update_slice" else equation.outvars
-        read = equation.invars if name.startswith(("reduce", "arg")) else moved
-        return max((getattr(atom.aval, "size", 0) for atom in read), default=0)
-    steps = LOOP_STEPS if name == "while" else equation.params.get("length", 1)
-    if name == "scan" and _is_guarded(inner[0]):
+    if not inner or name.startswith("scatter"):
+        return numbers_computed(equation) / (PRODUCT_GAIN if name == "dot_general" else 1)
+    steps = equation.params.get("length", 1)
+    if name == "while":
+        test = [inner.primitive.name for inner in equation.params["cond_jaxpr"].eqns]
+        steps = COUNTED_STEPS if test == ["lt"] else CONVERGING_STEPS
+    elif name == "scan" and _has_branch(inner[0]):
         steps = min(steps, GUARDED_STEPS)
     return steps * max(map(estimated_work, inner))
 
 
-def _is_guarded(body: Any) -> bool:
-    """Whether a loop's body is `loops.repeat_while`'s: a branch on `xla.any_in_batch`."""
-    while len(body.eqns) == 1 and (inner := list(jex.jaxprs_in_params(body.eqns[0].params))):
-        body = inner[0]
-    names = [equation.primitive.name for equation in body.eqns]
-    return "cond" in names and "dynamic_update_slice" not in names and "dot_general" not in names
+def _has_branch(body: Any) -> bool:
+    """Whether a loop's body has a branch of its own, outside any inner loop."""
+    calls = (e for e in body.eqns if e.primitive.name not in ("scan", "while"))
+    return any(
+        call.primitive.name == "cond" or any(map(_has_branch, jex.jaxprs_in_params(call.params)))
+        for call in calls
+    )

@@ -115,7 +115,9 @@ def _in_blocks(blocks: int, law: Vector, moves: Band, mean: Array) -> Array:
 
     def block(state: tuple[Array, ...]) -> tuple[Array, ...]:
         sums, mass, visits, done = state
-        mass, passed = lax.scan(lambda p, _: (_step(_padded(p, GIANT), band), p), mass, length=BLOCK)
+        mass, passed = lax.scan(
+            lambda p, _: (_step(_padded(p, GIANT), band), p), mass, length=BLOCK
+        )
         weights, earlier = _block_weights(done, mean)
         sums += matmul(weights.T, passed).reshape(sums.shape)
         sums += jnp.stack([jnp.zeros_like(visits), earlier * visits])

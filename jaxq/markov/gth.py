@@ -13,6 +13,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -108,8 +109,8 @@ def _eliminate_in_place(table: Float[Array, "n width lanes"]) -> Array:
         if lanes == 1:
             leaving = sum_in_kernel(jnp.where(columns > k, row, 0.0)[0])
         else:
-            last = part(row, width - 1, 1)
-            leaving = lax.fori_loop(k + 1, size, lambda j, total: total + part(row, j, 1), last)
+            later = jnp.where(columns > k, row, 0.0)
+            leaving = lax.fori_loop(1, width, lambda j, x: x + part(later, j, 1), later[:, :1])
         column = jnp.where(rows == k, 1.0, part(table, k, 1))
         return jnp.where(columns == k, 1.0, row) * (1 / leaving), column
 
@@ -118,8 +119,8 @@ def _eliminate_in_place(table: Float[Array, "n width lanes"]) -> Array:
         table = jnp.where((rows == k) | (columns == k), 0.0, table) + column * row
         return table, *row_and_column(table, k + 1)
 
-    start = table, *row_and_column(table, zero := jnp.int32(0))
-    return lax.fori_loop(zero, jnp.int32(size), pivot, start)[0].reshape(size, width, lanes)
+    start = table, *row_and_column(table, np.int32(0))
+    return lax.fori_loop(np.int32(0), np.int32(size), pivot, start)[0].reshape(size, width, lanes)
 
 
 def _invert_by_panels(rates: Array, exits: Array) -> Array:

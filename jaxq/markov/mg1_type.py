@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxq.core.compiling import unless_optimistic
 from jaxq.markov.counting import Blocks, Duration, Matrices, Propagator
 from jaxq.markov.gth import fundamental_matrix, stationary_vector
 from jaxq.markov.uniformization import uniformization_rate
@@ -97,6 +98,9 @@ def _search(step: Propagator, phases: int, floor: Array) -> tuple[Square, Array]
         image, noise = step(guess)
         return image, 1 / (image + floor), noise
 
+    def finished(at: _Newton) -> _Newton:
+        return lax.while_loop(lambda at: ~at.done, newton, at)
+
     start = jnp.full((phases, phases), 1 / phases)
     at = _Newton(start, jnp.ones(()), jnp.ones(()), jnp.zeros(()), jnp.bool(False), jnp.int32(0))
     if start.size > DENSE:
@@ -111,7 +115,8 @@ def _search(step: Propagator, phases: int, floor: Array) -> tuple[Square, Array]
         )
         guess = jnp.where(first.converged, first.point, start)
         at = at._replace(guess=guess, error=first.error, done=first.converged)
-    return lax.while_loop(lambda at: ~at.done, newton, at)[:2]
+        return unless_optimistic(~first.converged, finished, at)[:2]
+    return finished(at)[:2]
 
 
 def ramaswami(inflow: Float[Array, "levels phases"], ends: Blocks, passage: Square) -> Levels:

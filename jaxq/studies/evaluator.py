@@ -32,7 +32,7 @@ from jaxq.core.compiling import (
     without_collection,
 )
 from jaxq.core.programs import make_room, releasable, trace
-from jaxq.core.work import LOOP_STEPS
+from jaxq.core.work import COUNTED_STEPS
 from jaxq.numerics.xla import LANES
 
 Tag = TypeVar("Tag")
@@ -49,6 +49,8 @@ MOST_PROGRAMS = 256
 
 _SPREAD = PartitionSpec(None, "points")
 _TRACES: dict[Any, Any] = releasable({})
+_FINDINGS: dict[Any, Any] = releasable({})
+"""What has been read from each trace."""
 _EXECUTABLES: dict[Any, tuple[Any, int]] = releasable({})
 
 
@@ -63,7 +65,7 @@ class Evaluator:
         footprint: The rough bytes that one point works on.
         chunk_size: The points of a chunk, in place of as many as suit the device.
         retrace: Whether `function` runs a user's code, which may read variables that change.
-        efforts: The compiler's efforts, ascending. The least that suits all `points` is taken.
+        limits: The most work, over all `points`, for the compiler's least and middle effort.
         incomplete: If given, rare branches are left out, and this says from a block's outputs
             whether it may have needed one. That block is then run again whole.
         memory: The bytes that one call may take, if less than the device has free.
@@ -78,14 +80,14 @@ class Evaluator:
         footprint: int = 1,
         chunk_size: int | None = None,
         retrace: bool = False,
-        efforts: tuple[Effort, ...] = (Effort.FULL,),
+        limits: tuple[float, float] = (0, 0),
         incomplete: Callable[[Any], bool] | None = None,
         memory: float = math.inf,
     ) -> None:
-        batch = function, shared, example, points, footprint, chunk_size, retrace, efforts
+        batch = function, shared, example, points, footprint, chunk_size, retrace, limits
         self.arguments = *batch, incomplete
         self._whole = functools.cache(lambda: Evaluator(*batch, memory=memory))
-        self._points, self._efforts, self._incomplete = points, efforts, incomplete
+        self._points, self._limits, self._incomplete = points, limits, incomplete
         assumptions = Assumptions(platform(), optimistic=incomplete is not None)
         if retrace:
             with assuming(assumptions):
@@ -124,22 +126,18 @@ class Evaluator:
         # Not kept on the evaluator: JAX holds a compiled program as long as its trace lives.
         if (found := _TRACES.get(key := (self._program, self.chunk, self._rows))) is None:
             if len(_TRACES) >= MOST_PROGRAMS:
-                _TRACES.clear()
-                _EXECUTABLES.clear()
+                for store in (_TRACES, _FINDINGS, _EXECUTABLES):
+                    store.clear()
             with without_collection(), assuming(self._program[-1]):
                 found = _TRACES[key] = _trace_block(*key)
         return found
 
     def _effort(self) -> Effort:
-        if len(self._efforts) == 1:
-            return self._efforts[0]
-        if (
-            found := _TRACES.get(key := ("effort", self._program, self.chunk, self._points))
-        ) is None:
-            # The block's own loop is counted as one of unknown length.
-            runs = -(-self._points // self._width) / (LOOP_STEPS if self._rows > 1 else 1)
-            found = _TRACES[key] = Effort.enough_for(self._traced().jaxpr, runs)
-        return next(effort for effort in self._efforts if effort.value >= found.value)
+        key = self._program, self.chunk, self._points, self._limits
+        if (found := _FINDINGS.get(key)) is None:
+            runs = -(-self._points // self._width) / (COUNTED_STEPS if self._rows > 1 else 1)
+            found = _FINDINGS[key] = Effort.enough_for(self._traced().jaxpr, self._limits, runs)
+        return found
 
     def _compiled(self) -> tuple[Any, int]:
         """The executable and its working memory, with the chunk cut until that fits."""
@@ -193,8 +191,8 @@ class Evaluator:
 
     @functools.cached_property
     def _lacks_branches(self) -> bool:
-        if (found := _TRACES.get(self._program)) is None:
-            found = _TRACES[self._program] = lacks_branches(self._traced().jaxpr)
+        if (found := _FINDINGS.get(self._program)) is None:
+            found = _FINDINGS[self._program] = lacks_branches(self._traced().jaxpr)
         return found
 
     def _run_block(self, inputs: Any, count: int) -> Any:

@@ -24,6 +24,8 @@ Nodes = Float[Array, " nodes"]
 
 MAX_SWEEPS = 60
 """Sweeps of the scv equations before a factorisation is the cheaper way."""
+FEW_NODES = 8
+"""Up to this many, it always is."""
 
 SMOOTHEST_SERVICE = 0.2
 """Whitt's floor on the service scv that departures inherit."""
@@ -133,16 +135,18 @@ def _solve(
         size = abs(better).max()
         return better, abs(better - guess).max() / jnp.where(size > 0, size, 1.0)
 
+    def passed(sent: Array, kept: Array, passing: Array) -> Array:
+        coupling = kept[:, None] * passing
+        total = matmul(coupling, visit_counts(coupling))
+        return matmul(total, sent) if transposed else matmul(sent, total)
+
     # A batch comes here point by point, so only those that need it pay for a matrix.
     @jax.custom_batching.sequential_vmap
-    def eliminate(needed: Array, sent: Array, kept: Array, passing: Array) -> Array:
-        def passed() -> Array:
-            coupling = kept[:, None] * passing
-            total = matmul(coupling, visit_counts(coupling))
-            return matmul(total, sent) if transposed else matmul(sent, total)
+    def eliminate(needed: Array, sent: Array, *matrix: Array) -> Array:
+        return lax.cond(needed, passed, lambda *_: sent, sent, *matrix)
 
-        return lax.cond(needed, passed, lambda: sent)
-
+    if len(source) <= FEW_NODES:
+        return source + passed(before * source, kept, passing) * after
     swept = iterate(sweep, source, tolerance=tolerance, max_steps=MAX_SWEEPS)
     needed = swept.error > tolerance
     direct = source + eliminate(needed, before * source, kept, passing) * after

@@ -14,7 +14,6 @@ from jaxtyping import Array
 from tqdm import tqdm
 
 from jaxq.core.checks import whole_number, within_limit
-from jaxq.core.compiling import Effort
 from jaxq.core.fields import Real
 from jaxq.core.files import FileName
 from jaxq.core.metrics import Metric, MetricLike
@@ -24,6 +23,7 @@ from jaxq.core.paths import replace, resolve
 from jaxq.core.solution import Solution, metric_fields
 from jaxq.core.status import Status, has_numbers
 from jaxq.core.text import brief
+from jaxq.core.tiers import LIMITS
 from jaxq.core.ties import valid_move
 from jaxq.studies.evaluator import Evaluator, stream
 from jaxq.studies.family import TRACING_ERRORS, Source, check_options, metric_names
@@ -33,6 +33,10 @@ from jaxq.studies.sweeps.grid import SPLIT_IT, Grid, Group, make_grid, make_grou
 from jaxq.studies.sweeps.result import Answer, Column, SweepResult
 
 MAX_RESULT_VALUES = 1_000_000_000
+NEGLIGIBLE_WORK = 1e6
+"""A sweep is never compiled again, so that it keeps its bits. It gets the least effort only if it
+is this small, and the middle one only with derivatives, which that runs as fast as the full one."""
+
 _NOT_DONE = -1
 
 Values = dict[str, Any]
@@ -157,15 +161,16 @@ def _evaluator(group: Group, program: "Program", options: Values, chunk_size: An
     footprint = max(sample._footprint(method), sum(x.nbytes for x in jax.tree.leaves(point)))
     footprint = int(footprint) * (3 if program.gradients else 1)
     batch = program, (model, arrays), point, group.size, footprint, chunk_size
-    # Derivatives make a long program, which the middle effort runs as fast as the full one.
-    efforts = tuple(e for e in Effort if program.gradients or e is not Effort.MIDDLE)
-    return Evaluator(*batch, program.calls_user_code, efforts, _has_unexplained_nan)
+    limits = NEGLIGIBLE_WORK, LIMITS[1] if program.gradients else 0
+    return Evaluator(*batch, program.calls_user_code, limits, _has_unexplained_nan)
 
 
 def _has_unexplained_nan(answer: Answer) -> bool:
-    """Whether a point that is valid and stable has failed, or has a NaN all the same."""
-    asked = (answer.status != Status.INVALID) & (answer.status != Status.UNSTABLE)
-    return any(np.isnan(array[asked]).any() for array in answer.arrays)
+    """Whether a valid point has a NaN, but for the derivatives of an unstable one."""
+    valid = answer.status != Status.INVALID
+    stable = valid & (answer.status != Status.UNSTABLE)
+    pairs = zip(answer.columns, answer.arrays, strict=True)
+    return any(np.isnan(array[stable if column.path else valid]).any() for column, array in pairs)
 
 
 def _allocate(grid: Grid, outputs: list[Answer]) -> Answer:
