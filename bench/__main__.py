@@ -3,6 +3,7 @@
 import argparse
 import importlib
 import json
+import os
 import pkgutil
 import sys
 from typing import Any
@@ -13,6 +14,7 @@ from tabulate import tabulate
 import bench.rows
 from bench.measure import growth_lines, measure_row, measure_size, row_lines
 from bench.report import GROWTH_HEADERS, ROW_HEADERS, machine
+from jaxq.numerics import xla
 
 
 def collect(kind: str, prefix: str = "") -> dict[str, Any]:
@@ -23,13 +25,23 @@ def collect(kind: str, prefix: str = "") -> dict[str, Any]:
 
 
 def main() -> int:
+    # Or this process would take most of a GPU's memory from those that it starts.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    if jax.default_backend() == "tpu":
+        sys.exit("The benchmark compares answers in 64-bit floats, which a TPU does not have.")
     jax.config.update("jax_enable_x64", True)
     rows, growths = collect("ROWS"), collect("GROWTH", "growth-")
     known = ", ".join([*rows, *growths])
     parser = argparse.ArgumentParser(description=__doc__, epilog=f"Workloads: {known}")
     parser.add_argument("names", nargs="*", help="run only those whose names begin with these")
     parser.add_argument("--measure", nargs="+", help=argparse.SUPPRESS)
+    parser.add_argument(
+        "--unfused", action="store_true", help="as with a JAX that is not yet tried"
+    )
     arguments = parser.parse_args()
+    flags = ["--unfused"] * arguments.unfused
+    if arguments.unfused:
+        xla.TRIED_VERSIONS = ()  # type: ignore[assignment]
     if arguments.measure:
         name, *size = arguments.measure
         if size:
@@ -46,7 +58,7 @@ def main() -> int:
         (growths, growth_lines, GROWTH_HEADERS),
     ):
         chosen = (entry for name, entry in entries.items() if name.startswith(starts))
-        if lines := [line for entry in chosen for line in lines_of(entry)]:
+        if lines := [line for entry in chosen for line in lines_of(entry, *flags)]:
             print(tabulate(lines, headers, "github", disable_numparse=True), end="\n\n", flush=True)
             failed |= any("**failed**" in line for line in lines)
     print(f"Times are medians in float64, and a point in the first table. {machine()}")

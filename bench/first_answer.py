@@ -1,12 +1,12 @@
-"""The first answer of a fresh process: `python -m bench.first_answer [--against COMMIT] [name ...]`.
+"""The first answer of a fresh process: `python -m bench.first_answer [name ...]`.
 
 Each case runs in turn on this checkout and on an earlier commit of it, with no cache on disk. The
 clock starts once the modules are imported and the model is built.
 """
 
 import argparse
+import compileall
 import json
-import os
 import statistics
 import subprocess
 import sys
@@ -26,19 +26,20 @@ QUICK_SECONDS = 1.5
 """A case that took less than this has a target of 2x, and any other one of 3x."""
 
 MODELS = {
-    "Erlang A": ("load('examples/models/multi_server.toml')", "abandonment", "servers"),
-    "link": ("load('examples/models/link.toml')", "unicast_blocking[0]", "capacity"),
-    "batch queue": ("load('examples/models/single_server.toml')", "loss", "waiting_room"),
-    "MMPP/G/1/20": ("bursts()", "loss", "service.mean"),
-    "network": ("load('examples/models/network.toml')", "mean_sojourn", "arrival_rate:scale"),
-    "tandem": ("load('examples/models/tandem.toml')", "blocking[0]", "service_rate[0]"),
+    "Erlang A": ("example('multi_server')", "abandonment", "servers", 1e-3),
+    "link": ("example('link')", "unicast_blocking[0]", "capacity", 1e-3),
+    "batch queue": ("example('single_server')", "loss", "waiting_room", 1e-3),
+    "MMPP/G/1/20": ("bursts()", "loss", "service.mean", 1e-3),
+    "network": ("example('network')", "mean_sojourn", "arrival_rate:scale", 0.2),
+    "tandem": ("example('tandem')", "blocking[0]", "service_rate[0]", 1e-3),
 }
+"""The model, a metric, and the path and bound of `dimension`."""
 CASES = {
     f"{verb}, {name}": (f"model = {model}", call)
-    for name, (model, metric, path) in MODELS.items()
+    for name, (model, metric, path, bound) in MODELS.items()
     for verb, call in {
-        "solve": f"model.solve().{metric}",
-        "dimension": f"dimension(model, {path!r}, {{{metric!r}: {0.2 if name == 'network' else 1e-3}}}).value",
+        "solve": f"model.solve().{metric.removesuffix('[0]')}",
+        "dimension": f"dimension(model, {path!r}, {{{metric!r}: {bound}}}).value",
         "sensitivity": f"sensitivity(model, {metric!r}).value",
     }.items()
 }
@@ -64,6 +65,8 @@ SCRIPT = """
 import json, time, jax, numpy as np, jaxq
 from jaxq import dimension, load, sensitivity, sweep
 jax.config.update("jax_enable_x64", True)
+def example(name):
+    return load("examples/models/" + name + ".toml")
 def bursts():
     arrivals = jaxq.MMPP([[-0.1, 0.1], [0.2, -0.2]], [0.3, 1.2])
     return jaxq.SingleServerQueue(arrivals, jaxq.LogNormal(1.0, 0.5), 20)
@@ -88,6 +91,7 @@ def compare(earlier: Path, case: str, runs: int) -> list[str]:
     now, before = np.median(found[..., 0], axis=0)
     target = 2 if before < QUICK_SECONDS else 3
     verdict = "met" if before / now >= target else "**missed**"
+    print(case, "done", file=sys.stderr)
     return [case, duration(now), duration(before), times(before / now), times(target), verdict]
 
 
@@ -125,6 +129,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as earlier:
         archive = subprocess.check_output(["git", "archive", arguments.against], cwd=ROOT)
         subprocess.run(["tar", "-xC", earlier], input=archive, check=True)
+        compileall.compile_dir(earlier, quiet=1)
         lines = [compare(Path(earlier), case, arguments.runs) for case in filter(chosen, CASES)]
     models = ("multi_server", "link", "single_server", "tandem") if chosen("again") else ()
     lines += [second_command(model, arguments.runs) for model in models]

@@ -8,6 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxq.core.tiers import REPAID
+
+LONG_TURN = 5.0
+
 
 @dataclasses.dataclass(frozen=True)
 class Baseline:
@@ -58,11 +62,25 @@ def timed(call: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def median_times(calls: Sequence[Callable[[], Any]], seconds: float = 2.0) -> list[float]:
+def fewest(samples: list[list[float]]) -> int:
+    """Three turns, unless one is so long that it averages the machine's spells by itself."""
+    return 1 if sum(map(sum, samples)) > LONG_TURN else 3
+
+
+def warm_up(call: Callable[[], Any], first: float) -> None:
+    """Run a call for long enough, beside its `first`, that jaxq has compiled it fully."""
+    spent = 0.0
+    while spent < 1.5 * REPAID * first:
+        spent += timed(call)[0]
+    if spent < LONG_TURN:
+        timed(call)
+
+
+def median_times(calls: Sequence[Callable[[], Any]], seconds: float = 1.0) -> list[float]:
     """The median time of each call. They take turns, so a slow spell of the machine hits all."""
     samples: list[list[float]] = [[] for _ in calls]
     deadline = time.perf_counter() + seconds * len(calls)
-    while len(samples[0]) < 3 or (time.perf_counter() < deadline and len(samples[0]) < 200):
+    while len(samples[0]) < (200 if time.perf_counter() < deadline else fewest(samples)):
         for call, times in zip(calls, samples, strict=True):
             times.append(timed(call)[0])
     return [float(np.median(times)) for times in samples]

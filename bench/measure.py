@@ -7,7 +7,9 @@ import subprocess
 import sys
 from typing import Any
 
-from bench.harness import Growth, Row, check_answers, median_times, timed
+import jax
+
+from bench.harness import Growth, Row, check_answers, median_times, timed, warm_up
 from bench.report import duration, times
 
 
@@ -32,6 +34,9 @@ def in_own_process(*arguments: str) -> Any:
 
 
 def peak_memory() -> str:
+    """That of the device if it reports one, and else of the process."""
+    if peak := (jax.local_devices()[0].memory_stats() or {}).get("peak_bytes_in_use"):
+        return f"{peak / 2**20:,.0f} MB"
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return f"{peak / (2**20 if sys.platform == 'darwin' else 2**10):,.0f} MB"
 
@@ -41,12 +46,16 @@ def measure_row(row: Row) -> list[list[str]]:
     ours = row.prepare()
     first, answer = timed(ours)
     memory = peak_memory()
+    warm_up(ours, first)
     title = f"{row.title} ({row.note(answer)})" if row.note else row.title
     lines = []
     for baseline in row.baselines:
         try:
             theirs = baseline.prepare()
-            check_answers(baseline, answer, theirs())
+            its_first, its_answer = timed(theirs)
+            check_answers(baseline, answer, its_answer)
+            if "value" in baseline.name:  # It is jaxq too.
+                warm_up(theirs, its_first)
         except ImportError as error:
             own, other, ratio, verdict = median_times([ours])[0], "", "", f"missing: {error.name}"
         else:
@@ -65,16 +74,18 @@ def measure_size(growth: Growth, size: int) -> tuple[float, float, str]:
     call = growth.prepare(size)
     first = timed(call)[0]
     memory = peak_memory()
+    warm_up(call, first)
     later = median_times([call], seconds=1)[0]
     return later, max(first - later, 0), memory
 
 
-def row_lines(row: Row) -> list[list[str]]:
-    return in_own_process(row.name) or [[row.title, *[""] * 5, "**failed**", "", ""]]
+def row_lines(row: Row, *flags: str) -> list[list[str]]:
+    print(row.name, end=" ", file=sys.stderr, flush=True)
+    return in_own_process(row.name, *flags) or [[row.title, *[""] * 5, "**failed**", "", ""]]
 
 
-def growth_lines(growth: Growth) -> list[list[str]]:
-    small, large = (in_own_process(growth.name, str(size)) for size in growth.sizes)
+def growth_lines(growth: Growth, *flags: str) -> list[list[str]]:
+    small, large = (in_own_process(growth.name, str(size), *flags) for size in growth.sizes)
     sizes = "{:,} to {:,}".format(*growth.sizes)
     if not small or not large:
         return [[growth.title, sizes, "**failed**", *[""] * 4]]

@@ -7,7 +7,9 @@ from pathlib import Path
 
 import jax
 
-PACKAGES = ("jax", "numpy", "scipy", "numba", "line-solver", "most-queue", "teletraffic")
+import jaxq
+
+PACKAGES = ("jax", "jaxlib", "numpy", "scipy", "numba", "line-solver", "most-queue", "teletraffic")
 ROW_HEADERS = (
     "Workload",
     "jaxq",
@@ -45,5 +47,6 @@ def machine() -> str:
     devices = f"{jax.local_device_count()} x {jax.local_devices()[0].device_kind}"
     return (
         f"{names[0] if names else platform.machine()}, {os.cpu_count()} cores; JAX device: "
-        f"{devices}; Python {platform.python_version()}, {', '.join(map(version, PACKAGES))}"
+        f"{devices}; Python {platform.python_version()}, jaxq {jaxq.__version__}, "
+        f"{', '.join(map(version, PACKAGES))}"
     )

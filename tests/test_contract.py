@@ -1,6 +1,7 @@
 """The promises that every model keeps, checked on each row of the table."""
 
 import functools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ import jaxq
 from jaxq.core.metrics import Metric
 from jaxq.core.solution import metric_fields
 from tests.contract_table import TABLE
+from tests.lowering import inexact_products, wide_bitcasts
 
 pytestmark = pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] * row.slow) for name, row in TABLE.items()]
@@ -79,8 +81,8 @@ def test_derivatives_equal_finite_differences(name):
     close(jax.jit(jax.hessian(function))(POINT), differences(gradient(name)), 1e-5, 1e-8)
 
 
-def test_value_and_gradient_lower_for_accelerators(name):
-    """With the solution's methods, under strict rank promotion, and at full precision."""
+def lowered(name, platforms):
+    """The value, the gradient and the solution's methods, under strict rank promotion."""
     row = TABLE[name]
     leaves, structure = jax.tree.flatten(row.build(*POINT))
 
@@ -94,8 +96,27 @@ def test_value_and_gradient_lower_for_accelerators(name):
         return jax.tree.leaves(jax.value_and_grad(everything, has_aux=True)(model))
 
     with jax.numpy_rank_promotion("raise"):
-        lower = jax.export.export(jax.jit(flat), platforms=("cuda", "tpu"))
-        program = lower(*map(jnp.array, leaves)).mlir_module()
+        lower = jax.export.export(jax.jit(flat), platforms=platforms)
+        return lower(*map(jnp.array, leaves)).mlir_module()
+
+
+def test_value_and_gradient_lower_for_accelerators(name):
+    program = lowered(name, ("cuda", "tpu"))
     assert "callback" not in program
-    products = [line for line in program.splitlines() if "stablehlo.dot_general" in line]
-    assert all("HIGHEST" in line for line in products)
+    assert not inexact_products(program)
+    assert not wide_bitcasts(program)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxq.PrecisionWarning")
+def test_32_bits_are_right_and_hold_nothing_that_a_tpu_lacks(name):
+    row = TABLE[name]
+    wide = row.build(*POINT).solve(**row.solve)
+    expected = [np.asarray(Metric(metric)(wide)) for metric in row.metrics]
+    with jax.enable_x64(False):
+        narrow = row.build(*POINT).solve(**row.solve).check()
+        for metric, value in zip(row.metrics, expected, strict=True):
+            close(Metric(metric)(narrow), value, 2e-3, 1e-7, err_msg=metric)
+        program = lowered(name, ("tpu",))
+    assert not re.search(r"[<x]f64>", program)
+    assert not inexact_products(program)

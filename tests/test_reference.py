@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import jaxq
+from jaxq.core.compiling import Assumptions, assuming
 from jaxq.core.metrics import Metric
 
 CASES = {
@@ -28,21 +29,33 @@ def build(value):
     return getattr(jaxq, value["kind"])(**{k: build(v) for k, v in value.items() if k != "kind"})
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_reference(name):
-    case = CASES[name]
-    solution = build(case["model"]).solve(**case["solve"]).check()
+def check(case, solution):
     for metric, expected in case["expect"].items():
         np.testing.assert_allclose(
             Metric(metric)(solution), expected, case["rtol"], case["atol"], err_msg=metric
         )
 
 
+@pytest.mark.parametrize("name", CASES)
+def test_reference(name):
+    case = CASES[name]
+    check(case, build(case["model"]).solve(**case["solve"]).check())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CASES)
+def test_with_the_branches_of_an_accelerator(name):
+    case = CASES[name]
+    with assuming(Assumptions("gpu")):
+        check(case, build(case["model"]).solve(**case["solve"]).check())
+
+
 @pytest.mark.filterwarnings("ignore::jaxq.PrecisionWarning")
-def test_float32_is_right_or_says_so():
-    failed = []
+@pytest.mark.parametrize("model", sorted({name.partition("-")[0] for name in CASES}))
+def test_float32_is_right_or_says_so(model):
+    failed, cases = [], {name: case for name, case in CASES.items() if name.startswith(f"{model}-")}
     with jax.enable_x64(False):
-        for name, case in CASES.items():
+        for name, case in cases.items():
             solution = build(case["model"]).solve(**case["solve"])
             if not solution.ok:
                 failed.append(name)
@@ -52,13 +65,14 @@ def test_float32_is_right_or_says_so():
                 assert value.dtype == np.float32
                 rtol, atol = max(5e-3, case["rtol"]), max(1e-6, case["atol"])
                 np.testing.assert_allclose(value, expected, rtol, atol, err_msg=f"{name}: {metric}")
-    assert len(failed) <= len(CASES) / 10, failed
+    assert len(failed) <= len(cases) / 10, failed
 
 
 @pytest.mark.slow
-def test_with_the_compiler_as_users_have_it():
-    """The other tests turn LLVM's optimiser off, to compile sooner."""
-    command = [sys.executable, "-m", "pytest", "-q", f"{__file__}::test_reference"]
+def test_with_the_compilers_full_effort():
+    """The other tests turn LLVM's optimiser off, as a first call does."""
+    script = "import sys, pytest, jaxq.core.tiers as t; t.LIMITS = 0, 0; sys.exit(pytest.main())"
+    command = [sys.executable, "-c", script, "-q", f"{__file__}::test_reference"]
     run = subprocess.run(
         command, env=os.environ | {"XLA_FLAGS": ""}, capture_output=True, text=True
     )

@@ -121,7 +121,7 @@ ROWS = [
         [
             Baseline(
                 "loop",
-                1.5,
+                4,
                 lambda: compiled(
                     multicast_loop, 500, *channels(200, MULTICAST_POINTS), fastmath=True
                 ),
@@ -137,7 +137,7 @@ ROWS = [
         [
             Baseline(
                 "loop",
-                2,
+                4,
                 lambda: compiled(unicast_loop, 1000, *calls(1000, UNICAST_POINTS), fastmath=False),
                 UNICAST_POINTS,
             ),

@@ -25,13 +25,15 @@ def swept() -> Call:
 
 
 def damped(load: np.ndarray) -> np.ndarray:
-    """Half steps, with Erlang's recursion across all links at once."""
+    """Half steps, with Erlang's formula as a ratio of Poisson probabilities."""
+    from scipy.special import gammaln, pdtr
+
     blocking = np.zeros(LINKS)
     while True:
         passing = np.exp(np.log1p(-blocking) @ USES)
-        offered, new = USES @ (load * passing) / (1 - blocking), np.ones(LINKS)
-        for units in range(1, CAPACITY.max() + 1):
-            new = np.where(units <= CAPACITY, offered * new / (units + offered * new), new)
+        offered = USES @ (load * passing) / (1 - blocking)
+        new = np.exp(CAPACITY * np.log(offered) - offered - gammaln(CAPACITY + 1))
+        new /= pdtr(CAPACITY, offered)
         if abs(new - blocking).max() < 1e-10:
             return 1 - passing
         blocking = (blocking + new) / 2

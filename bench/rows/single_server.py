@@ -99,8 +99,8 @@ ROWS = [
         len(RATES),
     ),
     unbounded_row(2, 1000),
-    unbounded_row(8, 400),
-    unbounded_row(32, 100),
+    unbounded_row(8, 800),
+    unbounded_row(32, 200),
     Row(
         "queue-bmap-heavy",
         "BMAP/M/1: 32 phases, load 0.99, one call",

@@ -196,7 +196,7 @@ ROWS = [
         "tandem-exact",
         "Tandem, exact, 21 x 51 x 11 states",
         lambda: exact(PAPER),
-        [Baseline("SciPy splu", 3, splu, compare=same_blocking)],
+        [Baseline("SciPy splu", 6, splu, compare=same_blocking)],
     ),
     Row(
         "tandem-million-paper",
@@ -209,7 +209,7 @@ ROWS = [
         "tandem-million-even",
         "Tandem, exact, 1,000,000 states, evenly loaded",
         lambda: exact(EVEN | MILLION),
-        [Baseline(SPLU, None, splu, compare=balances(EVEN | MILLION))],
+        [Baseline(SPLU, 1 / 25, splu, compare=balances(EVEN | MILLION))],
         note=progress,
     ),
     Row(

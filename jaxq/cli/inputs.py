@@ -4,12 +4,12 @@ import re
 from argparse import Namespace
 from typing import Any
 
+import jaxq
 from jaxq.cli import values
 from jaxq.core.model import Model
 from jaxq.core.paths import replace
 from jaxq.io.model_files import load
 from jaxq.io.source import naming
-from jaxq.io.traces import read_trace
 
 _DIALECT = ("separator", "decimal", "encoding", "skip_lines", "skip_footer", "sheet")
 
@@ -65,4 +65,4 @@ def dialect(args: Namespace) -> dict[str, Any]:
 def trace(args: Namespace, *, gaps: bool = False) -> Any:
     """The arrival times in the file, read as the flags of `flags.log` say."""
     reading = given(args, "column", "unit", "date_order", "timezone", "sort")
-    return read_trace(args.file, gaps=gaps, **reading, **dialect(args))
+    return jaxq.read_trace(args.file, gaps=gaps, **reading, **dialect(args))

@@ -34,8 +34,13 @@ assuming = jax.make_user_context(Assumptions())
 
 def platform() -> str:
     """The kind of device on which JAX runs a program by default, such as `"cpu"` or `"tpu"`."""
-    device = jax.config.jax_default_device
+    device = jax.default_device.value
     return assuming.value.platform or getattr(device, "platform", device) or jax.default_backend()
+
+
+def advice_here(advice: str) -> str:
+    """Advice as it holds on the device. A TPU has no true 64-bit floats to turn on."""
+    return advice.replace("64-bit floats", "a CPU or GPU") if platform() == "tpu" else advice
 
 
 def by_platform(*arrays: Any, default: Callable[..., T], **special: Callable[..., T]) -> T:
@@ -62,7 +67,7 @@ def left_out(needed: Array, value: Array) -> Array:
 
 def lacks_branches(jaxpr: Any) -> bool:
     """Whether a NaN from this program may only mean that it must be run again whole."""
-    return any(equation.params.get("name") == left_out.__name__ for equation in operations(jaxpr))
+    return any(equation.params.get("name") == "left_out" for equation in operations(jaxpr))
 
 
 class Effort(enum.Enum):

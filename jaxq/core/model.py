@@ -14,6 +14,7 @@ from jaxtyping import Array
 from typing_extensions import TypeVar
 
 from jaxq.core.arrays import broadcasting, float_dtype, shield
+from jaxq.core.compiling import platform
 from jaxq.core.component import Component, axis_names, check_shapes, requirements
 from jaxq.core.fields import Real
 from jaxq.core.solution import Solution, metric_fields, metric_infos
@@ -213,16 +214,21 @@ def _honour_status(
 
 
 def _warn_of_low_precision() -> None:
-    # A TPU has no true 64-bit floats to advise.
-    if float_dtype() != np.float64 and jax.default_backend() != "tpu":
-        _warn_once()
+    wide = float_dtype() == np.float64
+    if platform() != "tpu":
+        if not wide:
+            _warn_once(
+                "JAX is in 32-bit mode, so jaxq's results have about three digits. For full "
+                'accuracy, call jax.config.update("jax_enable_x64", True) at start-up, or set '
+                "JAX_ENABLE_X64=1."
+            )
+    elif wide:
+        _warn_once(
+            "A TPU only emulates 64-bit floats, with less range and accuracy than jaxq's checks "
+            "assume. Turn jax_enable_x64 off, or use a CPU or GPU."
+        )
 
 
 @functools.cache
-def _warn_once() -> None:
-    warnings.warn(
-        "JAX is in 32-bit mode, so jaxq's results have about three digits. For full accuracy, call "
-        'jax.config.update("jax_enable_x64", True) at start-up, or set JAX_ENABLE_X64=1.',
-        PrecisionWarning,
-        stacklevel=5,
-    )
+def _warn_once(message: str) -> None:
+    warnings.warn(message, PrecisionWarning, stacklevel=5)

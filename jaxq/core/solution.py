@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Int
 
 from jaxq.core.arrays import Pytree, broadcasting, is_traced
 from jaxq.core.checks import whole_number
+from jaxq.core.compiling import advice_here
 from jaxq.core.fields import MISSING, Real
 from jaxq.core.status import ADVICE, SolveError, Status, has_numbers
 from jaxq.core.text import table
@@ -219,7 +220,7 @@ class Solution(Pytree):
         status = Status(int(self.status))
         if self._broken >= 0:
             return f"{status.name}: {self._rules[int(self._broken)]}."
-        return f"{status.name}: {self._advice(status)}"
+        return f"{status.name}: {advice_here(self._advice(status))}"
 
     def _mask(self, value: Array, info: MetricInfo | None = None) -> Array:
         """A metric as the status allows it: NaN after a failure, and no finite mean if unstable."""

@@ -38,11 +38,11 @@ LIMITS = 5e8, 3e10
 """The most estimated work for the least and the middle effort: a second or so of running."""
 REPAID = 0.1
 """A function is compiled fully once its runs have taken this share of its first call's time."""
-REPAID_IN_SEARCH = 2.0
-"""The same while a search runs it. That soon ends, so it waits for what compiling fully costs."""
+SEARCH_PATIENCE = 20
+"""The runs of a search count this much less. It soon ends, and compiling fully would delay it."""
 MOST_SIGNATURES = 4096
 
-_repaid = contextvars.ContextVar("repaid", default=REPAID)
+_searching = contextvars.ContextVar("searching", default=False)
 _TIERS: dict[Any, "_Tier"] = releasable({})
 
 
@@ -51,19 +51,19 @@ class _Tier:
     """How one function is run at one signature."""
 
     effort: Effort
-    optimistic: bool
+    assumptions: Assumptions
     first_call: float
-    repaid: float = 0.0
+    running: float = 0.0
 
 
 @contextlib.contextmanager
 def searching() -> Iterator[None]:
     """The calls inside are the trials of one search, and no sign of many more to come."""
-    token = _repaid.set(REPAID_IN_SEARCH)
+    token = _searching.set(True)
     try:
         yield
     finally:
-        _repaid.reset(token)
+        _searching.reset(token)
 
 
 class Tiered:
@@ -82,8 +82,8 @@ class Tiered:
         self._static, fixed = static, tuple(range(static))
         self.whole = jit(function, static_argnums=fixed)
 
-        def program(optimistic: bool, *args: Any) -> tuple[Any, Any]:
-            with assuming(Assumptions(platform(), optimistic)):
+        def program(assumptions: Assumptions, *args: Any) -> tuple[Any, Any]:
+            with assuming(assumptions):
                 traced, result = self.whole.trace(*args), self.whole(*args)
             return result, _has_nan(watched(result)) if lacks_branches(traced.jaxpr) else None
 
@@ -97,7 +97,8 @@ class Tiered:
 
     def __call__(self, *args: Any) -> Any:
         transformations = _transformations()
-        if jax.config.jax_disable_jit or transformations not in ([], ["LinearizeTrace"]):
+        disabled = getattr(jax.config, "jax_disable_jit", False)
+        if disabled or transformations not in ([], ["LinearizeTrace"]):
             return self.whole(*args)
         if transformations:
             return _differentiated(self, args[: self._static], args[self._static :])
@@ -106,31 +107,32 @@ class Tiered:
         if any(getattr(leaf, "committed", False) for leaf in leaves):
             return self.whole(*args)
         shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
-        key = self, args[: self._static], structure, shapes, jax.config.jax_enable_x64
-        key += (jax.config.jax_default_device,)
+        key = self, args[: self._static], structure, shapes, jax.enable_x64.value, platform()
         if (tier := _TIERS.get(key)) is None:
             result, incomplete = self._first_call(key, True, args)
         elif tier.effort is Effort.FULL:
-            result, incomplete = self._at(Effort.FULL)(tier.optimistic, *args)
+            result, incomplete = self._at(Effort.FULL)(tier.assumptions, *args)
         else:
             result, incomplete = self._timed_call(tier, args)
         return self._first_call(key, False, args)[0] if incomplete else result
 
     def _first_call(self, key: Any, optimistic: bool, args: Sequence[Any]) -> tuple[Any, Any]:
+        # Looking for a NaN would make the caller wait for an accelerator.
+        assumptions = Assumptions(platform(), optimistic and platform() == "cpu")
         start = time.perf_counter()
         with without_collection():
-            effort = Effort.enough_for(self._traced.trace(optimistic, *args).jaxpr, LIMITS)
-            found = self._at(effort)(optimistic, *args)
+            effort = Effort.enough_for(self._traced.trace(assumptions, *args).jaxpr, LIMITS)
+            found = self._at(effort)(assumptions, *args)
         if len(_TIERS) >= MOST_SIGNATURES:
             _TIERS.clear()
-        _TIERS[key] = _Tier(effort, optimistic, time.perf_counter() - start)
+        _TIERS[key] = _Tier(effort, assumptions, time.perf_counter() - start)
         return found
 
     def _timed_call(self, tier: _Tier, args: Sequence[Any]) -> tuple[Any, Any]:
         start = time.perf_counter()
-        found = jax.block_until_ready(self._at(tier.effort)(tier.optimistic, *args))
-        tier.repaid += (time.perf_counter() - start) / _repaid.get()
-        if tier.repaid >= tier.first_call:
+        found = jax.block_until_ready(self._at(tier.effort)(tier.assumptions, *args))
+        tier.running += (time.perf_counter() - start) / (SEARCH_PATIENCE if _searching.get() else 1)
+        if tier.running >= REPAID * tier.first_call:
             tier.effort = Effort.FULL
         return found
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxq.core.files import FileName
 from jaxq.core.text import brief
-from jaxq.io import traces
+from jaxq.io.measured import UNITS, check_choice, durations_in, in_order, refuse_lost_dates, tell
 from jaxq.io.source import file_name, naming
 from jaxq.io.tables import columns, numbers
 from jaxq.io.tables.cells import ORDERS
@@ -73,17 +73,17 @@ def read_requests(
         (array([0., 5.]), array([2., 4.]))
     """
     for name, choice in (("unit", unit), ("duration_unit", duration_unit)):
-        traces._check_choice(name, choice, traces._UNITS)
-    traces._check_choice("date_order", date_order, ORDERS)
+        check_choice(name, choice, UNITS)
+    check_choice("date_order", date_order, ORDERS)
     with naming(file_name(path)):
         table = open_table(path, column, dialect)
         index = choose_column(table, column, columns.TIMES)
         times = read_times(table, index, unit, date_order, timezone)
-        traces._refuse_lost_dates(table, index, times)
+        refuse_lost_dates(table, index, times)
         durations, taken = _durations(table, index, duration, duration_unit)
         if at_end or (sort is None and columns.DURATIONS.what in table.defaults):
             sort = sort is not False
-        traces._in_order(path, times.cells, times.seconds, sort, times.remedy)
+        in_order(path, times.cells, times.seconds, sort, times.remedy)
     if (missing := np.isnan(durations)).any():
         warnings.warn(
             f"{path}: {missing.sum():,} of the rows, first {times.cells.place} "
@@ -95,7 +95,7 @@ def read_requests(
     order = np.argsort(starts, kind="stable")
     starts = starts[order] - starts.min()
     when = f"{'ends' if at_end else 'times'} from {times.cells.titles[0]} {times.form}"
-    traces._tell(path, table, times.cells, f"{when}, over {starts[-1]:,.6g} s; durations {taken}")
+    tell(path, table, times.cells, f"{when}, over {starts[-1]:,.6g} s; durations {taken}")
     return starts, durations[order]
 
 
@@ -165,7 +165,7 @@ def _column(table: Table, index: int, factor: float, unit: str | None) -> tuple[
     blank = cells.cells.is_in(_MISSING).to_numpy()
     blank = blank & ~blank.all()
     values = np.full(len(blank), np.nan)
-    values[~blank], form = traces._durations(table, index, cells.take(~blank), unit)
+    values[~blank], form = durations_in(table, index, cells.take(~blank), unit)
     if factor == 1:
         return values, f"{cells.titles[0]} {form}"
     return factor * values, f"{factor:g} x {cells.titles[0]}" + f" {form}" * bool(unit)

@@ -6,8 +6,8 @@ spells of equal mean length, the average over time weighs p(k) by the sum of w(j
 j >= k. Every term is positive.
 
 Both sums are polynomials in P. The Paterson-Stockmeyer scheme forms only every `GIANT`th law, with
-the band matrix P ** GIANT, sums those apart for each remainder of k, and ends with a few steps of P.
-An accelerator squares the dense matrix instead, in far fewer and wider steps.
+the band matrix P ** GIANT, sums those apart for each remainder of k, and ends with a few steps of
+P. An accelerator squares the dense matrix instead, in far fewer and wider steps.
 
 Source: Jensen (1953); Grassmann (1977); Fox and Glynn (1988), for the weights; Paterson and
 Stockmeyer (1973).
@@ -94,7 +94,7 @@ def _with_remainders(sums: Float[Array, "giant 2 states"], moves: Band) -> Float
     return lax.scan(horner, sums[-1], sums[:-1], reverse=True)[0]
 
 
-def _last_step(mean: Array | float) -> Array | float:
+def _last_step(mean: Any) -> Any:
     return mean + DEVIATIONS * mean**0.5 + EXTRA_STEPS
 
 
@@ -169,7 +169,9 @@ def _checkpoints(blocks: int, law: Array, band: Band, count: Array) -> Array:
     """The padded law at the start of each of the first `count` blocks."""
 
     def block(index: Array, state: tuple[Array, Any]) -> tuple[Array, Any]:
-        pair = lax.fori_loop(0, BLOCK // 2, lambda _, pair: _two_steps(*pair, band), state[1])
+        pair = lax.fori_loop(
+            0, BLOCK // 2, lambda _, pair: _two_steps(pair[0], pair[1], band), state[1]
+        )
         return lax.dynamic_update_index_in_dim(state[0], pair[0], index, 0), pair
 
     starts = lax.dynamic_update_index_in_dim(jnp.zeros((blocks, len(law))), law, 0, 0)
@@ -253,7 +255,7 @@ def _by_squaring(law: Vector, moves: Band, mean: Array) -> Array:
     count = jnp.arange(float(POWERS))
     weights = poisson_term(count, mean / 2**halvings)
 
-    def add(state: tuple[Array, ...], weight: Array) -> tuple[tuple[Array, ...], None]:
+    def add(state: Any, weight: Array) -> tuple[Any, None]:
         power, matrix, average = state
         average += weight[1] * matmul(law, power)
         return (_step(_padded(power, 1), moves), matrix + weight[0] * power, average), None

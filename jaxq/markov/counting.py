@@ -314,7 +314,8 @@ def _by_squaring(
     """
     panels, mean = _panels(top, len(chain.stationary)), lax.stop_gradient(chain.rate * law.mean)
     # An octave ends at the mean, so that a constant duration needs no interpolation.
-    doubled = jnp.ldexp(1.0, jnp.frexp(1 + mean / panels)[1])
+    powers = constant(2.0 ** np.arange(120))
+    doubled = jnp.where(1 + mean / panels >= powers, 2 * powers, 2.0).max()
     first = jnp.where(mean > 1, mean / (panels * (doubled - 1)), 1.0)
 
     def octave(at: _Octave) -> _Octave:

@@ -21,7 +21,15 @@ from jaxq.core.arrays import broadcasting, namespace
 from jaxq.core.compiling import by_platform
 from jaxq.numerics.small import FUSED, as_generator, matmul, normalized, off_diagonal
 from jaxq.numerics.tolerances import THREE_DIGITS, tiny
-from jaxq.numerics.xla import FOLD, LANES, one_kernel, part, sum_in_kernel, whole_batch
+from jaxq.numerics.xla import (
+    FOLD,
+    LANES,
+    batched_with,
+    one_kernel,
+    part,
+    sum_in_kernel,
+    whole_batch,
+)
 
 UNBLOCKED = 72
 """Up to this many states, they are eliminated one at a time."""
@@ -58,7 +66,7 @@ def _fundamental_matrix_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 def _invert(rates: Array, exits: Array) -> Array:
     size = len(exits)
     if size == 1:
-        return 1 / exits[:, None]
+        return batched_with(1 / exits[:, None], rates)
     if size > UNBLOCKED:
         return _invert_by_panels(rates, exits)
     table = jnp.column_stack([rates, exits])
@@ -104,7 +112,7 @@ def _eliminate_in_place(table: Float[Array, "n width lanes"]) -> Array:
     rows = lax.broadcasted_iota(jnp.int32, (size, 1, lanes)[: table.ndim], 0)
     columns = lax.broadcasted_iota(jnp.int32, (1, width, lanes)[: table.ndim], 1)
 
-    def row_and_column(table: Array, k: Array) -> tuple[Array, Array]:
+    def row_and_column(table: Array, k: Any) -> tuple[Array, Array]:
         row = part(table, k, 0)
         if lanes == 1:
             leaving = sum_in_kernel(jnp.where(columns > k, row, 0.0)[0])
@@ -167,8 +175,7 @@ def stationary_vector(rates: Float[Array, "n n"]) -> Float[Array, " n"]:
     [0.75, 0.25]
     """
     if len(rates) == 1:
-        # Under `vmap` it must be batched whenever `rates` is, as its tangent is.
-        return jnp.where(rates[0] > 0, jnp.ones(1, rates.dtype), 1.0)
+        return batched_with(jnp.ones(1, rates.dtype), rates)
     laws = limiting_laws(rates)
     unique = jnp.abs(laws - laws[:1]).max() < THREE_DIGITS
     # What the killing leaves in a transient state is far below this.

@@ -161,9 +161,7 @@ class Link(Model[LinkSolution]):
     def _solve_approximate(self, sizes: Sizes) -> LinkSolution:
         if not self._reserves:
             return self._solve_exact(sizes)
-        inputs, rules = self._in_grains(sizes), self._rules()
-        answer, blocking = admission.roberts(*inputs, rules)
-        unreserved = lax.stop_gradient(admission.engset(*inputs, rules)[1])
+        answer, blocking, unreserved = admission.roberts(*self._in_grains(sizes), self._rules())
         return self._solution(sizes, answer, blocking, self._is_measured(unreserved, blocking))
 
     def _is_measured(self, unreserved: Array, blocking: Array) -> Array:

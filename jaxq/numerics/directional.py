@@ -6,6 +6,7 @@ transposed forms may differ under every transformation, so it carries the rule.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -16,7 +17,7 @@ from jaxtyping import Array, Float
 
 from jaxq.core.arrays import broadcasting
 from jaxq.core.compiling import unless_optimistic
-from jaxq.numerics.xla import any_in_batch
+from jaxq.numerics.xla import any_in_batch, batched_with
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -24,12 +25,7 @@ def directional(
     slopes: Callable[..., Array], size: int, point: Array, active: Array, given: Any = None
 ) -> Float[Array, " size"]:
     """Zeros that, where `active`, change by `slopes(direction, given)` as `point` moves."""
-    return _zeros(size, point)
-
-
-def _zeros(size: int, point: Array) -> Array:
-    """Zeros that are batched whenever `point` is, as their tangent is."""
-    return jnp.where(lax.stop_gradient(point).sum() > 0, jnp.zeros(size), 0.0)
+    return batched_with(jnp.zeros(size), point, active, given)
 
 
 @directional.defjvp
@@ -60,13 +56,13 @@ def _directional_jvp(slopes: Any, size: int, primals: Any, tangents: Any) -> tup
     packed = jnp.pad(tangents[0].ravel(), (size, 0))
     change = lax.custom_linear_solve(lambda x: x, packed, forward, backward)[:size]
     # There is no second derivative either.
-    return _zeros(size, point), change * (1 + no_derivative(point, active))
+    return batched_with(jnp.zeros(size), point, active, given), change * (
+        1 + no_derivative(point, active)
+    )
 
 
-def no_derivative(point: Array, active: Any = True) -> Float[Array, ""]:
-    """A zero whose derivative in `point` is NaN where `active`. Add it to what has none."""
-    return directional(_unknown, 1, point, jnp.asarray(active), None)[0]
-
-
-def _unknown(direction: Array, given: None) -> Array:
-    return jnp.full(1, jnp.nan, float)
+def no_derivative(point: Array, active: Any = True, shape: tuple[int, ...] = ()) -> Array:
+    """Zeros whose derivative in `point` is NaN where `active`. Add them to what has none."""
+    size = math.prod(shape)
+    zeros = directional(lambda *_: jnp.full(size, jnp.nan, float), size, point, jnp.asarray(active))
+    return zeros.reshape(shape)

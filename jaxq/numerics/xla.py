@@ -23,7 +23,8 @@ LANES = 64
 """LLVM vectorises a loop this long. A much shorter one it unrolls, into scalar code."""
 FOLD = 8
 
-_TRIED_VERSIONS = ((0, 10), (0, 11), (0, 12))
+TRIED_VERSIONS = ((0, 10), (0, 11), (0, 12))
+"""Those of JAX with which `one_kernel` acts. What it uses is undocumented, and may abort others."""
 
 
 @custom_vmap
@@ -38,6 +39,15 @@ def any_in_batch(flag: Bool[Array, "..."]) -> Bool[Array, ""]:
 @any_in_batch.def_vmap
 def _any_of(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
     return any_in_batch(flag), False
+
+
+def batched_with(value: Array, *others: Any) -> Array:
+    """`value`, batched under `vmap` whenever one of the `others` is.
+
+    JAX needs that of the value of a `custom_jvp` whose tangent reads more than the value does.
+    """
+    leaves = jax.tree.leaves(lax.stop_gradient(others))
+    return jnp.where(sum(leaf.ravel()[:1].sum() for leaf in leaves) > 0, value, value)
 
 
 def whole_batch(kernel: Kernel, axis: int) -> Kernel:
@@ -82,7 +92,7 @@ def one_kernel(function: Kernel) -> Kernel:
     scatter. Call it only inside `whole_batch`, where no transformation can add one. XLA aborts on
     an argument that only a loop of no steps uses.
     """
-    if jax.__version_info__[:2] not in _TRIED_VERSIONS:
+    if jax.__version_info__[:2] not in TRIED_VERSIONS:
         return function
 
     function = jax.jit(function)  # So that it is traced once for both branches.
@@ -107,7 +117,7 @@ def add_up(terms: Any) -> Array:
 
 
 def folded(values: Array) -> Array:
-    """A vector `FOLD` times shorter with the same sum, since `one_kernel` adds but cannot reduce."""
+    """A vector `FOLD` times shorter with the same sum, as `one_kernel` adds but cannot reduce."""
     return functools.reduce(jnp.add, jnp.split(values, FOLD))
 
 
@@ -132,6 +142,27 @@ def fused(function: Kernel) -> Kernel:
         return by_platform(*arrays, cpu=looped, default=jax.vmap(plain))
 
     return with_value(plain, whole_batch(one_by_one, 0))
+
+
+def in_one_kernel(loop: Any, *arguments: Any) -> Any:
+    """`loop(*arguments)` by `fused`, for trees of arrays. The first has an entry for each step.
+
+    XLA aborts on an argument that is not used, as may happen when it unrolls a very short loop.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    if len(leaves[0]) < 4:
+        return loop(*arguments)
+    return fused(lambda *flat: loop(*jax.tree.unflatten(structure, flat)))(*leaves)
+
+
+def take(array: Array, index: Any) -> Array:
+    """`array[index]` as a slice, which `one_kernel` allows. An index out of range is clipped."""
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def put(array: Array, index: Any, value: Array) -> Array:
+    """`array.at[index].set(value)`, in the same way."""
+    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
 
 def with_pullback(function: Kernel, pullback: Kernel) -> Kernel:

@@ -17,6 +17,7 @@ from jaxq.core.programs import jit
 from jaxq.markov.counting import Matrices
 from jaxq.markov.gth import reachable, stationary_vector
 from jaxq.numerics.directional import no_derivative
+from jaxq.numerics.draws import draw_uniform
 from jaxq.numerics.small import matmul, normalized, off_diagonal
 from jaxq.processes.distribution import Distribution, open_uniform, pick, random_key, rescaling
 
@@ -155,7 +156,7 @@ def _markovian_gaps(matrices: Matrices, key: Array, count: int) -> Array:
     def extend(state: tuple[Array, ...]) -> tuple[Array, ...]:
         key, phase, arrived, gaps = state
         key, which, length = jax.random.split(key, 3)
-        phase, (visited, move) = lax.scan(jump, phase, jax.random.uniform(which, (chunk,)))
+        phase, (visited, move) = lax.scan(jump, phase, draw_uniform(which, (chunk,)))
         stays, sizes = -jnp.log(open_uniform(length, (chunk,))) / leaving[visited], move // phases
         totals = arrived + jnp.cumsum(sizes)
         return key, phase, totals[-1], gaps.at[totals - sizes].add(stays, mode="drop")
@@ -164,7 +165,7 @@ def _markovian_gaps(matrices: Matrices, key: Array, count: int) -> Array:
     feasible = (rate > 0) & (matmul(law, leaving) <= MAX_EVENTS * rate) & (moves >= 0).all()
     start: tuple[Array, ...] = (
         key,
-        pick(law, jax.random.uniform(first)),
+        pick(law, draw_uniform(first)),
         jnp.int32(0),
         jnp.zeros(count),
     )
@@ -239,7 +240,7 @@ class BatchPoisson(ArrivalProcess):
 
     def _gaps(self, key: Array, count: int) -> Array:
         which, length = jax.random.split(key)
-        sizes = 1 + pick(self.batch_probs, jax.random.uniform(which, (count,)))
+        sizes = 1 + pick(self.batch_probs, draw_uniform(which, (count,)))
         firsts = jnp.cumsum(jnp.minimum(sizes, count), dtype=int) - jnp.minimum(sizes, count)
         gaps = -jnp.log(open_uniform(length, (count,))) / self.rate
         return jnp.zeros(count).at[firsts].set(gaps, mode="drop") + no_derivative(self.batch_probs)

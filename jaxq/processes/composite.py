@@ -15,6 +15,7 @@ from jaxtyping import Array, Complex, Float
 from jaxq.core.fields import Reals, part, parts, real
 from jaxq.markov.counting import Propagator, Stages
 from jaxq.numerics.directional import no_derivative
+from jaxq.numerics.draws import draw_uniform
 from jaxq.numerics.inversion import BromwichLine
 from jaxq.numerics.quadrature import Atoms
 from jaxq.numerics.small import matmul, normalized
@@ -107,7 +108,7 @@ class Mixture(Rescalable):
     def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         which, *keys = jax.random.split(key, 1 + len(self.laws))
         draws = [law.sample(key, shape) for law, key in zip(self.laws, keys, strict=True)]
-        mixed = lax.select_n(pick(self.probs, jax.random.uniform(which, shape)), *draws)
+        mixed = lax.select_n(pick(self.probs, draw_uniform(which, shape)), *draws)
         if self.stage_count:
             return reparameterized(self, lax.stop_gradient(mixed))
         # A change in the probabilities makes draws jump from one law to another.

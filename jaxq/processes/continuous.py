@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -13,6 +12,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxq.core.checks import Requirement
 from jaxq.core.fields import Reals, real
+from jaxq.numerics.draws import draw_normal, draw_uniform
 from jaxq.numerics.inversion import BromwichLine
 from jaxq.numerics.poisson import gamma_tails, poisson_term, smaller_tail
 from jaxq.numerics.quadrature import Atoms, discretize, panel_rule
@@ -171,7 +171,7 @@ class LogNormal(ScaleFamily):
         return self._from_score(ndtri(q))
 
     def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return self.mean * self._from_score(jax.random.normal(key, shape))
+        return self.mean * self._from_score(draw_normal(key, shape))
 
 
 class Weibull(ScaleFamily):
@@ -326,7 +326,7 @@ class Uniform(Rescalable):
         return self.low + q * (self.high - self.low)
 
     def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return self._quantile(jax.random.uniform(key, shape))
+        return self._quantile(draw_uniform(key, shape))
 
 
 class TruncatedNormal(Rescalable):

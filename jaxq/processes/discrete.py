@@ -1,6 +1,5 @@
 """Duration laws made of atoms."""
 
-import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
@@ -9,6 +8,7 @@ from jaxq.core.checks import within_limit
 from jaxq.core.fields import Reals, real
 from jaxq.markov.counting import Propagator
 from jaxq.markov.uniformization import fixed_time, mean_exponential
+from jaxq.numerics.draws import draw_uniform
 from jaxq.numerics.inversion import BromwichLine
 from jaxq.numerics.quadrature import Atoms
 from jaxq.numerics.tolerances import epsilon
@@ -55,7 +55,7 @@ class _Atomic(Distribution):
         values = self._values()
         if len(values) == 1:
             return jnp.full(shape, values[0])
-        return values[(jax.random.uniform(key, shape) * len(values)).astype(int)]
+        return values[(draw_uniform(key, shape) * len(values)).astype(int)]
 
     def quadrature(self, cuts: Array) -> Atoms:
         return self.point_masses()

@@ -21,6 +21,7 @@ from jaxq.core.text import brief
 from jaxq.core.tiers import Tiered
 from jaxq.markov.counting import Propagator, Stages
 from jaxq.markov.uniformization import mean_exponential, octave_edges, random_time
+from jaxq.numerics.draws import draw_normal, draw_uniform
 from jaxq.numerics.inversion import BromwichLine
 from jaxq.numerics.quadrature import Atoms, discretize
 from jaxq.numerics.quantiles import TimeLaw, find_quantile
@@ -151,7 +152,7 @@ class Distribution(Component, _Moments):
     def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         """Inversion by a table of the log quantile at evenly spaced normal scores."""
         logs = _quantile_table(self)
-        place = (jax.random.normal(key, shape) + _SCORES) * (_TABLE / _SCORES / 2)
+        place = (draw_normal(key, shape) + _SCORES) * (_TABLE / _SCORES / 2)
         index = jnp.clip(place.astype(jnp.int32), 0, _TABLE - 1)
         return jnp.exp(logs[index] + (place - index) * jnp.diff(logs)[index])
 
@@ -293,7 +294,7 @@ def random_key(key: Any) -> Array:
 
 def open_uniform(key: Array, shape: tuple[int, ...]) -> Array:
     """Uniform draws that are neither 0 nor 1."""
-    return jnp.maximum(jax.random.uniform(key, shape), epsilon() / 2)
+    return jnp.maximum(draw_uniform(key, shape), epsilon() / 2)
 
 
 def pick(weights: Array, uniform: Array) -> Array:

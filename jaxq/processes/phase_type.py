@@ -19,6 +19,7 @@ from jaxq.markov.counting import Propagator, Stages, joint_visits
 from jaxq.markov.gth import fundamental_matrix, reachable
 from jaxq.markov.uniformization import transition_matrix
 from jaxq.numerics import dense
+from jaxq.numerics.draws import draw_uniform
 from jaxq.numerics.inversion import BromwichLine
 from jaxq.numerics.small import matmul, normalized, off_diagonal
 from jaxq.processes.continuous import GammaFamily
@@ -187,7 +188,7 @@ class Hyperexponential(Rescalable):
 
     def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         which, length = jax.random.split(key)
-        means = self.means[pick(self.probs, jax.random.uniform(which, shape))]
+        means = self.means[pick(self.probs, draw_uniform(which, shape))]
         return reparameterized(
             self, lax.stop_gradient(-means * jnp.log(open_uniform(length, shape)))
         )
@@ -288,11 +289,11 @@ class PhaseType(Rescalable):
             key, stage, total = state
             key, length, which = jax.random.split(key, 3)
             stay = -jnp.append(stages.holding, 0.0)[stage] * jnp.log(open_uniform(length, shape))
-            onward = pick(moves[stage], jax.random.uniform(which, shape))
+            onward = pick(moves[stage], draw_uniform(which, shape))
             return key, jnp.where(stage < last, onward, last), total + stay
 
         key, which = jax.random.split(key)
-        start = key, pick(stages.initial, jax.random.uniform(which, shape)), jnp.zeros(shape)
+        start = key, pick(stages.initial, draw_uniform(which, shape)), jnp.zeros(shape)
         # A traced law that is invalid may never end. Its mean is then not finite.
         ends = jnp.isfinite(lax.stop_gradient(self).mean) & (moves >= 0).all()
         total = lax.while_loop(lambda state: ends & (state[1] < last).any(), visit, start)[2]

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxq.core.arrays import is_traced
+from jaxq.core.compiling import advice_here
 from jaxq.core.fields import Real
 from jaxq.core.solution import AsArray, Solution, metric, metric_method
 from jaxq.core.status import Status
@@ -33,7 +34,7 @@ def raises_on_nan(reason: str) -> Callable[[F], F]:
             result = method(self, *args, **kwargs)
             single = not is_traced((result, self.status)) and self.status.ndim == 0
             if single and int(self.status) == Status.OK and np.isnan(result).any():
-                raise ValueError(f"{method.__name__}: {reason}")
+                raise ValueError(f"{method.__name__}: {advice_here(reason)}")
             return result
 
         return cast(F, checked)

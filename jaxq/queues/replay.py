@@ -16,13 +16,18 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxq.core.arrays import broadcasting
-from jaxq.queues.replay_derivatives import in_one_kernel, moving_like, sum_over_ancestors
+from jaxq.core.compiling import by_platform
+from jaxq.numerics.fixed_point import iterate
+from jaxq.numerics.xla import in_one_kernel
+from jaxq.queues.replay_derivatives import moving_like, sum_over_ancestors
 
 REFUSED = -1.0
 """In place of the wait of a customer who finds the room full."""
 
 BLOCK = 4
 """Customers to a step where nobody is turned away. On a CPU that halves the time; more do not."""
+SEGMENTS, SHORTEST_SEGMENT = 128, 32
+"""An accelerator cuts a log into this many segments, if each gets this many blocks."""
 
 Customers = Float[Array, " customers"]
 
@@ -96,11 +101,36 @@ def _recursion(log: Log, servers: Array, room: Array | None, tie: Array) -> Cust
 @jax.custom_jvp
 def _unbounded_waits(gaps: Customers, durations: Customers, servers: Array) -> Customers:
     blocks = (jnp.pad(x, (0, -len(x) % BLOCK)).reshape(-1, BLOCK) for x in (gaps, durations))
-    return in_one_kernel(_recursion_by_blocks, *blocks, servers[:-1]).ravel()[: len(gaps)]
+
+    def in_turn(*arrays: Array) -> Array:
+        return in_one_kernel(lambda *given: _recursion_by_blocks(*given)[1], *arrays)
+
+    wide = _in_segments if len(gaps) >= BLOCK * SEGMENTS * SHORTEST_SEGMENT else in_turn
+    return by_platform(*blocks, servers[:-1], cpu=in_turn, default=wide).ravel()[: len(gaps)]
 
 
-def _recursion_by_blocks(gaps: Array, durations: Array, servers: Array) -> Array:
-    """Within a block the ends of its services are kept apart, and merged in once at its end.
+def _in_segments(gaps: Array, durations: Array, servers: Array) -> Array:
+    """Time-parallel simulation with fix-up (Lin and Lazowska 1991), for an accelerator.
+
+    The segments of the log run side by side, each from where the one before it last ended, until no
+    start changes. A pool that has had no queue forgets its start, so a few rounds usually do. In
+    overload every round settles only one more segment.
+    """
+    spare = ((0, -len(gaps) % SEGMENTS), (0, 0))
+    logs = [jnp.pad(x, spare).reshape(SEGMENTS, -1, BLOCK) for x in (gaps, durations)]
+
+    def again(state: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+        ends, waits = jax.vmap(_recursion_by_blocks)(logs[0], logs[1], state[0])
+        starts = jnp.concatenate([servers[None], jnp.where(ends[:-1] > 0, ends[:-1], -1.0)])
+        return (starts, waits), 1.0 * (starts != state[0]).any()
+
+    start = jnp.tile(servers, (SEGMENTS, 1)), logs[0]
+    waits = iterate(again, start, tolerance=0, max_steps=SEGMENTS).state[1]
+    return waits.reshape(-1, BLOCK)[: len(gaps)]
+
+
+def _recursion_by_blocks(gaps: Array, durations: Array, servers: Array) -> tuple[Array, Array]:
+    """The last state, and the waits. A block's ends of service are merged in once, at its end.
 
     The customer after m others takes entry m of the merged times, the earlier ones being taken.
     """
@@ -126,7 +156,8 @@ def _recursion_by_blocks(gaps: Array, durations: Array, servers: Array) -> Array
         shifted = [free[k : k + len(servers)] for k in range(BLOCK + 1)]
         return padded(merged(shifted, ends) - time), jnp.stack(waits)
 
-    return lax.scan(arrive, padded(servers), (gaps, durations))[1]
+    free, waits = lax.scan(arrive, padded(servers), (gaps, durations))
+    return free[: len(servers)], waits
 
 
 @_unbounded_waits.defjvp

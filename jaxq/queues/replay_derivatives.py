@@ -6,8 +6,6 @@ durations therefore moves an event by the sum of the changes along its chain of 
 Source: Ho and Cao (1991); Glasserman (1991), for when that is unbiased.
 """
 
-import functools
-import math
 from typing import Any
 
 import jax
@@ -16,8 +14,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxq.numerics.dense import one_at_a_time
-from jaxq.numerics.directional import directional
-from jaxq.numerics.xla import fused
+from jaxq.numerics.directional import no_derivative
+from jaxq.numerics.xla import put, take
 
 
 def sum_over_ancestors(
@@ -53,27 +51,6 @@ def _to_parents(places: Array, terms: Array) -> Array:
     return lax.fori_loop(0, len(terms), step, (start, take(start, places[-1]) + terms[-1]))[0][:-1]
 
 
-def in_one_kernel(loop: Any, *arguments: Any) -> Any:
-    """`loop(*arguments)` by `xla.fused`, for trees of arrays. The first has an entry for each step.
-
-    XLA aborts on an argument that is not used, as may happen when it unrolls a very short loop.
-    """
-    leaves, structure = jax.tree.flatten(arguments)
-    if len(leaves[0]) < 4:
-        return loop(*arguments)
-    return fused(lambda *flat: loop(*jax.tree.unflatten(structure, flat)))(*leaves)
-
-
-def take(array: Array, index: Any) -> Array:
-    """`array[index]` as a slice, which `one_kernel` allows. An index out of range is clipped."""
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
-
-
-def put(array: Array, index: Any, value: Array) -> Array:
-    """`array.at[index].set(value)`, in the same way."""
-    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
-
-
 @jax.custom_jvp
 def moving_like(value: Array, other: Array) -> Array:
     """`value`, with the derivative of `other`, which is itself never computed."""
@@ -87,7 +64,7 @@ def _moving_like_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 def any_change(inputs: Any) -> Float[Array, ""]:
     """A zero whose derivative in every leaf of `inputs` is NaN."""
-    return sum((_unknown_zeros((), leaf) for leaf in jax.tree.leaves(inputs)), jnp.zeros(()))
+    return sum((no_derivative(leaf) for leaf in jax.tree.leaves(inputs)), jnp.zeros(()))
 
 
 def without_derivative(value: Array, change: Array) -> Array:
@@ -95,24 +72,7 @@ def without_derivative(value: Array, change: Array) -> Array:
 
     Each entry is marked apart, so that not even a difference of two comes out as zero.
     """
-    return lax.stop_gradient(value) + _unknown_zeros(value.shape, change)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _unknown_zeros(shape: tuple[int, ...], point: Array) -> Array:
-    # They must read `point`: under `vmap`, JAX needs a value to be batched if its tangent is.
-    return jnp.zeros(shape) * jnp.isnan(point.ravel()[0])
-
-
-@_unknown_zeros.defjvp
-def _unknown_zeros_jvp(shape: tuple[int, ...], primals: Any, tangents: Any) -> Any:
-    size, (point,) = math.prod(shape), primals
-
-    def marked(point: Array) -> Array:
-        return directional(lambda *_: jnp.full(size, jnp.nan, float), size, point, jnp.bool_(True))
-
-    change = jax.jvp(marked, (jnp.zeros_like(point),), tangents)[1].reshape(shape)
-    return _unknown_zeros(shape, point), change * (1 + _unknown_zeros((), point))
+    return lax.stop_gradient(value) + no_derivative(change, shape=value.shape)
 
 
 @jax.custom_jvp

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxq.core.checks import within_limit
+from jaxq.core.compiling import by_platform
 from jaxq.core.fields import Real
 from jaxq.core.solution import AsArray, metric_method, state
 from jaxq.queues.metrics import QueueSolution
@@ -156,10 +157,15 @@ def sample_quantile(times: Customers, q: Array, bandwidth: Any = 0.0) -> Array:
     last = (fixed >= 0).sum(dtype=jnp.int32) - 1
     position = q.ravel() * last
     rank = jnp.clip(position.astype(jnp.int32), 0, jnp.maximum(last - 1, 0))
-    if q.size > FEW_QUANTILES:
-        pairs = jnp.sort(fixed)[jnp.stack([rank, rank + 1], axis=1)]
-    else:
-        pairs = lax.map(functools.partial(_neighbours, fixed), rank)
+
+    def by_sorting(times: Array, rank: Array) -> Array:
+        return jnp.sort(times)[jnp.stack([rank, rank + 1], axis=1)]
+
+    def by_bisection(times: Array, rank: Array) -> Array:
+        return lax.map(functools.partial(_neighbours, times), rank)
+
+    on_cpu = by_sorting if q.size > FEW_QUANTILES else by_bisection
+    pairs = by_platform(fixed, rank, cpu=on_cpu, default=by_sorting)
     pairs = jnp.where(last > 0, pairs, pairs[:, :1])
 
     @jax.checkpoint

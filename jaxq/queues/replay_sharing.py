@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxq.numerics.xla import in_one_kernel, put, take
 from jaxq.queues.replay import REFUSED, Customers, Log, decide, larger
-from jaxq.queues.replay_derivatives import in_one_kernel, put, take
 
 
 class _Server(NamedTuple):

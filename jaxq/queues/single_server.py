@@ -22,6 +22,7 @@ from jaxq.numerics.quantiles import TimeLaw
 from jaxq.numerics.series import shifted, tail_sums
 from jaxq.numerics.small import matmul, off_diagonal
 from jaxq.numerics.tolerances import epsilon, half_digits, tiny
+from jaxq.numerics.xla import batched_with
 from jaxq.processes import ArrivalProcess, Distribution, Renewal
 from jaxq.processes.arrivals import with_diagonal
 from jaxq.processes.distribution import finite_part, nonzero
@@ -251,9 +252,8 @@ def _raised(system: System, generator: Array) -> tuple[Matrices, Array, Array, A
     Values keep their digits at any positive rate, so only differentiation raises one.
     """
     least = max(epsilon() ** 1.2, tiny() ** 0.15) / _horizon(system)
-    # Under `vmap`, each result must be batched whenever its twin in the derivative rule is.
-    zero = jnp.where(lax.stop_gradient(system.matrices).sum() > least, jnp.zeros(()), 0.0)
-    return system.matrices + zero, generator + zero, 1 + zero, least
+    results = system.matrices, generator, jnp.ones(()), least
+    return jax.tree.map(lambda x: batched_with(x, system.matrices, least), results)
 
 
 @_raised.defjvp

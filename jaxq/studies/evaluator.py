@@ -40,7 +40,7 @@ Tag = TypeVar("Tag")
 CPU_CHUNK_BYTES, CPU_CHUNK_POINTS = 2**20, 2**10
 ACCELERATOR_CHUNK_BYTES, ACCELERATOR_CHUNK_POINTS = 2**29, 2**20
 VECTORISED_BYTES = 2**17
-"""A chunk has `LANES` points, cache or not, if each is this small or smaller than what they share."""
+"""A chunk has at least `LANES` points if each is this small, or smaller than what they share."""
 CPU_CALL_BYTES = 2**28
 """A call on a CPU gains nothing from more working memory than this, beside what it shares."""
 MOST_CHUNKS, FEWEST_BLOCKS = 64, 8
@@ -147,9 +147,9 @@ class Evaluator:
                 make_room()
                 with without_collection():
                     executable = self._traced().lower().compile(effort.options)
-                needed = getattr(executable.memory_analysis(), "temp_size_in_bytes", 0)
-                found = _EXECUTABLES[key] = executable, needed
-            if found[1] <= CPU_CHUNK_BYTES * 16 or self.chunk == 1 or not self._unchecked:
+                found = _EXECUTABLES[key] = executable, self._working_memory(executable)
+            small = found[1] <= CPU_CHUNK_BYTES * 16 and platform() == "cpu"
+            if small or self.chunk == 1 or not self._unchecked:
                 return found
             room = min(free_memory() / 2, self._memory)
             if platform() == "cpu":
@@ -158,6 +158,14 @@ class Evaluator:
                 self._unchecked = False
                 return found
             self._resize(max(self.chunk // _power_above(found[1] / max(room, 1)), 1))
+
+    def _working_memory(self, executable: Any) -> int:
+        """The bytes of one call on each device. A CPU's inputs and outputs are there anyway."""
+        sizes = executable.memory_analysis()
+        if sizes is None or platform() == "cpu":
+            return getattr(sizes, "temp_size_in_bytes", 0)
+        inputs = max(sizes.argument_size_in_bytes - self._shared_bytes, 0)
+        return sizes.temp_size_in_bytes + sizes.output_size_in_bytes + inputs
 
     def _stage(self, inputs: Any, count: int) -> tuple[Callable[[], Any], int]:
         """A call that any thread may make to get one block's outputs, and its working memory."""
@@ -172,7 +180,7 @@ class Evaluator:
         def fetched(values: jax.Array) -> np.ndarray:
             return np.asarray(values).reshape(rows * width, *values.shape[2:])[:count]
 
-        staged, wide = jax.tree.map(filled, inputs), jax.config.jax_enable_x64
+        staged, wide = jax.tree.map(filled, inputs), jax.enable_x64.value
         if mesh:
             staged = jax.device_put(staged, NamedSharding(mesh, _SPREAD))
 
@@ -249,9 +257,10 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor:
 
 
 def free_memory() -> float:
-    """The bytes that a device reports free, or for a CPU that its host and container do."""
-    if "bytes_limit" in (stats := jax.local_devices()[0].memory_stats() or {}):
-        return stats["bytes_limit"] - stats.get("bytes_in_use", 0)
+    """The least bytes that a device reports free, or for a CPU that its host and container do."""
+    reports = [device.memory_stats() or {} for device in jax.local_devices()]
+    if all("bytes_limit" in stats for stats in reports):
+        return min(stats["bytes_limit"] - stats.get("bytes_in_use", 0) for stats in reports)
     free = math.inf
     with contextlib.suppress(OSError, ValueError):  # Not Linux, or no limit.
         free = 1024 * int(Path("/proc/meminfo").read_text().partition("Available:")[2].split()[0])
@@ -288,7 +297,8 @@ def _layout(points: int, footprint: int, shared: int, chunk_size: int | None) ->
         fitting = min(CPU_CHUNK_BYTES // footprint, CPU_CHUNK_POINTS)
         fitting = max(fitting, LANES * (shared > footprint or footprint <= VECTORISED_BYTES))
     else:
-        fitting = min(ACCELERATOR_CHUNK_BYTES // footprint, ACCELERATOR_CHUNK_POINTS)
+        room = min(ACCELERATOR_CHUNK_BYTES, free_memory() / 8)
+        fitting = min(int(room // footprint), ACCELERATOR_CHUNK_POINTS)
     chunk = min(
         _power_above(fitting + 1) // 2 or 1, _power_above(points / max(devices, 1 + on_cpu))
     )

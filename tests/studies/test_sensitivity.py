@@ -162,13 +162,18 @@ def test_every_model_agrees_with_finite_differences(name):
     for path, leaf in result.parameters.items():
         assert np.isfinite(result.derivative[path]).all()
         tied = path.endswith(("batch_probs", "generator"))
+        if not (leaf > 0).any() or (path == "initial" and name == "lattice-transient"):
+            continue  # That one is a state, which no small step leaves valid.
         index = tuple(np.argwhere(leaf > 0)[0])
-        values = []
-        for step in (1e-7, -1e-7):
+        # These counts have a kink at each whole number. Their derivative is that of one side.
+        sides = {"link": ("unicast.reserve", (1e-7, 0)), "closed": ("servers", (0, -1e-7))}
+        count, side = sides.get(name.partition("-")[0], (None, None))
+        steps, values = side if path == count else (1e-7, -1e-7), []
+        for step in steps:
             new = moved(leaf, index, step) if tied else np.array(leaf)
             new[index] += 0 if tied else step
             values.append(
                 Metric(row.metrics[0])(jaxq.replace(model, {path: new}).solve(**row.solve))
             )
         slope = np.asarray(result.derivative[path])[(..., *index)]
-        close(slope, (values[0] - values[1]) / 2e-7, 1e-4, 1e-6, err_msg=path)
+        close(slope, (values[0] - values[1]) / (steps[0] - steps[1]), 1e-4, 1e-6, err_msg=path)

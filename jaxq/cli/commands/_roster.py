@@ -10,8 +10,8 @@ from jaxq.cli import charts, tables
 from jaxq.cli.commands._day import Cover
 from jaxq.cli.messages import printable
 from jaxq.cli.output import Report, Rows
+from jaxq.io.measured import span
 from jaxq.io.shifts import clock
-from jaxq.io.traces import span
 
 _UNITS = {"load": "Erlangs", "mean_wait": "s", "handling_time": "s"}
 _SHARES = ("forecast_cv", "service_level", "occupancy", "abandonment", "blocking")

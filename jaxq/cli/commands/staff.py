@@ -177,6 +177,6 @@ def _interval(args: Namespace, step: float | None) -> float:
 
 
 def _time(seconds: float) -> str:
-    from jaxq.io.traces import span
+    from jaxq.io.measured import span
 
     return span(seconds)

@@ -12,11 +12,7 @@ from jaxq.core.fields import Count, Spec
 from jaxq.core.files import FileName
 from jaxq.core.text import brief
 from jaxq.io.model_files.documents import MAX_NESTING
-from jaxq.io.source import read_bytes, refuse_above, refuse_foreign
-from jaxq.io.tables.cells import Kind
-from jaxq.io.tables.columns import is_serial, refuse_doubtful
-from jaxq.io.tables.numbers import plain_numbers, to_floats
-from jaxq.io.tables.table import MAX_BYTES, Table, TextTable
+from jaxq.io.source import refuse_above
 
 MAX_CSV_FILES = 20_000
 MAX_CSV_ENTRIES = 30_000_000
@@ -81,39 +77,13 @@ class ArrayReader:
             raise ValueError(f"a CSV file has two axes, not {rank}. List one file for each matrix")
         self._files += 1
         refuse_above(MAX_CSV_FILES, self._files, "CSV files")
-        table = TextTable(refuse_foreign(read_bytes(path, MAX_BYTES)), "", {}).checked()
-        if rank == 1 and len(table.layout.sample) > 1:
-            refuse_doubtful(table, "Put a name above the column, or use decimal points")
+        # Imported here, since Polars takes a tenth of a command's time to load.
+        from jaxq.io.model_files import csv_arrays
+
+        table = csv_arrays.open_array(path, rank)
         self._entries += table.most_cells()
         refuse_above(MAX_CSV_ENTRIES, self._entries, "numbers, with the model's other CSV files")
-        columns = _without_labels(table)
-        cells = table.block(columns)
-        array = to_floats(cells, plain_numbers(cells, table)).reshape(-1, len(columns))
-        if rank == 1 and 1 not in array.shape:
-            rows, width = array.shape
-            raise ValueError(f"expected one row or one column; got {rows} rows of {width}")
-        return array.ravel() if rank == 1 else array
-
-
-def _without_labels(table: Table) -> list[int]:
-    """All the columns but one of labels at the left, and a named one of words at the right."""
-    layout = table.layout
-    columns = list(range(layout.width))
-    labels = []
-    if len(columns) > 1 and (layout.kinds[0] is Kind.TEXT or is_serial(table, 0)):
-        labels.append(columns.pop(0))
-    if len(columns) > 1 and layout.names and layout.kinds[-1] is Kind.TEXT:
-        labels.append(columns.pop())
-    # Labels are not matched up, so a matrix whose rows were sorted would be read wrongly.
-    names = [table.name(index) for index in columns]
-    for name, (line, cells) in zip(names, layout.sample, strict=False):
-        label = cells[labels[0]] if labels and labels[0] < len(cells) else ""
-        if label and label != name and label in names:
-            raise ValueError(
-                f"line {line}: the row of {brief(label)} stands where that of {brief(name)} "
-                "should. Put the rows in the same order as the columns"
-            )
-    return columns
+        return csv_arrays.numbers_in(table, rank)
 
 
 def _number(value: Any, spec: Spec, path: str, rank: int) -> float:

@@ -38,6 +38,7 @@ from jaxq.markov.lattice.stencil import (
 )
 from jaxq.numerics.anderson import Update, accelerate
 from jaxq.numerics.tolerances import THREE_DIGITS, epsilon, half_digits
+from jaxq.numerics.xla import take
 
 TOLERANCE = 1e-10
 """The default limit on each state's relative change in one sweep."""
@@ -217,17 +218,13 @@ class Lines(NamedTuple):
         last = len(source) - 1
 
         def pass_on(fed: Array, sender: Array, onward: Array, way: int) -> Array:
-            flow = _row(fed, sender) * _row(self.stay, sender) * _row(onward, sender)
-            total = _row(fed, sender + way) + flow
+            flow = take(fed, sender) * take(self.stay, sender) * take(onward, sender)
+            total = take(fed, sender + way) + flow
             return lax.dynamic_update_index_in_dim(fed, total, sender + way, 0)
 
         fed = lax.fori_loop(0, last, lambda k, fed: pass_on(fed, k, self.up, 1), source)
         fed = lax.fori_loop(0, last, lambda k, fed: pass_on(fed, last - k, self.down, -1), fed)
         return fed * self.stay
-
-
-def _row(values: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(values, index, keepdims=False, allow_negative_indices=False)
 
 
 class Relaxation(NamedTuple):

@@ -56,10 +56,14 @@ def engset(
     weights, blocked = _weights(size, capacity, multicast, unicast, rules, tilt)
     total, accurate = weights.sum(), is_in_range(weights.sum(), tilt, multicast, unicast)
     total, services = jnp.where(accurate, total, 1.0), len(multicast.demand)
-    blocked, odds = blocked / total, jnp.where(jnp.isfinite(rules.sources), unicast.load, 0.0)
-    idle_and_blocked = blocked[services:]
-    share = idle_and_blocked * (1 + odds) / (1 + odds * idle_and_blocked)
-    return Answer.of(blocked[:services], weights / total, accurate), share
+    share = _share_of_requests(blocked[services:] / total, unicast, rules)
+    return Answer.of(blocked[:services] / total, weights / total, accurate), share
+
+
+def _share_of_requests(idle_and_blocked: ByClass, unicast: Offer, rules: Rules) -> ByClass:
+    """The blocking that requests see, from the chance that one source is idle and would not fit."""
+    odds = jnp.where(jnp.isfinite(rules.sources), unicast.load, 0.0)
+    return idle_and_blocked * (1 + odds) / (1 + odds * idle_and_blocked)
 
 
 def _weights(
@@ -109,12 +113,12 @@ def _joined(weights: Array | None, law: Array, units: int, size: int) -> Array:
 
 def roberts(
     size: int, capacity: Array, multicast: Offer, unicast: Offer, rules: Rules
-) -> tuple[Answer, ByClass]:
+) -> tuple[Answer, ByClass, ByClass]:
     """Roberts's approximation, in a form that also holds finite sources and multicast services.
 
     With no reserve, let `held[n, g]` be the mean units that group g holds while n are busy. The
     ratio r of the law with a reserve to that without solves `n r(n) = sum of held[n, g] admitted
-    r(n - d)`.
+    r(n - d)`. Returns the answer, each class's blocking, and its blocking with no reserve.
     """
     tilt, classes = find_tilt(capacity, multicast, unicast, rules.sources), len(unicast.demand)
     widths, group = np.unique(np.array(multicast.demand, int), return_inverse=True)
@@ -152,7 +156,8 @@ def roberts(
     blocking = (
         blocked[: len(group)] * (tight / jnp.where(before > 0, before, 1.0))[group] / law.sum()
     )
-    return Answer.of(blocking, law / law.sum(), accurate), refused
+    unreserved = _share_of_requests(blocked[len(group) :] / plain.sum(), unicast, rules)
+    return Answer.of(blocking, law / law.sum(), accurate), refused, unreserved
 
 
 def box_shape(size: int, demand: tuple[int, ...]) -> tuple[int, ...]:

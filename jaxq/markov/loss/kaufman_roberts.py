@@ -12,14 +12,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from jaxq.core.arrays import broadcasting
+from jaxq.core.arrays import broadcasting, float_dtype
+from jaxq.core.compiling import by_platform
 from jaxq.numerics.small import matmul
-from jaxq.numerics.xla import add_up, one_kernel, whole_batch
+from jaxq.numerics.xla import add_up, one_kernel, take, whole_batch
 
 MOST_UNROLLED = 32
 """Up to this many different demands, a step is one fused sum; past it, a gather."""
+LONGEST_SOLVED = 256
+"""An accelerator takes a block up to this long as one triangular solve."""
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -60,12 +64,16 @@ def _occupancy(
     length = max(int(demand[-1]), 64 if load.dtype == np.float64 else 8)
     recur = functools.partial(_recur, size // length + 1, length, demand)
     offered = load * demand[:, None].astype(load.dtype)
-    weights, totals, moments = (one_kernel(recur) if len(demand) <= MOST_UNROLLED else recur)(
-        offered, capacity
+    wide = jax.vmap(functools.partial(_recur_by_solves, *recur.args), -1, -1)
+    weights, totals, moments, halvings = by_platform(
+        offered,
+        capacity,
+        cpu=one_kernel(recur) if len(demand) <= MOST_UNROLLED else recur,
+        default=wide if length <= LONGEST_SOLVED else recur,
     )
-    later = lax.cumsum(_halvings(totals), reverse=True)
+    later = lax.cumsum(halvings, reverse=True)
     # In two halves: a block's own weights may be large enough to make up for its factor.
-    half, rest = _halved(later // 2, load), _halved(later - later // 2, load)
+    half, rest = _halved(later // 2), _halved(later - later // 2)
     total = (totals * half * rest).sum(axis=0)
     mean = (moments * half * (rest / total)).sum(axis=0)
     fits = (total < jnp.inf) & (mean < jnp.inf)
@@ -76,12 +84,12 @@ def _occupancy(
 def _recur(
     blocks: int, length: int, demand: np.ndarray, offered: Array, capacity: Array
 ) -> tuple[Array, ...]:
-    """For each block: its weights, their total, and their first moment."""
+    """For each block: its weights, their total and first moment, and the halvings after it."""
     reach, zero = int(demand[-1]), jnp.zeros_like(offered[0])
 
     def weight(buffer: Array, at: Array, busy: Array) -> Array:
         if len(demand) <= MOST_UNROLLED:
-            flow = add_up([offered[k] * _row(buffer, at - units) for k, units in enumerate(demand)])
+            flow = add_up([offered[k] * take(buffer, at - units) for k, units in enumerate(demand)])
         else:
             flow = (offered * buffer[at - demand]).sum(axis=0)
         return flow * (1 / busy.astype(zero.dtype)) * (busy <= capacity)
@@ -98,25 +106,52 @@ def _recur(
         buffer = jnp.concatenate([state[0], jnp.zeros((length, len(zero)), zero.dtype)])
         start = (buffer, state[1], zero, zero)
         buffer, new, total, moment = lax.fori_loop(reach, reach + length, step, start)
-        factor = _halved(_halvings(total), zero)
-        return (buffer[length:] * factor, new * factor), (buffer[reach:], total, moment)
+        factor = _halved(halvings := _halvings(total))
+        return (buffer[length:] * factor, new * factor), (buffer[reach:], total, moment, halvings)
 
     empty = (jnp.tile(zero, (reach, 1)), zero + 1)
     return lax.scan(block, empty, np.arange(blocks) * length)[1]
 
 
-def _row(array: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(array, index, 0, keepdims=False, allow_negative_indices=False)
+def _recur_by_solves(
+    blocks: int, length: int, demand: np.ndarray, offered: Array, capacity: Array
+) -> tuple[Array, ...]:
+    """The same for one point. A block is one triangular solve, which adds only positive numbers."""
+    reach = int(demand[-1])
+    lags = np.arange(length)[:, None] - np.arange(-reach, length)
+    by_lag = jnp.zeros(reach + length).at[demand].set(offered)
+    earlier, within = jnp.split(by_lag[np.maximum(lags, 0)], [reach], axis=1)
+
+    def block(recent: Array, first: Any) -> tuple[Array, tuple[Array, ...]]:
+        busy = first + jnp.arange(length)
+        fits = (busy <= capacity)[:, None]
+        system = jnp.diag(jnp.maximum(busy, 1).astype(float)) - jnp.where(fits, within, 0.0)
+        source = matmul(jnp.where(fits, earlier, 0.0), recent) + (busy == 0)
+        weights = solve_triangular(system, source, lower=True)
+        halvings = _halvings(total := weights.sum())
+        recent = weights[-reach:] * _halved(halvings)
+        return recent, (weights, total, (busy * weights).sum(), halvings)
+
+    return lax.scan(block, jnp.zeros(reach), np.arange(blocks) * length)[1]
 
 
 def _halvings(total: Array) -> Array:
-    """The halvings that bring a total under 1. What has decayed is never scaled up again: once out
-    of range, it is too small to be a probability."""
-    return jnp.clip(jnp.frexp(total)[1], 0, jnp.finfo(total.dtype).maxexp - 2)
+    """About the halvings that bring a total under 1. What has decayed is never scaled up again:
+    once out of range, it is too small to be a probability."""
+    most = jnp.finfo(total.dtype).maxexp - 2
+    return jnp.fmin(jnp.ceil(jnp.log2(jnp.fmax(total, 1.0))), most).astype(jnp.int32)
 
 
-def _halved(times: Array, like: Array) -> Array:
-    """2 ** -times, from its bits: exact, and cheaper than `ldexp`."""
-    limits = jnp.finfo(like.dtype)
-    exponent = jnp.maximum(limits.maxexp - 1 - times, 0).astype(f"int{limits.bits}")
-    return lax.bitcast_convert_type(exponent << limits.nmant, like.dtype)
+def _halved(times: Array) -> Array:
+    """Exactly 2 ** -times. A CPU makes it from its bits, which a TPU refuses to do in 64."""
+    limits = jnp.finfo(float_dtype())
+    exponent = jnp.maximum(limits.maxexp - 1 - times, 0)
+
+    def from_bits(exponent: Array) -> Array:
+        bits = exponent.astype(f"int{limits.bits}") << limits.nmant
+        return lax.bitcast_convert_type(bits, limits.dtype)
+
+    def from_table(exponent: Array) -> Array:
+        return jnp.asarray(np.r_[0.0, 2.0 ** np.arange(2 - limits.maxexp, 1)], float)[exponent]
+
+    return by_platform(exponent, cpu=from_bits, default=from_table)

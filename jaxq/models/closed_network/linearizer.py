@@ -24,7 +24,7 @@ from jaxq.numerics.contraction import solve_contraction
 from jaxq.numerics.fixed_point import implicit
 from jaxq.numerics.small import matmul
 from jaxq.numerics.tolerances import THREE_DIGITS, iteration_tolerance
-from jaxq.numerics.xla import any_in_batch
+from jaxq.numerics.xla import any_in_batch, batched_with
 
 MAX_STEPS = 5_000
 
@@ -95,9 +95,8 @@ def linearizer(
         guard=lambda mixed, plain: jnp.clip(mixed, plain / 2, plain * 2),
     )
     scale = found.point
-    relative = implicit(
-        lambda x: x - improved(inputs, x * scale) / scale, scale / scale, solve_contraction
-    )
+    ones = batched_with(jnp.ones_like(scale), scale)
+    relative = implicit(lambda x: x - improved(inputs, x * scale) / scale, ones, solve_contraction)
     slowdowns = relative * scale
     totals = ((population[:, None] * x[0]).sum(axis=0) for x in per_customer(inputs, slowdowns))
     extra = slowdown(stations, *totals)

@@ -144,7 +144,7 @@ def _average(gaps: Array, slowdowns: Array, after: Array, lag: Array, population
     From m - 1 to m its weight grows by t(m) over the t(population - m + 1) of the stations after.
     """
 
-    def step(state: tuple[Array, ...], row: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
+    def step(state: Any, row: Any) -> tuple[Any, None]:
         (mean, share, rest), (index, gap, slowdown, later) = state, row
         count = index + 1 - lag
         ended = (count > population) & (count > 0)

@@ -17,8 +17,10 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Int
 
 from jaxq.core.arrays import constant
+from jaxq.numerics.draws import draw_uniform
 from jaxq.numerics.tolerances import tiny
-from jaxq.queues.replay_derivatives import in_one_kernel, moving_like, put, sum_over_ancestors, take
+from jaxq.numerics.xla import in_one_kernel, put, take
+from jaxq.queues.replay_derivatives import moving_like, sum_over_ancestors
 
 MAX_BUSY = 16_384
 """The most servers that may be busy at once."""
@@ -75,9 +77,9 @@ def sample_path(plan: Plan, key: Array, events: int) -> Path:
     scores = jax.random.normal(keys[0], (2 * events,), jnp.float32).astype(float)
     places = (scores - _SCORES[0]) / (_SCORES[1] - _SCORES[0])
     streaming = plan.first_gaps < jnp.inf
-    first = jax.random.uniform(keys[1], (nodes,)) * jnp.where(streaming, plan.first_gaps, 0.0)
+    first = draw_uniform(keys[1], (nodes,)) * jnp.where(streaming, plan.first_gaps, 0.0)
     inputs = places, plan._replace(first_gaps=jnp.where(streaming, first, jnp.inf))
-    routes = jax.random.uniform(keys[2], (events,))
+    routes = draw_uniform(keys[2], (events,))
     (times, sources, draws), joined, left, most = in_one_kernel(
         _event_loop, routes, *lax.stop_gradient(inputs)
     )

@@ -32,6 +32,8 @@ FIRST_STEPS = 16
 LANES = 32
 """Nodes that a CPU then takes through the other steps side by side."""
 
+UNROLLED = 32
+
 
 class Course(NamedTuple):
     """Where the recursion went."""
@@ -113,6 +115,22 @@ def _run(steps: int, number: Array, load: Array, *rule: Array) -> tuple[Array, A
     return lax.fori_loop(0, -(-steps // BLOCK), block, (number, jnp.zeros_like(number)))
 
 
+def _run_unrolled(steps: int, number: Array, load: Array, *rule: Array) -> tuple[Array, Array]:
+    """`_run` for an accelerator, on which one kernel then takes `UNROLLED` steps."""
+
+    def advance(state: tuple[Array, Array], _: None) -> tuple[Any, None]:
+        number = load + load * _delay(state[0], Rule(*rule))
+        return (number, state[1] + number), None
+
+    def block(length: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        start = state[0], jnp.zeros_like(number)
+        last, total = lax.scan(advance, start, length=length, unroll=UNROLLED)[0]
+        return last, state[1] + total
+
+    state = block(steps % BLOCK, (number, jnp.zeros_like(number)))
+    return lax.fori_loop(0, steps // BLOCK, lambda _, at: block(BLOCK, at), state)
+
+
 def _runner(steps: int) -> Callable[..., tuple[Array, Array]]:
     plain = functools.partial(_run, steps)
     if steps <= FIRST_STEPS:
@@ -120,7 +138,8 @@ def _runner(steps: int) -> Callable[..., tuple[Array, Array]]:
 
     def quicker(*arrays: Array) -> tuple[Array, Array]:
         skipping = functools.partial(_run_undrained, steps)
-        flat = by_platform(*map(jnp.ravel, arrays), cpu=skipping, default=plain)
+        unrolled = functools.partial(_run_unrolled, steps)
+        flat = by_platform(*map(jnp.ravel, arrays), cpu=skipping, default=unrolled)
         return jax.tree.map(lambda result: result.reshape(arrays[0].shape), flat)
 
     return with_value(plain, whole_batch(quicker, -1))

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from jaxq.core.arrays import float_dtype
+from jaxq.core.compiling import advice_here
 from jaxq.core.padding import ceiling, solve_masked
 from jaxq.core.status import SolveError, Status
 from jaxq.core.text import number
@@ -88,8 +89,8 @@ def _service(queues: Columns, agents: np.ndarray) -> Columns:
     if (unsure := (lost * weights).sum(1) > THREE_DIGITS / 2).any():
         raise SolveError(
             f"staff: rounding would decide whether {agents[unsure][0]:.0f} agents are enough for "
-            f"{number(queues['load'][unsure][0])} Erlangs. Use 64-bit floats, and times closer in "
-            "scale."
+            f"{number(queues['load'][unsure][0])} Erlangs. "
+            + advice_here("Use 64-bit floats, and times closer in scale.")
         )
     found["blocking"][lost] = 0
     service = expected(found, weights * ~lost, factors)

@@ -14,7 +14,7 @@ from jaxq.core.arrays import float_dtype, to_host
 from jaxq.core.compiling import platform
 from jaxq.core.extras import require
 from jaxq.core.text import brief
-from jaxq.studies.evaluator import Evaluator
+from jaxq.studies.evaluator import Evaluator, free_memory
 
 
 def check_client(client: Any) -> None:
@@ -69,8 +69,9 @@ class _Parcel:
             with self._lock:
                 if self._evaluator is None:
                     worker = require("distributed", "dask").get_worker()
-                    share = (worker.memory_manager.memory_limit or math.inf) / worker.state.nthreads
-                    memory = share / 4 if platform() == "cpu" else math.inf
+                    limit = (worker.memory_manager.memory_limit or math.inf) / 4
+                    limit = limit if platform() == "cpu" else free_memory() / 2
+                    memory = limit / worker.state.nthreads
                     arguments = require("cloudpickle", "dask").loads(self._packed)
                     self._evaluator = Evaluator(*arguments, memory=memory)  # type: ignore[misc]
                     return self._evaluator(inputs, count)
