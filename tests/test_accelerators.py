@@ -54,6 +54,15 @@ def test_an_interval_equals_the_matrix_exponential(platform, most_dense, monkeyp
             found = laws(law, np.r_[time * up, 0], np.r_[0, time * down])
         close(np.ravel(found), law @ scipy.linalg.expm(both)[:9], 1e-10)
 
+    def reward(births):
+        return (jnp.concatenate(laws(law, births, np.r_[0, time * down])) * np.arange(18)).sum()
+
+    with on(platform):
+        slope = jax.jit(jax.grad(reward))(np.r_[time * up, 0])[3]
+    change = np.zeros((18, 18))
+    change[3, 3:5] = -1, 1
+    close(slope, law @ scipy.linalg.expm_frechet(both, change)[1][:9] @ np.arange(18), 1e-8)
+
 
 @pytest.mark.parametrize("load", [0.8, 1.3])
 def test_a_replay_in_segments_equals_one_in_turn(load):

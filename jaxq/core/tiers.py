@@ -240,6 +240,8 @@ def _transpose(weights: Sequence[Any], *_: Any, transpose: Callable[..., Any], *
 
 
 def _batch(_: Any, moves: Sequence[Any], axes: Sequence[Any], **params: Any) -> tuple[Any, Any]:
+    if all(axis is None for axis in axes):
+        return _linear_p.bind(*moves, **params), [None] * len(params["types"])
     changes = jax.vmap(params["apply"], tuple(axes))(*moves)
     return changes, [0] * len(changes)
 

@@ -57,10 +57,35 @@ def final_and_average(
     up, down = births / steps, deaths / steps
     moves = jnp.stack([jnp.roll(up, 1), 1 - up - down, jnp.roll(down, -1)])
     blocks = math.ceil(_last_step(max_steps) / BLOCK / GIANT) + 1
-    mix = with_value(functools.partial(_in_blocks, blocks), whole_batch(_without_derivatives, 0))
-    mix = with_pullback(mix, functools.partial(_adjoint, blocks))
+    values, adjoints = (whole_batch(functools.partial(f, blocks), 0) for f in (_values, _adjoints))
+    mix = with_value(functools.partial(_in_blocks, blocks), values)
+    mix = with_pullback(mix, lambda arguments, back: adjoints(*arguments, back))
     final, average = normalized(mix(law, moves, jnp.where(steps <= max_steps, steps, 1.0)))
     return final, average, steps
+
+
+def _values(blocks: int, *batch: Array) -> Array:
+    """Both laws for a batch of points, in the form that suits the device."""
+    looped = one_kernel(lambda *arrays: lax.map(lambda point: _in_place(*point), arrays))
+    wide = functools.partial(_by_squaring, blocks) if _may_be_dense(batch[0]) else _in_place
+    return normalized(by_platform(*batch, cpu=looped, default=jax.vmap(wide)))
+
+
+def _adjoints(blocks: int, *batch: Array) -> tuple[Array, ...]:
+    """The same for the cotangents, from those of the two laws, which come last."""
+
+    def through_squaring(*given: Array) -> Any:
+        return jax.vjp(functools.partial(_by_squaring, blocks), *given[:-1])[1](given[-1])
+
+    def in_turn(*arrays: Array) -> Any:
+        return lax.map(lambda point: _adjoint(blocks, *point), arrays)
+
+    wide = through_squaring if _may_be_dense(batch[0]) else functools.partial(_adjoint, blocks)
+    return by_platform(*batch, cpu=in_turn, default=jax.vmap(wide))
+
+
+def _may_be_dense(laws: Float[Array, "points states"]) -> bool:
+    return len(laws) * laws.shape[1] ** 3 <= MOST_DENSE
 
 
 def _step(padded: Array, band: Band) -> Array:
@@ -129,12 +154,11 @@ def _in_blocks(blocks: int, law: Vector, moves: Band, mean: Array) -> Array:
     return _with_remainders(sums, moves)
 
 
-def _adjoint(blocks: int, arguments: tuple[Array, ...], back: Array) -> tuple[Array, ...]:
+def _adjoint(blocks: int, law: Vector, moves: Band, mean: Array, back: Array) -> tuple[Array, ...]:
     """The cotangents of `_in_blocks`, by the backward equations, with a checkpoint a block.
 
     JAX's own reverse pass would pay for every block that might be needed.
     """
-    law, moves, mean = arguments
     band, band_back = jax.vjp(_giant_band, moves)
     remainders = functools.partial(jax.vjp, _with_remainders)
     seeds = remainders(jnp.zeros((GIANT, *back.shape)), moves)[1](back)[0].reshape(2 * GIANT, -1)
@@ -202,13 +226,6 @@ def _block_back(
     return passed, first, jnp.stack(diagonals)
 
 
-def _without_derivatives(*batch: Array) -> Array:
-    looped = one_kernel(lambda *arrays: lax.map(lambda point: _in_place(*point), arrays))
-    points, states = batch[0].shape
-    wide = _by_squaring if points * states**3 <= MOST_DENSE else _in_place
-    return normalized(by_platform(*batch, cpu=looped, default=jax.vmap(wide)))
-
-
 def _in_place(law: Vector, moves: Band, mean: Array) -> Array:
     """Multiples of both sums, two giant steps at a time, so that two buffers take turns."""
     band, pair = _giant_band(moves), 2 * GIANT
@@ -249,8 +266,9 @@ def _weights(weight: Array, mean: Array, first: Array) -> tuple[Array, Array, Ar
     return at[: 2 * GIANT, None], lax.optimization_barrier(spells)[:, None], at[2 * GIANT]
 
 
-def _by_squaring(law: Vector, moves: Band, mean: Array) -> Array:
+def _by_squaring(blocks: int, law: Vector, moves: Band, mean: Array) -> Array:
     """Both laws over a short time, which is then doubled until it is the interval."""
+    mean = lax.stop_gradient(mean)
     halvings = jnp.maximum(jnp.ceil(jnp.log2(mean / HEAD)), 0)
     count = jnp.arange(float(POWERS))
     weights = poisson_term(count, mean / 2**halvings)
@@ -260,12 +278,14 @@ def _by_squaring(law: Vector, moves: Band, mean: Array) -> Array:
         average += weight[1] * matmul(law, power)
         return (_step(_padded(power, 1), moves), matrix + weight[0] * power, average), None
 
-    def double(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        matrix, average = state
+    def double(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        matrix, average, left = state
         # Each squaring would double an error in the row sums.
-        return normalized(matmul(matrix, matrix)), (average + matmul(average, matrix)) / 2
+        doubled = normalized(matmul(matrix, matrix)), (average + matmul(average, matrix)) / 2
+        return *jax.tree.map(functools.partial(jnp.where, left > 0), doubled, state[:2]), left - 1
 
     start = jnp.eye(len(law)), jnp.zeros((len(law),) * 2), jnp.zeros_like(law)
     short = lax.scan(add, start, jnp.stack([weights, tail_sums(weights / (count + 1))], axis=1))[0]
-    matrix, average = lax.fori_loop(0, halvings.astype(jnp.int32), double, short[1:])
+    most = ((blocks * BLOCK * GIANT).bit_length(),)
+    matrix, average, _ = repeat_while(lambda at: at[2] > 0, double, (*short[1:], halvings), most)
     return jnp.stack([matmul(law, matrix), average])
