@@ -81,3 +81,11 @@ def test_example(script, tmp_path):
     assert run([script], tmp_path).strip()
     if ".png" in script.read_text():
         assert (tmp_path / f"{script.stem}.png").stat().st_size > 5000
+
+
+def test_no_page_repeats_a_line_or_breaks_a_table():
+    for page in PAGES:
+        lines = re.sub(r"(?s)```.*?```", "", page.read_text()).splitlines()
+        long = [line for line in lines if len(line) > 60 and not line.startswith("|--")]
+        assert len(long) == len(set(long)), page
+        assert all(line.startswith("|") == line.endswith("|") for line in lines), page

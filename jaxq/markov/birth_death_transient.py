@@ -278,7 +278,7 @@ def _by_squaring(blocks: int, law: Vector, moves: Band, mean: Array) -> Array:
         average += weight[1] * matmul(law, power)
         return (_step(_padded(power, 1), moves), matrix + weight[0] * power, average), None
 
-    def double(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def double(state: Any) -> Any:
         matrix, average, left = state
         # Each squaring would double an error in the row sums.
         doubled = normalized(matmul(matrix, matrix)), (average + matmul(average, matrix)) / 2

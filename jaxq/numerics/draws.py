@@ -1,10 +1,14 @@
-"""Uniform and normal draws. JAX makes a float from random bits, which a TPU does only in 32."""
+"""Uniform and normal draws, and normal quantiles.
+
+JAX finds them from the bits of floats, which a TPU can do only in 32, so there they have 32.
+"""
 
 import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.special import ndtri
 from jaxtyping import Array
 
 from jaxq.core.compiling import by_platform
@@ -20,3 +24,13 @@ def _drawn(sampler: Callable[..., Array], key: Array, shape: tuple[int, ...] = (
 
 draw_uniform = functools.partial(_drawn, jax.random.uniform)
 draw_normal = functools.partial(_drawn, jax.random.normal)
+
+
+def normal_quantile(share: Array) -> Array:
+    """The inverse of the standard normal cdf."""
+
+    def narrow(share: Array) -> Array:
+        least = jnp.where(share > 0, jnp.finfo(jnp.float32).tiny, 0.0)
+        return ndtri(jnp.maximum(share, least).astype(jnp.float32)).astype(share.dtype)
+
+    return by_platform(jnp.asarray(share, float), tpu=narrow, default=ndtri)

@@ -6,13 +6,13 @@ from collections.abc import Iterator
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import gammaln, log_ndtr, ndtr, ndtri
+from jax.scipy.special import gammaln, log_ndtr, ndtr
 from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
 
 from jaxq.core.checks import Requirement
 from jaxq.core.fields import Reals, real
-from jaxq.numerics.draws import draw_normal, draw_uniform
+from jaxq.numerics.draws import draw_normal, draw_uniform, normal_quantile
 from jaxq.numerics.inversion import BromwichLine
 from jaxq.numerics.poisson import gamma_tails, poisson_term, smaller_tail
 from jaxq.numerics.quadrature import Atoms, discretize, panel_rule
@@ -168,7 +168,7 @@ class LogNormal(ScaleFamily):
         return jnp.exp(score * jnp.sqrt(variance) - variance / 2)
 
     def _unit_quantile(self, q: Array) -> Array:
-        return self._from_score(ndtri(q))
+        return self._from_score(normal_quantile(q))
 
     def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         return self.mean * self._from_score(draw_normal(key, shape))

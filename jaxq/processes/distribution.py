@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
 
@@ -21,7 +20,7 @@ from jaxq.core.text import brief
 from jaxq.core.tiers import Tiered
 from jaxq.markov.counting import Propagator, Stages
 from jaxq.markov.uniformization import mean_exponential, octave_edges, random_time
-from jaxq.numerics.draws import draw_normal, draw_uniform
+from jaxq.numerics.draws import draw_normal, draw_uniform, normal_quantile
 from jaxq.numerics.inversion import BromwichLine
 from jaxq.numerics.quadrature import Atoms, discretize
 from jaxq.numerics.quantiles import TimeLaw, find_quantile
@@ -386,7 +385,7 @@ def _quantile_table(law: Distribution) -> Array:
         times, probs = law.quadrature(grid)
         masses = jnp.zeros(len(grid) + 1).at[jnp.searchsorted(grid, times)].add(probs)
         below, above = lax.cumsum(masses)[:-1], lax.cumsum(masses, reverse=True)[1:]
-        scores = ndtri(jnp.maximum(jnp.minimum(below, above), tiny() ** 0.5))
+        scores = normal_quantile(jnp.maximum(jnp.minimum(below, above), tiny() ** 0.5))
         scores = jnp.r_[-99.0, jnp.where(below < above, scores, -scores), 99.0]
         grid *= law.mean / lax.stop_gradient(law.mean)  # As the cuts of the quadrature move.
         grid = jnp.r_[

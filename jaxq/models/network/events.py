@@ -13,11 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Int
 
 from jaxq.core.arrays import constant
-from jaxq.numerics.draws import draw_uniform
+from jaxq.numerics.draws import draw_uniform, normal_quantile
 from jaxq.numerics.tolerances import tiny
 from jaxq.numerics.xla import in_one_kernel, put, take
 from jaxq.queues.replay_derivatives import moving_like, sum_over_ancestors
@@ -62,7 +61,7 @@ def gamma_quantiles(scv: Float[Array, ""]) -> Float[Array, " scores"]:
     masses = jnp.exp((middles - jnp.expm1(middles)) / scv) * jnp.diff(logs)
     masses /= masses.sum()
     below, above = lax.cumsum(masses)[:-1], lax.cumsum(masses, reverse=True)[1:]
-    scores = ndtri(jnp.maximum(jnp.minimum(below, above), tiny() ** 0.5))
+    scores = normal_quantile(jnp.maximum(jnp.minimum(below, above), tiny() ** 0.5))
     scores = jnp.where(below < above, scores, -scores)
     table = jnp.exp(jnp.interp(constant(_SCORES), scores, logs[1:-1]))
     weights = np.exp(-(_SCORES**2) / 2)
