@@ -56,9 +56,7 @@ def _directional_jvp(slopes: Any, size: int, primals: Any, tangents: Any) -> tup
     packed = jnp.pad(tangents[0].ravel(), (size, 0))
     change = lax.custom_linear_solve(lambda x: x, packed, forward, backward)[:size]
     # There is no second derivative either.
-    return batched_with(jnp.zeros(size), point, active, given), change * (
-        1 + no_derivative(point, active)
-    )
+    return directional(slopes, size, *primals), change * (1 + no_derivative(point, active))
 
 
 def no_derivative(point: Array, active: Any = True, shape: tuple[int, ...] = ()) -> Array:

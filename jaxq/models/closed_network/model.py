@@ -1,5 +1,6 @@
 """The closed network: its fields and checks, the choice of algorithm, and its metrics."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Collection, Iterator
@@ -32,6 +33,8 @@ MAX_WIDE_WORK = 4_000_000_000
 """The same times the most servers at a station, or the length of `speedup`."""
 MAX_UNKNOWNS = 10_000_000
 """Classes squared times stations, for the approximate method."""
+FULLEST = 1.005
+"""With several bottlenecks Linearizer has false fixed points too, which overfill a station."""
 WIDTHS = (1, 32, 256, 4096)
 """When `servers` is traced, the exact method is compiled for up to each of these at a station."""
 
@@ -227,7 +230,11 @@ class ClosedNetwork(Model[ClosedNetworkSolution]):
             slowdowns, converged = solve(linearizer.at_speeds, speeds)
             measured = (self.speedup == self.speedup[:, :1]).all()
         status = jnp.where(measured, Status.OK, Status.UNRELIABLE)
-        return self._solution(parts, slowdowns, jnp.where(converged, status, Status.NOT_CONVERGED))
+        found = self._solution(parts, slowdowns, jnp.where(converged, status, Status.NOT_CONVERGED))
+        spurious = found.ok & (found.utilization.max() > FULLEST)
+        return dataclasses.replace(
+            found, status=jnp.where(spurious, Status.UNRELIABLE, found.status)
+        )
 
     def _speeds(self, width: int, servers: Array, load: Array) -> Array:
         """What closed customers see of each station's speed, with 1 to `width` of them present."""

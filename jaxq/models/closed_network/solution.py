@@ -108,6 +108,6 @@ class ClosedNetworkSolution(Solution):
         return {
             Status.TRUNCATED: "a station has more servers than the exact method was compiled for. "
             'Raise max_servers, make them inf if they never fill, or use method="approximate".',
-            Status.UNRELIABLE: "the approximation's error has not been measured with speedup. "
-            'Use servers in its place, or method="exact" with fewer classes.',
+            Status.UNRELIABLE: "the approximation overfills a station, or has a speedup, with "
+            'which its error has not been measured. Use method="exact", merging alike classes.',
         }.get(status, super()._advice(status))

@@ -153,3 +153,14 @@ def test_fifty_classes_at_five_hundred_stations():
 def test_bad_input_is_named(fields, words):
     with pytest.raises(ValueError, match=words):
         jaxq.ClosedNetwork(*fields)
+
+
+@pytest.mark.slow
+def test_a_false_fixed_point_of_linearizer_is_not_ok():
+    demand = [[1.361, 0, 0.283], [1.101, 0.625, 0.187], [0, 0.282, 11.986], [1.031, 0.73, 1.063]]
+    demand += [[1.167, 0.742, 1.09]]
+    site = jaxq.ClosedNetwork([380, 27, 11], demand, servers=[1, 1, np.inf, 1, np.inf])
+    exact = site.solve("exact").mean_response
+    for servers in ([1, 1, np.inf, 1, np.inf], [1, 1, 196, 1, 88]):
+        found = jaxq.replace(site, {"servers": servers}).solve("approximate")
+        assert not found.ok or np.allclose(found.mean_response, exact, rtol=0.25)
