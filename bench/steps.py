@@ -32,6 +32,7 @@ Counted = tuple[list[Any], Any]
 STEP, NOTHING = np.array([1.0, 0.0]), np.zeros(2)
 CALLED = {
     "jit": "jaxpr",
+    "jaxq_sealed": "jaxpr",
     "remat2": "jaxpr",
     "checkpoint": "jaxpr",
     "closed_call": "call_jaxpr",

@@ -29,6 +29,7 @@ from jaxq.numerics.xla import (
     part,
     sum_in_kernel,
     whole_batch,
+    with_value,
 )
 
 UNBLOCKED = 72
@@ -73,7 +74,7 @@ def _invert(rates: Array, exits: Array) -> Array:
     if size <= FUSED:
         return _eliminate(table)
     kernel = functools.partial(by_platform, cpu=_eliminate_on_cpu, default=jax.vmap(_eliminate))
-    return whole_batch(kernel, 0)(table)
+    return with_value(_eliminate, whole_batch(kernel, 0))(table)
 
 
 def _eliminate(table: Float[Array, "n n+1"]) -> Float[Array, "n n"]:

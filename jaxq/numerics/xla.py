@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool
 
 from jaxq.core.arrays import broadcasting
 from jaxq.core.compiling import by_platform
+from jaxq.numerics.sealing import sealed
 
 Kernel = Callable[..., Any]
 
@@ -130,7 +131,7 @@ def with_value(function: Kernel, quicker: Kernel) -> Kernel:
     """`function` of arrays, whose value comes from `quicker`; derivatives are its own."""
     value, function = jax.custom_jvp(broadcasting(quicker)), broadcasting(function)
     value.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
-    return value
+    return sealed(value)
 
 
 def fused(function: Kernel) -> Kernel:

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 
 from jaxq.core.arrays import broadcasting, float_dtype
 from jaxq.core.compiling import by_platform
+from jaxq.numerics.sealing import sealed
 from jaxq.numerics.small import matmul
 from jaxq.numerics.xla import add_up, one_kernel, take, whole_batch
 
@@ -26,18 +27,22 @@ LONGEST_SOLVED = 256
 """An accelerator takes a block up to this long as one triangular solve."""
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def unicast_occupancy(
     size: int, demand: tuple[int, ...], load: Float[Array, " classes"], capacity: Array
 ) -> tuple[Float[Array, " units"], Float[Array, ""]]:
     """The law of the busy units among `capacity <= size`, and its mean; on overflow 0 and inf."""
+    return sealed(functools.partial(_value, size, demand))(load, capacity)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _value(size: int, demand: tuple[int, ...], load: Array, capacity: Array) -> tuple[Array, Array]:
     distinct, which = np.unique(demand, return_inverse=True)
     if not np.array_equal(distinct, demand):
         load = jnp.zeros(len(distinct), load.dtype).at[which].add(load)
     return whole_batch(functools.partial(_occupancy, size, distinct), -1)(load, capacity)
 
 
-@unicast_occupancy.defjvp
+@_value.defjvp
 @broadcasting
 def _tangent(
     size: int, demand: tuple[int, ...], primals: tuple[Array, Array], tangents: tuple[Array, Array]

@@ -13,6 +13,7 @@ import numpy as np
 from jax.scipy.special import log_ndtr
 from jaxtyping import Array, Float
 
+from jaxq.core.arrays import constant
 from jaxq.models.loss_network.exact import Routes
 from jaxq.numerics.small import matmul
 
@@ -47,7 +48,7 @@ def true_shares(
     mean = matmul(jnp.where(calls, load, -jnp.expm1(-load)), units)
     deviation = jnp.sqrt(covariance[:links] + 1e-9)
     room = jnp.clip((capacity - 0.5 - mean) / deviation, 0, _CUTS[-1])
-    cut = jnp.interp(room, _CUTS + _HAZARDS, _CUTS)
+    cut = jnp.interp(room, constant(_CUTS + _HAZARDS), constant(_CUTS))
 
     full, other = np.append(first[links:], second[links:]), np.append(second[links:], first[links:])
     correlation = jnp.tile(covariance[links:], 2) / (deviation[full] * deviation[other])

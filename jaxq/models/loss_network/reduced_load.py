@@ -62,7 +62,6 @@ def solve(
         offered = jnp.zeros((links + 1, load.shape[1])).at[hops].add(thinned)[:-1]
         at_once = max(NUMBERS_AT_ONCE // ((size + 1) * (len(multicast.demand) + 1)), 1)
         batch = -(-links // -(-links // at_once))
-        # Inside a loop JAX loses the link's rule for second derivatives.
         in_turns = functools.partial(lax.map, one_link, batch_size=batch)
         each = jax.vmap(one_link) if batch == links else in_turns
         blocking, busy, accurate = each((capacity, offered))

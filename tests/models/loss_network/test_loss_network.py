@@ -132,3 +132,15 @@ def test_a_blocking_of_zero_is_out_of_reach_for_calls():
         jaxq.allocate_capacity(
             LossNetwork([1], [[0]], Traffic([1], [[2.0]])), 1, {"unicast_blocking": 0}
         )
+
+
+@pytest.mark.slow
+def test_second_derivatives_when_links_are_solved_in_turns(monkeypatch):
+    """Two links that share no route are exact: each of one unit blocks load / (1 + load)."""
+    monkeypatch.setattr("jaxq.models.loss_network.reduced_load.NUMBERS_AT_ONCE", 1)
+
+    def blocking(load):
+        network = jaxq.LossNetwork([1, 1], [[0], [1]], jaxq.Traffic([1], [[load], [2 * load]]))
+        return network.solve("approximate").unicast_blocking.sum()
+
+    np.testing.assert_allclose(jax.jit(jax.hessian(blocking))(0.5), -2 / 1.5**3 - 1, 1e-9)

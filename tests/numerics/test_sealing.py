@@ -1,0 +1,31 @@
+"""Kernels that have no derivative of their own keep their rules inside a user's loop."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxq
+from jaxq.markov.gth import fundamental_matrix
+
+
+def blocking(load):
+    """Erlang B at one server, load / (1 + load)."""
+    return jaxq.Link(1, unicast=jaxq.Traffic([1], load)).solve().unicast_blocking[0]
+
+
+def time_to_exit(rate):
+    """From any of twelve states that all exit at 1 + rate; so 1 - it is rate / (1 + rate)."""
+    return 1 - fundamental_matrix(jnp.ones((12, 12)), jnp.full(12, 1 + rate))[0].sum()
+
+
+@pytest.mark.parametrize("function", [time_to_exit, pytest.param(blocking, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.grad])
+def test_second_derivatives_through_a_scan(function, outer):
+    scales = np.array([1.0, 2.0])
+
+    def total(x):
+        return jax.lax.map(function, x * scales).sum()
+
+    expected = (-2 * scales**2 / (1 + 0.5 * scales) ** 3).sum()
+    np.testing.assert_allclose(jax.jit(outer(jax.grad(total)))(0.5), expected, 1e-10)
