@@ -1,5 +1,6 @@
 import itertools
 
+import jax
 import mpmath
 import numpy as np
 import pytest
