@@ -69,8 +69,8 @@ def fewest(samples: list[list[float]]) -> int:
 
 def warm_up(call: Callable[[], Any], first: float) -> None:
     """Run a call for long enough, beside its `first`, that jaxq has compiled it fully."""
-    spent = 0.0
-    while spent < 1.5 * REPAID * first:
+    spent = timed(call)[0]
+    while spent < 4 * REPAID * first:
         spent += timed(call)[0]
     if spent < LONG_TURN:
         timed(call)

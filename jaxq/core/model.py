@@ -89,6 +89,10 @@ class Model(Component, Generic[S]):
         """Override with default options that follow from concrete fields, unless those `varied`."""
         return {}
 
+    def _is_vectorised(self) -> bool:
+        """Override if a CPU gains more from many points side by side than from its cache."""
+        return False
+
     def _footprint(self, method: str) -> int:
         """Override with the rough bytes that one solve works on, judged from shapes alone.
 

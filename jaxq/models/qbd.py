@@ -125,6 +125,9 @@ class QBD(Model[QBDSolution]):
                     given[name] = xp.where(diagonal & (new[name] == old[name]), -leaving, new[name])
         return super()._changed(given, check=check)
 
+    def _is_vectorised(self) -> bool:
+        return True
+
     def _footprint(self, method: str) -> int:
         return 8 * 20 * self.local.size
 

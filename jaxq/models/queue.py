@@ -85,6 +85,9 @@ class Queue(Model[PoolSolution]):
             raise ValueError(f"Queue, method {method!r}: {error}") from None
         return options
 
+    def _is_vectorised(self) -> bool:
+        return self.waiting_room is None and self.patience is None
+
     def _footprint(self, method: str) -> int:
         if method == "simulation":
             return simulation_footprint()

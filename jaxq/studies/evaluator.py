@@ -39,13 +39,12 @@ Tag = TypeVar("Tag")
 
 CPU_CHUNK_BYTES, CPU_CHUNK_POINTS = 2**20, 2**10
 ACCELERATOR_CHUNK_BYTES, ACCELERATOR_CHUNK_POINTS = 2**29, 2**20
-VECTORISED_BYTES = 2**17
-"""A chunk has at least `LANES` points if each is this small, or smaller than what they share."""
 CPU_CALL_BYTES = 2**28
 """A call on a CPU gains nothing from more working memory than this, beside what it shares."""
 MOST_CHUNKS, FEWEST_BLOCKS = 64, 8
 """Blocks are what threads and workers share out, and what a checkpoint saves."""
 MOST_PROGRAMS = 256
+CHEAP_USES = 2
 
 _SPREAD = PartitionSpec(None, "points")
 _TRACES: dict[Any, Any] = releasable({})
@@ -131,6 +130,13 @@ class Evaluator:
             with without_collection(), assuming(self._program[-1]):
                 found = _TRACES[key] = _trace_block(*key)
         return found
+
+    def compile_fully_if_repeated(self) -> None:
+        """Give up the lesser efforts if like evaluators came before. The last bits may change."""
+        key = "uses", self._program, self._points
+        _FINDINGS[key] = _FINDINGS.get(key, 0) + 1
+        if _FINDINGS[key] > CHEAP_USES:
+            self._limits = 0, 0
 
     def _effort(self) -> Effort:
         key = self._program, self.chunk, self._points, self._limits
@@ -295,7 +301,8 @@ def _layout(points: int, footprint: int, shared: int, chunk_size: int | None) ->
     devices, on_cpu = jax.local_device_count(), platform() == "cpu"
     if on_cpu:
         fitting = min(CPU_CHUNK_BYTES // footprint, CPU_CHUNK_POINTS)
-        fitting = max(fitting, LANES * (shared > footprint or footprint <= VECTORISED_BYTES))
+        # Cache or not, if the points share more data than each works on.
+        fitting = max(fitting, LANES * (shared > footprint))
     else:
         room = min(ACCELERATOR_CHUNK_BYTES, free_memory() / 8)
         fitting = min(int(room // footprint), ACCELERATOR_CHUNK_POINTS)

@@ -62,15 +62,31 @@ def aggregate(shape: Shape, moves: Moves, tolerance: float | None, max_sweeps: i
     # Negative rates would use up every sweep, and hold up the rest of a batch.
     valid = jnp.array([(rates >= 0).all() for rates in moves.values()], bool).all()
     starts = jnp.where(valid, jnp.stack([guess, recurrent * _random_masses(shape)]), jnp.nan)
-    plans = starts, jnp.array([tolerance, check])
-    runs = lax.map(lambda plan: run(plan[0], tolerance=plan[1]), plans)
-    law, other = runs.point
-    apart = (abs(law - other) * _weights(law)).max()
-    converged = runs.converged.all() & (apart < min(100 * check, THREE_DIGITS))
+    near = min(100 * check, THREE_DIGITS)
+
+    def apart(laws: Array) -> Array:
+        return (abs(laws[0] - laws[1]) * _weights(laws[0])).max()
+
+    def needed(state: tuple[Array, ...]) -> Array:
+        """The second run goes on to the first's tolerance if it ends close, but not enough."""
+        laws, settled, _, runs = state
+        unsure = settled & (apart(laws) >= near) & (apart(laws) < THREE_DIGITS)
+        return (runs < 2) | ((runs == 2) & unsure)
+
+    def next_run(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        laws, settled, sweeps, runs = state
+        which = jnp.minimum(runs, 1)
+        found = run(laws[which], tolerance=jnp.where(runs == 1, check, tolerance))
+        laws = laws.at[which].set(found.point)
+        return laws, settled & found.converged, sweeps + found.steps, runs + 1
+
+    first: tuple[Array, ...] = starts, jnp.bool(True), jnp.int32(0), jnp.int32(0)
+    laws, settled, sweeps, _ = lax.while_loop(needed, next_run, first)
+    law, converged = laws[0], settled & (apart(laws) < near)
     converged &= imbalance(moves, law) <= tolerance
     solvers = _linear_solvers(moves, law, 10 * tolerance, jnp.where(converged, max_sweeps, 0))
     law = jnp.where(law > _smallest_mass() / epsilon(), law, 0.0)
-    return Solved(law, converged, runs.steps.sum(), *solvers)
+    return Solved(law, converged, sweeps, *solvers)
 
 
 def _smallest_mass() -> float:

@@ -154,6 +154,9 @@ class ClosedNetwork(Model[ClosedNetworkSolution]):
             within_limit(f"{what} times servers", self._work * (width or 1), MAX_WIDE_WORK, instead)
         return options
 
+    def _is_vectorised(self) -> bool:
+        return True
+
     def _footprint(self, method: str) -> int:
         if method == "exact":
             return 64 * self._work // (sum(self._largest) + len(self.demand)) + 16 * sum(

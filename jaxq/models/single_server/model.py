@@ -52,6 +52,9 @@ class SingleServerQueue(Model[SingleServerSolution]):
     def _parameters(self) -> BMAPG1:
         return BMAPG1(self.arrivals, self.service, self.waiting_room, self.vacation)
 
+    def _is_vectorised(self) -> bool:
+        return self.waiting_room is None
+
     def _footprint(self, method: str) -> int:
         return footprint(self._parameters())
 

@@ -14,6 +14,7 @@ from jaxtyping import Array
 from tqdm import tqdm
 
 from jaxq.core.checks import whole_number, within_limit
+from jaxq.core.compiling import platform
 from jaxq.core.fields import Real
 from jaxq.core.files import FileName
 from jaxq.core.metrics import Metric, MetricLike
@@ -25,7 +26,8 @@ from jaxq.core.status import Status, has_numbers
 from jaxq.core.text import brief
 from jaxq.core.tiers import LIMITS
 from jaxq.core.ties import valid_move
-from jaxq.studies.evaluator import Evaluator, stream
+from jaxq.numerics.xla import LANES
+from jaxq.studies.evaluator import CPU_CHUNK_BYTES, Evaluator, stream
 from jaxq.studies.family import TRACING_ERRORS, Source, check_options, metric_names
 from jaxq.studies.sweeps.checkpoints import Checkpoint, earlier_defaults
 from jaxq.studies.sweeps.cluster import check_client, stream_on_cluster
@@ -34,8 +36,12 @@ from jaxq.studies.sweeps.result import Answer, Column, SweepResult
 
 MAX_RESULT_VALUES = 1_000_000_000
 NEGLIGIBLE_WORK = 1e6
-"""A sweep is never compiled again, so that it keeps its bits. It gets the least effort only if it
-is this small, and the middle one only with derivatives, which that runs as fast as the full one."""
+"""The most work for which a sweep gets the compiler's least effort for good, and so keeps its bits.
+
+Derivatives take so long to compile that they start with less effort at any moderate size, unless
+the sweep is to be resumed or spread over a cluster."""
+VECTORISED_BYTES = 2**17
+"""Up to this footprint, a model that runs best across `LANES` points gets them, cache or not."""
 
 _NOT_DONE = -1
 
@@ -102,10 +108,15 @@ def sweep(
     if metrics is not None and not named:
         raise ValueError("metrics must not be empty; leave it out to get them all")
     program = Program(tuple(named.items()), tuple(dict.fromkeys(paths)))
-    jobs = _jobs(grid, method, lambda group: _evaluator(group, program, options, chunk_size))
+    tiered = bool(paths) and checkpoint is None and client is None
+
+    def evaluator(group: Group) -> Evaluator:
+        return _evaluator(group, program, options, chunk_size, tiered)
+
+    jobs = _jobs(grid, method, evaluator)
     if checkpoint is not None and not named and (kept := earlier_defaults(checkpoint, jobs)):
         program = Program(tuple((name, Metric(name)) for name in kept), program.gradients)
-        jobs = _jobs(grid, method, lambda group: _evaluator(group, program, options, chunk_size))
+        jobs = _jobs(grid, method, evaluator)
     total = _allocate(grid, [evaluator.outputs for _, evaluator in jobs])
     saved = (
         None if checkpoint is None else Checkpoint(checkpoint, grid, jobs, named, method, options)
@@ -143,7 +154,9 @@ def _jobs(grid: Grid, method: str | None, evaluator: Callable[[Group], Evaluator
     return [(group, evaluator(group)) for group in make_groups(grid, method, pad=False)]
 
 
-def _evaluator(group: Group, program: "Program", options: Values, chunk_size: Any) -> Evaluator:
+def _evaluator(
+    group: Group, program: "Program", options: Values, chunk_size: Any, tiered: bool
+) -> Evaluator:
     model = group.source if isinstance(group.source, Model) else None
     if model is not None:
         varied = {resolve(model, path).names[0] for path in group.leaves}
@@ -160,9 +173,14 @@ def _evaluator(group: Group, program: "Program", options: Values, chunk_size: An
     method = chosen_method(sample, group.method if group.method in sample.methods else None)
     footprint = max(sample._footprint(method), sum(x.nbytes for x in jax.tree.leaves(point)))
     footprint = int(footprint) * (3 if program.gradients else 1)
+    if sample._is_vectorised() and footprint <= VECTORISED_BYTES and platform() == "cpu":
+        footprint = min(footprint, CPU_CHUNK_BYTES // LANES)
     batch = program, (model, arrays), point, group.size, footprint, chunk_size
-    limits = NEGLIGIBLE_WORK, LIMITS[1] if program.gradients else 0
-    return Evaluator(*batch, program.calls_user_code, limits, _has_unexplained_nan)
+    limits = LIMITS if tiered else (NEGLIGIBLE_WORK, 0)
+    found = Evaluator(*batch, program.calls_user_code, limits, _has_unexplained_nan)
+    if tiered:
+        found.compile_fully_if_repeated()
+    return found
 
 
 def _has_unexplained_nan(answer: Answer) -> bool:
