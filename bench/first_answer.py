@@ -91,8 +91,9 @@ def compare(earlier: Path, case: str, runs: int) -> list[str]:
     now, before = np.median(found[..., 0], axis=0)
     target = 2 if before < QUICK_SECONDS else 3
     verdict = "met" if before / now >= target else "**missed**"
-    print(case, "done", file=sys.stderr)
-    return [case, duration(now), duration(before), times(before / now), times(target), verdict]
+    line = [case, duration(now), duration(before), times(before / now), times(target), verdict]
+    print(*line, sep=" | ", file=sys.stderr)
+    return line
 
 
 def second_command(model: str, runs: int) -> list[str]:

@@ -38,6 +38,8 @@ LIMITS = 5e8, 3e10
 """The most estimated work for the least and the middle effort: a second or so of running."""
 REPAID = 0.1
 """A function is compiled fully once its runs have taken this share of its first call's time."""
+CALL_SECONDS, LEAST_SHARE = 5e-4, 0.01
+"""A run that takes longer than a call's own overhead counts as at least this share."""
 SEARCH_PATIENCE = 20
 """The runs of a search count this much less. It soon ends, and compiling fully would delay it."""
 MOST_SIGNATURES = 4096
@@ -53,7 +55,7 @@ class _Tier:
     effort: Effort
     assumptions: Assumptions
     first_call: float
-    running: float = 0.0
+    repaid: float = 0.0
 
 
 @contextlib.contextmanager
@@ -131,8 +133,10 @@ class Tiered:
     def _timed_call(self, tier: _Tier, args: Sequence[Any]) -> tuple[Any, Any]:
         start = time.perf_counter()
         found = jax.block_until_ready(self._at(tier.effort)(tier.assumptions, *args))
-        tier.running += (time.perf_counter() - start) / (SEARCH_PATIENCE if _searching.get() else 1)
-        if tier.running >= REPAID * tier.first_call:
+        seconds = time.perf_counter() - start
+        share = max(seconds / tier.first_call, LEAST_SHARE * (seconds > CALL_SECONDS))
+        tier.repaid += seconds / tier.first_call / SEARCH_PATIENCE if _searching.get() else share
+        if tier.repaid >= REPAID:
             tier.effort = Effort.FULL
         return found
 
