@@ -52,6 +52,8 @@ def _batch(_: Any, arrays: Sequence[Any], axes: Sequence[Any], *, jaxpr: Any) ->
 _sealed_p = jex.Primitive("jaxq_sealed")
 _sealed_p.multiple_results = True
 _sealed_p.def_impl(_evaluate)
+# From jax 0.12, some of what is inside must be rewritten before it is lowered.
+_sealed_p.to_lojax = _evaluate  # type: ignore[method-assign]
 _sealed_p.def_abstract_eval(lambda *_, jaxpr: jaxpr.out_avals)
 mlir.register_lowering(_sealed_p, mlir.lower_fun(_evaluate), cacheable=False)
 ad.primitive_jvps[_sealed_p] = _tangent
