@@ -30,6 +30,8 @@ Counted = tuple[list[Any], Any]
 """The results, and the steps and the work."""
 
 STEP, NOTHING = np.array([1.0, 0.0]), np.zeros(2)
+UNCOUNTED = ("replay", "optimize-again", "optimize-frontier")
+"""Too slow to interpret on a CPU."""
 CALLED = {
     "jit": "jaxpr",
     "jaxq_sealed": "jaxpr",
@@ -158,7 +160,7 @@ def main() -> None:
     parser.add_argument("names", nargs="*", help="count only those whose names begin with these")
     starts, lines = tuple(parser.parse_args().names) or ("",), []
     for name, row in collect("ROWS").items():
-        if name.startswith(starts):
+        if name.startswith(starts) and name not in UNCOUNTED:
             steps, work = count_row(row)
             lines.append([row.title, _rounded(steps), _rounded(work / steps)])
             jax.clear_caches()
