@@ -71,7 +71,7 @@ def searching() -> Iterator[None]:
 class Tiered:
     """`jax.jit` of a function whose first `static` arguments are static, compiled in tiers.
 
-    If a rare branch was left out, a NaN in what `watched` picks from the result calls for it.
+    `watched` picks the part of the result in which a NaN means that a rare branch was needed.
     """
 
     def __init__(
@@ -161,7 +161,10 @@ def _transformations() -> list[str]:
 
 @dataclasses.dataclass(frozen=True)
 class _Partial:
-    """A tiered function as one of the leaves that `move`, with its float results set apart."""
+    """A tiered function with all arguments held fixed but the leaves that `move`.
+
+    It returns the floating-point leaves of the result, and the whole result.
+    """
 
     function: Tiered
     static: tuple[Any, ...]

@@ -35,6 +35,7 @@ DEVIATIONS = 9
 """Beyond so many standard deviations, and `EXTRA_STEPS`, a Poisson law has under 1e-17."""
 EXTRA_STEPS = 30
 GIANT = 4
+"""The uniformisation steps in one giant step of the Paterson-Stockmeyer scheme."""
 BLOCK = 128
 """The giant steps that a derivative takes between tests for the end."""
 MOST_DENSE = 2**31

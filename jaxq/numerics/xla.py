@@ -25,7 +25,7 @@ LANES = 64
 FOLD = 8
 
 TRIED_VERSIONS = ((0, 10), (0, 11), (0, 12))
-"""Those of JAX with which `one_kernel` acts. What it uses is undocumented, and may abort others."""
+"""The versions of JAX on which `one_kernel` is on. Its attribute of XLA's is undocumented."""
 
 
 @custom_vmap

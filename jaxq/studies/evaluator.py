@@ -3,7 +3,7 @@
 A chunk is the points that `vmap` takes side by side; on a CPU it is sized to stay in the cache. A
 block is the chunks of one call, which loops over them, each device taking its share. The sizes
 and the compiler's effort follow from shapes and memory, never from timing, so on one CPU the same
-batch gives the same bits.
+batch gives the same bits. The exception is `Evaluator.compile_fully_if_repeated`.
 """
 
 import collections

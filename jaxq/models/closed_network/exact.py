@@ -147,10 +147,7 @@ def convolution(
     Their product is the law of the number up to that station. `one_scale` is quicker, and serves
     speeds that never fall and stop rising by `ONE_SCALE` customers.
     """
-    # Counting each class's time in about the gap between its cycles keeps log G small.
-    alone = think_time + (demand / speeds[0][:, None]).sum(axis=0)
-    gap = jnp.maximum(alone / jnp.maximum(population, 1), (demand / speeds.max(0)[:, None]).max(0))
-    gap = lax.stop_gradient(jnp.where(gap > 0, gap, 1.0))
+    gap = cycle_gap(population, demand, think_time, speeds)
     # A negligible think time makes every G positive, whatever demands are zero.
     delays = jnp.stack([think_time / gap, jnp.zeros_like(gap)], axis=-1) + epsilon() ** 1.5
     base = _delay_constants(largest, delays)
@@ -172,6 +169,15 @@ def convolution(
         _curve(largest, whole) / gap,
         accurate,
     )
+
+
+def cycle_gap(
+    population: Array, demand: Array, think_time: Array, speeds: Array
+) -> Float[Array, " classes"]:
+    """One over each class's asymptotic bound on throughput. In this unit of time log G is small."""
+    alone = think_time + (demand / speeds[0][:, None]).sum(axis=0)
+    gap = jnp.maximum(alone / jnp.maximum(population, 1), (demand / speeds.max(0)[:, None]).max(0))
+    return lax.stop_gradient(jnp.where(gap > 0, gap, 1.0))
 
 
 def _delay_constants(largest: Population, delays: Float[Array, "classes 2"]) -> Wide:

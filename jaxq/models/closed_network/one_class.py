@@ -20,6 +20,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxq.core.compiling import by_platform
+from jaxq.models.closed_network.exact import cycle_gap
 from jaxq.numerics.series import long_scan
 from jaxq.numerics.tolerances import epsilon, is_ill_conditioned
 from jaxq.numerics.xla import LANES, add_up, one_kernel, whole_batch, with_value
@@ -33,9 +34,7 @@ def convolve_ratios(
     speeds: Float[Array, "width stations"],
 ) -> tuple[Float[Array, "stations 2"], Float[Array, "largest 1"], Array]:
     """As `exact.convolution`, for a `population` of at most `largest`."""
-    alone = think_time + (demand / speeds[0]).sum()
-    gap = jnp.maximum(alone / jnp.maximum(population, 1), (demand / speeds[-1]).max())
-    gap = lax.stop_gradient(jnp.where(gap > 0, gap, 1.0))
+    (gap,) = cycle_gap(population, demand[:, None], think_time, speeds)
 
     def plain(*arrays: Array) -> Any:
         results = side_by_side(*(array[..., None] for array in arrays))
