@@ -7,8 +7,7 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-from jaxq.core import tiers
-from jaxq.core.programs import make_room
+from jaxq.runtime.mappings import make_room
 
 jax.config.update("jax_enable_x64", True)
 # Compiling is most of the run, and the tests' problems are too small to repay LLVM's optimiser.
@@ -16,8 +15,6 @@ _QUICK = "--xla_backend_optimization_level=0"
 if jax.__version_info__[:2] == (0, 10):
     _QUICK += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _QUICK)
-# With those flags a second compilation would gain nothing, and its moment depends on timing.
-tiers.REPAID = float("inf")
 
 _common = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
 settings.register_profile("quick", max_examples=20, derandomize=True, **_common)

@@ -14,7 +14,6 @@ from tabulate import tabulate
 import bench.rows
 from bench.measure import growth_lines, measure_row, measure_size, row_lines
 from bench.report import GROWTH_HEADERS, ROW_HEADERS, machine
-from jaxq.numerics import xla
 
 
 def collect(kind: str, prefix: str = "") -> dict[str, Any]:
@@ -35,13 +34,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, epilog=f"Workloads: {known}")
     parser.add_argument("names", nargs="*", help="run only those whose names begin with these")
     parser.add_argument("--measure", nargs="+", help=argparse.SUPPRESS)
-    parser.add_argument(
-        "--unfused", action="store_true", help="as with a JAX that is not yet tried"
-    )
     arguments = parser.parse_args()
-    flags = ["--unfused"] * arguments.unfused
-    if arguments.unfused:
-        xla.TRIED_VERSIONS = ()  # type: ignore[assignment]
     if arguments.measure:
         name, *size = arguments.measure
         if size:
@@ -58,7 +51,7 @@ def main() -> int:
         (growths, growth_lines, GROWTH_HEADERS),
     ):
         chosen = (entry for name, entry in entries.items() if name.startswith(starts))
-        if lines := [line for entry in chosen for line in lines_of(entry, *flags)]:
+        if lines := [line for entry in chosen for line in lines_of(entry)]:
             print(tabulate(lines, headers, "github", disable_numparse=True), end="\n\n", flush=True)
             failed |= any("**failed**" in line for line in lines)
     print(f"Times are medians in float64, and a point in the first table. {machine()}")

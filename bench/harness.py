@@ -8,8 +8,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxq.core.tiers import REPAID
-
 LONG_TURN = 5.0
 
 
@@ -65,15 +63,6 @@ def timed(call: Callable[[], Any]) -> tuple[float, Any]:
 def fewest(samples: list[list[float]]) -> int:
     """Three turns, unless one is so long that it averages the machine's spells by itself."""
     return 1 if sum(map(sum, samples)) > LONG_TURN else 3
-
-
-def warm_up(call: Callable[[], Any], first: float) -> None:
-    """Run a call for long enough, beside its `first`, that jaxq has compiled it fully."""
-    spent = timed(call)[0]
-    while spent < 4 * REPAID * first:
-        spent += timed(call)[0]
-    if spent < LONG_TURN:
-        timed(call)
 
 
 def median_times(calls: Sequence[Callable[[], Any]], seconds: float = 1.0) -> list[float]:

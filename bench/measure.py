@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-from bench.harness import Growth, Row, check_answers, median_times, timed, warm_up
+from bench.harness import Growth, Row, check_answers, median_times, timed
 from bench.report import duration, times
 
 
@@ -46,16 +46,12 @@ def measure_row(row: Row) -> list[list[str]]:
     ours = row.prepare()
     first, answer = timed(ours)
     memory = peak_memory()
-    warm_up(ours, first)
     title = f"{row.title} ({row.note(answer)})" if row.note else row.title
     lines = []
     for baseline in row.baselines:
         try:
             theirs = baseline.prepare()
-            its_first, its_answer = timed(theirs)
-            check_answers(baseline, answer, its_answer)
-            if "value" in baseline.name:  # It is jaxq too.
-                warm_up(theirs, its_first)
+            check_answers(baseline, answer, timed(theirs)[1])
         except ImportError as error:
             own, other, ratio, verdict = median_times([ours])[0], "", "", f"missing: {error.name}"
         else:
@@ -74,18 +70,17 @@ def measure_size(growth: Growth, size: int) -> tuple[float, float, str]:
     call = growth.prepare(size)
     first = timed(call)[0]
     memory = peak_memory()
-    warm_up(call, first)
     later = median_times([call], seconds=1)[0]
     return later, max(first - later, 0), memory
 
 
-def row_lines(row: Row, *flags: str) -> list[list[str]]:
+def row_lines(row: Row) -> list[list[str]]:
     print(row.name, end=" ", file=sys.stderr, flush=True)
-    return in_own_process(row.name, *flags) or [[row.title, *[""] * 5, "**failed**", "", ""]]
+    return in_own_process(row.name) or [[row.title, *[""] * 5, "**failed**", "", ""]]
 
 
-def growth_lines(growth: Growth, *flags: str) -> list[list[str]]:
-    small, large = (in_own_process(growth.name, str(size), *flags) for size in growth.sizes)
+def growth_lines(growth: Growth) -> list[list[str]]:
+    small, large = (in_own_process(growth.name, str(size)) for size in growth.sizes)
     sizes = "{:,} to {:,}".format(*growth.sizes)
     if not small or not large:
         return [[growth.title, sizes, "**failed**", *[""] * 4]]

@@ -21,9 +21,10 @@ from tabulate import tabulate
 
 from bench.__main__ import collect
 from bench.harness import Row
-from jaxq.core.compiling import Assumptions, assuming
-from jaxq.core.tiers import Tiered
-from jaxq.core.work import numbers_computed
+from jaxq.core.arrays import is_traced
+from jaxq.runtime.compiling import Compiled
+from jaxq.runtime.devices import on_platform
+from jaxq.runtime.work import numbers_computed
 from jaxq.studies.evaluator import Evaluator
 
 Counted = tuple[list[Any], Any]
@@ -131,19 +132,21 @@ def count_row(row: Row) -> tuple[float, float]:
 
         return lambda *arguments: _run(block, arguments, counts), 0
 
-    def first_call(function: Tiered, _: Any, __: bool, args: Any) -> tuple[Any, None]:
+    def plain_call(function: Compiled, *args: Any) -> Any:
+        if is_traced(args):
+            return function._anywhere(*args)
         static, arrays = args[: function._static], args[function._static :]
-        return _run(functools.partial(function.whole, *static), arrays, counts), None
+        return _run(functools.partial(function._anywhere, *static), arrays, counts)
 
     def users_jit(function: Any, **_: Any) -> Any:
         return lambda *arguments: _run(plain_jit(function), arguments, counts)
 
-    with assuming(Assumptions("gpu")):
+    with on_platform("gpu"):
         with mock.patch.object(jax, "jit", users_jit):
             call = row.prepare()
         with (
             mock.patch.object(Evaluator, "_compiled", executable),
-            mock.patch.object(Tiered, "_first_call", first_call),
+            mock.patch.object(Compiled, "__call__", plain_call),
         ):
             counts.clear()
             call()

@@ -1,7 +1,6 @@
 """The one list of public names. Type checkers read it, and `__init__.py` loads from it."""
 
 from . import markov as markov
-from .core.cache import enable_cache as enable_cache
 from .core.checks import Requirement as Requirement
 from .core.fields import Reals as Reals
 from .core.fields import choice as choice
@@ -33,7 +32,7 @@ from .models.link import Link as Link
 from .models.link import LinkSolution as LinkSolution
 from .models.loss_network.model import LossNetwork as LossNetwork
 from .models.loss_network.model import LossNetworkSolution as LossNetworkSolution
-from .models.multi_server.model import MultiServerQueue as MultiServerQueue
+from .models.multi_server import MultiServerQueue as MultiServerQueue
 from .models.network.model import Network as Network
 from .models.network.model import NetworkSolution as NetworkSolution
 from .models.priority.model import PriorityQueue as PriorityQueue
@@ -43,7 +42,7 @@ from .models.qbd import QBDSolution as QBDSolution
 from .models.queue import Queue as Queue
 from .models.replay import Replay as Replay
 from .models.replay import ReplaySolution as ReplaySolution
-from .models.single_server.model import SingleServerQueue as SingleServerQueue
+from .models.single_server import SingleServerQueue as SingleServerQueue
 from .models.tandem.model import Tandem as Tandem
 from .models.tandem.model import TandemSolution as TandemSolution
 from .models.time_varying import TimeVaryingQueue as TimeVaryingQueue
@@ -75,8 +74,9 @@ from .processes.traffic import Traffic as Traffic
 from .queues.metrics import QueueSolution as QueueSolution
 from .queues.multi_server import MultiServerSolution as MultiServerSolution
 from .queues.pool.solution import PoolSolution as PoolSolution
-from .queues.simulation import SimulatedSolution as SimulatedSolution
 from .queues.single_server import SingleServerSolution as SingleServerSolution
+from .runtime.cache import enable_cache as enable_cache
+from .simulation.pool import SimulatedSolution as SimulatedSolution
 from .studies.allocation import Allocation as Allocation
 from .studies.allocation import allocate_servers as allocate_servers
 from .studies.allocation.capacity import CapacityAllocation as CapacityAllocation

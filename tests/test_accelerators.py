@@ -12,10 +12,10 @@ import scipy.stats
 
 import jaxq
 from jaxq.core import model as core_model
-from jaxq.core.compiling import Assumptions, assuming
 from jaxq.core.metrics import Metric
 from jaxq.core.paths import walk
 from jaxq.markov import birth_death_transient
+from jaxq.runtime.devices import on_platform
 from jaxq.studies import evaluator
 from jaxq.studies.sweeps import cluster
 from tests.lowering import inexact_products, wide_bitcasts
@@ -25,7 +25,7 @@ close = np.testing.assert_allclose
 
 
 def on(platform):
-    return assuming(Assumptions(platform))
+    return on_platform(platform)
 
 
 def erlang_b(servers, load):
@@ -118,7 +118,7 @@ def device_with(free_bytes, monkeypatch):
     stats = {"bytes_limit": 2**30, "bytes_in_use": 2**30 - free_bytes}
     device = types.SimpleNamespace(memory_stats=lambda: stats)
     with monkeypatch.context() as patch, on("gpu"):
-        patch.setattr(jax, "local_devices", lambda: [device])
+        patch.setattr(jax, "local_devices", lambda **_: [device])
         yield
 
 

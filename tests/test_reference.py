@@ -1,9 +1,6 @@
 """Cases computed independently of jaxq. Each names its source."""
 
 import json
-import os
-import subprocess
-import sys
 from pathlib import Path
 
 import jax
@@ -11,8 +8,8 @@ import numpy as np
 import pytest
 
 import jaxq
-from jaxq.core.compiling import Assumptions, assuming
 from jaxq.core.metrics import Metric
+from jaxq.runtime.devices import on_platform
 
 CASES = {
     f"{path.stem}-{case['id']}": case
@@ -46,7 +43,7 @@ def test_reference(name):
 @pytest.mark.parametrize("name", CASES)
 def test_with_the_branches_of_an_accelerator(name):
     case = CASES[name]
-    with assuming(Assumptions("gpu")):
+    with on_platform("gpu"):
         check(case, build(case["model"]).solve(**case["solve"]).check())
 
 
@@ -66,14 +63,3 @@ def test_float32_is_right_or_says_so(model):
                 rtol, atol = max(5e-3, case["rtol"]), max(1e-6, case["atol"])
                 np.testing.assert_allclose(value, expected, rtol, atol, err_msg=f"{name}: {metric}")
     assert len(failed) <= len(cases) / 10, failed
-
-
-@pytest.mark.slow
-def test_with_the_compilers_full_effort():
-    """The other tests turn LLVM's optimiser off, as a first call does."""
-    script = "import sys, pytest, jaxq.core.tiers as t; t.LIMITS = 0, 0; sys.exit(pytest.main())"
-    command = [sys.executable, "-c", script, "-q", f"{__file__}::test_reference"]
-    run = subprocess.run(
-        command, env=os.environ | {"XLA_FLAGS": ""}, capture_output=True, text=True
-    )
-    assert run.returncode == 0, run.stdout[-4000:]

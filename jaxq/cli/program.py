@@ -18,8 +18,8 @@ from typing import Any
 from jaxq.cli import messages, output
 from jaxq.cli.commands import COMMANDS
 from jaxq.cli.parser import parse
-from jaxq.core import cache
 from jaxq.core.status import SolveError
+from jaxq.runtime import cache
 
 QUIET_SECONDS = 1.0
 

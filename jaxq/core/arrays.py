@@ -1,9 +1,7 @@
 """Telling concrete values from traced ones, and keeping concrete ones off the compiler."""
 
-import functools
 import types
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,22 +10,6 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 T = TypeVar("T")
-F = TypeVar("F", bound=Callable[..., Any])
-
-
-def broadcasting(function: F) -> F:
-    """Let a function broadcast as NumPy does, even where a user has set rank promotion to raise.
-
-    Its products, those of libraries too, are at full precision, not an accelerator's TF32.
-    JAX calls a custom derivative or batching rule later, so such a rule needs this too.
-    """
-
-    @functools.wraps(function)
-    def allowed(*args: Any, **kwargs: Any) -> Any:
-        with jax.numpy_rank_promotion("allow"), jax.default_matmul_precision("highest"):
-            return function(*args, **kwargs)
-
-    return cast(F, allowed)
 
 
 class Pytree(eqx.Module):

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, dataclass_transform
 import equinox as eqx
 import numpy as np
 
-from jaxq.core.arrays import Pytree, broadcasting, is_traced, to_host
+from jaxq.core.arrays import Pytree, is_traced, to_host
 from jaxq.core.checks import Requirement
 from jaxq.core.fields import Names, Parts, Real, Spec, count, declare, part, parts, real
 from jaxq.core.text import number
+from jaxq.runtime.settings import with_solver_settings
 
 if TYPE_CHECKING:
 
@@ -123,7 +124,7 @@ def _own_requirements(component: Component) -> Iterator[Requirement]:
     yield from component._requirements()
 
 
-@broadcasting
+@with_solver_settings
 def _settle(component: Component) -> None:
     owner = type(component).__name__
     try:

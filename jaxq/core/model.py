@@ -13,14 +13,15 @@ import numpy as np
 from jaxtyping import Array
 from typing_extensions import TypeVar
 
-from jaxq.core.arrays import broadcasting, float_dtype, shield
-from jaxq.core.compiling import platform
+from jaxq.core.arrays import float_dtype, shield
 from jaxq.core.component import Component, axis_names, check_shapes, requirements
 from jaxq.core.fields import Real
 from jaxq.core.solution import Solution, metric_fields, metric_infos
 from jaxq.core.status import PrecisionWarning, Status, has_numbers
 from jaxq.core.text import unknown
-from jaxq.core.tiers import Tiered
+from jaxq.runtime.compiling import Compiled
+from jaxq.runtime.devices import platform
+from jaxq.runtime.settings import with_solver_settings
 
 Sizes = Mapping[str, Any]
 """The true values of a model's `paddable` fields: ints, or traced integer arrays when padded."""
@@ -158,7 +159,7 @@ def option_names(kind: type, method: str) -> tuple[str, ...]:
     return tuple(p.name for p in parameters if p.kind is p.KEYWORD_ONLY)
 
 
-@broadcasting
+@with_solver_settings
 def run(
     model: Model,
     recipe: Recipe,
@@ -191,7 +192,7 @@ def run(
     return shield(has_numbers(solution.status), solution) if isolate else solution
 
 
-@functools.partial(Tiered, static=1)
+@functools.partial(Compiled, static=1)
 def _compiled(recipe: Recipe, model: Model, arrays: Mapping[str, Array]) -> Any:
     return run(model, recipe, arrays)
 

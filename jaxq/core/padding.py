@@ -13,7 +13,7 @@ from jaxtyping import Array
 from jaxq.core.arrays import is_traced
 from jaxq.core.model import Model, Recipe, Sizes, plan, run
 from jaxq.core.paths import resolve
-from jaxq.core.tiers import Tiered
+from jaxq.runtime.compiling import Compiled
 
 SMALLEST_CEILING = 16
 
@@ -72,7 +72,7 @@ def run_masked(model: Model, recipe: Recipe, arrays: Mapping[str, Any], sizes: S
     return run(model, recipe, arrays, true_sizes(model, sizes), isolate=False)
 
 
-@functools.partial(Tiered, static=1)
+@functools.partial(Compiled, static=1)
 def _compiled(recipe: Recipe, model: Model, arrays: Mapping[str, Any], sizes: Sizes) -> Any:
     return run_masked(model, recipe, arrays, sizes)
 

@@ -8,10 +8,11 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 import numpy as np
 
-from jaxq.core.arrays import broadcasting, is_traced, namespace, to_host
+from jaxq.core.arrays import is_traced, namespace, to_host
 from jaxq.core.component import Component, axes_of, axis_names, nested, specs
 from jaxq.core.fields import Count, Parts, Real, Spec
 from jaxq.core.text import brief, unknown
+from jaxq.runtime.settings import with_solver_settings
 
 C = TypeVar("C", bound=Component)
 
@@ -173,7 +174,7 @@ def walk(component: Component, prefix: str = "") -> Iterator[tuple[str, Spec, An
             yield prefix + name, spec, value
 
 
-@broadcasting
+@with_solver_settings
 def replace(model: C, changes: Mapping[str, Any]) -> C:
     """A copy of `model` with the values at some paths changed. Leaves may be traced.
 

@@ -12,13 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from jaxq.core.arrays import Pytree, broadcasting, is_traced
+from jaxq.core.arrays import Pytree, is_traced
 from jaxq.core.checks import whole_number
-from jaxq.core.compiling import advice_here
 from jaxq.core.fields import MISSING, Real
 from jaxq.core.status import ADVICE, SolveError, Status, has_numbers
 from jaxq.core.text import table
-from jaxq.core.tiers import Tiered
+from jaxq.runtime.compiling import Compiled
+from jaxq.runtime.devices import advice_here
+from jaxq.runtime.settings import with_solver_settings
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -125,7 +126,7 @@ def metric_method(
         names = tuple(signature.parameters)[1:]
         info = MetricInfo(unit, sized, "mean" in method.__name__.split("_"), names)
 
-        @broadcasting
+        @with_solver_settings
         def masked(*given: Any) -> Array:
             *values, self = given
             result = method(self, *values)
@@ -136,7 +137,7 @@ def metric_method(
                     result = jnp.where(requirement.holds[..., *[None] * own], result, jnp.nan)
             return self._mask(result, info)
 
-        compiled = Tiered(masked, static=0 if argument else len(names))
+        compiled = Compiled(masked, static=0 if argument else len(names))
 
         @functools.wraps(method)
         def checked(self: Solution, *args: Any, **kwargs: Any) -> Array:

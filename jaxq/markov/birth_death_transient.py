@@ -22,14 +22,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxq.core.compiling import by_platform
 from jaxq.markov.transient_law import MARGIN
 from jaxq.markov.uniformization import HEAD, POWERS
 from jaxq.numerics.loops import repeat_while
 from jaxq.numerics.poisson import poisson_term
 from jaxq.numerics.series import tail_sums
 from jaxq.numerics.small import matmul, normalized
-from jaxq.numerics.xla import add_up, fused, one_kernel, whole_batch, with_pullback, with_value
+from jaxq.runtime.devices import by_platform
+from jaxq.runtime.kernels import add_up, fused, one_kernel, whole_batch, with_pullback, with_value
 
 DEVIATIONS = 9
 """Beyond so many standard deviations, and `EXTRA_STEPS`, a Poisson law has under 1e-17."""

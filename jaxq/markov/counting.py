@@ -9,7 +9,6 @@ takes uniformisation (Jensen 1953; Denisova's (6)-(8)), step by step until the r
 even the smallest tail. If the phases switch too fast for that, scaling and squaring takes over.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -21,7 +20,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxq.core.arrays import constant
-from jaxq.core.compiling import unless_optimistic
 from jaxq.markov.gth import fundamental_matrix, stationary_vector
 from jaxq.markov.uniformization import POWERS, uniformization_rate
 from jaxq.numerics.chebyshev import NODES, PLACES, node_weights
@@ -207,8 +205,7 @@ def _by_uniformization(law: Duration, matrices: Matrices, top: int, fold: Array 
 
     if can_square(top, len(moves[0])):
         found = _step_by_step(law, chain, top, min(_squaring_cost(top, moves), MAX_STEPS))
-        rescue = functools.partial(repeat_while, lambda at: _unfinished(at[2]), again, most=(1,))
-        found = unless_optimistic(_unfinished(found[2]), rescue, found)
+        found = repeat_while(lambda at: _unfinished(at[2]), again, found, most=(1,))
     else:
         found = _step_by_step(law, chain, top, MAX_STEPS)
     ends, steps, error_bound = found

@@ -7,14 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxq.core.arrays import broadcasting, is_traced, namespace, shield, to_host
+from jaxq.core.arrays import is_traced, namespace, shield, to_host
 from jaxq.core.checks import Requirement, rounding_slack, within_limit
 from jaxq.core.fields import Numbers, Real
 from jaxq.core.text import brief
-from jaxq.core.tiers import Tiered
 from jaxq.markov.gth import fundamental_matrix, reachable, stationary_vector
 from jaxq.markov.transient_law import law_at_times
 from jaxq.numerics.small import matmul, off_diagonal
+from jaxq.runtime.compiling import Compiled
+from jaxq.runtime.settings import with_solver_settings
 
 MAX_STATES = 8192
 
@@ -193,15 +194,15 @@ def _checked_rates(generator: Array, *more: Any) -> tuple[Array, Bool[Array, ""]
     return off_diagonal(jnp.where(valid, generator, 1.0)), valid
 
 
-@Tiered
-@broadcasting
+@Compiled
+@with_solver_settings
 def _stationary(generator: Array) -> Array:
     rates, valid = _checked_rates(generator, reachable(generator).all(axis=0).any())
     return jnp.where(valid, stationary_vector(rates), jnp.nan)
 
 
-@Tiered
-@broadcasting
+@Compiled
+@with_solver_settings
 def _transient(generator: Array, law: Array, times: Array) -> Array:
     rates, valid = _checked_rates(generator, *(r.holds for r in start_requirements(law, times)))
     law, flat = shield(valid, (law, jnp.where(valid, times.ravel(), 0.0)))
@@ -227,16 +228,16 @@ def _until_targets(generator: Array, targets: Array) -> tuple[Array, Array, Arra
     return times, rates, target, (paths & trapped[None]).any(axis=1), valid
 
 
-@Tiered
-@broadcasting
+@Compiled
+@with_solver_settings
 def _hitting_times(generator: Array, targets: Array) -> Array:
     times, _, target, uncertain, valid = _until_targets(generator, targets)
     means = jnp.where(uncertain, jnp.inf, jnp.where(target, 0.0, times.sum(axis=1)))
     return jnp.where(valid, means, jnp.nan)
 
 
-@Tiered
-@broadcasting
+@Compiled
+@with_solver_settings
 def _absorption_probs(generator: Array, targets: Array) -> Array:
     times, rates, _, _, valid = _until_targets(generator, targets)
     probs = matmul(times, rates[:, targets]) + jnp.eye(len(rates))[:, targets]

@@ -17,11 +17,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxq.core.arrays import broadcasting, namespace
-from jaxq.core.compiling import by_platform
+from jaxq.core.arrays import namespace
 from jaxq.numerics.small import FUSED, as_generator, matmul, normalized, off_diagonal
 from jaxq.numerics.tolerances import THREE_DIGITS, tiny
-from jaxq.numerics.xla import (
+from jaxq.runtime.devices import by_platform
+from jaxq.runtime.kernels import (
     FOLD,
     LANES,
     batched_with,
@@ -31,6 +31,7 @@ from jaxq.numerics.xla import (
     whole_batch,
     with_value,
 )
+from jaxq.runtime.settings import with_solver_settings
 
 UNBLOCKED = 72
 """Up to this many states, they are eliminated one at a time."""
@@ -56,7 +57,7 @@ def fundamental_matrix(
 
 
 @fundamental_matrix.defjvp
-@broadcasting
+@with_solver_settings
 def _fundamental_matrix_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     times = fundamental_matrix(*primals)
     change = as_generator(tangents[0]) - jnp.eye(len(times)) * tangents[1]
@@ -184,7 +185,7 @@ def stationary_vector(rates: Float[Array, "n n"]) -> Float[Array, " n"]:
 
 
 @stationary_vector.defjvp
-@broadcasting
+@with_solver_settings
 def _stationary_vector_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     law = stationary_vector(*primals)
     shift = matmul(matmul(law, as_generator(tangents[0])), passage_times(primals[0], law))

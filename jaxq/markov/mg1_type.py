@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxq.core.compiling import unless_optimistic
 from jaxq.markov.counting import Blocks, Duration, Matrices, Propagator
 from jaxq.markov.gth import fundamental_matrix, stationary_vector
 from jaxq.markov.uniformization import uniformization_rate
@@ -115,7 +114,6 @@ def _search(step: Propagator, phases: int, floor: Array) -> tuple[Square, Array]
         )
         guess = jnp.where(first.converged, first.point, start)
         at = at._replace(guess=guess, error=first.error, done=first.converged)
-        return unless_optimistic(~first.converged, finished, at)[:2]
     return finished(at)[:2]
 
 

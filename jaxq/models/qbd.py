@@ -19,7 +19,7 @@ from jaxq.markov.generators import generator_requirements
 from jaxq.markov.gth import reachable, stationary_vector
 from jaxq.numerics.small import matmul
 from jaxq.numerics.tolerances import epsilon, is_ill_conditioned
-from jaxq.numerics.xla import any_in_batch
+from jaxq.runtime.kernels import any_in_batch
 
 MAX_PHASES = 2048
 

@@ -8,7 +8,7 @@ from jaxq.core.model import Model, Sizes
 from jaxq.processes import ArrivalProcess, Distribution
 from jaxq.queues.pool import approximation, exact
 from jaxq.queues.pool.solution import Pool, PoolSolution
-from jaxq.queues.simulation import (
+from jaxq.simulation.pool import (
     CUSTOMERS,
     REPLICATIONS,
     simulate,

@@ -17,9 +17,9 @@ from jaxq.core.solution import metric
 from jaxq.core.status import ADVICE, Status
 from jaxq.numerics.tolerances import epsilon, is_ill_conditioned
 from jaxq.processes.distribution import nonzero
-from jaxq.queues.replay import Log
-from jaxq.queues.replay_derivatives import any_change, without_derivative
-from jaxq.queues.replay_metrics import Outcomes, Pool, SampleSolution, run_log
+from jaxq.simulation.derivatives import nan_tangent, without_derivative
+from jaxq.simulation.outcomes import Outcomes, Pool, SampleSolution, run_log
+from jaxq.simulation.replay import Log
 
 LONGEST_TIE = 1e-4
 """Events within rounding of each other are simultaneous, up to this share of the mean duration."""
@@ -123,7 +123,7 @@ class Replay(Model[ReplaySolution]):
 
     def _solve_exact(self, sizes: Sizes) -> ReplaySolution:
         pool = Pool(self.servers, self.waiting_room, self.slowdown, sizes)
-        times, change = self.times, any_change(self)
+        times, change = self.times, nan_tangent(self)
         ends, duration = lax.stop_gradient((times[np.array([0, -1])], self.durations.mean()))
         tie = jnp.minimum(2 * epsilon() * abs(ends).max(), LONGEST_TIE * duration)
         found = run_log(Log(jnp.diff(times, prepend=times[0]), self.durations), pool, tie)

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 
 from jaxq.numerics.small import matmul
 from jaxq.numerics.tolerances import epsilon
-from jaxq.numerics.xla import any_in_batch
+from jaxq.runtime.kernels import any_in_batch
 
 Update = Callable[[Array], tuple[Array, Array | float, Array | float]]
 """From a point: its image, the weights that make a change relative, and the image's own error."""

@@ -12,8 +12,8 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Inexact
 
-from jaxq.core.compiling import by_platform
 from jaxq.numerics.small import matmul
+from jaxq.runtime.devices import by_platform
 
 BY_HAND = 16
 """Up to this many unknowns, a loop over the columns of a whole batch beats a call for each."""

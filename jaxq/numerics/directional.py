@@ -15,9 +15,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxq.core.arrays import broadcasting
-from jaxq.core.compiling import unless_optimistic
-from jaxq.numerics.xla import any_in_batch, batched_with
+from jaxq.runtime.kernels import any_in_batch, batched_with
+from jaxq.runtime.settings import with_solver_settings
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -29,7 +28,7 @@ def directional(
 
 
 @directional.defjvp
-@broadcasting
+@with_solver_settings
 def _directional_jvp(slopes: Any, size: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
     point, active, given = primals
     given = lax.stop_gradient(given)
@@ -37,17 +36,7 @@ def _directional_jvp(slopes: Any, size: int, primals: Any, tangents: Any) -> tup
     def forward(_: Any, packed: Array) -> Array:
         direction = packed[size:].reshape(point.shape)
         moves = active & (direction != 0).any()
-
-        def found_if_needed(zeros: Array) -> Array:
-            return lax.cond(any_in_batch(moves), slopes, lambda *_: zeros, direction, given)
-
-        # With nothing `given`, there is no model to solve, and so nothing to save.
-        zeros = jnp.zeros(size)
-        found = (
-            found_if_needed(zeros)
-            if given is None
-            else unless_optimistic(moves, found_if_needed, zeros)
-        )
+        found = lax.cond(any_in_batch(moves), slopes, lambda *_: jnp.zeros(size), direction, given)
         return packed.at[:size].set(jnp.where(moves, found, 0.0))
 
     def backward(_: Any, packed: Array) -> Array:

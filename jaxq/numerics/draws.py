@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array
 
-from jaxq.core.compiling import by_platform
+from jaxq.runtime.devices import by_platform
 
 
 def _drawn(sampler: Callable[..., Array], key: Array, shape: tuple[int, ...] = ()) -> Array:

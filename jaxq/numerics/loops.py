@@ -10,7 +10,7 @@ import jax
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxq.numerics.xla import any_in_batch
+from jaxq.runtime.kernels import any_in_batch
 
 T = TypeVar("T")
 

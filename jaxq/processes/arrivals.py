@@ -13,13 +13,13 @@ from jaxq.core.arrays import is_traced, to_host
 from jaxq.core.checks import Requirement, rounding_slack, whole_number, within_limit
 from jaxq.core.component import Component
 from jaxq.core.fields import MAX_NUMBERS, Real, Reals, part, real
-from jaxq.core.programs import jit
 from jaxq.markov.counting import Matrices
 from jaxq.markov.gth import reachable, stationary_vector
 from jaxq.numerics.directional import no_derivative
 from jaxq.numerics.draws import draw_uniform
 from jaxq.numerics.small import matmul, normalized, off_diagonal
 from jaxq.processes.distribution import Distribution, open_uniform, pick, random_key, rescaling
+from jaxq.runtime.compiling import jit
 
 MAX_PHASES = 512
 MAX_BATCH = 10_000

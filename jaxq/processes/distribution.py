@@ -15,9 +15,7 @@ from jaxq.core.arrays import to_host
 from jaxq.core.checks import Requirement, rounding_slack, whole_number, within_limit
 from jaxq.core.component import Component, nested, specs
 from jaxq.core.fields import MAX_NUMBERS, Numbers, Parts, Real
-from jaxq.core.programs import jit
 from jaxq.core.text import brief
-from jaxq.core.tiers import Tiered
 from jaxq.markov.counting import Propagator, Stages
 from jaxq.markov.uniformization import mean_exponential, octave_edges, random_time
 from jaxq.numerics.draws import draw_normal, draw_uniform, normal_quantile
@@ -26,6 +24,7 @@ from jaxq.numerics.quadrature import Atoms, discretize
 from jaxq.numerics.quantiles import TimeLaw, find_quantile
 from jaxq.numerics.small import matmul
 from jaxq.numerics.tolerances import epsilon, tiny
+from jaxq.runtime.compiling import Compiled, jit
 
 _SCORES, _TABLE = 8.5, 4096
 """A sampler's table has this many intervals, over the normal scores that 64 random bits reach."""
@@ -328,7 +327,7 @@ def on_positive(t: ArrayLike, formula: Callable[[Array], Array], otherwise: Any)
     return jnp.where(t <= 0, otherwise, formula(jnp.where(t <= 0, 1.0, t)))
 
 
-@Tiered
+@Compiled
 def _mass(law: Distribution, t: Array, above: Array) -> Array:
     def at(time: Array) -> Array:
         fixed = lax.stop_gradient(jnp.clip(time, 0.0, 1 / tiny()))
@@ -352,12 +351,12 @@ def _argument(method: str, name: str, value: Any, spec: Real) -> Array:
     return array
 
 
-@Tiered
+@Compiled
 def _checked_lst(law: Distribution, s: Array) -> Array:
     return jnp.where(s >= 0, law._lst(s), jnp.nan)
 
 
-@Tiered
+@Compiled
 def _checked_quantile(law: Distribution, q: Array) -> Array:
     inside, (low, high) = (q > 0) & (q < 1), law.support()
     ends = jnp.where(

@@ -14,7 +14,6 @@ from jaxtyping import Array, Complex, Float
 
 from jaxq.core.checks import Requirement, rounding_slack, within_limit
 from jaxq.core.fields import Real, Reals, count, real
-from jaxq.core.tiers import Tiered
 from jaxq.markov.counting import Propagator, Stages, joint_visits
 from jaxq.markov.gth import fundamental_matrix, reachable
 from jaxq.markov.uniformization import transition_matrix
@@ -31,6 +30,7 @@ from jaxq.processes.distribution import (
     pick,
     reparameterized,
 )
+from jaxq.runtime.compiling import Compiled
 
 MAX_STAGES = 512
 MAX_ERLANG_STAGES = 1_000_000
@@ -310,7 +310,7 @@ def stage_complements(stages: Stages, line: BromwichLine) -> Complex[Array, "nod
     return lax.map(at, line.nodes(), batch_size=32)
 
 
-@Tiered
+@Compiled
 def _stage_law(law: PhaseType, t: Array) -> Array:
     """The probability of each stage at time `t`, and last of having ended."""
     rates = jnp.pad(jnp.column_stack([law.generator, law._exit_rates()]), ((0, 1), (0, 0)))

@@ -10,11 +10,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxq.core.arrays import is_traced
-from jaxq.core.compiling import advice_here
 from jaxq.core.fields import Real
 from jaxq.core.solution import AsArray, Solution, metric, metric_method
 from jaxq.core.status import Status
 from jaxq.numerics.quantiles import TimeLaw, find_quantile
+from jaxq.runtime.devices import advice_here
 
 F = TypeVar("F", bound=Callable[..., Array])
 

@@ -22,7 +22,6 @@ from jaxq.numerics.quantiles import TimeLaw
 from jaxq.numerics.series import shifted, tail_sums
 from jaxq.numerics.small import matmul, off_diagonal
 from jaxq.numerics.tolerances import epsilon, half_digits, tiny
-from jaxq.numerics.xla import batched_with
 from jaxq.processes import ArrivalProcess, Distribution, Renewal
 from jaxq.processes.arrivals import with_diagonal
 from jaxq.processes.distribution import finite_part, nonzero
@@ -31,6 +30,7 @@ from jaxq.queues.embedded_chain import Flows, QueueLengths, Summary, System
 from jaxq.queues.metrics import QueueSolution, at_most_one, raises_on_nan
 from jaxq.queues.renewal import MAX_STAGES, solve_renewal
 from jaxq.queues.waiting_time import found_idle, time_law
+from jaxq.runtime.kernels import batched_with
 
 _TOO_MANY_STEPS = (
     f"counting the arrivals in one service or vacation took over {MAX_STEPS:,} steps: the rates of "

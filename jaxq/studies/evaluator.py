@@ -3,7 +3,7 @@
 A chunk is the points that `vmap` takes side by side; on a CPU it is sized to stay in the cache. A
 block is the chunks of one call, which loops over them, each device taking its share. The sizes
 and the compiler's effort follow from shapes and memory, never from timing, so on one CPU the same
-batch gives the same bits. The exception is `Evaluator.compile_fully_if_repeated`.
+batch gives the same bits.
 """
 
 import collections
@@ -14,7 +14,6 @@ import os
 import re
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
@@ -22,18 +21,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxq.core.arrays import broadcasting, float_dtype
-from jaxq.core.compiling import (
-    Assumptions,
-    Effort,
-    assuming,
-    lacks_branches,
-    platform,
-    without_collection,
-)
-from jaxq.core.programs import make_room, releasable, trace
-from jaxq.core.work import COUNTED_STEPS
-from jaxq.numerics.xla import LANES
+from jaxq.core.arrays import float_dtype
+from jaxq.runtime.compiling import FULL, Options, effort_for, with_effort
+from jaxq.runtime.devices import devices_for, free_memory, on_platform, platform
+from jaxq.runtime.kernels import LANES
+from jaxq.runtime.mappings import make_room, releasable
+from jaxq.runtime.settings import with_solver_settings
+from jaxq.runtime.tracing import trace
 
 Tag = TypeVar("Tag")
 
@@ -44,12 +38,10 @@ CPU_CALL_BYTES = 2**28
 MOST_CHUNKS, FEWEST_BLOCKS = 64, 8
 """Blocks are what threads and workers share out, and what a checkpoint saves."""
 MOST_PROGRAMS = 256
-CHEAP_USES = 2
 
 _SPREAD = PartitionSpec(None, "points")
 _TRACES: dict[Any, Any] = releasable({})
-_FINDINGS: dict[Any, Any] = releasable({})
-"""What has been read from each trace."""
+_EFFORTS: dict[Any, Options] = releasable({})
 _EXECUTABLES: dict[Any, tuple[Any, int]] = releasable({})
 
 
@@ -64,9 +56,7 @@ class Evaluator:
         footprint: The rough bytes that one point works on.
         chunk_size: The points of a chunk, in place of as many as suit the device.
         retrace: Whether `function` runs a user's code, which may read variables that change.
-        limits: The most work, over all `points`, for the compiler's least and middle effort.
-        incomplete: If given, rare branches are left out, and this says from a block's outputs
-            whether it may have needed one. That block is then run again whole.
+        once: Whether these `points` are all its work, so that few may be compiled quickly.
         memory: The bytes that one call may take, if less than the device has free.
     """
 
@@ -79,23 +69,19 @@ class Evaluator:
         footprint: int = 1,
         chunk_size: int | None = None,
         retrace: bool = False,
-        limits: tuple[float, float] = (0, 0),
-        incomplete: Callable[[Any], bool] | None = None,
+        once: bool = False,
         memory: float = math.inf,
     ) -> None:
-        batch = function, shared, example, points, footprint, chunk_size, retrace, limits
-        self.arguments = *batch, incomplete
-        self._whole = functools.cache(lambda: Evaluator(*batch, memory=memory))
-        self._points, self._limits, self._incomplete = points, limits, incomplete
-        assumptions = Assumptions(platform(), optimistic=incomplete is not None)
+        self.arguments = function, shared, example, points, footprint, chunk_size, retrace, once
+        self._points, self._once = points, once
         if retrace:
-            with assuming(assumptions):
+            with on_platform(platform()):
                 function, shared = call_traced, (trace(function, shared, example), shared)
         self._shared = jax.tree.map(_on_device, shared)
         self._shared_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves(self._shared))
         leaves, structure = jax.tree.flatten((self._shared, example))
         shapes = tuple((np.shape(leaf), jax.dtypes.result_type(leaf)) for leaf in leaves)
-        self._program = function, structure, shapes, float_dtype(), assumptions
+        self._program = function, structure, shapes, float_dtype(), platform()
         self._memory, self._unchecked = memory, chunk_size is None
         chunk, self.block = _layout(points, max(footprint, 1), self._shared_bytes, chunk_size)
         self._resize(chunk)
@@ -125,24 +111,20 @@ class Evaluator:
         # Not kept on the evaluator: JAX holds a compiled program as long as its trace lives.
         if (found := _TRACES.get(key := (self._program, self.chunk, self._rows))) is None:
             if len(_TRACES) >= MOST_PROGRAMS:
-                for store in (_TRACES, _FINDINGS, _EXECUTABLES):
+                for store in (_TRACES, _EFFORTS, _EXECUTABLES):
                     store.clear()
-            with without_collection(), assuming(self._program[-1]):
+            with on_platform(self._program[-1]):
                 found = _TRACES[key] = _trace_block(*key)
         return found
 
-    def compile_fully_if_repeated(self) -> None:
-        """Give up the lesser efforts if like evaluators came before. The last bits may change."""
-        key = "uses", self._program, self._points
-        _FINDINGS[key] = _FINDINGS.get(key, 0) + 1
-        if _FINDINGS[key] > CHEAP_USES:
-            self._limits = 0, 0
-
-    def _effort(self) -> Effort:
-        key = self._program, self.chunk, self._points, self._limits
-        if (found := _FINDINGS.get(key)) is None:
-            runs = -(-self._points // self._width) / (COUNTED_STEPS if self._rows > 1 else 1)
-            found = _FINDINGS[key] = Effort.enough_for(self._traced().jaxpr, self._limits, runs)
+    def _effort(self) -> Options:
+        if platform() != "cpu":
+            return ()
+        if not self._once or self._rows > 1:
+            return FULL
+        runs = -(-self._points // self._width)
+        if (found := _EFFORTS.get(key := (self._program, self.chunk, runs))) is None:
+            found = _EFFORTS[key] = effort_for(self._traced().jaxpr, runs)
         return found
 
     def _compiled(self) -> tuple[Any, int]:
@@ -151,13 +133,12 @@ class Evaluator:
             key = self._program, self.chunk, self._rows, (effort := self._effort())
             if (found := _EXECUTABLES.get(key)) is None:
                 make_room()
-                with without_collection():
-                    executable = self._traced().lower().compile(effort.options)
+                executable = _compile(self._traced().lower(), effort)
                 found = _EXECUTABLES[key] = executable, self._working_memory(executable)
             small = found[1] <= CPU_CHUNK_BYTES * 16 and platform() == "cpu"
             if small or self.chunk == 1 or not self._unchecked:
                 return found
-            room = min(free_memory() / 2, self._memory)
+            room = min(free_memory(devices_for()) / 2, self._memory)
             if platform() == "cpu":
                 room = min(room, CPU_CALL_BYTES + 16 * self._shared_bytes)
             if found[1] <= room:
@@ -197,23 +178,11 @@ class Evaluator:
 
         return call, needed
 
-    def _completed(self, outputs: Any, inputs: Any, count: int) -> Any:
-        """A block's outputs, from the whole program if they may have needed a rare branch."""
-        if self._incomplete and self._lacks_branches and self._incomplete(outputs):
-            return self._whole()(inputs, count)
-        return outputs
-
-    @functools.cached_property
-    def _lacks_branches(self) -> bool:
-        if (found := _FINDINGS.get(self._program)) is None:
-            found = _FINDINGS[self._program] = lacks_branches(self._traced().jaxpr)
-        return found
-
     def _run_block(self, inputs: Any, count: int) -> Any:
         """One block's outputs, with the chunk halved as often as the device runs out of memory."""
         while True:
             try:
-                return self._completed(self._stage(inputs, count)[0](), inputs, count)
+                return self._stage(inputs, count)[0]()
             except jax.errors.JaxRuntimeError as error:
                 if self.chunk == 1 or not _is_out_of_memory(error):
                     raise
@@ -230,13 +199,13 @@ def stream(tasks: Iterable[tuple[Tag, Evaluator, Any, int]]) -> Generator[tuple[
     threads = max((cores or 1) // jax.local_device_count(), 1) if on_cpu else 2
     pool = _pool(threads, os.getpid())
     pending: collections.deque[tuple[Future[Any] | None, Any]] = collections.deque()
-    room = functools.cache(free_memory)
+    room = functools.cache(lambda: free_memory(devices_for()))
 
     def oldest() -> tuple[Tag, Any]:
         future, (tag, evaluator, inputs, count) = pending.popleft()
         with _unless_out_of_memory():
             if future:
-                return tag, evaluator._completed(future.result(), inputs, count)
+                return tag, future.result()
         return tag, evaluator._run_block(inputs, count)
 
     try:
@@ -262,16 +231,8 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, thread_name_prefix="jaxq")
 
 
-def free_memory() -> float:
-    """The least bytes that a device reports free, or for a CPU that its host and container do."""
-    reports = [device.memory_stats() or {} for device in jax.local_devices()]
-    if all("bytes_limit" in stats for stats in reports):
-        return min(stats["bytes_limit"] - stats.get("bytes_in_use", 0) for stats in reports)
-    free = math.inf
-    with contextlib.suppress(OSError, ValueError):  # Not Linux, or no limit.
-        free = 1024 * int(Path("/proc/meminfo").read_text().partition("Available:")[2].split()[0])
-        free = min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()) // 2)
-    return free
+def _compile(lowered: Any, effort: Options) -> Any:
+    return with_effort(effort, lambda options: lowered.compile(dict(options)))
 
 
 def _is_out_of_memory(error: Exception) -> bool:
@@ -304,7 +265,7 @@ def _layout(points: int, footprint: int, shared: int, chunk_size: int | None) ->
         # Cache or not, if the points share more data than each works on.
         fitting = max(fitting, LANES * (shared > footprint))
     else:
-        room = min(ACCELERATOR_CHUNK_BYTES, free_memory() / 8)
+        room = min(ACCELERATOR_CHUNK_BYTES, free_memory(devices_for()) / 8)
         fitting = min(int(room // footprint), ACCELERATOR_CHUNK_POINTS)
     chunk = min(
         _power_above(fitting + 1) // 2 or 1, _power_above(points / max(devices, 1 + on_cpu))
@@ -323,7 +284,7 @@ def _mesh() -> Mesh | None:
     return Mesh(np.array(devices), ("points",)) if len(devices) > 1 else None
 
 
-@broadcasting
+@with_solver_settings
 def _trace_block(program: tuple[Any, ...], chunk: int, rows: int) -> Any:
     function, structure, shapes, *_ = program
     shared, point = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*s) for s in shapes])

@@ -19,8 +19,8 @@ from jaxq.core.model import Model, Recipe, plan, run
 from jaxq.core.paths import check_index, names_to_numbers, parse_subscripts, resolve, walk
 from jaxq.core.status import SolveError, Status
 from jaxq.core.text import brief, number, table, unknown
-from jaxq.core.tiers import Tiered
 from jaxq.core.ties import along_valid_direction
+from jaxq.runtime.compiling import Compiled
 from jaxq.studies.family import check_options, entry_label, explain, metric_names, path_names
 
 MAX_DERIVATIVES = 50_000_000
@@ -181,7 +181,7 @@ def sensitivity(
     recipe, arrays = plan(model, method, model._settled(method, ()) | check_options(options))
     if callable(metric):
         # A function may read variables that have changed since the last call: trace it afresh.
-        program = Tiered(lambda *args: _differentiate(wanted, recipe, *args))
+        program = Compiled(lambda *args: _differentiate(wanted, recipe, *args))
     else:
         program = functools.partial(_compiled, wanted, recipe)  # type: ignore[assignment]
     solution, value, slopes, ratios = to_host(program(model, arrays))
@@ -243,4 +243,4 @@ def _differentiate(metric: Metric, recipe: Recipe, model: Model, arrays: Any) ->
     return solution, value, *jax.tree.map(lambda x: x.reshape(value.shape + x.shape[1:]), found)
 
 
-_compiled = Tiered(_differentiate, static=2)
+_compiled = Compiled(_differentiate, static=2)

@@ -38,7 +38,7 @@ from jaxq.markov.lattice.stencil import (
 )
 from jaxq.numerics.anderson import Update, accelerate
 from jaxq.numerics.tolerances import THREE_DIGITS, epsilon, half_digits
-from jaxq.numerics.xla import take
+from jaxq.runtime.kernels import take
 
 TOLERANCE = 1e-10
 """The default limit on each state's relative change in one sweep."""

@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxq.numerics.xla import FOLD, add_up, folded, fused, with_pullback
+from jaxq.runtime.kernels import FOLD, add_up, folded, fused, with_pullback
 
 GROUP_SIZES = (1, 2, 4, 8)
 

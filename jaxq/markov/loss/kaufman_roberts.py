@@ -15,11 +15,12 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from jaxq.core.arrays import broadcasting, float_dtype
-from jaxq.core.compiling import by_platform
-from jaxq.numerics.sealing import sealed
+from jaxq.core.arrays import float_dtype
 from jaxq.numerics.small import matmul
-from jaxq.numerics.xla import add_up, one_kernel, take, whole_batch
+from jaxq.runtime.devices import by_platform
+from jaxq.runtime.kernels import add_up, one_kernel, take, whole_batch
+from jaxq.runtime.sealing import sealed
+from jaxq.runtime.settings import with_solver_settings
 
 MOST_UNROLLED = 32
 """Up to this many different demands, a step is one fused sum; past it, a gather."""
@@ -43,7 +44,7 @@ def _value(size: int, demand: tuple[int, ...], load: Array, capacity: Array) -> 
 
 
 @_value.defjvp
-@broadcasting
+@with_solver_settings
 def _tangent(
     size: int, demand: tuple[int, ...], primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:

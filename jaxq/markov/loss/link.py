@@ -16,14 +16,13 @@ from jax import lax, nn
 from jaxtyping import Array, Bool, Float
 
 from jaxq.core.arrays import float_dtype
-from jaxq.core.compiling import unless_optimistic
 from jaxq.markov.loss.convolution import convolve
 from jaxq.markov.loss.kaufman_roberts import unicast_occupancy
 from jaxq.numerics.roots import find_root
 from jaxq.numerics.small import matmul
 from jaxq.numerics.tolerances import THREE_DIGITS, epsilon
 from jaxq.numerics.wide import Wide
-from jaxq.numerics.xla import any_in_batch
+from jaxq.runtime.kernels import any_in_batch
 
 SMALLEST_JUDGED = 1e-3
 """An approximation's error is judged in the blocking probabilities above this."""
@@ -84,11 +83,7 @@ def solve_link(
     loads = multicast.load, unicast.load
     valid = jnp.all((jnp.concatenate(loads) >= 0) & jnp.isfinite(jnp.concatenate(loads)))
     needed = ~quick[0].accurate & valid
-    return unless_optimistic(
-        needed,
-        lambda quick: lax.cond(any_in_batch(needed), rescue, lambda same, *_: same, quick, *loads),
-        quick,
-    )
+    return lax.cond(any_in_batch(needed), rescue, lambda same, *_: same, quick, *loads)
 
 
 def _too_full(occupancy: Array, capacity: Array, demand: tuple[int, ...]) -> Array:

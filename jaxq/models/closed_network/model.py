@@ -18,13 +18,13 @@ from jaxq.core.fields import Converted, Labels, Numbers, OptionalReals, Reals, c
 from jaxq.core.model import Model, Sizes
 from jaxq.core.padding import chosen_method
 from jaxq.core.status import Status
-from jaxq.models.closed_network import exact, linearizer
-from jaxq.models.closed_network.one_class import convolve_ratios
 from jaxq.models.closed_network.solution import ClosedNetworkSolution
 from jaxq.numerics.erlang import is_overloaded
 from jaxq.numerics.small import matmul
 from jaxq.numerics.tolerances import is_ill_conditioned, iteration_tolerance
-from jaxq.numerics.xla import any_in_batch
+from jaxq.queues.closed_network import exact, linearizer
+from jaxq.queues.closed_network.one_class import convolve_ratios
+from jaxq.runtime.kernels import any_in_batch
 
 MAX_POPULATION = 10_000_000
 AUTO_WORK, MAX_WORK = 5_000_000, 50_000_000

@@ -13,12 +13,12 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxq.core.model import Recipe
-from jaxq.core.tiers import Tiered
-from jaxq.models.network import decomposition
 from jaxq.models.network.model import Network, Nodes, decompose, loading_of
-from jaxq.models.network.nodes import node_metrics, offer
-from jaxq.models.network.recursion import recur
-from jaxq.models.network.traffic import Flows, solve_flows
+from jaxq.queues.open_network import decomposition
+from jaxq.queues.open_network.nodes import node_metrics, offer
+from jaxq.queues.open_network.recursion import recur
+from jaxq.queues.open_network.traffic import Flows, solve_flows
+from jaxq.runtime.compiling import Compiled
 
 
 class Surroundings(NamedTuple):
@@ -45,7 +45,7 @@ def is_coupled(network: Network, recipe: Recipe) -> bool:
     return recipe.method == "decomposition" and bool((scv != 1).any())
 
 
-_flows = Tiered(solve_flows)
+_flows = Compiled(solve_flows)
 
 
 def poisson_surroundings(network: Network) -> Surroundings:
@@ -55,7 +55,7 @@ def poisson_surroundings(network: Network) -> Surroundings:
     return Surroundings(flows, none, none + 1, np.asarray(network.service_scv) - 1, none)
 
 
-@Tiered
+@Compiled
 def surroundings(network: Network, holding: Nodes, servers: Nodes, speed: Nodes) -> Surroundings:
     """The surroundings at these servers and speeds, for a holding cost at each node."""
     network = equipped(network, servers, speed)

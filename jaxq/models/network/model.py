@@ -17,15 +17,15 @@ from jaxq.core.model import Model
 from jaxq.core.solution import Solution, metric, metric_fields, state
 from jaxq.core.status import ADVICE, Status
 from jaxq.core.text import brief, number, unknown
-from jaxq.models.network import decomposition
-from jaxq.models.network.events import MAX_BUSY
-from jaxq.models.network.nodes import Loading, node_metrics, offer
-from jaxq.models.network.recursion import FORMS, recur
-from jaxq.models.network.reliability import unreliable_nodes
-from jaxq.models.network.simulation import MAX_SIMULATED_NODES, simulate
-from jaxq.models.network.traffic import can_leave, solve_flows
-from jaxq.queues.replay_derivatives import any_change, without_derivative
-from jaxq.queues.simulation_runs import readable_errors, sectioning_error, simulation_options
+from jaxq.queues.open_network import decomposition
+from jaxq.queues.open_network.nodes import Loading, node_metrics, offer
+from jaxq.queues.open_network.recursion import FORMS, recur
+from jaxq.queues.open_network.reliability import unreliable_nodes
+from jaxq.queues.open_network.traffic import can_leave, solve_flows
+from jaxq.simulation.derivatives import nan_tangent, without_derivative
+from jaxq.simulation.estimates import readable_errors, sectioning_error, simulation_options
+from jaxq.simulation.network import MAX_SIMULATED_NODES, simulate
+from jaxq.simulation.network_events import MAX_BUSY
 
 MAX_NODES = 5_000
 MAX_STEPS = 100_000_000
@@ -258,7 +258,7 @@ class Network(Model[NetworkSolution]):
             lambda high, low: jnp.where(jnp.isfinite(low), high - low, 0.0),
             *(metric_fields(given(wait)) for wait in (run.least_error, 0 * run.least_error)),
         )
-        change = any_change(self)
+        change = nan_tangent(self)
         errors = jax.tree.map(
             lambda *both: without_derivative(jnp.maximum(*both), change), errors, least
         )

@@ -27,9 +27,9 @@ from jaxq.markov.gth import fundamental_matrix, stationary_vector
 from jaxq.markov.qbd import first_passage
 from jaxq.numerics.small import matmul
 from jaxq.numerics.tolerances import is_ill_conditioned
-from jaxq.numerics.xla import any_in_batch
 from jaxq.queues.pool.solution import Shares
 from jaxq.queues.pool.waits import BoundedWait, FluidWait
+from jaxq.runtime.kernels import any_in_batch
 
 SMALL_LEVEL = 48
 """Up to this many states, a level costs too little to be worth a run of its own size."""

@@ -16,9 +16,9 @@ from jaxq.core.arrays import float_dtype, is_traced, to_host
 from jaxq.core.fields import Real
 from jaxq.core.model import Model
 from jaxq.core.paths import resolve
-from jaxq.core.programs import trace
 from jaxq.core.status import ADVICE, Status
 from jaxq.core.text import brief
+from jaxq.runtime.tracing import trace
 from jaxq.studies.dimensioning.trials import Trial, Trials
 from jaxq.studies.evaluator import Evaluator, call_traced
 from jaxq.studies.family import Padded, Source, explain, frozen, scales_last

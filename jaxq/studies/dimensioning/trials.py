@@ -9,7 +9,6 @@ from jaxq.core.arrays import is_traced, namespace, to_host
 from jaxq.core.model import Model
 from jaxq.core.status import SolveError, Status
 from jaxq.core.text import number
-from jaxq.core.tiers import searching
 from jaxq.numerics.tolerances import tiny
 from jaxq.studies.bounds import Bound, InfeasibleError, Reading, margins, nearest_entry, readings
 from jaxq.studies.family import (
@@ -102,8 +101,7 @@ class Trials:
     def __call__(self, value: Any) -> Probe:
         if not is_traced(value) and float(value) in self.log:
             return self.log[float(value)].probe
-        with searching():
-            trial = self._try(value)
+        trial = self._try(value)
         if not is_traced(trial):
             self.log[float(value)] = trial
         return trial.probe

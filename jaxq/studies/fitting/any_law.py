@@ -21,8 +21,8 @@ from jaxq.core.checks import within_limit
 from jaxq.core.component import requirements, specs
 from jaxq.core.fields import Real
 from jaxq.core.paths import replace, walk
-from jaxq.core.programs import jit
 from jaxq.processes import Distribution, Mixture
+from jaxq.runtime.compiling import jit
 
 MAX_PARAMETERS = 24
 MEAN_TOLERANCE = 1e-6

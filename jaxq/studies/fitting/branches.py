@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxq.core.arrays import to_host
-from jaxq.core.programs import jit
+from jaxq.runtime.compiling import jit
 
 _PRIOR = 1e-9
 """Added to every expected count, so that the chain stays irreducible and no gap is impossible."""

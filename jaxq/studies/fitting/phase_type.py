@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxq.core.programs import jit
+from jaxq.runtime.compiling import jit
 from jaxq.studies.fitting.climbing import climb, rows
 
 _NODES = 32

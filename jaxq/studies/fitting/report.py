@@ -14,7 +14,7 @@ from jaxq.core.fields import Real
 from jaxq.core.figures import new_axes, save_figure
 from jaxq.core.files import FileName
 from jaxq.core.text import brief, table
-from jaxq.models.single_server.model import SingleServerQueue
+from jaxq.models.single_server import SingleServerQueue
 from jaxq.processes import ArrivalProcess, Deterministic, Distribution, PhaseType, Poisson, Renewal
 from jaxq.studies.fitting.measurements import as_durations, as_gaps
 from jaxq.studies.fitting.queue_lengths import lindley

@@ -18,10 +18,10 @@ from jaxtyping import Array
 
 from jaxq.core.arrays import float_dtype, is_traced, namespace, to_host
 from jaxq.core.model import Model
-from jaxq.core.programs import Traced, trace
 from jaxq.core.status import Status
 from jaxq.core.text import brief
 from jaxq.numerics.tolerances import epsilon
+from jaxq.runtime.tracing import Traced, trace
 from jaxq.studies.bounds import Bound, margins, tie_slack
 from jaxq.studies.evaluator import Evaluator
 from jaxq.studies.family import TRACING_ERRORS, Family, Padded, frozen

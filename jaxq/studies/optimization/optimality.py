@@ -13,9 +13,10 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxq.core.checks import within_limit
-from jaxq.core.programs import Traced, jit
 from jaxq.numerics.fixed_point import implicit
 from jaxq.numerics.small import matmul
+from jaxq.runtime.compiling import jit
+from jaxq.runtime.tracing import Traced
 from jaxq.studies.optimization.landscape import Landscape, Outcome, all_margins
 
 MAX_CONDITIONS = 5_000

@@ -17,11 +17,11 @@ from jax import lax
 from jaxq.core.arrays import float_dtype
 from jaxq.core.checks import within_limit
 from jaxq.core.padding import ceiling
-from jaxq.core.programs import jit
 from jaxq.core.status import SolveError
 from jaxq.models.time_varying import LOST_ARRIVALS, MAX_NUMBER, MAX_STEPS
 from jaxq.numerics.tolerances import epsilon, is_ill_conditioned
 from jaxq.queues.interval import Interval, advance, averages, served_within
+from jaxq.runtime.compiling import jit
 from jaxq.studies.bisection import bisect
 from jaxq.studies.staffing.targets import IDLE, Columns, expected, meets, too_few_lines
 

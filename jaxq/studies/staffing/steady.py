@@ -13,12 +13,12 @@ import jax
 import numpy as np
 
 from jaxq.core.arrays import float_dtype
-from jaxq.core.compiling import advice_here
 from jaxq.core.padding import ceiling, solve_masked
 from jaxq.core.status import SolveError, Status
 from jaxq.core.text import number
-from jaxq.models.multi_server.model import MultiServerQueue
+from jaxq.models.multi_server import MultiServerQueue
 from jaxq.numerics.tolerances import THREE_DIGITS
+from jaxq.runtime.devices import advice_here
 from jaxq.studies.bisection import bisect
 from jaxq.studies.evaluator import Evaluator
 from jaxq.studies.staffing.targets import IDLE, Columns, expected, meets, too_few_lines

@@ -14,7 +14,6 @@ from jaxtyping import Array
 from tqdm import tqdm
 
 from jaxq.core.checks import whole_number, within_limit
-from jaxq.core.compiling import platform
 from jaxq.core.fields import Real
 from jaxq.core.files import FileName
 from jaxq.core.metrics import Metric, MetricLike
@@ -22,11 +21,11 @@ from jaxq.core.model import Model, Recipe, plan, split_options
 from jaxq.core.padding import chosen_method, run_masked, solve_planned
 from jaxq.core.paths import replace, resolve
 from jaxq.core.solution import Solution, metric_fields
-from jaxq.core.status import Status, has_numbers
+from jaxq.core.status import has_numbers
 from jaxq.core.text import brief
-from jaxq.core.tiers import LIMITS
 from jaxq.core.ties import valid_move
-from jaxq.numerics.xla import LANES
+from jaxq.runtime.devices import platform
+from jaxq.runtime.kernels import LANES
 from jaxq.studies.evaluator import CPU_CHUNK_BYTES, Evaluator, stream
 from jaxq.studies.family import TRACING_ERRORS, Source, check_options, metric_names
 from jaxq.studies.sweeps.checkpoints import Checkpoint, earlier_defaults
@@ -35,11 +34,6 @@ from jaxq.studies.sweeps.grid import SPLIT_IT, Grid, Group, make_grid, make_grou
 from jaxq.studies.sweeps.result import Answer, Column, SweepResult
 
 MAX_RESULT_VALUES = 1_000_000_000
-NEGLIGIBLE_WORK = 1e6
-"""The most work for which a sweep gets the compiler's least effort for good, and so keeps its bits.
-
-Derivatives take so long to compile that they start with less effort at any moderate size, unless
-the sweep is to be resumed or spread over a cluster."""
 VECTORISED_BYTES = 2**17
 """Up to this footprint, a model that runs best across `LANES` points gets them, cache or not."""
 
@@ -108,10 +102,9 @@ def sweep(
     if metrics is not None and not named:
         raise ValueError("metrics must not be empty; leave it out to get them all")
     program = Program(tuple(named.items()), tuple(dict.fromkeys(paths)))
-    tiered = bool(paths) and checkpoint is None and client is None
 
     def evaluator(group: Group) -> Evaluator:
-        return _evaluator(group, program, options, chunk_size, tiered)
+        return _evaluator(group, program, options, chunk_size)
 
     jobs = _jobs(grid, method, evaluator)
     if checkpoint is not None and not named and (kept := earlier_defaults(checkpoint, jobs)):
@@ -154,9 +147,7 @@ def _jobs(grid: Grid, method: str | None, evaluator: Callable[[Group], Evaluator
     return [(group, evaluator(group)) for group in make_groups(grid, method, pad=False)]
 
 
-def _evaluator(
-    group: Group, program: "Program", options: Values, chunk_size: Any, tiered: bool
-) -> Evaluator:
+def _evaluator(group: Group, program: "Program", options: Values, chunk_size: Any) -> Evaluator:
     model = group.source if isinstance(group.source, Model) else None
     if model is not None:
         varied = {resolve(model, path).names[0] for path in group.leaves}
@@ -176,19 +167,7 @@ def _evaluator(
     if sample._is_vectorised() and footprint <= VECTORISED_BYTES and platform() == "cpu":
         footprint = min(footprint, CPU_CHUNK_BYTES // LANES)
     batch = program, (model, arrays), point, group.size, footprint, chunk_size
-    limits = LIMITS if tiered else (NEGLIGIBLE_WORK, 0)
-    found = Evaluator(*batch, program.calls_user_code, limits, _has_unexplained_nan)
-    if tiered:
-        found.compile_fully_if_repeated()
-    return found
-
-
-def _has_unexplained_nan(answer: Answer) -> bool:
-    """Whether a valid point has a NaN, but for the derivatives of an unstable one."""
-    valid = answer.status != Status.INVALID
-    stable = valid & (answer.status != Status.UNSTABLE)
-    pairs = zip(answer.columns, answer.arrays, strict=True)
-    return any(np.isnan(array[stable if column.path else valid]).any() for column, array in pairs)
+    return Evaluator(*batch, retrace=program.calls_user_code, once=True)
 
 
 def _allocate(grid: Grid, outputs: list[Answer]) -> Answer:

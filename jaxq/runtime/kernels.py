@@ -14,9 +14,9 @@ from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Bool
 
-from jaxq.core.arrays import broadcasting
-from jaxq.core.compiling import by_platform
-from jaxq.numerics.sealing import sealed
+from jaxq.runtime.devices import by_platform
+from jaxq.runtime.sealing import sealed
+from jaxq.runtime.settings import with_solver_settings
 
 Kernel = Callable[..., Any]
 
@@ -57,7 +57,7 @@ def whole_batch(kernel: Kernel, axis: int) -> Kernel:
     Under `vmap` the kernel gets the whole batch there; on the last axis, a CPU vectorises over it.
     The result has no reverse derivative of its own: give it one with `jax.custom_jvp`.
     """
-    many = custom_vmap(broadcasting(kernel))
+    many = custom_vmap(with_solver_settings(kernel))
 
     @many.def_vmap
     def merge(size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
@@ -129,7 +129,7 @@ def sum_in_kernel(values: Array) -> Array:
 
 def with_value(function: Kernel, quicker: Kernel) -> Kernel:
     """`function` of arrays, whose value comes from `quicker`; derivatives are its own."""
-    value, function = jax.custom_jvp(broadcasting(quicker)), broadcasting(function)
+    value, function = jax.custom_jvp(with_solver_settings(quicker)), with_solver_settings(function)
     value.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
     return sealed(value)
 
@@ -177,7 +177,7 @@ def with_pullback(function: Kernel, pullback: Kernel) -> Kernel:
     def add(a: Any, b: Any, sign: int = 1) -> Any:
         return jax.tree.map(lambda x, y: x + sign * y, a, b)
 
-    @broadcasting
+    @with_solver_settings
     def tangent(primals: tuple[Array, ...], moves: tuple[Array, ...]) -> tuple[Any, Any]:
         results, linear = wrapped(*primals), jax.jit(jax.linearize(function, *primals)[1])
         # JAX transposes a solve only if its whole right side depends on the moves, zeros included.

@@ -15,7 +15,7 @@ from jaxq.core.arrays import is_traced
 from jaxq.core.checks import whole_number, within_limit
 from jaxq.core.status import has_numbers
 from jaxq.numerics.tolerances import rounding_tolerance
-from jaxq.queues.simulation_checks import WARM_UP
+from jaxq.simulation.checks import WARM_UP
 
 CUSTOMERS, REPLICATIONS = 200_000, 16
 FEWEST_CUSTOMERS, MAX_CUSTOMERS = 50, 100_000_000

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxq.numerics.xla import in_one_kernel, put, take
-from jaxq.queues.replay import REFUSED, Customers, Log, decide, larger
+from jaxq.runtime.kernels import in_one_kernel, put, take
+from jaxq.simulation.replay import REFUSED, Customers, Log, decide, larger
 
 
 class _Server(NamedTuple):

@@ -19,11 +19,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxq.core.compiling import by_platform
-from jaxq.models.closed_network.exact import cycle_gap
 from jaxq.numerics.series import long_scan
 from jaxq.numerics.tolerances import epsilon, is_ill_conditioned
-from jaxq.numerics.xla import LANES, add_up, one_kernel, whole_batch, with_value
+from jaxq.queues.closed_network.exact import cycle_gap
+from jaxq.runtime.devices import by_platform
+from jaxq.runtime.kernels import LANES, add_up, one_kernel, whole_batch, with_value
 
 
 def convolve_ratios(

@@ -15,11 +15,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxq.core.arrays import broadcasting
-from jaxq.core.compiling import by_platform
 from jaxq.numerics.fixed_point import iterate
-from jaxq.numerics.xla import in_one_kernel
-from jaxq.queues.replay_derivatives import moving_like, sum_over_ancestors
+from jaxq.runtime.devices import by_platform
+from jaxq.runtime.kernels import in_one_kernel
+from jaxq.runtime.settings import with_solver_settings
+from jaxq.simulation.derivatives import moving_like, sum_over_ancestors
 
 REFUSED = -1.0
 """In place of the wait of a customer who finds the room full."""
@@ -161,7 +161,7 @@ def _recursion_by_blocks(gaps: Array, durations: Array, servers: Array) -> tuple
 
 
 @_unbounded_waits.defjvp
-@broadcasting
+@with_solver_settings
 def _unbounded_waits_jvp(primals: Any, tangents: Any) -> Any:
     """A customer who waits starts when the one before at the same server ends."""
     waits, before = in_one_kernel(_waits_and_predecessors, *lax.stop_gradient(primals))

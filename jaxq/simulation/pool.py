@@ -24,18 +24,9 @@ from jaxq.numerics.tolerances import iteration_tolerance
 from jaxq.processes.arrivals import ArrivalProcess
 from jaxq.processes.distribution import Distribution, nonzero
 from jaxq.queues.metrics import raises_on_nan
-from jaxq.queues.replay import Log
-from jaxq.queues.replay_derivatives import any_change, without_curvature, without_derivative
-from jaxq.queues.replay_metrics import (
-    Outcomes,
-    Pool,
-    SampleSolution,
-    count_within,
-    run_log,
-    sample_quantile,
-)
-from jaxq.queues.simulation_checks import customers_needed, heavy_tail, is_drifting, load_of
-from jaxq.queues.simulation_runs import (
+from jaxq.simulation.checks import customers_needed, heavy_tail, is_drifting, load_of
+from jaxq.simulation.derivatives import nan_tangent, without_curvature, without_derivative
+from jaxq.simulation.estimates import (
     CUSTOMERS,
     REPLICATIONS,
     key_of,
@@ -44,6 +35,15 @@ from jaxq.queues.simulation_runs import (
     sectioning_error,
     simulation_options,
 )
+from jaxq.simulation.outcomes import (
+    Outcomes,
+    Pool,
+    SampleSolution,
+    count_within,
+    run_log,
+    sample_quantile,
+)
+from jaxq.simulation.replay import Log
 
 FEWEST_BEYOND = 10
 """A quantile needs this many simulated customers above it."""
@@ -167,7 +167,7 @@ def simulate(
     seed, customers, replications = simulation_options("simulation", given).values()
     pool = Pool(servers, waiting_room, slowdown, sizes or {})
     pool.check_limits()
-    change = any_change((arrivals, service, patience, slowdown))
+    change = nan_tangent((arrivals, service, patience, slowdown))
     log = _draw(arrivals, service, patience, key_of(seed), (replications, customers))
     tie = iteration_tolerance() * lax.stop_gradient(service.mean)
     dropped, sections = layout(customers, replications)

@@ -18,8 +18,8 @@ from jaxtyping import Array, Float, Int
 from jaxq.core.arrays import constant
 from jaxq.numerics.draws import draw_uniform, normal_quantile
 from jaxq.numerics.tolerances import tiny
-from jaxq.numerics.xla import in_one_kernel, put, take
-from jaxq.queues.replay_derivatives import moving_like, sum_over_ancestors
+from jaxq.runtime.kernels import in_one_kernel, put, take
+from jaxq.simulation.derivatives import moving_like, sum_over_ancestors
 
 MAX_BUSY = 16_384
 """The most servers that may be busy at once."""

@@ -24,7 +24,7 @@ from jaxq.numerics.contraction import solve_contraction
 from jaxq.numerics.fixed_point import implicit
 from jaxq.numerics.small import matmul
 from jaxq.numerics.tolerances import THREE_DIGITS, iteration_tolerance
-from jaxq.numerics.xla import any_in_batch, batched_with
+from jaxq.runtime.kernels import any_in_batch, batched_with
 
 MAX_STEPS = 5_000
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxq.numerics.dense import one_at_a_time
 from jaxq.numerics.directional import no_derivative
-from jaxq.numerics.xla import put, take
+from jaxq.runtime.kernels import put, take
 
 
 def sum_over_ancestors(
@@ -62,7 +62,7 @@ def _moving_like_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return moving_like(*primals), tangents[1]
 
 
-def any_change(inputs: Any) -> Float[Array, ""]:
+def nan_tangent(inputs: Any) -> Float[Array, ""]:
     """A zero whose derivative in every leaf of `inputs` is NaN."""
     return sum((no_derivative(leaf) for leaf in jax.tree.leaves(inputs)), jnp.zeros(()))
 

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxq.core.arrays import broadcasting
-from jaxq.core.compiling import by_platform
-from jaxq.numerics.xla import one_kernel, whole_batch, with_value
+from jaxq.runtime.devices import by_platform
+from jaxq.runtime.kernels import one_kernel, whole_batch, with_value
+from jaxq.runtime.settings import with_solver_settings
 
 FORMS = ("auto", "basic", "improved")
 
@@ -176,7 +176,7 @@ def _entrywise(function: Callable[..., Any]) -> Callable[..., Any]:
 
         return jax.jvp(vary, (arguments[index],), (jnp.ones_like(arguments[index]),))[1]
 
-    @broadcasting
+    @with_solver_settings
     def rule(arguments: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         terms = [
             jax.tree.map(tangent.__mul__, _entrywise(functools.partial(slope, index))(*arguments))

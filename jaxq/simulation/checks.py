@@ -16,7 +16,7 @@ from jaxq.numerics.tolerances import tiny
 from jaxq.processes.arrivals import ArrivalProcess, Renewal
 from jaxq.processes.composite import Mixture
 from jaxq.processes.distribution import Distribution, nonzero
-from jaxq.queues.replay_metrics import Pool
+from jaxq.simulation.outcomes import Pool
 
 WARM_UP = 0.2
 """The share of each replication that is dropped."""

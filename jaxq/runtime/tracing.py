@@ -1,75 +1,15 @@
-"""Compiled programs: sharing them between calls, and releasing them before memory runs out.
-
-On a CPU each program holds hundreds of mappings, and JAX keeps thousands of programs. Linux allows
-a process `vm.max_map_count` mappings, often 65,530, and past that XLA aborts it.
-"""
+"""A user's function as a pytree, so that studies which run the same code share a program."""
 
 import dataclasses
-import functools
-import gc
-import weakref
-from collections.abc import Callable, MutableMapping
-from pathlib import Path
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.extend.core as jex
 import numpy as np
-from jax.extend.linear_util import WrappedFun
 
-from jaxq.core.arrays import broadcasting
-
-Store = TypeVar("Store", bound=MutableMapping[Any, Any])
-
-_stores: list[MutableMapping[Any, Any]] = []
-_functions: weakref.WeakSet[Any] = weakref.WeakSet()
-_pinned = 0
-"""The mappings that the last release did not free. Releasing again would not free them either."""
-
-
-def releasable(store: Store) -> Store:
-    """Register a cache of programs that are compiled ahead of time, out of JAX's own reach."""
-    _stores.append(store)
-    return store
-
-
-def make_room(share: float = 0.75) -> None:
-    """Drop jaxq's own programs if the process has over `share` of the mappings that it can have."""
-    global _pinned
-    try:
-        limit, used = int(Path("/proc/sys/vm/max_map_count").read_text()), _mappings()
-    except (OSError, ValueError):
-        return  # Not Linux.
-    _pinned = min(_pinned, used)
-    if used - _pinned > share * (limit - _pinned):
-        release()
-        _pinned = _mappings()
-
-
-def release() -> None:
-    """Drop every program that jaxq has compiled, and none of the application's."""
-    for store in _stores:
-        store.clear()
-    for function in list(_functions):
-        function.clear_cache()
-    gc.collect()
-
-
-def _mappings() -> int:
-    return Path("/proc/self/maps").read_bytes().count(b"\n")
-
-
-def jit(function: Callable[..., Any], **options: Any) -> Any:
-    """`jax.jit` that makes room whenever it traces. A call that is cached pays nothing."""
-
-    @functools.wraps(function)
-    def traced(*args: Any, **kwargs: Any) -> Any:
-        make_room()
-        return broadcasting(function)(*args, **kwargs)
-
-    _functions.add(compiled := jax.jit(traced, **options))
-    return compiled
+from jaxq.runtime.settings import with_solver_settings
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,7 +40,9 @@ class Traced(eqx.Module):
 
 def trace(function: Callable[..., Any], *args: Any) -> Traced:
     """Trace a function at the shapes of `args`, and lift out the numbers that it reads."""
-    closed, shapes = jax.make_jaxpr(broadcasting(lambda *a: function(*a)), return_shape=True)(*args)
+    closed, shapes = jax.make_jaxpr(
+        with_solver_settings(lambda *a: function(*a)), return_shape=True
+    )(*args)
     jaxpr, names, constants = closed.jaxpr, list(closed.jaxpr.constvars), list(closed.consts)
 
     def lifted(atom: Any) -> Any:
@@ -137,7 +79,7 @@ def _fingerprint(thing: Any) -> Any:
         return inputs, consts, tuple(map(step, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
     if type(thing) in (tuple, list):
         return tuple(map(_fingerprint, thing))
-    if isinstance(thing, WrappedFun):
+    if type(thing).__name__ == "WrappedFun":
         return None  # The derivative rule of a function that is there as a jaxpr too.
     if isinstance(thing, np.ndarray | jax.Array) and not isinstance(thing, jax.core.Tracer):
         return thing.shape, np.asarray(thing).tobytes()

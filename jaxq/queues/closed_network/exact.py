@@ -27,7 +27,7 @@ from jaxtyping import Array, Float, Int
 from jaxq.numerics.series import long_scan
 from jaxq.numerics.tolerances import epsilon, is_ill_conditioned, tiny
 from jaxq.numerics.wide import NOTHING, Wide
-from jaxq.numerics.xla import add_up, one_kernel, part, whole_batch, with_value
+from jaxq.runtime.kernels import add_up, one_kernel, part, whole_batch, with_value
 
 MOST_UNROLLED = 160
 """Up to this many stations times classes, a step of MVA is written out and fused."""

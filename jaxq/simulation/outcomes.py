@@ -14,13 +14,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxq.core.checks import within_limit
-from jaxq.core.compiling import by_platform
 from jaxq.core.fields import Real
 from jaxq.core.solution import AsArray, metric_method, state
 from jaxq.queues.metrics import QueueSolution
-from jaxq.queues.replay import Customers, Log, all_free, offered_waits
-from jaxq.queues.replay_derivatives import any_change, moving_like, without_derivative
-from jaxq.queues.replay_sharing import shared_service
+from jaxq.runtime.devices import by_platform
+from jaxq.simulation.derivatives import moving_like, nan_tangent, without_derivative
+from jaxq.simulation.replay import Customers, Log, all_free, offered_waits
+from jaxq.simulation.sharing import shared_service
 
 MAX_SERVERS = MAX_WAITING_ROOM = 100_000
 MAX_PLACES = 1_000_000
@@ -72,7 +72,7 @@ def run_log(log: Log, pool: Pool, tie: Array) -> Outcomes:
     length, shared = min(pool.servers, count), slowdown is not None and len(slowdown) > 1
     if pool.waiting_room is not None:
         room = all_free(pool.size("waiting_room"), min(pool.waiting_room, count))
-    change = any_change((log, slowdown))
+    change = nan_tangent((log, slowdown))
     if jumps := room is not None or log.patience is not None or (shared and length > 1):
         log, slowdown = lax.stop_gradient((log, slowdown))
     if slowdown is not None and shared:
@@ -134,7 +134,7 @@ class SampleSolution(QueueSolution):
     def _share_within(self, times: Array, t: Array, *, of_served: bool) -> Array:
         total = count_within(times, jnp.asarray(jnp.inf)).sum() if of_served else times.size
         share = count_within(times, t + self._tie).sum(axis=-1).astype(float) / total
-        return without_derivative(share, self._change + any_change(t))
+        return without_derivative(share, self._change + nan_tangent(t))
 
     def _time_at(self, times: Array, q: Array) -> Array:
         return sample_quantile(times.ravel(), q)

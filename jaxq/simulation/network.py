@@ -13,13 +13,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxq.models.network.events import Path, Plan, gamma_quantiles, sample_path
-from jaxq.models.network.nodes import Loading
 from jaxq.numerics.tolerances import is_ill_conditioned
 from jaxq.processes.distribution import nonzero
-from jaxq.queues.replay_derivatives import any_change, without_curvature, without_derivative
-from jaxq.queues.simulation_checks import is_drifting, relaxations_needed
-from jaxq.queues.simulation_runs import key_of, layout
+from jaxq.queues.open_network.nodes import Loading
+from jaxq.simulation.checks import is_drifting, relaxations_needed
+from jaxq.simulation.derivatives import nan_tangent, without_curvature, without_derivative
+from jaxq.simulation.estimates import key_of, layout
+from jaxq.simulation.network_events import Path, Plan, gamma_quantiles, sample_path
 
 MAX_SIMULATED_NODES = 1_000
 EVENTS_PER_CUSTOMER = 2
@@ -63,8 +63,8 @@ def simulate(
     too_short |= is_drifting(halves[:, 0], halves[:, 1], service)
     too_short |= (service > 0) & is_ill_conditioned(length / nonzero(service))
     least_error = jnp.where(rate > 0, service / (1 + visits.sum(axis=(0, 1))), 0.0)
-    wait = without_curvature(wait, any_change(network))
-    wait += without_derivative(jnp.zeros_like(wait), any_change(_not_pathwise(network)))
+    wait = without_curvature(wait, nan_tangent(network))
+    wait += without_derivative(jnp.zeros_like(wait), nan_tangent(_not_pathwise(network)))
     return Simulated(wait, by_group, least_error, too_short & (rate > 0), overflowed.any())
 
 

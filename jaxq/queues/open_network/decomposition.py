@@ -14,11 +14,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxq.models.network.traffic import Flows, visit_counts
 from jaxq.numerics.erlang import delay_probability
 from jaxq.numerics.fixed_point import iterate
 from jaxq.numerics.small import matmul
 from jaxq.numerics.tolerances import epsilon, tiny
+from jaxq.queues.open_network.traffic import Flows, visit_counts
 
 Nodes = Float[Array, " nodes"]
 

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxq.models.network.decomposition import Nodes, Streams
 from jaxq.numerics.erlang import delay_probability
 from jaxq.numerics.small import matmul
-from jaxq.numerics.xla import any_in_batch
+from jaxq.queues.open_network.decomposition import Nodes, Streams
+from jaxq.runtime.kernels import any_in_batch
 
 LARGEST_ERROR = 0.25
 MILD_SCV = 2.0

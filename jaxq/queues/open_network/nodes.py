@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxq.models.network.traffic import Flows
 from jaxq.numerics.erlang import is_overloaded
 from jaxq.numerics.tolerances import is_ill_conditioned
+from jaxq.queues.open_network.traffic import Flows
 
 
 class Loading(NamedTuple):

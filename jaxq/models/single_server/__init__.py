@@ -1,1 +1,0 @@
-"""The single-server queue with batch Markovian arrivals, any service law and vacations."""

@@ -1,0 +1,1 @@
+"""Analytic solvers for closed and mixed networks of product form."""

@@ -1,0 +1,1 @@
+"""Analytic solvers for open networks."""

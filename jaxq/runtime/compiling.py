@@ -1,0 +1,122 @@
+"""Compiling: once for each shape, with one of two efforts, which the shapes decide.
+
+Compiling a small model takes thousands of times longer than solving it. So on a CPU a program with
+little work is compiled without LLVM's optimiser. Under a user's transformation none of this
+applies: JAX takes the compiler's options only from the outermost `jit`.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.extend.core as jex
+
+from jaxq.runtime.devices import is_committed, on_platform, platform
+from jaxq.runtime.mappings import jitted, make_room, releasable
+from jaxq.runtime.settings import with_solver_settings
+from jaxq.runtime.work import estimated_work, operations
+
+T = TypeVar("T")
+Options = tuple[tuple[str, Any], ...]
+
+FULL: Options = (("xla_cpu_prefer_vector_width", 512),)
+QUICK: Options = (
+    *FULL,
+    ("xla_backend_optimization_level", 0),
+    ("xla_cpu_use_fusion_emitters", False),
+    ("xla_cpu_parallel_codegen_split_count", 2),
+)
+"""A CPU's two efforts. The quick one compiles up to four times sooner, and computes far slower."""
+LITTLE_WORK = 1e6
+"""The most numbers that a program computes for the quick effort."""
+MOST_SIGNATURES = 4096
+
+_refused: set[str] = set()
+_CHOSEN: dict[Any, Any] = releasable({})
+
+
+def jit(function: Callable[..., Any], **options: Any) -> Any:
+    """`jax.jit` under the solver's settings. It makes room whenever it traces."""
+
+    @functools.wraps(function)
+    def traced(*args: Any, **kwargs: Any) -> Any:
+        make_room()
+        return with_solver_settings(function)(*args, **kwargs)
+
+    jitted.add(compiled := jax.jit(traced, **options))
+    return compiled
+
+
+def effort_for(jaxpr: Any, runs: float = 1) -> Options:
+    """A CPU's effort for so many runs of a program."""
+    with contextlib.suppress(AttributeError, LookupError):  # A JAX whose jaxprs have changed.
+        # One seed should give the same bits in a plain call as in a batch.
+        draws = any(equation.primitive.name == "random_bits" for equation in operations(jaxpr))
+        if not draws and runs * estimated_work(jaxpr) < LITTLE_WORK:
+            return QUICK
+    return FULL
+
+
+def with_effort(effort: Options, attempt: Callable[[Options], T]) -> T:
+    """`attempt(options)`, with those of the options that this XLA does not refuse."""
+    while True:
+        options = tuple(option for option in effort if option[0] not in _refused)
+        try:
+            return attempt(options)
+        except (RuntimeError, ValueError) as error:
+            if not (named := {name for name, _ in options if name in str(error)}):
+                raise
+            _refused.update(named)
+
+
+class Compiled:
+    """`jit` of a function whose first `static` arguments are static, at the effort that suits."""
+
+    def __init__(self, function: Callable[..., Any], static: int = 0) -> None:
+        functools.update_wrapper(self, function)
+        self._static, self._anywhere = static, jit(function, static_argnums=range(static))
+
+        def on_one_platform(kind: str, *args: Any) -> Any:
+            with on_platform(kind):
+                return self._anywhere(*args)
+
+        on_one_platform.__name__ = function.__name__
+        self._jit = functools.cache(
+            lambda options: jit(
+                on_one_platform, static_argnums=range(static + 1), compiler_options=dict(options)
+            )
+        )
+
+    def __call__(self, *args: Any) -> Any:
+        leaves, structure = jax.tree.flatten(args[self._static :])
+        # An array that its owner has placed may be on another kind of device than the default.
+        if not _is_plain_call() or any(map(is_committed, leaves)):
+            return self._anywhere(*args)
+        shapes, kind = tuple(getattr(leaf, "shape", ()) for leaf in leaves), platform()
+        key = self, args[: self._static], structure, shapes, jax.enable_x64.value, kind
+        if (chosen := _CHOSEN.get(key)) is not None:
+            return chosen(kind, *args)
+
+        def first_call(options: Options) -> Any:
+            result = self._jit(options)(kind, *args)
+            _CHOSEN[key] = self._jit(options)
+            return result
+
+        if len(_CHOSEN) >= MOST_SIGNATURES:
+            _CHOSEN.clear()
+        if kind != "cpu":
+            return first_call(())
+        return with_effort(effort_for(self._jit(()).trace(kind, *args).jaxpr), first_call)
+
+
+def _is_plain_call() -> bool:
+    """Whether no transformation is under way, and no mesh is set that would choose the device."""
+    try:
+        state = jex.get_opaque_trace_state()
+        with jax.core.eval_context():
+            untraced = state == jex.get_opaque_trace_state()
+    except (AttributeError, TypeError):  # A JAX that no longer tells.
+        return False
+    return untraced and jax.sharding.get_abstract_mesh().empty

@@ -1,0 +1,1 @@
+"""Replays and event loops, their derivatives, and estimates with standard errors."""
