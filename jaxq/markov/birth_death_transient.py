@@ -22,8 +22,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxq.markov.transient_law import MARGIN
-from jaxq.markov.uniformization import HEAD, POWERS
+from jaxq.markov.uniformization import HEAD, MARGIN, POWERS
 from jaxq.numerics.loops import repeat_while
 from jaxq.numerics.poisson import poisson_term
 from jaxq.numerics.series import tail_sums

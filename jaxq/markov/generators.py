@@ -12,7 +12,7 @@ from jaxq.core.checks import Requirement, rounding_slack, within_limit
 from jaxq.core.fields import Numbers, Real
 from jaxq.core.text import brief
 from jaxq.markov.gth import fundamental_matrix, reachable, stationary_vector
-from jaxq.markov.transient_law import law_at_times
+from jaxq.markov.uniformization import law_at_times
 from jaxq.numerics.small import matmul, off_diagonal
 from jaxq.runtime.compiling import Compiled
 from jaxq.runtime.settings import with_solver_settings

@@ -24,7 +24,6 @@ from jaxtyping import Array, Bool, Float
 from jaxq.core.arrays import float_dtype
 from jaxq.markov.birth_death import outward_sum
 from jaxq.markov.lattice.balance import Linear, Solved, killing_rate, product_form, transposed
-from jaxq.markov.lattice.classes import reached_from, recurrent_state
 from jaxq.markov.lattice.stencil import (
     Moves,
     Shape,
@@ -34,6 +33,8 @@ from jaxq.markov.lattice.stencil import (
     net_flow,
     onto,
     reach,
+    reached_from,
+    recurrent_state,
     total_rate,
 )
 from jaxq.numerics.anderson import Update, accelerate

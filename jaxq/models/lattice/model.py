@@ -16,9 +16,19 @@ from jaxq.core.solution import Solution, metric, metric_method, state
 from jaxq.core.status import Status
 from jaxq.core.text import brief
 from jaxq.markov.lattice import stationary
-from jaxq.markov.lattice.classes import leads_to, make_transient, recurrent_state, states_in_use
-from jaxq.markov.lattice.merging import fastest_first, merge
-from jaxq.markov.lattice.stencil import Moves, Shape, confined, imbalance, onto, possible
+from jaxq.markov.lattice.stationary import fastest_first, merge
+from jaxq.markov.lattice.stencil import (
+    Moves,
+    Shape,
+    confined,
+    imbalance,
+    leads_to,
+    make_transient,
+    onto,
+    possible,
+    recurrent_state,
+    states_in_use,
+)
 from jaxq.models.lattice.moves import CUT_TOLERANCE, Box, coordinate_means
 from jaxq.models.lattice.transient import TransientChain
 

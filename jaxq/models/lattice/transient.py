@@ -22,7 +22,7 @@ from jaxq.markov.lattice.stencil import (
     inflow,
     total_rate,
 )
-from jaxq.markov.transient_law import SQUARINGS, law_at_times
+from jaxq.markov.uniformization import SQUARINGS, law_at_times
 from jaxq.models.lattice.moves import CUT_TOLERANCE, MAX_RATES, Box, coordinate_means
 
 MAX_SQUARED_STATES = 4096

@@ -1,19 +1,26 @@
-"""The traffic equations of an open network, and whether its routing lets every customer leave.
+"""The traffic equations of an open network, the load at each node, and its means given its wait.
+
+In the loads and means, any leading axes hold alternative servers and speeds.
 
 Source: Jackson (1957).
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxq.core.arrays import is_traced
 from jaxq.core.checks import rounding_slack
 from jaxq.markov.gth import fundamental_matrix
+from jaxq.numerics.erlang import is_overloaded
 from jaxq.numerics.small import matmul
+from jaxq.numerics.tolerances import is_ill_conditioned
+
+OpenNetwork: TypeAlias = Any
+"""A `jaxq.Network`, whose fields the solvers read."""
 
 
 class Flows(NamedTuple):
@@ -65,3 +72,53 @@ def can_leave(routing: Any) -> Any:
         return found, (found != state[0]).any() & ~found.all()
 
     return lax.while_loop(lambda state: state[1], spread, (exits, ~exits.all()))[0]
+
+
+class Loading(NamedTuple):
+    """The flows, and the load that they offer to each node, in busy servers."""
+
+    flows: Flows
+    load: Float[Array, "*options nodes"]
+    overloaded: Bool[Array, "*options nodes"]
+    ill_conditioned: Bool[Array, "*options nodes"]
+    """Whether rounding leaves too little of a node's spare capacity to trust its wait."""
+
+    @property
+    def stable_load(self) -> Array:
+        """The load with overloaded nodes emptied, on which every formula stays finite."""
+        return jnp.where(self.overloaded, 0.0, self.load)
+
+
+def offer(flows: Flows, mean_service: Array, servers: Array) -> Loading:
+    """Offer the flows to these servers."""
+    load = flows.rate * mean_service
+    # Each return to a node passes the routing's rounding on to the flows; this bounds the returns.
+    roundings = lax.stop_gradient(1 + len(flows.rate) * flows.visits.max())
+    condition = lax.stop_gradient(roundings * servers / (servers - load))
+    overloaded = is_overloaded(servers, load, jnp.minimum(roundings, 64))
+    return Loading(flows, load, overloaded, is_ill_conditioned(condition))
+
+
+def loading_of(network: OpenNetwork) -> Loading:
+    """Solve the traffic equations, and offer the flows to the network's own servers."""
+    flows = solve_flows(network.arrival_rate, network.routing)
+    return offer(flows, network.mean_service, network.servers)
+
+
+def node_metrics(
+    loading: Loading, mean_service: Array, servers: Array, wait: Array, **more: Array | None
+) -> dict[str, Array]:
+    """Each node's metrics by Little's law. Means, and any `more`, are infinite where overloaded."""
+    rate, response = loading.flows.rate, wait + mean_service
+    means = {
+        "mean_number": rate * response,
+        "mean_queue": rate * wait,
+        "mean_wait": wait,
+        "mean_response": response,
+        **{name: value for name, value in more.items() if value is not None},
+    }
+    return {
+        **{name: jnp.where(loading.overloaded, jnp.inf, value) for name, value in means.items()},
+        "utilization": loading.load / servers,
+        "throughput": jnp.broadcast_to(rate, wait.shape),
+    }

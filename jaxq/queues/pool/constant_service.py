@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 
 from jaxq.core.arrays import constant
 from jaxq.core.status import Status
-from jaxq.markov.transient_law import enough_steps
+from jaxq.markov.uniformization import enough_steps
 from jaxq.numerics.fixed_point import implicit
 from jaxq.numerics.poisson import poisson_term, smaller_tail
 from jaxq.numerics.quantiles import TimeLaw

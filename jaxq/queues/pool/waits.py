@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxq.markov.counting import Stages
 from jaxq.markov.gth import fundamental_matrix
-from jaxq.markov.transient_law import law_at_times
+from jaxq.markov.uniformization import law_at_times
 from jaxq.numerics.quantiles import TimeLaw
 from jaxq.numerics.small import matmul, off_diagonal
 from jaxq.numerics.tolerances import THREE_DIGITS

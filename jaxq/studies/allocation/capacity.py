@@ -18,8 +18,8 @@ from jaxq.core.padding import as_seen, chosen_method, run_masked, true_sizes
 from jaxq.core.paths import replace
 from jaxq.core.status import Status, has_numbers
 from jaxq.core.text import brief, number, table
-from jaxq.models.loss_network.exact import incidence
-from jaxq.models.loss_network.model import LossNetwork, LossNetworkSolution
+from jaxq.markov.loss.network import incidence
+from jaxq.models.loss_network import LossNetwork, LossNetworkSolution
 from jaxq.studies.allocation.marginal import MarginalSearch, total_excess
 from jaxq.studies.bounds import (
     Bound,

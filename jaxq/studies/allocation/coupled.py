@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from jaxq.models.network.isolation import surroundings
 from jaxq.numerics.tolerances import epsilon
+from jaxq.queues.open_network.isolation import surroundings
 from jaxq.studies.allocation.problem import Problem
 from jaxq.studies.allocation.separable import Plan, Separable
 

@@ -14,7 +14,7 @@ from jaxq.core.padding import run_masked
 from jaxq.core.paths import replace
 from jaxq.core.status import Status, has_numbers
 from jaxq.core.text import number
-from jaxq.models.closed_network.model import ClosedNetwork
+from jaxq.models.closed_network import ClosedNetwork
 from jaxq.queues.closed_network.exact import ONE_SCALE
 from jaxq.studies.allocation.marginal import MarginalSearch, total_excess
 from jaxq.studies.allocation.problem import OWNER

@@ -17,9 +17,9 @@ from jaxq.core.paths import NAME, resolve
 from jaxq.core.solution import metric_fields
 from jaxq.core.status import Status
 from jaxq.core.text import brief, unknown
-from jaxq.models.network.isolation import Surroundings, equipped, isolated_metrics
-from jaxq.models.network.model import Network
+from jaxq.models.network import Network
 from jaxq.numerics.tolerances import epsilon
+from jaxq.queues.open_network.isolation import Surroundings, equipped, isolated_metrics
 from jaxq.studies.bounds import checked_limit
 from jaxq.studies.evaluator import Evaluator
 from jaxq.studies.family import check_options

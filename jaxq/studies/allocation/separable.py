@@ -8,8 +8,8 @@ from jaxtyping import Float
 
 from jaxq.core.arrays import float_dtype
 from jaxq.core.checks import within_limit
-from jaxq.models.network.isolation import Surroundings
 from jaxq.numerics.tolerances import epsilon, half_digits
+from jaxq.queues.open_network.isolation import Surroundings
 from jaxq.studies.allocation.knapsack import choose
 from jaxq.studies.allocation.problem import OWNER, Problem
 from jaxq.studies.bisection import bisect

@@ -13,10 +13,10 @@ from jaxq.core.paths import replace
 from jaxq.core.solution import metric_fields
 from jaxq.core.status import Status
 from jaxq.core.text import number, table
-from jaxq.models.closed_network.model import ClosedNetwork
-from jaxq.models.network.isolation import is_coupled, poisson_surroundings
-from jaxq.models.network.model import Network, NetworkSolution, name_nodes
+from jaxq.models.closed_network import ClosedNetwork
+from jaxq.models.network import Network, NetworkSolution, name_nodes
 from jaxq.numerics.tolerances import rounding_tolerance
+from jaxq.queues.open_network.isolation import is_coupled, poisson_surroundings
 from jaxq.studies.allocation import coupled, end_to_end
 from jaxq.studies.allocation.problem import (
     OWNER,

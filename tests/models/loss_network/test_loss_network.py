@@ -138,7 +138,7 @@ def test_a_blocking_of_zero_is_out_of_reach_for_calls():
 @pytest.mark.slow
 def test_second_derivatives_when_links_are_solved_in_turns(monkeypatch):
     """Two links that share no route are exact: each of one unit blocks load / (1 + load)."""
-    monkeypatch.setattr("jaxq.models.loss_network.reduced_load.NUMBERS_AT_ONCE", 1)
+    monkeypatch.setattr("jaxq.markov.loss.reduced_load.NUMBERS_AT_ONCE", 1)
 
     def blocking(load):
         network = jaxq.LossNetwork([1, 1], [[0], [1]], jaxq.Traffic([1], [[load], [2 * load]]))

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxq
 from jaxq.core.solution import metric_fields
-from jaxq.simulation.network_events import gamma_quantiles
+from jaxq.simulation.network import gamma_quantiles
 from tests.simulation import replicate
 
 slow = pytest.mark.slow

@@ -14,9 +14,17 @@ from jaxq.core.model import Model, Sizes
 from jaxq.core.solution import Solution, metric, metric_method, state
 from jaxq.core.status import Status
 from jaxq.markov.lattice import stationary
-from jaxq.models.tandem import chain
-from jaxq.models.tandem.approximations import Decomposed, Merged, decompose, merge
-from jaxq.models.tandem.chain import Measures, Parameters
+from jaxq.queues.tandem import (
+    STEPS,
+    Decomposed,
+    Measures,
+    Merged,
+    Parameters,
+    decompose,
+    measures,
+    merge,
+    moves,
+)
 
 MAX_CAPACITY = 10_000_000
 
@@ -129,13 +137,13 @@ class Tandem(Model[TandemSolution]):
         if method == "exact":
             states, instead = math.prod(self._shape), 'Use method="decomposition".'
             within_limit("Tandem: the number of states", states, stationary.MAX_STATES, instead)
-            return stationary.check_options(self._shape, chain.STEPS, options)
+            return stationary.check_options(self._shape, STEPS, options)
         if options.get("fast_node") is not None:
             options["fast_node"] = whole_number("fast_node", options["fast_node"], 0, 1)
         return options
 
     def _footprint(self, method: str) -> int:
-        return stationary.footprint(self._shape, chain.STEPS) if method == "exact" else 1000
+        return stationary.footprint(self._shape, STEPS) if method == "exact" else 1000
 
     def _solve_exact(
         self,
@@ -147,10 +155,10 @@ class Tandem(Model[TandemSolution]):
     ) -> TandemSolution:
         net = self._parameters(sizes)
         solved = stationary.solve_stationary(
-            net.shape, chain.moves(net), algorithm, tolerance, max_sweeps
+            net.shape, moves(net), algorithm, tolerance, max_sweeps
         )
         work = {"residual": solved.residual, "sweeps": solved.sweeps}
-        return self._solution(chain.measures(net, solved.law), solved, solved.converged, **work)
+        return self._solution(measures(net, solved.law), solved, solved.converged, **work)
 
     def _solve_decomposition(self, sizes: Sizes) -> TandemSolution:
         return self._solution(*decompose(self._parameters(sizes)))

@@ -13,11 +13,17 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxq.core.model import Recipe
-from jaxq.models.network.model import Network, Nodes, decompose, loading_of
 from jaxq.queues.open_network import decomposition
-from jaxq.queues.open_network.nodes import node_metrics, offer
+from jaxq.queues.open_network.decomposition import Nodes, decompose
 from jaxq.queues.open_network.recursion import recur
-from jaxq.queues.open_network.traffic import Flows, solve_flows
+from jaxq.queues.open_network.traffic import (
+    Flows,
+    OpenNetwork,
+    loading_of,
+    node_metrics,
+    offer,
+    solve_flows,
+)
 from jaxq.runtime.compiling import Compiled
 
 
@@ -33,13 +39,13 @@ class Surroundings(NamedTuple):
     """The holding cost that a unit of excess scv in its departures causes downstream."""
 
 
-def equipped(network: Network, servers: Array, speed: Array) -> Network:
+def equipped(network: OpenNetwork, servers: Array, speed: Array) -> OpenNetwork:
     """The network with these servers, and with each mean service time divided by a speed."""
     changes = {"servers": servers, "mean_service": network.mean_service / speed}
     return network._changed(changes, check=False)
 
 
-def is_coupled(network: Network, recipe: Recipe) -> bool:
+def is_coupled(network: OpenNetwork, recipe: Recipe) -> bool:
     """Whether one node's servers change another's wait, through the scv of its departures."""
     scv = np.array([network.service_scv, network.arrival_scv])
     return recipe.method == "decomposition" and bool((scv != 1).any())
@@ -48,7 +54,7 @@ def is_coupled(network: Network, recipe: Recipe) -> bool:
 _flows = Compiled(solve_flows)
 
 
-def poisson_surroundings(network: Network) -> Surroundings:
+def poisson_surroundings(network: OpenNetwork) -> Surroundings:
     """The surroundings as if every stream were Poisson, which need no choice of servers."""
     flows = _flows(network.arrival_rate, network.routing)
     none = np.zeros_like(flows.rate)
@@ -56,7 +62,9 @@ def poisson_surroundings(network: Network) -> Surroundings:
 
 
 @Compiled
-def surroundings(network: Network, holding: Nodes, servers: Nodes, speed: Nodes) -> Surroundings:
+def surroundings(
+    network: OpenNetwork, holding: Nodes, servers: Nodes, speed: Nodes
+) -> Surroundings:
     """The surroundings at these servers and speeds, for a holding cost at each node."""
     network = equipped(network, servers, speed)
     loading = loading_of(network)
@@ -70,7 +78,7 @@ def surroundings(network: Network, holding: Nodes, servers: Nodes, speed: Nodes)
 
 
 def isolated_metrics(
-    network: Network,
+    network: OpenNetwork,
     recipe: Recipe,
     arrays: Mapping[str, Array],
     around: Surroundings,

@@ -17,15 +17,17 @@ from jaxq.core.model import Model
 from jaxq.core.solution import Solution, metric, metric_fields, state
 from jaxq.core.status import ADVICE, Status
 from jaxq.core.text import brief, number, unknown
-from jaxq.queues.open_network import decomposition
-from jaxq.queues.open_network.nodes import Loading, node_metrics, offer
+from jaxq.queues.open_network.decomposition import decompose, unreliable_nodes
 from jaxq.queues.open_network.recursion import FORMS, recur
-from jaxq.queues.open_network.reliability import unreliable_nodes
-from jaxq.queues.open_network.traffic import can_leave, solve_flows
+from jaxq.queues.open_network.traffic import (
+    Loading,
+    can_leave,
+    loading_of,
+    node_metrics,
+)
 from jaxq.simulation.derivatives import nan_tangent, without_derivative
 from jaxq.simulation.estimates import readable_errors, sectioning_error, simulation_options
-from jaxq.simulation.network import MAX_SIMULATED_NODES, simulate
-from jaxq.simulation.network_events import MAX_BUSY
+from jaxq.simulation.network import MAX_BUSY, MAX_SIMULATED_NODES, simulate
 
 MAX_NODES = 5_000
 MAX_STEPS = 100_000_000
@@ -290,25 +292,3 @@ class Network(Model[NetworkSolution]):
             status=jnp.where(valid, jnp.where(unstable, Status.UNSTABLE, status), Status.INVALID),
             _unreliable=unreliable,
         )
-
-
-def loading_of(network: Network) -> Loading:
-    """The flows, and how they weigh on each node."""
-    flows = solve_flows(network.arrival_rate, network.routing)
-    return offer(flows, network.mean_service, network.servers)
-
-
-def decompose(
-    network: Network, loading: Loading, nudge: Nodes | float = 0.0
-) -> tuple[Nodes, decomposition.Streams, Nodes]:
-    """The waits, the streams into each node, and the excess scv of their sum."""
-    inflow = decomposition.streams(
-        loading.flows, network.arrival_rate, network.arrival_scv, network.service_scv
-    )
-    utilization = jnp.where(loading.overloaded, 1.0, loading.load / network.servers)
-    merged = decomposition.merged_excess(inflow, utilization, network.servers, nudge)
-    arrival = decomposition.arrival_excess(merged, inflow.number, utilization)
-    delay = decomposition.mean_delay(
-        loading.stable_load, network.servers, arrival, inflow.service_excess
-    )
-    return network.mean_service * delay, inflow, merged

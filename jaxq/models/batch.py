@@ -14,14 +14,13 @@ from jaxq.core.fields import Reals, count, part, real
 from jaxq.core.model import Model, Sizes
 from jaxq.core.solution import metric, state
 from jaxq.core.status import Status
-from jaxq.models.batch import chain
-from jaxq.models.batch.waiting_time import LateCustomers
 from jaxq.numerics.erlang import is_overloaded
 from jaxq.numerics.quantiles import TimeLaw
 from jaxq.numerics.small import matmul
 from jaxq.numerics.tolerances import half_digits, is_ill_conditioned
 from jaxq.processes import ArrivalProcess
 from jaxq.processes.arrivals import with_diagonal
+from jaxq.queues import batch
 from jaxq.queues.metrics import QueueSolution, at_most_one
 
 MAX_STATES = 4096
@@ -44,9 +43,9 @@ class BatchSolution(QueueSolution):
     """
 
     mean_batch: Float[Array, ""] = metric("customers", diverges=False)
-    _server: chain.Server = state()
-    _flows: chain.Flows = state()
-    _means: chain.Means = state()
+    _server: batch.Server = state()
+    _flows: batch.Flows = state()
+    _means: batch.Means = state()
 
     def _wait_law(self) -> TimeLaw:
         return self._law(response=False)
@@ -56,7 +55,7 @@ class BatchSolution(QueueSolution):
 
     def _law(self, *, response: bool) -> TimeLaw:
         late, means, times = (
-            LateCustomers(self._server, self._flows),
+            batch.LateCustomers(self._server, self._flows),
             self._means,
             self._server.batch_time,
         )
@@ -192,8 +191,8 @@ class BatchQueue(Model[BatchSolution]):
         )
         top, steps = self._series(max_arrivals, max_steps)
         room = None if room is None else jnp.asarray(room, jnp.int32)
-        server = chain.Server.build(matrices, self.batch_time, self.min_batch, room, top, steps)
-        flows, means = chain.solve(
+        server = batch.Server.build(matrices, self.batch_time, self.min_batch, room, top, steps)
+        flows, means = batch.solve(
             server, top if self.waiting_room is None else self.waiting_room + 1
         )
         accurate = means.accurate & (
@@ -218,7 +217,7 @@ class BatchQueue(Model[BatchSolution]):
         status = jnp.where(unstable, Status.UNSTABLE, status)
         return BatchSolution(**metrics, status=status, _server=server, _flows=flows, _means=means)
 
-    def _metrics(self, means: chain.Means, no_arrivals: Array) -> dict[str, Array]:
+    def _metrics(self, means: batch.Means, no_arrivals: Array) -> dict[str, Array]:
         def vanishing(value: Array, vanishes: bool = True) -> Array:
             return value - lax.stop_gradient(jnp.where(no_arrivals & vanishes, value, 0.0))
 

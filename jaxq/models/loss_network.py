@@ -14,8 +14,8 @@ from jaxq.core.model import Model, Sizes
 from jaxq.core.solution import Solution, metric, state
 from jaxq.core.status import Status
 from jaxq.core.text import brief
+from jaxq.markov.loss import network, reduced_load
 from jaxq.markov.loss.link import SMALLEST_JUDGED, Offer
-from jaxq.models.loss_network import exact, reduced_load
 from jaxq.processes.traffic import Traffic
 from jaxq.queues.metrics import at_most_one
 
@@ -109,7 +109,7 @@ class LossNetwork(Model[LossNetworkSolution]):
     """
 
     capacity: Counts = count("links", high=MAX_CAPACITY, unit="units")
-    routes: Converted[exact.Routes, Any] = declare(_Routes(), static=True)
+    routes: Converted[network.Routes, Any] = declare(_Routes(), static=True)
     unicast: Traffic | None = part(Traffic, _EXAMPLE, default=None)
     multicast: Traffic | None = part(Traffic, _EXAMPLE, default=None)
     links: Labels = names("links")
@@ -172,7 +172,7 @@ class LossNetwork(Model[LossNetworkSolution]):
         if math.prod(size + 1 for size in self._sizes) > MAX_STATES:
             return MAX_WORK + math.prod(size + 1 for size in self._sizes[:16])
         classes = tuple(d // self.grain for d in self.unicast.demand) if self.unicast else ()
-        return exact.work(self._sizes, self.routes, classes, len(self.demands) - len(classes))
+        return network.work(self._sizes, self.routes, classes, len(self.demands) - len(classes))
 
     def _choose_method(self) -> str:
         return "exact" if self.exact_work() <= AUTO_WORK else "approximate"
@@ -194,7 +194,7 @@ class LossNetwork(Model[LossNetworkSolution]):
             * (len(self.capacity) * (max(self._sizes) + 20) + 8 * len(self.routes))
         )
 
-    def _inputs(self, sizes: Sizes) -> tuple[Array, exact.Routes, Offer, Offer]:
+    def _inputs(self, sizes: Sizes) -> tuple[Array, network.Routes, Offer, Offer]:
         """The capacities and the traffic, in grains."""
         unicast, multicast = (
             Offer(tuple(d // self.grain for d in t.demand), t.load)
@@ -210,7 +210,7 @@ class LossNetwork(Model[LossNetworkSolution]):
         )
 
     def _solve_exact(self, sizes: Sizes) -> LossNetworkSolution:
-        found = exact.solve(self._sizes, *self._inputs(sizes))
+        found = network.solve(self._sizes, *self._inputs(sizes))
         return self._solution(sizes, found, jnp.zeros(len(self.routes)))
 
     def _solve_approximate(self, sizes: Sizes) -> LossNetworkSolution:
@@ -220,7 +220,7 @@ class LossNetwork(Model[LossNetworkSolution]):
             sizes, found, jnp.where(blocking > SMALLEST_JUDGED, error, 0.0).max(axis=1)
         )
 
-    def _solution(self, sizes: Sizes, found: exact.Blocking, error: Array) -> LossNetworkSolution:
+    def _solution(self, sizes: Sizes, found: network.Blocking, error: Array) -> LossNetworkSolution:
         status = jnp.where(error.max() > LARGEST_ESTIMATE, Status.UNRELIABLE, Status.OK)
         capacity = jnp.maximum(jnp.asarray(sizes["capacity"], float), 1)
         return LossNetworkSolution(

@@ -1,1 +1,0 @@
-"""One server that takes its customers in batches."""

@@ -1,1 +1,0 @@
-"""Closed and mixed queueing networks of product form."""

@@ -1,1 +1,0 @@
-"""Links with no queue, joined into routes."""

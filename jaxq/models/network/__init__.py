@@ -1,1 +1,0 @@
-"""An open network of multi-server nodes."""

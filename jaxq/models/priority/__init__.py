@@ -1,1 +1,0 @@
-"""Classes of customers served in order of priority."""

@@ -1,1 +1,0 @@
-"""Two finite nodes in tandem, with feedback and an orbit."""

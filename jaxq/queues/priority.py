@@ -1,0 +1,183 @@
+"""The means of the M/G/c priority queue, with and without preemption.
+
+At one server the means are Cobham's formulas, and their preemptive-resume form. At several servers
+with one exponential law they are exact too: a delayed customer sees one fast server, and under
+preemption the highest classes together are an M/M/c queue. For other laws, those exact forms take
+the mean residual service of Tijms's M/G/c approximation.
+
+Source: Cobham (1954); Davis (1966); Bondi and Buzen (1984); Tijms, van Hoorn and Federgruen (1981).
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxq.core.status import Status
+from jaxq.numerics.erlang import delay_probability, is_overloaded
+from jaxq.numerics.quadrature import panel_rule
+from jaxq.numerics.small import matmul
+from jaxq.numerics.tolerances import epsilon, is_ill_conditioned
+from jaxq.processes import Distribution
+from jaxq.processes.distribution import finite_part, nonzero
+from jaxq.queues.priority_laws import Classes, PrioritySolution, chance_of_waiting
+
+LARGEST_ERROR = 0.25
+
+ByClass = Float[Array, " classes"]
+
+
+def carried_classes(
+    laws: tuple[Distribution, ...], rate: ByClass, servers: Any, preemptive: bool, single: bool
+) -> Classes:
+    """The classes, with the `rate` of an overloaded one cut to what the servers can carry."""
+    servers = jnp.asarray(servers, float)
+    mean = jnp.broadcast_to(jnp.stack([law.mean for law in laws]), rate.shape)
+    offered = jnp.cumsum(rate * mean)
+    overloaded = is_overloaded(servers, offered, len(mean))
+    spare = servers - jnp.append(0.0, offered[:-1])
+    rate = jnp.where(overloaded, jnp.where(spare > 0, spare, 0.0) / nonzero(mean), rate)
+    return Classes(laws, rate, mean, servers, overloaded, preemptive, single)
+
+
+def solve_exact(offered: ByClass, classes: Classes) -> PrioritySolution:
+    """Solve one server, or several with one exponential law. `offered` has the arrival rates."""
+    if classes.single:
+        return _solution(offered, classes, _single_server_waits(classes), jnp.bool(True))
+    return _solution(offered, classes, _multi_server_waits(classes), classes.is_exponential)
+
+
+def solve_approximately(offered: ByClass, classes: Classes) -> PrioritySolution:
+    """Solve any servers and laws, and judge the error."""
+    waits = _multi_server_waits(classes)
+    errors = jnp.where(classes.overloaded, 0.0, _error_indicator(classes, waits))
+    return _solution(offered, classes, waits, errors.max() <= LARGEST_ERROR)
+
+
+def _solution(
+    offered: ByClass, classes: Classes, waits: ByClass, reliable: Array
+) -> PrioritySolution:
+    heavy = jnp.isinf(classes.scv) & (classes.rate > 0) & (classes.mean > 0)
+    heavy = jnp.cumsum(heavy) > 0 if classes.preemptive else heavy.any()
+    endless, carried = classes.overloaded | heavy, classes.rate * classes.mean
+    queue = jnp.where(endless & (offered > 0), jnp.inf, classes.rate * waits)
+    rounded = is_ill_conditioned(len(carried) / (1 - classes.loads[1])).any()
+    status = jnp.where(classes.overloaded.any(), Status.UNSTABLE, Status.OK)
+    status = jnp.where(reliable, status, Status.UNRELIABLE)
+    return PrioritySolution(
+        status=jnp.where(rounded, Status.NOT_CONVERGED, status),
+        mean_number=queue + carried,
+        mean_queue=queue,
+        mean_wait=jnp.where(endless, jnp.inf, waits),
+        mean_response=jnp.where(endless, jnp.inf, waits + classes.mean),
+        utilization=carried / classes.servers,
+        loss=jnp.zeros_like(carried),
+        throughput=classes.rate,
+        wait_probability=jnp.where(classes.overloaded, 1.0, chance_of_waiting(classes)),
+        _classes=classes,
+        _waits=waits,
+        _stretch=jnp.ones_like(waits) if classes.single else _stretch(classes),
+    )
+
+
+def _single_server_waits(classes: Classes) -> ByClass:
+    above, through = classes.loads
+    residual = matmul(
+        classes.met, classes.rate * classes.mean**2 * (1 + finite_part(classes.scv)) / 2
+    )
+    wait = residual / ((1 - above) * (1 - through))
+    return wait + classes.mean * above / (1 - above) if classes.preemptive else wait
+
+
+def _multi_server_waits(classes: Classes) -> ByClass:
+    above, through = classes.loads
+    if classes.preemptive:
+        servers = classes.servers
+        return _marginal_queue(servers, above * servers, through * servers) * _stretch(classes)
+    return classes.delay * _residual(classes)[0] / (classes.servers * (1 - above) * (1 - through))
+
+
+def _stretch(classes: Classes) -> ByClass:
+    """The factor on time that gives a known law of the wait this mean.
+
+    Under preemption that law has exponential services of mean 1, and else one fast server.
+    """
+    (above, through), (residual, at_one_server) = classes.loads, _residual(classes)
+    if not classes.preemptive:
+        return nonzero(residual) / nonzero(at_one_server)
+    interrupted = above * (1 - through)
+    mixed = (interrupted * classes.mean + through * residual) / nonzero(interrupted + through)
+    return jnp.where(through > 0, mixed, classes.mean)
+
+
+def _residual(classes: Classes) -> tuple[ByClass, ByClass]:
+    """For each class: the servers times the mean time to a free one, and a mean residual."""
+    (light, heavy), through = _residual_limits(classes), classes.loads[1]
+    # Without preemption, simulation shows long services to weigh more than Tijms's rule has it.
+    weight = through if classes.preemptive else jnp.sqrt(nonzero(through)) * (through > 0)
+    return (1 - weight) * light + weight * heavy, heavy
+
+
+def _residual_limits(classes: Classes) -> tuple[ByClass, ByClass]:
+    """In light traffic, the servers times the least of their residuals; in heavy, just one."""
+    rates = classes.met * classes.rate
+    some = matmul(rates, classes.mean) > 0
+    weights = jnp.where(some[:, None], rates, jnp.eye(len(rates)))
+    work = nonzero(matmul(weights, classes.mean))
+    mean = work / weights.sum(axis=1)
+    heavy = matmul(weights, classes.mean**2 * (1 + finite_part(classes.scv)) / 2) / work
+    if len(classes.laws) == 1 and classes.laws[0].stage_count == 1:
+        return heavy, heavy
+    logs, widths = panel_rule(jnp.linspace(-16, 10, 14), 8)
+    times = lax.stop_gradient(nonzero(classes.mean.mean())) * jnp.exp(logs)
+    beyond = classes.by_class([_mean_excess(law, times) for law in classes.laws])
+
+    def least(tails: Array) -> Array:
+        return matmul(jnp.maximum(tails, epsilon() ** 2) ** classes.servers, times * widths)
+
+    # As a ratio to exponential services, for which the same rule then gives the exact value.
+    light = (
+        mean
+        * least(matmul(weights, beyond) / work[:, None])
+        / least(jnp.exp(-times / mean[:, None]))
+    )
+    return jnp.where(classes.servers > 1, light, heavy), heavy
+
+
+def _mean_excess(law: Distribution, times: Array) -> Array:
+    """The mean of the part of a duration that lies beyond each time."""
+    if law.stage_count == 1:
+        return law.mean * jnp.exp(-times / nonzero(law.mean))
+    values, probs = law.quadrature(times)
+    return matmul(jnp.maximum(values - times[:, None], 0.0), probs)
+
+
+def _marginal_queue(servers: Array, low: Array, high: Array) -> Array:
+    """The growth of M/M/c's mean queue between two loads, for each unit of load."""
+
+    def queue(load: Array) -> Array:
+        return delay_probability(servers, load) * load / (servers - load)
+
+    # Where the difference would cancel, average the slope at the two Gauss points.
+    gap, inner = high - low, (1 + np.array([[-1], [1]]) / np.sqrt(3)) / 2
+    near = gap <= epsilon() ** 0.2 * jnp.minimum(servers - high, high / jnp.sqrt(servers))
+    loads = jnp.concatenate([jnp.stack([low, high]), low + gap * inner])
+    queues, slopes = jax.jvp(queue, (loads,), (jnp.ones_like(loads),))
+    return jnp.where(
+        near, slopes[2:].mean(axis=0), (queues[1] - queues[0]) / jnp.where(near, 1.0, gap)
+    )
+
+
+def _error_indicator(classes: Classes, waits: ByClass) -> ByClass:
+    """About the largest relative error in each mean response, as bench/accuracy/priority.py finds.
+
+    It is the share of the response that is waiting, times how far the services are from
+    exponential.
+    """
+    light, heavy = _residual_limits(classes)
+    spread = abs(jnp.log(nonzero(heavy) / nonzero(light)))
+    spread = jnp.where(jnp.isinf(classes.scv).any() & (classes.servers > 1), jnp.inf, spread)
+    return lax.stop_gradient(waits / nonzero(waits + classes.mean) * spread)
