@@ -22,8 +22,8 @@ from jaxq.core.paths import Path, replace, resolve, walk
 from jaxq.core.text import brief
 from jaxq.core.ties import is_probability_row
 from jaxq.numerics.tolerances import epsilon
-from jaxq.studies.bisection import bisect
 from jaxq.studies.family import check_overlaps
+from jaxq.studies.search import bisect
 
 C = TypeVar("C", bound=Component)
 

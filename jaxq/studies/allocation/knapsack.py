@@ -8,7 +8,7 @@ its Lagrange multiplier bounds what a partial choice can still reach, which disc
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxq.studies.bisection import bisect
+from jaxq.studies.search import bisect
 
 Table = Float[np.ndarray, "options nodes"]
 Choice = Int[np.ndarray, " nodes"]

@@ -12,7 +12,7 @@ from jaxq.numerics.tolerances import epsilon, half_digits
 from jaxq.queues.open_network.isolation import Surroundings
 from jaxq.studies.allocation.knapsack import choose
 from jaxq.studies.allocation.problem import OWNER, Problem
-from jaxq.studies.bisection import bisect
+from jaxq.studies.search import bisect
 
 Table = Float[np.ndarray, "*options nodes"]
 

@@ -13,9 +13,9 @@ import numpy as np
 from jaxq.core.padding import ceiling
 from jaxq.core.status import Status
 from jaxq.numerics.tolerances import epsilon
-from jaxq.studies.bisection import bisect
 from jaxq.studies.dimensioning.trials import Probe, Trials
 from jaxq.studies.dimensioning.walk import Edge
+from jaxq.studies.search import bisect
 
 MAX_COUNT = 1 << 24
 SAMPLES = 8

@@ -22,7 +22,7 @@ from jaxq.models.time_varying import LOST_ARRIVALS, MAX_NUMBER, MAX_STEPS
 from jaxq.numerics.tolerances import epsilon, is_ill_conditioned
 from jaxq.queues.interval import Interval, advance, averages, served_within
 from jaxq.runtime.compiling import jit
-from jaxq.studies.bisection import bisect
+from jaxq.studies.search import fewest
 from jaxq.studies.staffing.targets import IDLE, Columns, expected, meets, too_few_lines
 
 WIDEST_SCORE = 4.2
@@ -96,20 +96,11 @@ def _deviation(given: Columns) -> float:
 
 
 def _fewest(serve: Callable[[float], Any], given: Columns, guess: int) -> float:
-    """Step away from a guess, by doubling steps, until the edge is passed; then bisect."""
-    most = given.get("lines", math.inf)
-
-    def suffice(agents: Any) -> bool:
-        return agents > 0 and bool(meets(serve(float(agents))[0], given))
-
-    last = trial = min(max(guess, 1), most)
-    step = -1 if suffice(trial) else 1
-    while suffice(trial) == (step < 0):
-        if step > 0 and trial == most:
-            raise too_few_lines(most, given["counts"], serve(float(most))[0])
-        last, trial, step = trial, min(max(trial + step, 0), most), 2 * step
-    few, enough = sorted([last, trial])
-    return float(bisect(suffice, few, enough, lambda a, b: np.ceil((a + b) / 2)))
+    lines = given.get("lines", math.inf)
+    agents = float(fewest(lambda n: meets(serve(float(n))[0], given), guess, most=lines))
+    if agents > lines:
+        raise too_few_lines(lines, given["counts"], serve(float(lines))[0])
+    return agents
 
 
 def _serve(

@@ -19,8 +19,8 @@ from jaxq.core.text import number
 from jaxq.models.multi_server import MultiServerQueue
 from jaxq.numerics.tolerances import THREE_DIGITS
 from jaxq.runtime.devices import advice_here
-from jaxq.studies.bisection import bisect
 from jaxq.studies.evaluator import Evaluator
+from jaxq.studies.search import fewest
 from jaxq.studies.staffing.targets import IDLE, Columns, expected, meets, too_few_lines
 
 CHUNK = 1024
@@ -49,7 +49,7 @@ def staff_steady(given: Columns) -> Columns:
 
 
 def _fewest(queues: Columns) -> np.ndarray:
-    """Bisect, from a count that misses the target and is clear of the edge of stability.
+    """Search upwards from a count that misses the target and is clear of the edge of stability.
 
     Always, c agents answer at most a share c / load. In Erlang C, s = c - load are idle on average,
     so a share of at most s does not wait, and the others start at rate s.
@@ -64,12 +64,12 @@ def _fewest(queues: Columns) -> np.ndarray:
         worst = np.where(met, 0, load).argmax()
         service = {name: values[worst] for name, values in best.items()}
         raise too_few_lines(most[worst], queues["counts"][worst], service)
+    step = np.ceil(np.sqrt(load)) + 1
 
-    def middle(low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        doubled = 2 * low - few + np.ceil(np.sqrt(load)) + 1
-        return np.where(np.isinf(high), doubled, np.ceil((low + high) / 2))
+    def suffice(agents: np.ndarray) -> np.ndarray:
+        return meets(_service(queues, agents), queues)
 
-    return bisect(lambda agents: meets(_service(queues, agents), queues), few, most, middle)
+    return fewest(suffice, few + step, too_few=few, most=most, step=2 * step)
 
 
 def _service(queues: Columns, agents: np.ndarray) -> Columns:
