@@ -21,7 +21,7 @@ from jaxq.numerics.tolerances import half_digits, is_ill_conditioned
 from jaxq.processes import ArrivalProcess
 from jaxq.processes.arrivals import with_diagonal
 from jaxq.queues import batch
-from jaxq.queues.metrics import QueueSolution, at_most_one
+from jaxq.queues.metrics import PatientSolution, at_most_one, with_overload
 
 MAX_STATES = 4096
 """The most numbers waiting times phases: in a finite room, or in one block of an unbounded one."""
@@ -29,7 +29,7 @@ MAX_NUMBERS = 100_000_000
 """The most uniformisation steps times counts times phases squared."""
 
 
-class BatchSolution(QueueSolution):
+class BatchSolution(PatientSolution):
     """The metrics of `QueueSolution`, and the size of a batch. `throughput` counts customers.
 
     Attributes:
@@ -76,6 +76,16 @@ class BatchSolution(QueueSolution):
                 times.max() + (groups - 1) * times[-1]
             ) + response * times.max()
         return TimeLaw(split, (1 - at_zero, at_zero), scale, longest, jumps, half_digits() ** 1.75)
+
+    def _length_pmf(self, size: int, *, waiting: bool) -> Array:
+        numbers = size * self._server.powers[0].size
+        within_limit("size x counts x phases^2", numbers, MAX_NUMBERS, "Ask for fewer levels.")
+        pmf = batch.length_pmf(self._server, self._flows, size, waiting=waiting)
+        return jnp.where(self.status == Status.UNSTABLE, 0.0, pmf)
+
+    def _served_share(self) -> Array:
+        served = matmul(self._means.by_size, jnp.arange(1.0, len(self._means.by_size) + 1))
+        return jnp.where(self.loss > 0.5, served / (served + self._means.lost), 1 - self.loss)
 
     def _never_served(self) -> Array:
         return jnp.isinf(self.mean_wait)
@@ -202,18 +212,9 @@ class BatchQueue(Model[BatchSolution]):
             means.complete, jnp.where(accurate, Status.OK, Status.NOT_CONVERGED), Status.TRUNCATED
         )
         found = self._metrics(means, rate == 0)
-        overload = dict.fromkeys(
-            ("mean_number", "mean_queue", "mean_wait", "mean_response"), jnp.inf
+        metrics = with_overload(
+            found, unstable, loss=0.0, throughput=size / period, mean_batch=size
         )
-        limits: dict[str, Any] = overload | {
-            "utilization": 1.0,
-            "loss": 0.0,
-            "wait_probability": 1.0,
-        }
-        limits |= {"throughput": size / period, "mean_batch": size}
-        metrics: dict[str, Any] = {
-            name: jnp.where(unstable, limits[name], found[name]) for name in found
-        }
         status = jnp.where(unstable, Status.UNSTABLE, status)
         return BatchSolution(**metrics, status=status, _server=server, _flows=flows, _means=means)
 

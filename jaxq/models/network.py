@@ -1,11 +1,9 @@
 """The open network: its fields, checks and solution."""
 
-import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -14,7 +12,7 @@ from jaxq.core.arrays import to_host
 from jaxq.core.checks import Requirement, rounding_slack, whole_number, within_limit
 from jaxq.core.fields import Labels, Real, Reals, names, real
 from jaxq.core.model import Model
-from jaxq.core.solution import Solution, metric, metric_fields, state
+from jaxq.core.solution import Solution, metric, state
 from jaxq.core.status import ADVICE, Status
 from jaxq.core.text import brief, number, unknown
 from jaxq.queues.open_network.decomposition import decompose, unreliable_nodes
@@ -23,11 +21,20 @@ from jaxq.queues.open_network.traffic import (
     Loading,
     can_leave,
     loading_of,
-    node_metrics,
+    network_metrics,
 )
-from jaxq.simulation.derivatives import nan_tangent, without_derivative
-from jaxq.simulation.estimates import readable_errors, sectioning_error, simulation_options
-from jaxq.simulation.network import MAX_BUSY, MAX_SIMULATED_NODES, simulate
+from jaxq.simulation.estimates import (
+    CUSTOMERS,
+    Estimated,
+    simulation_options,
+)
+from jaxq.simulation.network import (
+    BYTES_PER_EVENT,
+    EVENTS_PER_CUSTOMER,
+    MAX_BUSY,
+    MAX_SIMULATED_NODES,
+    simulate,
+)
 
 MAX_NODES = 5_000
 MAX_STEPS = 100_000_000
@@ -46,7 +53,7 @@ def name_nodes(indices: np.ndarray, stations: Sequence[str] | None = None) -> st
     return f"node{'s' * (len(indices) > 1)} {listed}{'' if stations else ' (counting from 0)'}"
 
 
-class NetworkSolution(Solution):
+class NetworkSolution(Estimated, Solution):
     """Means at each node, with times for one visit, and the mean time through the network.
 
     When some nodes are overloaded their means and `mean_sojourn` are infinite. `throughput` and
@@ -81,14 +88,6 @@ class NetworkSolution(Solution):
     _unreliable: Array = state()
     """The nodes at which the method falls short."""
     _errors: dict[str, Any] | None = eqx.field(default=None, kw_only=True)
-
-    @property
-    def standard_error(self) -> "NetworkSolution":
-        """After a simulation, the standard error of each metric under its name."""
-        if self._errors is None:
-            raise AttributeError('only method="simulation" has a standard_error')
-        errors: dict[str, Any] = readable_errors(self._errors, self.status)
-        return dataclasses.replace(self, **errors, _errors=None)
 
     def _advice(self, status: Status) -> str:
         stations = dict(self._names).get("nodes")
@@ -181,7 +180,7 @@ class Network(Model[NetworkSolution]):
 
     def _footprint(self, method: str) -> int:
         if method == "simulation":
-            return 2**26  # So that a sweep on a CPU takes its points in turn.
+            return BYTES_PER_EVENT * EVENTS_PER_CUSTOMER * CUSTOMERS
         return 300 * len(self.routing)  # The points of a chunk share the matrices.
 
     def _prepare(self, method: str, options: dict[str, Any]) -> dict[str, Any]:
@@ -247,27 +246,11 @@ class Network(Model[NetworkSolution]):
     def _solve_simulation(
         self, *, seed: Array, customers: int, replications: int
     ) -> NetworkSolution:
-        loading = loading_of(self)
-        run = simulate(self, loading, seed, customers, replications)
-
-        def given(wait: Nodes) -> NetworkSolution:
-            return self._solution(loading, wait, run.too_short, (self.servers % 1 == 0).all())
-
-        solution = given(run.wait)
-        by_group = jax.vmap(lambda wait: metric_fields(given(wait)))(run.by_group)
-        errors = jax.tree.map(sectioning_error, by_group, metric_fields(solution))
-        least = jax.tree.map(
-            lambda high, low: jnp.where(jnp.isfinite(low), high - low, 0.0),
-            *(metric_fields(given(wait)) for wait in (run.least_error, 0 * run.least_error)),
+        metrics, errors, status, too_short = simulate(
+            self, loading_of(self), seed, customers, replications
         )
-        change = nan_tangent(self)
-        errors = jax.tree.map(
-            lambda *both: without_derivative(jnp.maximum(*both), change), errors, least
-        )
-        failure = jnp.where(run.overflowed, Status.TRUNCATED, Status.NOT_CONVERGED)
-        failed = (solution.status == Status.UNRELIABLE) | run.overflowed
-        status = jnp.where(failed, failure, solution.status)
-        return dataclasses.replace(solution, status=status, _errors=errors)
+        status = jnp.where((self.servers % 1 == 0).all(), status, Status.INVALID)
+        return NetworkSolution(**metrics, status=status, _unreliable=too_short, _errors=errors)
 
     def _solution(
         self,
@@ -277,18 +260,11 @@ class Network(Model[NetworkSolution]):
         valid: Array | bool = True,
         **more: Array | None,
     ) -> NetworkSolution:
-        flows, unstable = loading.flows, loading.overloaded.any()
-        metrics: dict[str, Any] = node_metrics(
-            loading, self.mean_service, self.servers, wait, **more
-        )
-        entering = self.arrival_rate.sum()
-        visits = flows.rate / jnp.where(entering > 0, entering, 1.0)
-        sojourn = (jnp.where(entering > 0, visits, flows.visits) * (wait + self.mean_service)).sum()
         status = jnp.where(unreliable.any(), Status.UNRELIABLE, Status.OK)
         status = jnp.where(loading.ill_conditioned.any(), Status.NOT_CONVERGED, status)
+        status = jnp.where(loading.overloaded.any(), Status.UNSTABLE, status)
         return NetworkSolution(
-            **metrics,
-            mean_sojourn=jnp.where(unstable, jnp.inf, sojourn),
-            status=jnp.where(valid, jnp.where(unstable, Status.UNSTABLE, status), Status.INVALID),
+            **network_metrics(self, loading, wait, **more),
+            status=jnp.where(valid, status, Status.INVALID),
             _unreliable=unreliable,
         )

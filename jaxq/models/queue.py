@@ -8,13 +8,8 @@ from jaxq.core.model import Model, Sizes
 from jaxq.processes import ArrivalProcess, Distribution
 from jaxq.queues.pool import approximation, exact
 from jaxq.queues.pool.solution import Pool, PoolSolution
-from jaxq.simulation.pool import (
-    CUSTOMERS,
-    REPLICATIONS,
-    simulate,
-    simulation_footprint,
-    simulation_options,
-)
+from jaxq.simulation.estimates import CUSTOMERS, REPLICATIONS, simulation_options
+from jaxq.simulation.pool import simulate
 
 _LAW = "jaxq.Exponential(mean=1.0)"
 MAX_SERVERS = 1 << 30
@@ -66,13 +61,8 @@ class Queue(Model[PoolSolution]):
     methods: ClassVar[tuple[str, ...]] = ("auto", "exact", "approximate", "simulation")
     paddable: ClassVar[tuple[str, ...]] = ("servers", "waiting_room")
 
-    def _pool(self, sizes: Sizes | None = None) -> Pool:
-        fields = self.arrivals, self.service, self.servers, self.waiting_room
-        true = (sizes["servers"], sizes["waiting_room"]) if sizes else fields[2:]
-        return Pool(*fields, self.patience, self.slowdown, *true)
-
     def _choose_method(self) -> str:
-        return "exact" if exact.is_affordable(self._pool()) else "approximate"
+        return "exact" if exact.is_affordable(Pool.of(self)) else "approximate"
 
     def _prepare(self, method: str, options: dict[str, Any]) -> dict[str, Any]:
         if method == "simulation":
@@ -80,7 +70,7 @@ class Queue(Model[PoolSolution]):
         if options.get("max_queue") is not None:
             options["max_queue"] = whole_number("Queue: max_queue", options["max_queue"], 1)
         try:
-            (exact if method == "exact" else approximation).check(self._pool(), **options)
+            (exact if method == "exact" else approximation).check(Pool.of(self), **options)
         except ValueError as error:
             raise ValueError(f"Queue, method {method!r}: {error}") from None
         return options
@@ -90,22 +80,16 @@ class Queue(Model[PoolSolution]):
 
     def _footprint(self, method: str) -> int:
         if method == "simulation":
-            return simulation_footprint()
-        return (exact if method == "exact" else approximation).footprint(self._pool())
+            return 8 * 8 * CUSTOMERS * REPLICATIONS  # Eight arrays of a run of the default length.
+        return (exact if method == "exact" else approximation).footprint(Pool.of(self))
 
     def _solve_exact(self, sizes: Sizes, *, max_queue: int | None = None) -> PoolSolution:
-        return exact.solve_exact(self._pool(sizes), max_queue)
+        return exact.solve_exact(Pool.of(self, sizes), max_queue)
 
     def _solve_approximate(self, sizes: Sizes, *, max_queue: int | None = None) -> PoolSolution:
-        return approximation.solve_approximately(self._pool(sizes), max_queue)
+        return approximation.solve_approximately(Pool.of(self, sizes), max_queue)
 
     def _solve_simulation(
-        self,
-        sizes: Sizes,
-        *,
-        seed: Any = 0,
-        customers: int = CUSTOMERS,
-        replications: int = REPLICATIONS,
+        self, sizes: Sizes, *, seed: Any, customers: int, replications: int
     ) -> Any:
-        options = {"seed": seed, "customers": customers, "replications": replications}
-        return simulate(*self._pool()[:6], sizes=sizes, **options)
+        return simulate(Pool.of(self, sizes), seed, customers, replications)

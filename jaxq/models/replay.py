@@ -17,8 +17,17 @@ from jaxq.core.solution import metric
 from jaxq.core.status import ADVICE, Status
 from jaxq.numerics.tolerances import epsilon, is_ill_conditioned
 from jaxq.processes.distribution import nonzero
+from jaxq.queues.metrics import PatientSolution, littles_law
+from jaxq.queues.pool.solution import Servers
 from jaxq.simulation.derivatives import nan_tangent, without_derivative
-from jaxq.simulation.outcomes import Outcomes, Pool, SampleSolution, run_log
+from jaxq.simulation.outcomes import (
+    Outcomes,
+    SampleSolution,
+    Stays,
+    check_limits,
+    run_log,
+    time_at_counts,
+)
 from jaxq.simulation.replay import Log
 
 LONGEST_TIE = 1e-4
@@ -41,7 +50,7 @@ class _Instants(Real):
         return super().convert(name, given - given[0])
 
 
-class ReplaySolution(SampleSolution):
+class ReplaySolution(SampleSolution, PatientSolution):
     """What `Replay.solve` returns: the metrics of `QueueSolution` over the whole log, and more.
 
     Averages over time run from the first arrival to the last departure. With a slowdown, a wait is
@@ -60,6 +69,14 @@ class ReplaySolution(SampleSolution):
 
     waits: Float[Array, " customers"] = metric("time", sized=True)
     responses: Float[Array, " customers"] = metric("time", sized=True)
+
+    def _length_pmf(self, size: int, *, waiting: bool) -> Array:
+        waits, responses = (jnp.nan_to_num(x) for x in (self._waits, self._responses.served))
+        times = self._responses.run - self._responses.run[0]
+        span = (times + responses).max()
+        totals = time_at_counts(times, waits if waiting else responses, jnp.append(0.0, span), size)
+        pmf = jnp.where(span > 0, totals[0] / nonzero(span), jnp.arange(size) == 0)
+        return without_derivative(pmf, self._change)
 
     def _advice(self, status: Status) -> str:
         if status == Status.NOT_CONVERGED:
@@ -107,7 +124,7 @@ class Replay(Model[ReplaySolution]):
     paddable: ClassVar[tuple[str, ...]] = ("servers", "waiting_room")
 
     def _check_structure(self) -> None:
-        Pool(self.servers, self.waiting_room, self.slowdown, {}).check_limits()
+        check_limits(Servers.of(self))
 
     def _requirements(self) -> Iterator[Requirement]:
         ordered: Any = self.times[1:] >= self.times[:-1]
@@ -117,12 +134,11 @@ class Replay(Model[ReplaySolution]):
         yield Requirement("times", allowed, ordered, self.times)
 
     def _footprint(self, method: str) -> int:
-        # More than the log itself, so that a sweep takes the points of a long one in turn.
-        places = Pool(self.servers, None, self.slowdown, {}).places
-        return 1024 + 64 * len(self.times) + 32 * (places + (self.waiting_room or 0))
+        places = Servers.of(self).places + (self.waiting_room or 0)
+        return 1024 + 8 * 8 * len(self.times) + 32 * places  # Eight arrays as long as the log.
 
     def _solve_exact(self, sizes: Sizes) -> ReplaySolution:
-        pool = Pool(self.servers, self.waiting_room, self.slowdown, sizes)
+        pool = Servers.of(self, sizes)
         times, change = self.times, nan_tangent(self)
         ends, duration = lax.stop_gradient((times[np.array([0, -1])], self.durations.mean()))
         tie = jnp.minimum(2 * epsilon() * abs(ends).max(), LONGEST_TIE * duration)
@@ -139,7 +155,7 @@ class Replay(Model[ReplaySolution]):
             responses=responses,
             status=_status(ends, duration / pool.places, lax.stop_gradient(metrics)),
             _waits=waits,
-            _responses=responses,
+            _responses=Stays(responses, times),
             _tie=tie,
             _change=change,
         )
@@ -148,16 +164,11 @@ class Replay(Model[ReplaySolution]):
 def _metrics(found: Outcomes, span: Array, places: Any, change: Array) -> dict[str, Any]:
     """The means over customers, and over a `span` of time."""
     count, served = len(found.served), found.served.sum(dtype=jnp.int32).astype(float)
-    waiting, serving, span = found.waits.sum(), found.in_service.sum(), nonzero(span)
+    waiting, serving = found.waits.sum(), found.in_service.sum()
     delayed = (found.waits > 0).sum(dtype=jnp.int32)
-    return {
-        "mean_number": (waiting + serving) / span,
-        "mean_queue": waiting / span,
-        "mean_wait": waiting / served,
-        "mean_response": (waiting + serving) / served,
-        "utilization": serving / span / places,
+    # The whole log counts as one arrival in the span.
+    return littles_law(1 / nonzero(span), places, waiting, serving, served, served) | {
         "loss": (count - served) / count,
-        "throughput": served / span,
         "wait_probability": without_derivative(delayed / served, change),
     }
 

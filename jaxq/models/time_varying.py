@@ -16,7 +16,8 @@ from jaxq.core.model import Model, Sizes
 from jaxq.core.solution import AsArray, Solution, metric, metric_method, state
 from jaxq.core.status import ADVICE, Status
 from jaxq.numerics.tolerances import epsilon, is_ill_conditioned
-from jaxq.queues.interval import Interval, advance, averages, served_within
+from jaxq.queues.interval import Interval, advance, averages, queue_law, served_within
+from jaxq.queues.metrics import QueueSolution
 
 MAX_NUMBER = 1 << 18
 MAX_CELLS = 50_000_000
@@ -72,6 +73,12 @@ class TimeVaryingSolution(Solution):
         """The share of all of each interval's arrivals whose service starts within `t`."""
         one = jax.checkpoint(lambda each: served_within(each[0], each[1], t), prevent_cse=False)
         return jnp.moveaxis(lax.map(one, (self._laws, self._intervals)), 0, -1)
+
+    number_pmf, queue_pmf = QueueSolution.number_pmf, QueueSolution.queue_pmf
+
+    def _length_pmf(self, size: int, *, waiting: bool) -> Array:
+        laws = jax.vmap(queue_law)(self._laws, self._intervals) if waiting else self._laws
+        return jnp.pad(laws.T[:size], ((0, max(size - laws.shape[1], 0)), (0, 0)))
 
     def _advice(self, status: Status) -> str:
         if status == Status.TRUNCATED and self._too_many_steps:

@@ -74,6 +74,11 @@ class Server(eqx.Module):
         flat = matmul(weights, self.powers.reshape(len(self.powers), -1))
         return flat.reshape(*weights.shape[:-1], *self.powers.shape[1:])
 
+    def time_at_counts(self) -> Float[Array, "sizes counts phases phases"]:
+        """The mean time that a batch of each size spends with 0, 1, ... new arrivals."""
+        later = lax.cumsum(self.step_probs(self.batch_time), 1, reverse=True)[:, 1:]
+        return self.mix(jnp.pad(later, ((0, 0), (0, 1))) / self.rate)
+
 
 class Flows(NamedTuple):
     """The stationary rates, per unit time. `next_block` and `ratio` are for an unbounded room.
@@ -122,9 +127,7 @@ def solve(server: Server, length: int) -> tuple[Flows, Means]:
     size, phases, least = len(server.batch_time), server.matrices.shape[1], server.min_batch
     probs = server.step_probs(server.batch_time)
     ends = server.mix(probs)
-    spent = server.mix(
-        jnp.pad(lax.cumsum(probs, 1, reverse=True)[:, 1:], ((0, 0), (0, 1))) / server.rate
-    )
+    spent = server.time_at_counts()
     # A batch of arrivals may fill the room and an idle server at once.
     reach = length + size * (server.room is not None)
     present = jnp.arange(reach)
@@ -231,6 +234,19 @@ def all_starts(flows: Flows, length: int) -> Levels:
     return jnp.concatenate(
         [flows.starts, *jax.tree.map(lambda x: x.reshape(-1, phases), (earlier, rest))]
     )
+
+
+def length_pmf(server: Server, flows: Flows, size: int, *, waiting: bool) -> Array:
+    """The shares of time with 0 to `size - 1` customers `waiting`, or else present."""
+    largest, spent = len(server.batch_time), server.time_at_counts().sum(axis=-1)
+    starts = all_starts(flows, size + largest)[: size + largest]
+    present = jnp.arange(len(starts))
+    batch = jnp.clip(present, 1, largest)
+    time = (starts[:, None] * spent[batch - 1]).sum(axis=-1)
+    queue = jnp.maximum(present - largest, 0)[:, None] + jnp.arange(time.shape[1])
+    queue = queue if server.room is None else jnp.minimum(queue, server.room)
+    pmf = jnp.zeros(size).at[queue if waiting else queue + batch[:, None]].add(time, mode="drop")
+    return pmf.at[jnp.arange(server.min_batch)].add(flows.idle.sum(axis=1), mode="drop")
 
 
 DOUBLINGS = 12

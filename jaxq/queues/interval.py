@@ -71,6 +71,13 @@ def averages(law: Vector, interval: Interval) -> dict[str, Any]:
     }
 
 
+def queue_law(law: Vector, interval: Interval) -> Vector:
+    """The law of the number waiting, from that of the number present."""
+    counts, shares = _whole_servers(interval)
+    waiting = jnp.maximum(jnp.arange(len(law)) - counts[:, None], 0).astype(int)
+    return jnp.zeros_like(law).at[waiting].add(shares[:, None] * law)
+
+
 def served_within(law: Vector, interval: Interval, time: Float[Array, "*times"]) -> Array:
     """The share of all arrivals whose service starts within `time`, from the average law."""
 

@@ -1,7 +1,7 @@
-"""The metrics that every queue has."""
+"""The metrics that every queue has, each defined once, and Little's law that links the means."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar, cast
 
 import jax.numpy as jnp
@@ -18,6 +18,9 @@ from jaxq.runtime.devices import advice_here
 
 F = TypeVar("F", bound=Callable[..., Array])
 
+MEANS = ("mean_number", "mean_queue", "mean_wait", "mean_response")
+"""The metrics that are infinite in an overloaded queue."""
+
 _INACCURATE = (
     "this law cannot be found to three digits here. The time is at a jump or a sharp bend of it, "
     "the tail is below rounding, or in a finite room the arrival process has over a thousand "
@@ -25,27 +28,24 @@ _INACCURATE = (
 )
 
 
-def raises_on_nan(reason: str) -> Callable[[F], F]:
+def raises_on_nan(method: F) -> F:
     """Turn the NaN of a metric method into an error, where one solved point is concrete."""
 
-    def decorate(method: F) -> F:
-        @functools.wraps(method)
-        def checked(self: Solution, *args: Any, **kwargs: Any) -> Array:
-            result = method(self, *args, **kwargs)
-            single = not is_traced((result, self.status)) and self.status.ndim == 0
-            if single and int(self.status) == Status.OK and np.isnan(result).any():
-                raise ValueError(f"{method.__name__}: {advice_here(reason)}")
-            return result
+    @functools.wraps(method)
+    def checked(self: "QueueSolution", *args: Any, **kwargs: Any) -> Array:
+        result, name = method(self, *args, **kwargs), method.__name__
+        single = not is_traced((result, self.status)) and self.status.ndim == 0
+        if single and int(self.status) == Status.OK and np.isnan(result).any():
+            raise ValueError(f"{name}: {advice_here(self._why_missing(name))}")
+        return result
 
-        return cast(F, checked)
-
-    return decorate
+    return cast(F, checked)
 
 
 class QueueSolution(Solution):
     """The long-run metrics of a queue: the base of each queue's solution.
 
-    A subclass writes `_wait_law` and `_response_law`; the distributions and quantiles follow.
+    A subclass writes `_wait_law`, `_response_law` and `_length_pmf`; the methods follow from them.
 
     Attributes:
         mean_number: Customers in the system, averaged over time.
@@ -73,29 +73,51 @@ class QueueSolution(Solution):
     throughput: Float[Array, "*classes"] = metric("per time")
     wait_probability: Float[Array, "*classes"] = metric("probability")
 
-    @raises_on_nan(_INACCURATE)
+    @raises_on_nan
     @metric_method("probability", argument=Real())
     def wait_cdf(self, t: AsArray) -> Float[Array, "..."]:
         """The share of served customers who wait at most the time `t` for their service."""
         return self._cdf(self._wait_law(), t)
 
-    @raises_on_nan(_INACCURATE)
+    @raises_on_nan
     @metric_method("time", argument=Real(high=1.0))
     def wait_quantile(self, q: AsArray) -> Float[Array, "..."]:
         """The shortest time that a share `q` of served customers wait at most."""
         return self._quantile(self._wait_law(), lax.stop_gradient(self)._wait_law(), q)
 
-    @raises_on_nan(_INACCURATE)
+    @raises_on_nan
     @metric_method("probability", argument=Real())
     def response_cdf(self, t: AsArray) -> Float[Array, "..."]:
         """The share of served customers whose wait and service together take at most `t`."""
         return self._cdf(self._response_law(), t)
 
-    @raises_on_nan(_INACCURATE)
+    @raises_on_nan
     @metric_method("time", argument=Real(high=1.0))
     def response_quantile(self, q: AsArray) -> Float[Array, "..."]:
         """The shortest time within which a share `q` of served customers wait and are served."""
         return self._quantile(self._response_law(), lax.stop_gradient(self)._response_law(), q)
+
+    @raises_on_nan
+    @metric_method("probability", argument=Real())
+    def service_level(self, t: AsArray) -> Float[Array, "..."]:
+        """The share of all arrivals whose service starts within `t`."""
+        return self._started_within(t)
+
+    @raises_on_nan
+    @metric_method("probability")
+    def number_pmf(self, size: int) -> Float[Array, "size *classes"]:
+        """The shares of time with 0 to `size - 1` customers in the system."""
+        return self._length_pmf(size, waiting=False)
+
+    @raises_on_nan
+    @metric_method("probability")
+    def queue_pmf(self, size: int) -> Float[Array, "size *classes"]:
+        """The shares of time with 0 to `size - 1` customers waiting."""
+        return self._length_pmf(size, waiting=True)
+
+    def _length_pmf(self, size: int, *, waiting: bool) -> Array:
+        """Override with the law of the number `waiting`, or else present. It is 0 if unstable."""
+        raise NotImplementedError
 
     def _response_law(self) -> TimeLaw:
         """Override with the law of the wait plus the service."""
@@ -104,6 +126,17 @@ class QueueSolution(Solution):
     def _wait_law(self) -> TimeLaw:
         """Override with the law of the wait. It must be finite even if the queue is unstable."""
         raise NotImplementedError
+
+    def _served_share(self) -> Array:
+        """The share of all arrivals who are served. Override to keep the digits of a small one."""
+        return 1 - self.loss - getattr(self, "abandonment", 0.0)
+
+    def _started_within(self, t: Array) -> Array:
+        return self._cdf(self._wait_law(), t) * self._served_share()
+
+    def _why_missing(self, name: str) -> str:
+        """Override with the cause and remedy if the method `name` gives NaN in a solved model."""
+        return _INACCURATE
 
     def _never_served(self) -> Array:
         """Whether waits are infinite. Override if that differs by class, or has other causes."""
@@ -118,6 +151,44 @@ class QueueSolution(Solution):
         q = _by_class(q, law)
         time = find_quantile(law, fixed, q, 1 - q)
         return jnp.where(self._never_served(), jnp.where(q > 0, jnp.inf, 0.0), time)
+
+
+class PatientSolution(QueueSolution):
+    """The base of the solutions of queues whose customers never abandon."""
+
+    @property
+    def abandonment(self) -> Float[Array, "*classes"]:
+        """The share of all arrivals who leave the queue unserved: 0, as these are patient."""
+        return jnp.where(jnp.isnan(self.loss), jnp.nan, 0.0)
+
+
+def littles_law(
+    rate: Array, places: Any, waiting: Array, serving: Array, admitted: Any = 1.0, served: Any = 1.0
+) -> dict[str, Any]:
+    """The four means, the utilisation and the throughput, by Little's law.
+
+    Args:
+        rate: The arrivals per unit time.
+        places: The most customers in service at once.
+        waiting: An arrival's mean time in the queue, counting 0 for the refused.
+        serving: Its mean time in service, counting 0 for the unserved.
+        admitted: The share of arrivals who are admitted.
+        served: The share who are served.
+    """
+    return {
+        "mean_number": rate * (waiting + serving),
+        "mean_queue": rate * waiting,
+        "mean_wait": waiting / admitted,
+        "mean_response": (waiting + serving) / admitted,
+        "utilization": rate * serving / places,
+        "throughput": rate * served,
+    }
+
+
+def with_overload(metrics: Mapping[str, Any], unstable: Array, **limits: Any) -> dict[str, Any]:
+    """The metrics, or if `unstable` infinite means, full servers and the other `limits`."""
+    limits |= dict.fromkeys(MEANS, jnp.inf) | {"utilization": 1.0, "wait_probability": 1.0}
+    return {**metrics, **{k: jnp.where(unstable, x, metrics[k]) for k, x in limits.items()}}
 
 
 def _by_class(values: Array, law: TimeLaw) -> Array:

@@ -1,23 +1,19 @@
 """The M/M/c/K+M queue: Erlang's loss system joined to the backlog of `markov.backlog`."""
 
-import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxq.core.arrays import is_traced
-from jaxq.core.fields import Real
-from jaxq.core.solution import AsArray, metric, metric_method, state
+from jaxq.core.solution import metric, state
 from jaxq.core.status import ADVICE, Status
 from jaxq.markov.backlog import Backlog, bounded_backlog, geometric_backlog, impatient_backlog
 from jaxq.numerics.erlang import is_overloaded, lost_and_carried
 from jaxq.numerics.poisson import poisson_term
 from jaxq.numerics.quantiles import TimeLaw
 from jaxq.numerics.tolerances import epsilon, is_ill_conditioned
-from jaxq.queues.metrics import QueueSolution, at_most_one
+from jaxq.queues.metrics import QueueSolution, at_most_one, with_overload
 
 
 class MMc(NamedTuple):
@@ -30,24 +26,12 @@ class MMc(NamedTuple):
     mean_patience: Array | None = None
 
 
-def _needs_whole_servers(method: Callable[..., Array]) -> Callable[..., Array]:
-    """Refuse one concrete fractional count by name, which compiled code cannot do."""
-
-    @functools.wraps(method)
-    def checked(self: "MultiServerSolution", size: int) -> Array:
-        servers = self._servers
-        if not is_traced(servers) and servers.ndim == 0 and float(servers) % 1 > 0:
-            raise ValueError(f"number_pmf needs a whole number of servers; got {servers:.12g}")
-        return method(self, size)
-
-    return checked
-
-
 class MultiServerSolution(QueueSolution):
-    """What `MultiServerQueue.solve` returns: the metrics of `QueueSolution`, and a few more.
+    """What `MultiServerQueue.solve` returns: the metrics of `QueueSolution`, and `abandonment`.
 
     Means are of admitted customers, including those who later abandon. Distributions of times are
-    of those who are served.
+    of those who are served. `number_pmf` needs a whole number of servers: a fraction raises
+    `ValueError`, or if traced gives NaN.
 
     Attributes:
         abandonment: The share of all arrivals who leave the queue unserved.
@@ -66,29 +50,29 @@ class MultiServerSolution(QueueSolution):
     _busy: Float[Array, ""] = state()
     _backlog: Backlog = state()
 
-    @metric_method("probability", argument=Real())
-    def service_level(self, t: AsArray) -> Float[Array, "*times"]:
-        """The share of all arrivals whose service starts within `t`."""
-        return self._cdf(self._wait_law(), t) * (self._free + self._busy * self._backlog.served)
+    def _served_share(self) -> Array:
+        return self._free + self._busy * self._backlog.served
 
-    @_needs_whole_servers
-    @metric_method("probability")
-    def number_pmf(self, size: int) -> Float[Array, " size"]:
-        """The probabilities of 0 to `size - 1` customers in the system.
-
-        It needs a whole number of servers: a fraction raises `ValueError`, or if traced gives NaN.
-        """
-        servers, load = self._servers, self._load
+    def _length_pmf(self, size: int, *, waiting: bool) -> Array:
+        servers, load, unstable = self._servers, self._load, self.status == Status.UNSTABLE
         count = jnp.arange(size, dtype=load.dtype)
         no_queue = self._free + self._busy * self._backlog.empty
-        below = no_queue * _busy_servers_pmf(jnp.minimum(count, servers), servers, load)
+        if waiting:
+            pmf = jnp.where(count > 0, self._busy * self._backlog.pmf(count), no_queue)
+            return jnp.where(unstable, 0, pmf)
+        below = no_queue * busy_servers_pmf(jnp.minimum(count, servers), servers, load)
         above = self._busy * self._backlog.pmf(count - servers)
-        pmf = jnp.where(self.status == Status.UNSTABLE, 0, jnp.where(count > servers, above, below))
+        pmf = jnp.where(unstable, 0, jnp.where(count > servers, above, below))
         return jnp.where(servers == jnp.round(servers), pmf, jnp.nan)
+
+    def _why_missing(self, name: str) -> str:
+        if name == "number_pmf":
+            return f"it needs a whole number of servers; got {self._servers:.12g}"
+        return super()._why_missing(name)
 
     def _shares_of_served(self) -> tuple[Array, Array]:
         """The probabilities of a free server and of none, over that of being served."""
-        served = self._free + self._busy * self._backlog.served
+        served = self._served_share()
         # With no servers and no room, nobody is served and nobody waits.
         free = jnp.where(served > 0, self._free, 1.0) / jnp.where(served > 0, served, 1.0)
         return free, self._busy / jnp.where(served > 0, served, 1.0)
@@ -124,7 +108,7 @@ class MultiServerSolution(QueueSolution):
         return TimeLaw(split, (free, delayed * waits), scale, jnp.where(waits, jnp.inf, 0.0))
 
     def _never_served(self) -> Array:
-        nobody = self._free + self._busy * self._backlog.served == 0
+        nobody = self._served_share() == 0
         return jnp.isinf(self.mean_wait) | (nobody & (self.mean_wait > 0))
 
     def _advice(self, status: Status) -> str:
@@ -136,7 +120,7 @@ class MultiServerSolution(QueueSolution):
         return ADVICE[status]
 
 
-def _busy_servers_pmf(count: Array, servers: Array, load: Array) -> Array:
+def busy_servers_pmf(count: Array, servers: Array, load: Array) -> Array:
     """The Poisson law of mean `load`, cut off at `servers`."""
     lost = lost_and_carried(servers, load)[0]
     # Past full load every term may underflow, so take their ratios at full load and tilt them.
@@ -160,16 +144,9 @@ def solve_multi_server(queue: MMc, room: int | Array | None = None) -> MultiServ
     total = lost + carried * backlog.empty
     free, busy = carried * backlog.empty / total, lost / total
     metrics = _metrics(queue, servers, load, free, busy, backlog)
-    # An unstable queue keeps every server busy.
     capacity = queue.servers / jnp.where(queue.mean_service > 0, queue.mean_service, 1.0)
-    limits: Any = dict.fromkeys(
-        ("mean_number", "mean_queue", "mean_wait", "mean_response"), jnp.inf
-    )
-    limits |= {"utilization": 1, "wait_probability": 1, "throughput": capacity}
-    for name, limit in limits.items():
-        metrics[name] = jnp.where(unstable, limit, metrics[name])
     return MultiServerSolution(
-        **metrics,
+        **with_overload(metrics, unstable, throughput=capacity),
         status=_status(servers, load, backlog, unstable),
         _servers=queue.servers,
         _load=load,

@@ -8,8 +8,9 @@ Source: Kleinrock (1976), chapter 3; Davis (1966); Segal (1970).
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, Literal, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -18,6 +19,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
+from jaxq.core.checks import within_limit
 from jaxq.core.solution import state
 from jaxq.core.status import Status
 from jaxq.numerics.erlang import delay_probability
@@ -29,11 +31,14 @@ from jaxq.numerics.small import matmul
 from jaxq.numerics.tolerances import epsilon, half_digits
 from jaxq.processes import Distribution
 from jaxq.processes.distribution import nonzero
-from jaxq.queues.metrics import QueueSolution, at_most_one
+from jaxq.queues.metrics import PatientSolution, at_most_one
 from jaxq.queues.waiting_time import law_from_tail
 
 Nodes = Complex[Array, " nodes"]
+Time = Literal["start", "wait", "response"]
+"""From arrival until service first starts, all the time out of service, or until departure."""
 NEWTON_STEPS = 100
+MAX_LENGTHS = 1024
 
 
 class Classes(eqx.Module):
@@ -85,12 +90,13 @@ class Classes(eqx.Module):
         return jnp.where(self.overloaded.any(), 1.0, busy)
 
 
-class PrioritySolution(QueueSolution):
+class PrioritySolution(PatientSolution):
     """The metrics of `QueueSolution` for each class. A method's result has the class axis last.
 
-    Under preemption a wait is all the time spent out of service. `utilization` is each class's
-    share of the servers' time. If a class is overloaded the status is `UNSTABLE`, its means and
-    those below it are infinite, and the classes above it keep their true values.
+    Under preemption a wait is all the time spent out of service, and `service_level` counts the
+    first start. `utilization` is each class's share of the servers' time. If a class is overloaded
+    the status is `UNSTABLE`, its means and those below it are infinite, and the classes above it
+    keep their true values. `number_pmf` needs one server, and `queue_pmf` no preemption.
 
     Examples:
         >>> import jaxq
@@ -105,10 +111,33 @@ class PrioritySolution(QueueSolution):
 
     # Each class has jumps of its own, so these two give a function from a class to its law.
     def _wait_law(self) -> Any:
-        return functools.partial(self._law, False)
+        return functools.partial(self._law, "wait")
 
     def _response_law(self) -> Any:
-        return functools.partial(self._law, True)
+        return functools.partial(self._law, "response")
+
+    def _started_within(self, t: Array) -> Array:
+        return self._cdf(functools.partial(self._law, "start"), t)
+
+    def _length_pmf(self, size: int, *, waiting: bool) -> Array:
+        """By the distributional Little's law, which holds where a class keeps its order."""
+        classes = self._classes
+        if classes.preemptive if waiting else not classes.single:
+            raise ValueError(
+                'PriorityQueue has number_pmf at one server, by method="exact", and queue_pmf '
+                "without preemption. Otherwise, for exponential services, solve a LatticeChain."
+            )
+        within_limit("size", size, MAX_LENGTHS, "Ask for fewer levels.")
+        time: Time = "wait" if waiting else "response"
+
+        def pmf(k: Array) -> Array:
+            rate, mean = classes.rate[k], self._waits[k] + (not waiting) * classes.mean[k]
+            found = _arrivals_during(classes, k, self._stretch[k], time, size)
+            count = jnp.arange(size)
+            to_first_order = (count == 0) * (1 - rate * mean) + (count == 1) * rate * mean
+            return jnp.where(rate > 0, found, to_first_order)
+
+        return jnp.where(classes.overloaded, 0.0, self._each_class(pmf))
 
     def _cdf(self, law: Any, t: Array) -> Array:
         within, _, error = self._each_class(lambda k: law(k).split(t))
@@ -124,20 +153,20 @@ class PrioritySolution(QueueSolution):
         found = lax.map(function, jnp.arange(len(self._waits)))
         return jax.tree.map(lambda values: jnp.moveaxis(values, 0, -1), found)
 
-    def _law(self, response: bool, k: Array) -> TimeLaw:
-        classes, stretch = self._classes, self._stretch[k]
+    def _law(self, kind: Time, k: Array) -> TimeLaw:
+        classes, stretch, response = self._classes, self._stretch[k], kind == "response"
         values, probs = _point_masses(classes, k) if response else (jnp.zeros(0), jnp.zeros(0))
         terms = 128 if all(law.has_density for law in classes.laws) else 512
 
         def tail(time: Array) -> tuple[Array, Array]:
             line = BromwichLine(time, terms)
-            rest = 1 - _transform(classes, k, stretch, line, response)
+            rest = 1 - _transform(classes, k, stretch, line, kind)
             if len(values):  # The jumps are added exactly, since inversion would blur them.
                 rest -= line.lst_complement(values, probs)
             later, error = line.invert(rest / line.nodes())
             return later + jnp.where(values > time * (1 + 4 * epsilon()), probs, 0.0).sum(), error
 
-        at_zero = self.wait_probability[k]
+        at_zero = self.wait_probability[k] if kind == "wait" else 1 - _start_at_once(classes)[k]
         if response:
             instant = classes.by_class([law.mass_at_zero() for law in classes.laws])[k]
             at_zero = 1 - _start_at_once(classes)[k] * instant
@@ -168,16 +197,16 @@ class PrioritySolution(QueueSolution):
 
 
 class _Points(NamedTuple):
-    """Any complex points in the right half plane, in the form in which a law takes a line."""
+    """Any points in the right half plane, with `BromwichLine`'s methods for a law to call."""
 
     points: Nodes
-    line: BromwichLine
+    edges: Array
 
     def nodes(self) -> Nodes:
         return self.points
 
     def cuts(self) -> Array:
-        return self.line.cuts()
+        return self.edges
 
     def lst_complement(self, times: Array, probs: Array) -> Nodes:
         return (
@@ -185,9 +214,9 @@ class _Points(NamedTuple):
         ).sum(axis=1)
 
 
-def _complements(classes: Classes, points: Nodes, line: BromwichLine) -> Array:
+def _complements(classes: Classes, points: Nodes, line: _Points) -> Array:
     """One minus the transform of each class's service."""
-    at = cast(BromwichLine, _Points(points, line))
+    at = cast(BromwichLine, _Points(points, line.edges))
     return classes.by_class([law.lst_complement(at) for law in classes.laws])
 
 
@@ -237,22 +266,40 @@ def _point_masses(classes: Classes, k: Array) -> tuple[Array, Array]:
     return values, probs * (1 - chance_of_waiting(classes)[k])
 
 
-def _transform(
-    classes: Classes, k: Array, stretch: Array, line: BromwichLine, response: bool
-) -> Nodes:
-    """The Laplace transform of class k's wait, or of its response."""
+def _arrivals_during(classes: Classes, k: Array, stretch: Array, kind: Time, size: int) -> Array:
+    """The law of class k's arrivals during one of its waits or responses, up to `size - 1`.
+
+    Its generating function is the time's transform at `rate * (1 - z)`, which a discrete Fourier
+    transform on a circle inverts. The radius balances aliasing against rounding.
+    """
+    rate, points = nonzero(classes.rate[k]), 8 * max(size, 4)
+    radius = epsilon() ** (0.9 / points)
+    z = radius * np.exp(-2j * np.pi * np.arange(points // 2 + 1) / points)
+    # The waves of a Poisson generating function lengthen as the root of the time.
+    roots = np.r_[2.0 ** np.arange(-7, -1), np.arange(0.5, 3 * math.isqrt(points // 8) + 12, 0.5)]
+    cuts = lax.stop_gradient((1 - classes.loads[0][k]) / rate) * roots**2
+    circle = cast(BromwichLine, _Points(rate * jnp.asarray(1 - z), cuts))
+    terms = jnp.fft.irfft(_transform(classes, k, stretch, circle, kind), points)[:size]
+    pmf = terms / radius ** np.arange(size)
+    return pmf - lax.stop_gradient(jnp.minimum(pmf, 0.0))
+
+
+def _transform(classes: Classes, k: Array, stretch: Array, line: BromwichLine, kind: Time) -> Nodes:
+    """The Laplace transform of one of class k's times."""
     if classes.preemptive and not classes.single:
-        return _transform_of_preempted(classes, k, stretch, line, response)
+        return _transform_of_preempted(classes, k, stretch, line, kind)
     # One fast server is one ordinary server with fewer customers, in slower time.
-    slow = BromwichLine(line.time * classes.servers / stretch, line.terms)
+    speed, response = classes.servers / stretch, kind == "response"
+    slow = _Points(line.nodes() / speed, line.cuts() * lax.stop_gradient(speed))
     order, s = jnp.arange(len(classes.rate)), slow.nodes()
     rate = jnp.where(classes.overloaded[k], 0.0, classes.rate / classes.servers)
     extra = _busy_period_exponent(classes, jnp.where(order < k, rate, 0.0), slow)
     complements = _complements(classes, s + extra, slow)
     flows = rate[:, None] * complements
     if classes.preemptive:
+        start = (1 - classes.loads[1][k]) * (s + extra) / (s - flows[k])
         own = complements if response else _complements(classes, extra, slow)
-        return (1 - classes.loads[1][k]) * (s + extra) / (s - flows[k]) * (1 - own[k])
+        return start if kind == "start" else start * (1 - own[k])
     load = matmul(rate, classes.mean)
     delayed = (jnp.where(order <= k, 1 - load, 1.0)[:, None] * flows).sum(axis=0) / (s - flows[k])
     wait = 1 - classes.delay + delayed * (1.0 if classes.single else classes.delay / nonzero(load))
@@ -263,23 +310,20 @@ def _service(classes: Classes, k: Array, line: BromwichLine) -> Nodes:
     return classes.by_class([law.lst_complement(line) for law in classes.laws])[k]
 
 
-def _busy_period_exponent(classes: Classes, rates: Array, line: BromwichLine) -> Nodes:
+def _busy_period_exponent(classes: Classes, rates: Array, line: _Points) -> Nodes:
     """The root of Kendall's equation `x = sum of rates * (1 - B(s + x))`, by Newton's method."""
 
-    def excess(classes: Classes, rates: Array, line: BromwichLine, x: Nodes) -> Nodes:
+    def excess(classes: Classes, rates: Array, line: _Points, x: Nodes) -> Nodes:
         return x - (rates[:, None] * _complements(classes, line.nodes() + x, line)).sum(axis=0)
 
-    fixed = lax.stop_gradient((classes, rates, line.time))
-    line_fixed = BromwichLine(fixed[2], line.terms)
+    fixed = lax.stop_gradient((classes, rates, line))
 
     def newton(x: Nodes) -> tuple[Nodes, Array]:
-        value, slope = jax.jvp(
-            functools.partial(excess, *fixed[:2], line_fixed), (x,), (jnp.ones_like(x),)
-        )
+        value, slope = jax.jvp(functools.partial(excess, *fixed), (x,), (jnp.ones_like(x),))
         better = jnp.where((x - value / slope).real >= 0, x - value / slope, x - value)
-        return better, (abs(better - x) / abs(line_fixed.nodes() + better)).max()
+        return better, (abs(better - x) / abs(fixed[2].points + better)).max()
 
-    start = jnp.zeros_like(line_fixed.nodes()) + fixed[1].sum()
+    start = jnp.zeros_like(fixed[2].points) + fixed[1].sum()
     found = iterate(newton, start, tolerance=half_digits() / 4, max_steps=NEWTON_STEPS)
     root = jnp.where(found.converged, found.state, jnp.nan)
     residual = functools.partial(excess, classes, rates, line)
@@ -287,7 +331,7 @@ def _busy_period_exponent(classes: Classes, rates: Array, line: BromwichLine) ->
 
 
 def _transform_of_preempted(
-    classes: Classes, k: Array, stretch: Array, line: BromwichLine, response: bool
+    classes: Classes, k: Array, stretch: Array, line: BromwichLine, kind: Time
 ) -> Nodes:
     """At several servers. Unless all share one exponential law, the service is added afterwards."""
     above, through = (load[k] for load in classes.loads)
@@ -296,6 +340,10 @@ def _transform_of_preempted(
     z = s / classes.servers
     linear = 1 - above + z
     busy = 2 * z / (linear * (1 + jnp.sqrt(1 + 4 * above * z / linear**2)))
+    if kind == "start":
+        delayed = delay_probability(classes.servers, through * classes.servers)
+        return 1 - delayed * busy / (1 - through + through * busy)
+    response = kind == "response"
     joint = response & classes.is_exponential
     time = 1 - _preempted(classes.servers, above, through, jnp.where(joint, s, 0.0), busy)
     return jnp.where(joint, time, time * (1 - _service(classes, k, line))) if response else time

@@ -25,13 +25,13 @@ from jaxq.numerics.tolerances import epsilon, half_digits, iteration_tolerance, 
 from jaxq.processes import Distribution
 from jaxq.processes.distribution import nonzero
 from jaxq.queues.embedded_chain import MAX_ROOM, SIX_DIGITS
-from jaxq.queues.metrics import QueueSolution, at_most_one
+from jaxq.queues.metrics import PatientSolution, at_most_one, littles_law, with_overload
 
 MAX_STAGES = 64
 NEWTON_STEPS = 100
 
 
-class RenewalSolution(QueueSolution):
+class RenewalSolution(PatientSolution):
     """The metrics and methods of `SingleServerSolution`. The last of each `states` is the end."""
 
     _service: Float[Array, " states"] = state()
@@ -39,16 +39,6 @@ class RenewalSolution(QueueSolution):
     _rates: Float[Array, "states states"] = state()
     _per_gap: Float[Array, "states states"] = state()
     _rate: Float[Array, ""] = state()
-
-    @metric_method("probability")
-    def number_pmf(self, size: int) -> Float[Array, " size"]:
-        """The shares of time with 0 to `size - 1` customers in the system."""
-        return self._over_time(self._service, size)
-
-    @metric_method("probability")
-    def queue_pmf(self, size: int) -> Float[Array, " size"]:
-        """The shares of time with 0 to `size - 1` customers waiting."""
-        return self._over_time(self._ladder, size)
 
     @metric_method("probability")
     def departure_pmf(self, size: int) -> Float[Array, " size"]:
@@ -67,8 +57,9 @@ class RenewalSolution(QueueSolution):
 
         return jnp.where(self._never_served(), 0.0, lax.scan(gap, start, length=size)[1])
 
-    def _over_time(self, start: Array, size: int) -> Array:
-        """The same with a first gap that is the rest of one, from a random moment."""
+    def _length_pmf(self, size: int, *, waiting: bool) -> Array:
+        """Count the gaps in a wait or a response, the first being the residual of one."""
+        start = self._ladder if waiting else self._service
         times = fundamental_matrix(self._rates[:-1, :-1], self._rates[:-1, -1])
         mass = start[:-1] - matmul(start, self._per_gap)[:-1]
         after = self._rate * matmul(mass, times)
@@ -136,16 +127,12 @@ def solve_renewal(gap: Distribution, service: Distribution) -> RenewalSolution:
     wait = matmul(ladder, fundamental_matrix(rates[:-1, :-1], rates[:-1, -1]).sum(axis=1))
     wait, rate = jnp.where(service.mean == 0, 0.0, wait), 1 / gap.mean
     status = jnp.where(accurate, Status.OK, Status.NOT_CONVERGED)
+    metrics = littles_law(rate, 1, wait, service.mean)
+    metrics["wait_probability"] = at_most_one(ladder.sum())
     return RenewalSolution(
-        status=jnp.where(unstable, Status.UNSTABLE, status),
-        mean_number=jnp.where(unstable, jnp.inf, rate * wait + load),
-        mean_queue=jnp.where(unstable, jnp.inf, rate * wait),
-        mean_wait=jnp.where(unstable, jnp.inf, wait),
-        mean_response=jnp.where(unstable, jnp.inf, wait + service.mean),
-        utilization=jnp.where(unstable, 1.0, load),
+        **with_overload(metrics, unstable, throughput=1 / nonzero(service.mean)),
         loss=jnp.zeros(()),
-        throughput=jnp.where(unstable, 1 / nonzero(service.mean), rate),
-        wait_probability=jnp.where(unstable, 1.0, at_most_one(ladder.sum())),
+        status=jnp.where(unstable, Status.UNSTABLE, status),
         _service=jnp.append(stages.initial, 0.0),
         _ladder=jnp.append(ladder, free),
         _rates=rates,

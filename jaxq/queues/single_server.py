@@ -27,7 +27,7 @@ from jaxq.processes.arrivals import with_diagonal
 from jaxq.processes.distribution import finite_part, nonzero
 from jaxq.queues import embedded_chain as chain
 from jaxq.queues.embedded_chain import Flows, QueueLengths, Summary, System
-from jaxq.queues.metrics import QueueSolution, at_most_one, raises_on_nan
+from jaxq.queues.metrics import PatientSolution, at_most_one, raises_on_nan
 from jaxq.queues.renewal import MAX_STAGES, solve_renewal
 from jaxq.queues.waiting_time import found_idle, time_law
 from jaxq.runtime.kernels import batched_with
@@ -49,8 +49,8 @@ class BMAPG1(NamedTuple):
     vacation: Distribution | None = None
 
 
-class SingleServerSolution(QueueSolution):
-    """What `SingleServerQueue.solve` returns: the metrics of `QueueSolution`, and three laws.
+class SingleServerSolution(PatientSolution):
+    """What `SingleServerQueue.solve` returns: the metrics of `QueueSolution`, and one more.
 
     Examples:
         >>> import jaxq
@@ -67,21 +67,7 @@ class SingleServerSolution(QueueSolution):
     _no_slope: Float[Array, ""] = state()
     """A zero whose derivative is NaN where the laws that customers see have none."""
 
-    @raises_on_nan(_TOO_MANY_STEPS)
-    @metric_method("probability")
-    def number_pmf(self, size: int) -> Float[Array, " size"]:
-        """The shares of time with 0 to `size - 1` customers in the system."""
-        levels = self._levels(size)
-        return self._over_time(levels.idle + shifted(levels.busy, 1) if size else levels.idle)
-
-    @raises_on_nan(_TOO_MANY_STEPS)
-    @metric_method("probability")
-    def queue_pmf(self, size: int) -> Float[Array, " size"]:
-        """The shares of time with 0 to `size - 1` customers waiting."""
-        levels = self._levels(size)
-        return self._over_time(levels.busy + levels.idle)
-
-    @raises_on_nan(_TOO_MANY_STEPS)
+    @raises_on_nan
     @metric_method("probability")
     def departure_pmf(self, size: int) -> Float[Array, " size"]:
         """The probabilities that a departing customer leaves 0 to `size - 1` behind."""
@@ -103,9 +89,19 @@ class SingleServerSolution(QueueSolution):
     def _levels(self, size: int) -> QueueLengths:
         return chain.queue_lengths(self._system, self._flows, self._passage, size)
 
-    def _over_time(self, pmf: Array) -> Array:
-        empty = jnp.arange(len(pmf)) == 0
+    def _length_pmf(self, size: int, *, waiting: bool) -> Array:
+        levels, empty = self._levels(size), jnp.arange(size) == 0
+        pmf = levels.idle + (levels.busy if waiting or not size else shifted(levels.busy, 1))
         return self._if_stable(_towards(self._share, pmf, empty.astype(float)), 0.0)
+
+    def _served_share(self) -> Array:
+        law = stationary_vector(self._system.matrices.sum(axis=0))
+        offered = matmul(law, self._system.larger_batches().sum(axis=0))
+        small = (self.loss > 0.5) & (self._share == 1)
+        return jnp.where(small, self._flows.served / offered, 1 - self.loss)
+
+    def _why_missing(self, name: str) -> str:
+        return _TOO_MANY_STEPS if name.endswith("pmf") else super()._why_missing(name)
 
     def _if_stable(self, value: Array, otherwise: Array | float) -> Array:
         return jnp.where(self.status == Status.UNSTABLE, otherwise, value)

@@ -1,4 +1,4 @@
-"""Whether a simulation is long enough, and whether the means that it estimates exist.
+"""Whether the simulation of a pool is long enough, and whether the means that it estimates exist.
 
 A run forgets its empty start in about the relaxation time of the queue's diffusion limit.
 
@@ -16,38 +16,23 @@ from jaxq.numerics.tolerances import tiny
 from jaxq.processes.arrivals import ArrivalProcess, Renewal
 from jaxq.processes.composite import Mixture
 from jaxq.processes.distribution import Distribution, nonzero
-from jaxq.simulation.outcomes import Pool
+from jaxq.queues.pool.solution import Pool
+from jaxq.simulation.estimates import NEGLIGIBLE, WARM_UP, relaxations_needed
 
-WARM_UP = 0.2
-"""The share of each replication that is dropped."""
-RELAXATIONS = 10
-"""In each replication. What is left of the empty start then lowers the mean wait by under 1%."""
-RELAXATIONS_IN_ALL = 125
-"""In all replications together, so that the standard error of the mean wait is under 15%."""
 FEWEST_BURSTS = 30
 """A rare phase that overloads the servers must be seen about this often."""
-NEGLIGIBLE = 0.02
-"""The share of a mean that a run may miss."""
-SIGNIFICANT = 5.0
-"""In standard errors. With 16 replications chance exceeds it once in 6,000 runs."""
 
 
-def load_of(arrivals: ArrivalProcess, service: Distribution, pool: Pool) -> Array:
+def load_of(pool: Pool) -> Array:
     """The places that the traffic would fill if every server were full."""
     slowest = 1.0 if pool.slowdown is None else pool.slowdown[-1]
-    return arrivals.customer_rate * service.mean * slowest
+    return pool.arrivals.customer_rate * pool.service.mean * slowest
 
 
-def customers_needed(
-    arrivals: ArrivalProcess,
-    service: Distribution,
-    patience: Distribution | None,
-    pool: Pool,
-    customers: int,
-    replications: int,
-) -> Array:
+def customers_needed(pool: Pool, customers: int, replications: int) -> Array:
     """About the least length of a replication that gives estimates with honest errors."""
-    load, scv = load_of(arrivals, service, pool), _scv_seen(service, customers)
+    arrivals, service, patience = pool.arrivals, pool.service, pool.patience
+    load, scv = load_of(pool), _scv_seen(service, customers)
     utilization, rate = load / pool.places, arrivals.customer_rate
     if isinstance(arrivals, Renewal):
         dispersion, between_bursts = _scv_seen(arrivals.law, customers), jnp.zeros(())
@@ -59,7 +44,7 @@ def customers_needed(
     diffusion = variance / (1 - utilization) ** 2
     queue = jnp.where(utilization < 1, diffusion, jnp.inf)
     if pool.waiting_room is not None:
-        room = 1.0 * pool.size("waiting_room")
+        room = 1.0 * pool.true_room
         filling = jnp.where(utilization > 1, room * utilization / (utilization - 1), 0.0)
         queue = jnp.minimum(diffusion, room**2 / 2 / variance) + jnp.minimum(
             filling, room**2 / 2 / variance
@@ -71,11 +56,6 @@ def customers_needed(
         relaxation * relaxations_needed(replications),
         FEWEST_BURSTS * between_bursts / replications / (1 - WARM_UP),
     )
-
-
-def relaxations_needed(replications: int) -> float:
-    """The least length of a replication, in relaxation times."""
-    return max(RELAXATIONS, RELAXATIONS_IN_ALL / replications)
 
 
 def _scv_seen(law: Distribution, draws: int) -> Array:
@@ -130,11 +110,3 @@ def heavy_tail(service: Distribution, spare: Array | None, durations: Array) -> 
     error = squares.std(ddof=1) / len(squares) ** 0.5
     short = (spare == 1) & (lacking > jnp.maximum(3 * error, NEGLIGIBLE * squares.mean()))
     return infinite, ~infinite & (unseen | short | (draws ** (2 / (of_wait + 1) - 1) > NEGLIGIBLE))
-
-
-def is_drifting(earlier: Array, later: Array, scale: Array) -> Array:
-    """Whether a mean differs between the halves of the groups, which lie along the first axis."""
-    change = later - earlier
-    error = change.std(axis=0, ddof=1) / len(change) ** 0.5
-    least = NEGLIGIBLE * (later.mean(axis=0) + scale)
-    return abs(change.mean(axis=0)) > jnp.maximum(SIGNIFICANT * error, least)

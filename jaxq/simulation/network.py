@@ -9,21 +9,21 @@ The flows are known exactly, so only the mean queues are measured; Little's law 
 Source: Law (2015), chapter 1; Glynn and Whitt (1989); Whitt (1989), for run lengths.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxq.core.arrays import constant
 from jaxq.numerics.draws import draw_uniform, normal_quantile
 from jaxq.numerics.tolerances import is_ill_conditioned, tiny
 from jaxq.processes.distribution import nonzero
-from jaxq.queues.open_network.traffic import Loading
+from jaxq.queues.open_network.traffic import Loading, OpenNetwork, network_metrics
 from jaxq.runtime.kernels import in_one_kernel, put, take
-from jaxq.simulation.checks import is_drifting, relaxations_needed
 from jaxq.simulation.derivatives import (
     moving_like,
     nan_tangent,
@@ -31,7 +31,14 @@ from jaxq.simulation.derivatives import (
     without_curvature,
     without_derivative,
 )
-from jaxq.simulation.estimates import key_of, layout
+from jaxq.simulation.estimates import (
+    estimate,
+    is_drifting,
+    key_of,
+    layout,
+    relaxations_needed,
+    run_status,
+)
 
 MAX_BUSY = 16_384
 """The most servers that may be busy at once."""
@@ -169,23 +176,17 @@ def _route(edges: Array, node: Array, uniform: Array) -> Array:
 MAX_SIMULATED_NODES = 1_000
 EVENTS_PER_CUSTOMER = 2
 """As at a single node: an arrival and the end of a service."""
-
-
-class Simulated(NamedTuple):
-    """The mean waits, and what a solution needs to judge them."""
-
-    wait: Float[Array, " nodes"]
-    by_group: Float[Array, "groups nodes"]
-    least_error: Float[Array, " nodes"]
-    """A wait that was never seen may still have a chance of about one in the run."""
-    too_short: Bool[Array, " nodes"]
-    overflowed: Bool[Array, ""]
+BYTES_PER_EVENT = 160
+"""Its draws, its entry in the path and its terms in the areas, for one replication at a time."""
 
 
 def simulate(
-    network: Any, loading: Loading, seed: Array, customers: int, replications: int
-) -> Simulated:
-    """Simulate a `Network`. An overloaded node passes its flow on at once."""
+    network: OpenNetwork, loading: Loading, seed: Array, customers: int, replications: int
+) -> tuple[dict[str, Any], dict[str, Any], Array, Array]:
+    """The metrics, their standard errors, the status, and the nodes whose run was too short.
+
+    An overloaded node passes its flow on at once.
+    """
     service, rate = jnp.where(loading.overloaded, 0.0, network.mean_service), loading.flows.rate
     plan, events = _plan(network, service, loading), EVENTS_PER_CUSTOMER * customers
     dropped, sections = layout(events - 1, replications)
@@ -207,13 +208,26 @@ def simulate(
     )
     too_short |= is_drifting(halves[:, 0], halves[:, 1], service)
     too_short |= (service > 0) & is_ill_conditioned(length / nonzero(service))
-    least_error = jnp.where(rate > 0, service / (1 + visits.sum(axis=(0, 1))), 0.0)
-    wait = without_curvature(wait, nan_tangent(network))
+    too_short &= rate > 0
+    status = run_status(
+        unstable=loading.overloaded.any(),
+        too_short=(too_short | loading.ill_conditioned).any(),
+        truncated=overflowed.any(),
+    )
+
+    change, metrics_of = nan_tangent(network), functools.partial(network_metrics, network, loading)
+    wait = without_curvature(wait, change)
     wait += without_derivative(jnp.zeros_like(wait), nan_tangent(_not_pathwise(network)))
-    return Simulated(wait, by_group, least_error, too_short & (rate > 0), overflowed.any())
+    one_wait = jnp.where(rate > 0, service / (1 + visits.sum(axis=(0, 1))), 0.0)
+    floors = jax.tree.map(
+        lambda high, low: jnp.where(jnp.isfinite(low), high - low, 0.0),
+        metrics_of(one_wait),
+        metrics_of(0 * one_wait),
+    )
+    return *estimate(metrics_of, wait, by_group, floors, change), status, too_short
 
 
-def _not_pathwise(network: Any) -> tuple[Array, ...]:
+def _not_pathwise(network: OpenNetwork) -> tuple[Array, ...]:
     """The parameters in which the path's derivative says nothing of the mean's; 0 for the others.
 
     The routing and the servers make it jump, and so does a rate or an scv that leaves 0. One of
@@ -229,7 +243,7 @@ def _not_pathwise(network: Any) -> tuple[Array, ...]:
     )
 
 
-def _plan(network: Any, service: Array, loading: Loading) -> Plan:
+def _plan(network: OpenNetwork, service: Array, loading: Loading) -> Plan:
     # With no traffic at all any will do, since no node's queue is read.
     rate = jnp.where((network.arrival_rate > 0).any(), network.arrival_rate, 1.0)
     gaps, scv = 1 / nonzero(rate), jnp.concatenate([network.service_scv, network.arrival_scv])
@@ -254,7 +268,7 @@ def _areas(path: Path, marks: np.ndarray, nodes: int) -> Float[Array, "periods n
     return jnp.maximum(jnp.cumsum(growth, axis=1)[:, :-1] * jnp.diff(ends) + added[:, 1:], 0.0).T
 
 
-def _relaxation(network: Any, loading: Loading, service: Array, wait: Array) -> Array:
+def _relaxation(network: OpenNetwork, loading: Loading, service: Array, wait: Array) -> Array:
     """About how long each node remembers its start.
 
     Its queue, as a reflected Brownian motion, does for twice its mean wait over its idle share.

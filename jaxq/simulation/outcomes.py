@@ -5,7 +5,6 @@ Liu and Hong (2009), for the derivative of a quantile as a mean over nearby samp
 """
 
 import functools
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -14,9 +13,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxq.core.checks import within_limit
-from jaxq.core.fields import Real
-from jaxq.core.solution import AsArray, metric_method, state
+from jaxq.core.solution import state
 from jaxq.queues.metrics import QueueSolution
+from jaxq.queues.pool.solution import Servers
 from jaxq.runtime.devices import by_platform
 from jaxq.simulation.derivatives import moving_like, nan_tangent, without_derivative
 from jaxq.simulation.replay import Customers, Log, all_free, offered_waits
@@ -29,30 +28,6 @@ FEW_QUANTILES = 8
 """Up to this many, finding each by bisection is quicker than XLA's sort."""
 
 
-class Pool(NamedTuple):
-    """The servers and the room. `sizes` holds the true values of those that are padded."""
-
-    servers: int
-    waiting_room: int | None
-    slowdown: Array | None
-    sizes: Mapping[str, Any]
-
-    def size(self, name: str) -> Any:
-        return self.sizes.get(name, getattr(self, name))
-
-    @property
-    def places(self) -> Any:
-        """The most customers in service at once."""
-        return self.size("servers") * (1 if self.slowdown is None else len(self.slowdown))
-
-    def check_limits(self) -> None:
-        instead = "Each customer takes time in proportion to it."
-        within_limit("servers", self.servers, MAX_SERVERS, instead)
-        within_limit("waiting_room", self.waiting_room or 0, MAX_WAITING_ROOM, "Use None.")
-        places = self._replace(sizes={}).places
-        within_limit("servers times the length of slowdown", places, MAX_PLACES, instead)
-
-
 class Outcomes(NamedTuple):
     """By customer. A wait ends in service or abandonment; a time that does not apply is 0."""
 
@@ -62,7 +37,26 @@ class Outcomes(NamedTuple):
     in_service: Customers
 
 
-def run_log(log: Log, pool: Pool, tie: Array) -> Outcomes:
+class Stays(NamedTuple):
+    """The served customers' responses, with NaN for the others, and the run that they are from.
+
+    `run` is what a solution needs to place the stays in time: the arrivals, or how to draw them.
+    """
+
+    served: Float[Array, "*groups customers"]
+    run: Any
+
+
+def check_limits(pool: Servers) -> None:
+    """Refuse a pool that is too large to replay."""
+    instead = "Each customer takes time in proportion to it."
+    within_limit("servers", pool.servers, MAX_SERVERS, instead)
+    within_limit("waiting_room", pool.waiting_room or 0, MAX_WAITING_ROOM, "Use None.")
+    places = pool.servers * pool.sharing
+    within_limit("servers times the length of slowdown", places, MAX_PLACES, instead)
+
+
+def run_log(log: Log, pool: Servers, tie: Array) -> Outcomes:
     """Run a log through an empty pool. Times that differ by at most `tie` are simultaneous.
 
     The times have no derivative where a small change could make them jump: where it could decide
@@ -71,15 +65,15 @@ def run_log(log: Log, pool: Pool, tie: Array) -> Outcomes:
     count, slowdown, room = len(log.gaps), pool.slowdown, None
     length, shared = min(pool.servers, count), slowdown is not None and len(slowdown) > 1
     if pool.waiting_room is not None:
-        room = all_free(pool.size("waiting_room"), min(pool.waiting_room, count))
+        room = all_free(pool.true_room, min(pool.waiting_room, count))
     change = nan_tangent((log, slowdown))
     if jumps := room is not None or log.patience is not None or (shared and length > 1):
         log, slowdown = lax.stop_gradient((log, slowdown))
     if slowdown is not None and shared:
-        offered, in_service = shared_service(log, slowdown, pool.size("servers"), length, room, tie)
+        offered, in_service = shared_service(log, slowdown, pool.true_servers, length, room, tie)
     else:
         in_service = log.durations * (1.0 if slowdown is None else slowdown[0])
-        servers = all_free(pool.size("servers"), length)
+        servers = all_free(pool.true_servers, length)
         offered = offered_waits(log._replace(durations=in_service), servers, room, tie)
     admitted = served = jnp.ones(count, bool) if room is None else offered >= 0
     waits = jnp.where(offered > tie, offered, 0.0)
@@ -95,49 +89,52 @@ def run_log(log: Log, pool: Pool, tie: Array) -> Outcomes:
 class SampleSolution(QueueSolution):
     """The base of the solutions whose distributions are those of a sample of customers.
 
+    Quantiles are interpolated as by `numpy.quantile`.
+
     Attributes:
         status: A `Status`, as an integer array.
     """
 
     _waits: Float[Array, "*groups customers"] = state()
-    """NaN for a customer who is not served; so are the responses."""
-    _responses: Float[Array, "*groups customers"] = state()
+    """NaN for a customer who is not served."""
+    _responses: Stays = state()
     _tie: Float[Array, ""] = state()
     _change: Float[Array, ""] = state()
     """A zero that has no derivative in any parameter."""
 
-    @metric_method("probability", argument=Real())
-    def wait_cdf(self, t: AsArray) -> Float[Array, "..."]:
-        """The share of served customers who wait at most the time `t` for their service."""
-        return self._share_within(self._waits, t, of_served=True)
+    # The law of a time is its sample.
+    def _wait_law(self) -> Any:
+        return self._waits
 
-    @metric_method("probability", argument=Real())
-    def response_cdf(self, t: AsArray) -> Float[Array, "..."]:
-        """The share of served customers whose wait and service together take at most `t`."""
-        return self._share_within(self._responses, t, of_served=True)
+    def _response_law(self) -> Any:
+        return self._responses.served
 
-    @metric_method("probability", argument=Real())
-    def service_level(self, t: AsArray) -> Float[Array, "..."]:
-        """The share of all arrivals whose service starts within `t`."""
+    def _cdf(self, law: Any, t: Array) -> Array:
+        return self._share_within(law, t, of_served=True)
+
+    def _quantile(self, law: Any, fixed: Any, q: Array) -> Array:
+        return sample_quantile(law.ravel(), q)
+
+    def _started_within(self, t: Array) -> Array:
         return self._share_within(self._waits, t, of_served=False)
-
-    @metric_method("time", argument=Real(high=1.0))
-    def wait_quantile(self, q: AsArray) -> Float[Array, "..."]:
-        """The quantile `q` of served customers' waits, interpolated as by `numpy.quantile`."""
-        return self._time_at(self._waits, q)
-
-    @metric_method("time", argument=Real(high=1.0))
-    def response_quantile(self, q: AsArray) -> Float[Array, "..."]:
-        """The quantile `q` of served customers' responses, interpolated as by `numpy.quantile`."""
-        return self._time_at(self._responses, q)
 
     def _share_within(self, times: Array, t: Array, *, of_served: bool) -> Array:
         total = count_within(times, jnp.asarray(jnp.inf)).sum() if of_served else times.size
         share = count_within(times, t + self._tie).sum(axis=-1).astype(float) / total
         return without_derivative(share, self._change + nan_tangent(t))
 
-    def _time_at(self, times: Array, q: Array) -> Array:
-        return sample_quantile(times.ravel(), q)
+
+def time_at_counts(
+    arrivals: Customers, stays: Customers, edges: Float[Array, " periods+1"], size: int
+) -> Float[Array, "periods size"]:
+    """The time between each two `edges` with 0 to `size - 1` customers in their `stays`."""
+    times = lax.stop_gradient(jnp.concatenate([arrivals, arrivals + stays, edges]))
+    order = jnp.arange(len(times), dtype=jnp.int32)
+    steps = jnp.where(order < len(stays), 1, jnp.where(order < 2 * len(stays), -1, 0))
+    times, steps = lax.sort((times, steps.astype(jnp.int32)), num_keys=1)
+    count, period = jnp.cumsum(steps)[:-1], jnp.cumsum(steps == 0)[:-1]
+    totals = jnp.zeros((len(edges) + 1, size)).at[period, count].add(jnp.diff(times), mode="drop")
+    return totals[1:-1]
 
 
 def count_within(times: Array, t: Array) -> Float[Array, "... groups"]:

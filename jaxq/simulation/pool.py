@@ -6,12 +6,10 @@ customers by Little's law, which has less variance than measuring them.
 Source: Glynn and Whitt (1989).
 """
 
-import dataclasses
-import functools
 import math
-from collections.abc import Mapping
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -21,27 +19,29 @@ from jaxq.core.solution import metric, state
 from jaxq.core.status import ADVICE, Status
 from jaxq.numerics.erlang import is_overloaded
 from jaxq.numerics.tolerances import iteration_tolerance
-from jaxq.processes.arrivals import ArrivalProcess
-from jaxq.processes.distribution import Distribution, nonzero
-from jaxq.queues.metrics import raises_on_nan
-from jaxq.simulation.checks import customers_needed, heavy_tail, is_drifting, load_of
+from jaxq.processes.distribution import nonzero
+from jaxq.queues.metrics import MEANS, littles_law, with_overload
+from jaxq.queues.pool.solution import Pool
+from jaxq.simulation.checks import customers_needed, heavy_tail, load_of
 from jaxq.simulation.derivatives import nan_tangent, without_curvature, without_derivative
 from jaxq.simulation.estimates import (
-    CUSTOMERS,
-    REPLICATIONS,
+    Estimated,
+    estimate,
+    is_drifting,
     key_of,
     layout,
-    readable_errors,
+    run_status,
     sectioning_error,
-    simulation_options,
 )
 from jaxq.simulation.outcomes import (
     Outcomes,
-    Pool,
     SampleSolution,
+    Stays,
+    check_limits,
     count_within,
     run_log,
     sample_quantile,
+    time_at_counts,
 )
 from jaxq.simulation.replay import Log
 
@@ -50,14 +50,47 @@ FEWEST_BEYOND = 10
 LONGEST_GAP = 1e30
 """In place of an infinite gap, after which nobody more comes."""
 
-_MEANS = ("mean_number", "mean_queue", "mean_wait", "mean_response")
 _TOO_FEW = (
     f"fewer than {FEWEST_BEYOND} simulated customers lie above this quantile. Raise the option "
     "customers, or ask for a lower one."
 )
 
 
-class SimulatedSolution(SampleSolution):
+class Run(eqx.Module):
+    """The replications of a pool. A solution keeps this in place of the logs, and can redo them."""
+
+    pool: Pool
+    seed: Array
+    customers: int = eqx.field(static=True)
+    replications: int = eqx.field(static=True)
+
+    @property
+    def tie(self) -> Array:
+        return iteration_tolerance() * lax.stop_gradient(self.pool.service.mean)
+
+    def replay(self) -> tuple[Log, Outcomes]:
+        """Draw a log for each replication, and run it through the pool."""
+        pool, shape = self.pool, (self.replications, self.customers)
+        keys = jax.random.split(key_of(self.seed), self.replications + 2)
+        gaps = jax.vmap(lambda key: pool.arrivals.sample_gaps(key, self.customers))(keys[2:])
+        patience = None if pool.patience is None else pool.patience.sample(keys[1], shape)
+        log = Log(jnp.minimum(gaps, LONGEST_GAP), pool.service.sample(keys[0], shape), patience)
+        return log, jax.vmap(lambda one: run_log(one, pool, self.tie))(log)
+
+    def time_by_length(self, size: int, *, waiting: bool) -> tuple[Array, Array]:
+        """Each group's time with 0 to `size - 1` customers waiting or present, and its span."""
+        log, found = lax.stop_gradient(self).replay()
+        stays = found.waits if waiting else found.waits + found.served * found.in_service
+        dropped, sections = layout(self.customers, self.replications)
+        times = jnp.cumsum(log.gaps, axis=1)
+        edges = times[:, dropped - 1 :: (self.customers - dropped) // sections]
+        totals = lax.map(
+            lambda one: time_at_counts(one[0], one[1], one[2], size), (times, stays, edges)
+        )
+        return jnp.concatenate(totals), jnp.diff(edges).reshape(-1, 1)
+
+
+class SimulatedSolution(Estimated, SampleSolution):
     """What a queue's `solve("simulation")` returns: estimates of the metrics of `QueueSolution`.
 
     Means are of admitted customers, including those who later abandon. Distributions of times are
@@ -75,26 +108,31 @@ class SimulatedSolution(SampleSolution):
     """
 
     abandonment: Float[Array, ""] = metric("probability")
-    _errors: dict[str, Array] = state()
+    _errors: dict[str, Array] | None = state()
     _needed: Float[Array, ""] = state()
     """The length that a replication should have had, or 0 if it had that."""
 
-    wait_quantile = raises_on_nan(_TOO_FEW)(SampleSolution.wait_quantile)
-    response_quantile = raises_on_nan(_TOO_FEW)(SampleSolution.response_quantile)
+    def _error_type(self) -> type:
+        return StandardErrors
 
-    @property
-    def standard_error(self) -> "SimulatedSolution":
-        """The standard error of each metric under its name, methods included."""
-        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        fields.update(readable_errors(self._errors, self.status))
-        return StandardErrors(**fields)
+    def _why_missing(self, name: str) -> str:
+        return _TOO_FEW if name.endswith("quantile") else "no simulated customer was served."
+
+    def _length_pmf(self, size: int, *, waiting: bool) -> Array:
+        times, spans = self._responses.run.time_by_length(size, waiting=waiting)
+        return self._finished(times.sum(axis=0) / spans.sum())
+
+    def _finished(self, value: Array) -> Array:
+        """A value that has no derivative, and is 0 if the pool is overloaded."""
+        value = without_derivative(value, self._change)
+        return jnp.where(self.status == Status.UNSTABLE, 0.0, value)
 
     def _share_within(self, times: Array, t: Array, *, of_served: bool) -> Array:
         share = super()._share_within(times, t, of_served=of_served)
         return jnp.where(self.status == Status.UNSTABLE, 0.0, share)
 
-    def _time_at(self, times: Array, q: Array) -> Array:
-        bandwidth = jnp.nanstd(lax.stop_gradient(times)) / 20
+    def _quantile(self, law: Any, fixed: Any, q: Array) -> Array:
+        times, bandwidth = law, jnp.nanstd(fixed) / 20
         time = without_curvature(sample_quantile(times.ravel(), q, bandwidth), self._change)
         time = jnp.where((1 - q) * (times >= 0).sum() < FEWEST_BEYOND, jnp.nan, time)
         return jnp.where(self.status == Status.UNSTABLE, jnp.where(q > 0, jnp.inf, 0.0), time)
@@ -127,154 +165,92 @@ class StandardErrors(SimulatedSolution):
         error = sectioning_error(counts / nonzero(sizes), counts.sum(axis=0) / sizes.sum())
         return self._finished(jnp.maximum(error, 1 / sizes.sum()))
 
-    def _time_at(self, times: Array, q: Array) -> Array:
+    def _quantile(self, law: Any, fixed: Any, q: Array) -> Array:
         """By sectioning, or in the tail by Woodruff's (1952) method if that gives more.
 
         Few groups of a short run reach a high quantile, and then sectioning alone gives too little.
         """
-        time = super()._time_at(times, q)
+        times, time = law, super()._quantile(law, fixed, q)
         error = sectioning_error(lax.map(lambda group: sample_quantile(group, q), times), time)
         # The tail's scale is measured below the quantile, where there are more customers.
         scale = (time - sample_quantile(times.ravel(), jnp.maximum(4 * q - 3, 0))) / math.log(4)
         of_tail = self._share_within(times, time, of_served=True) / nonzero(1 - q) * scale
         return self._finished(jnp.maximum(error, jnp.where(q >= 0.9, of_tail, 0.0)))
 
-    def _finished(self, error: Array) -> Array:
-        error = without_derivative(error, self._change)
-        return jnp.where(self.status == Status.UNSTABLE, 0.0, error)
+    def _length_pmf(self, size: int, *, waiting: bool) -> Array:
+        times, spans = self._responses.run.time_by_length(size, waiting=waiting)
+        error = sectioning_error(times / nonzero(spans), times.sum(axis=0) / spans.sum())
+        return self._finished(jnp.maximum(error, 1 / self._waits.size))
 
 
-def simulation_footprint() -> int:
-    """The rough bytes of a simulation: enough that a sweep on a CPU takes its points in turn."""
-    return 64 * CUSTOMERS * REPLICATIONS
-
-
-def simulate(
-    arrivals: ArrivalProcess,
-    service: Distribution,
-    servers: int,
-    waiting_room: int | None,
-    patience: Distribution | None,
-    slowdown: Array | None,
-    *,
-    seed: Any = 0,
-    customers: int = CUSTOMERS,
-    replications: int = REPLICATIONS,
-    sizes: Mapping[str, Any] | None = None,
-) -> SimulatedSolution:
-    """Simulate `replications` runs of `customers` each. `sizes` has the true padded counts."""
-    given = {"seed": seed, "customers": customers, "replications": replications}
-    seed, customers, replications = simulation_options("simulation", given).values()
-    pool = Pool(servers, waiting_room, slowdown, sizes or {})
-    pool.check_limits()
-    change = nan_tangent((arrivals, service, patience, slowdown))
-    log = _draw(arrivals, service, patience, key_of(seed), (replications, customers))
-    tie = iteration_tolerance() * lax.stop_gradient(service.mean)
-    dropped, sections = layout(customers, replications)
+def simulate(pool: Pool, seed: Array, customers: int, replications: int) -> SimulatedSolution:
+    """Simulate `replications` runs of `customers` each, with options from `simulation_options`."""
+    check_limits(pool)
+    run, service = Run(pool, seed, customers, replications), pool.service
+    change = nan_tangent((pool.arrivals, service, pool.patience, pool.slowdown))
+    (log, found), (dropped, sections) = run.replay(), layout(customers, replications)
     found, durations = jax.tree.map(
         lambda column: column[:, dropped:].reshape(replications * sections, -1),
-        (jax.vmap(lambda one: run_log(one, pool, tie))(log), log.durations),
+        (found, log.durations),
     )
-    metrics, errors = _estimates(found, arrivals, service, patience, pool, change)
+    metrics, errors = _estimates(found, pool, change)
 
-    load = load_of(arrivals, service, pool)
-    unbounded = waiting_room is None and patience is None
-    unstable = unbounded & is_overloaded(pool.places, load)
-    fixed = lax.stop_gradient((arrivals, service, patience))
-    fixed_pool = pool._replace(slowdown=lax.stop_gradient(slowdown))
-    needed = customers_needed(*fixed, fixed_pool, customers, replications)
+    load, fixed = load_of(pool), lax.stop_gradient(pool)
+    unstable = pool.is_unbounded & is_overloaded(pool.places, load)
+    needed = customers_needed(fixed, customers, replications)
     needed = jnp.where(jnp.isnan(log.gaps[0, 0]), jnp.nan, jnp.where(needed > customers, needed, 0))
-    spare = pool.places - jnp.floor(load * (1 + iteration_tolerance())) if unbounded else None
-    infinite, unseen = heavy_tail(fixed[1], *lax.stop_gradient((spare, durations)))
+    spare = pool.places - jnp.floor(load * (1 + iteration_tolerance()))
+    spare, durations = lax.stop_gradient((spare if pool.is_unbounded else None, durations))
+    infinite, unseen = heavy_tail(fixed.service, spare, durations)
     halves = found.waits.reshape(len(found.waits), 2, -1).mean(axis=2)
     short = (needed != 0) | (~infinite & is_drifting(halves[:, 0], halves[:, 1], service.mean))
-    status = jnp.where(short, Status.NOT_CONVERGED, jnp.where(unseen, Status.UNRELIABLE, Status.OK))
 
-    capacity = arrivals.customer_rate * pool.places / nonzero(load)
-    limits = {"utilization": 1.0, "wait_probability": 1.0, "throughput": capacity}
-    for name, limit in (dict.fromkeys(_MEANS, jnp.inf) | limits).items():
-        known = unstable | infinite if name in _MEANS else unstable
-        metrics[name] = jnp.where(known, limit, metrics[name])
-        errors[name] = jnp.where(known, 0.0, errors[name])
+    capacity = pool.arrivals.customer_rate * pool.places / nonzero(load)
+    metrics |= {name: jnp.where(infinite, jnp.inf, metrics[name]) for name in MEANS}
+    errors |= {name: jnp.where(infinite, 0.0, errors[name]) for name in MEANS}
     return SimulatedSolution(
-        **metrics,
-        status=jnp.where(unstable, Status.UNSTABLE, status),
+        **with_overload(metrics, unstable, throughput=capacity),
+        status=run_status(unstable=unstable, too_short=short, unreliable=unseen),
         _waits=jnp.where(found.served, found.waits, jnp.nan),
-        _responses=jnp.where(found.served, found.waits + found.in_service, jnp.nan),
-        _tie=tie,
+        _responses=Stays(jnp.where(found.served, found.waits + found.in_service, jnp.nan), run),
+        _tie=run.tie,
         _change=change,
-        _errors=errors,
+        _errors={name: jnp.where(unstable, 0.0, error) for name, error in errors.items()},
         _needed=needed,
     )
 
 
-def _draw(
-    arrivals: ArrivalProcess,
-    service: Distribution,
-    patience: Distribution | None,
-    key: Array,
-    shape: tuple[int, int],
-) -> Log:
-    """A log for each replication."""
-    keys = jax.random.split(key, shape[0] + 2)
-    gaps = jax.vmap(lambda key: arrivals.sample_gaps(key, shape[1]))(keys[2:])
-    limits = None if patience is None else patience.sample(keys[1], shape)
-    return Log(jnp.minimum(gaps, LONGEST_GAP), service.sample(keys[0], shape), limits)
-
-
-def _estimates(
-    found: Outcomes,
-    arrivals: ArrivalProcess,
-    service: Distribution,
-    patience: Distribution | None,
-    pool: Pool,
-    change: Array,
-) -> tuple[dict[str, Any], dict[str, Any]]:
+def _estimates(found: Outcomes, pool: Pool, change: Array) -> tuple[dict[str, Any], dict[str, Any]]:
     """The metrics and their standard errors, from groups of customers along the first axis."""
 
     def share(flags: Array) -> Array:
         return without_derivative(flags.sum(axis=1, dtype=jnp.int32) / jnp.asarray(size), change)
 
+    def metrics_of(means: tuple[Array, ...]) -> dict[str, Array]:
+        refused, gone, delayed, waiting, serving = means
+        rate, admitted = pool.arrivals.customer_rate, nonzero(1 - refused)
+        metrics = littles_law(rate, pool.places, waiting, serving, admitted, 1 - refused - gone)
+        return metrics | {
+            "loss": refused,
+            "abandonment": gone,
+            "wait_probability": delayed / admitted,
+        }
+
     size, none = float(found.waits.shape[1]), jnp.zeros(len(found.waits))
     refused = none if pool.waiting_room is None else share(~found.admitted)
-    gone = none if patience is None else share(found.admitted & ~found.served)
+    gone = none if pool.patience is None else share(found.admitted & ~found.served)
     serving = found.in_service.mean(axis=1)
     if pool.slowdown is None:
-        serving = (1 - refused - gone) * service.mean
-    means = refused, gone, share(found.waits > 0), found.waits.mean(axis=1), serving
-    from_means = functools.partial(_metrics, arrivals.customer_rate, pool.places)
-    refused, gone, delayed, waiting, serving = (mean.mean() for mean in means)
+        serving = (1 - refused - gone) * pool.service.mean
+    by_group = refused, gone, share(found.waits > 0), found.waits.mean(axis=1), serving
+    *shares, waiting, serving = (mean.mean() for mean in by_group)
     if pool.slowdown is not None:
         serving = without_curvature(serving, change)
-    metrics = from_means(refused, gone, delayed, without_curvature(waiting, change), serving)
-    errors = jax.tree.map(sectioning_error, from_means(*means), metrics)
-    # An event that was never seen may still have a chance of about one in the run.
-    possible = {"wait_probability": pool.waiting_room != 0, "abandonment": patience is not None}
-    for name, can_happen in (possible | {"loss": pool.waiting_room is not None}).items():
-        errors[name] = jnp.maximum(errors[name], can_happen / found.waits.size)
-    metrics["utilization"] = jnp.minimum(metrics["utilization"], 1.0)
-    return metrics, {name: without_derivative(error, change) for name, error in errors.items()}
-
-
-def _metrics(
-    rate: Array,
-    places: Any,
-    refused: Array,
-    gone: Array,
-    delayed: Array,
-    waiting: Array,
-    serving: Array,
-) -> dict[str, Array]:
-    """The metrics, from the shares and the mean times of all arrivals."""
-    admitted = nonzero(1 - refused)
-    return {
-        "mean_number": rate * (waiting + serving),
-        "mean_queue": rate * waiting,
-        "mean_wait": waiting / admitted,
-        "mean_response": (waiting + serving) / admitted,
-        "utilization": rate * serving / places,
-        "loss": refused,
-        "throughput": rate * (1 - refused - gone),
-        "wait_probability": delayed / admitted,
-        "abandonment": gone,
+    overall = *shares, without_curvature(waiting, change), serving
+    floors = {
+        "wait_probability": (pool.waiting_room != 0) / found.waits.size,
+        "abandonment": (pool.patience is not None) / found.waits.size,
+        "loss": (pool.waiting_room is not None) / found.waits.size,
     }
+    metrics, errors = estimate(metrics_of, overall, by_group, floors, change)
+    return metrics | {"utilization": jnp.minimum(metrics["utilization"], 1.0)}, errors

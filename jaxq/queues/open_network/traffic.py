@@ -18,6 +18,7 @@ from jaxq.markov.gth import fundamental_matrix
 from jaxq.numerics.erlang import is_overloaded
 from jaxq.numerics.small import matmul
 from jaxq.numerics.tolerances import is_ill_conditioned
+from jaxq.queues.metrics import MEANS, littles_law
 
 OpenNetwork: TypeAlias = Any
 """A `jaxq.Network`, whose fields the solvers read."""
@@ -109,16 +110,19 @@ def node_metrics(
     loading: Loading, mean_service: Array, servers: Array, wait: Array, **more: Array | None
 ) -> dict[str, Array]:
     """Each node's metrics by Little's law. Means, and any `more`, are infinite where overloaded."""
-    rate, response = loading.flows.rate, wait + mean_service
-    means = {
-        "mean_number": rate * response,
-        "mean_queue": rate * wait,
-        "mean_wait": wait,
-        "mean_response": response,
-        **{name: value for name, value in more.items() if value is not None},
-    }
-    return {
-        **{name: jnp.where(loading.overloaded, jnp.inf, value) for name, value in means.items()},
-        "utilization": loading.load / servers,
-        "throughput": jnp.broadcast_to(rate, wait.shape),
-    }
+    rate = jnp.broadcast_to(loading.flows.rate, wait.shape)
+    metrics = littles_law(rate, servers, wait, mean_service)
+    metrics |= {name: value for name, value in more.items() if value is not None}
+    means = (name for name in metrics if name in MEANS or name in more)
+    return metrics | {name: jnp.where(loading.overloaded, jnp.inf, metrics[name]) for name in means}
+
+
+def network_metrics(
+    network: OpenNetwork, loading: Loading, wait: Array, **more: Array | None
+) -> dict[str, Any]:
+    """Each node's metrics given its mean `wait`, and the mean time through the network."""
+    flows, service, entering = loading.flows, network.mean_service, network.arrival_rate.sum()
+    visits = flows.rate / jnp.where(entering > 0, entering, 1.0)
+    sojourn = (jnp.where(entering > 0, visits, flows.visits) * (wait + service)).sum()
+    metrics = node_metrics(loading, service, network.servers, wait, **more)
+    return metrics | {"mean_sojourn": jnp.where(loading.overloaded.any(), jnp.inf, sojourn)}

@@ -15,11 +15,13 @@ from jaxtyping import Array, Float
 
 from jaxq.core.arrays import constant
 from jaxq.numerics.quantiles import TimeLaw
+from jaxq.numerics.series import tail_sums
 from jaxq.numerics.small import matmul
 from jaxq.numerics.tolerances import epsilon, tiny
 from jaxq.processes import Distribution
 from jaxq.processes.distribution import nonzero
-from jaxq.queues.pool.solution import Shares
+from jaxq.queues.pool.solution import Shares, joined_pmf
+from jaxq.queues.pool.stage_counts import Solved
 from jaxq.queues.pool.waits import BoundedWait, FluidWait, time_law
 
 _GRID = np.r_[
@@ -67,30 +69,52 @@ class ApproximateLaws(eqx.Module):
     """What the laws need.
 
     Attributes:
-        waits: Of the pool with exponential service, and of the smaller pool with exponential and
-            with fitted service.
-        means: The mean of the positive waits in each.
+        chains: The solutions of the pool with exponential service, and of the smaller pool with
+            exponential and with fitted service.
         beyond: How far to extrapolate past the fit, for a service more regular than it.
         shares: The corrected fate of an arrival.
+        rate: The arrivals per unit time.
         service: The true law.
         slowdowns: If servers are shared: the shares who start at once behind 0, 1, ... others, the
             slowdown that each meets, and that of a full pool.
     """
 
-    waits: tuple[FluidWait | BoundedWait, ...]
-    means: Float[Array, " 3"]
+    chains: tuple[Solved, ...]
     beyond: Float[Array, ""]
     shares: Shares
+    rate: Float[Array, ""]
     service: Distribution
     slowdowns: tuple[Array, Array, Array] | None
 
+    def _length_pmf(self, size: int, *, waiting: bool) -> Array:
+        """Correct the chain with fitted service if it has all the places, else the exponential."""
+        (base, _, fitted), floor = self.chains, tiny() ** 0.45
+
+        def corrected(chain: Solved) -> Array:
+            free, below, full, rest = chain.levels.parts(size)
+            tails, both = tail_sums(jnp.append(full, rest)), (self.shares, chain.shares)
+            blocked, own_blocked = (x.delayed + x.refused + floor for x in both)
+            own_busy = jnp.maximum(tails[0], floor)
+            total = free + own_busy * blocked / own_blocked
+            busy = own_busy * blocked / own_blocked / total
+            # A power of a geometric tail is geometric: take the one with the corrected mean.
+            means = self.shares.waiting / busy, chain.shares.waiting / own_busy
+            decay, own_decay = (jnp.log1p(1 / jnp.maximum(self.rate * x, floor)) for x in means)
+            tails = (tails > floor) * jnp.maximum(tails / own_busy, floor) ** (decay / own_decay)
+            full, places = busy * jnp.maximum(-jnp.diff(tails), 0.0), chain.levels.places
+            return joined_pmf(places, free / total, below / total, full, waiting=waiting)
+
+        is_small = fitted.levels.places == base.levels.places
+        return jnp.where(is_small, corrected(fitted), corrected(base))
+
     def _positive_waits(self) -> tuple[Callable[[Array], Array], Array]:
         """Minus the logarithm of their tail, as a function of time, and their mean."""
-        waits, power = list(self.waits), 1 + self.beyond
+        waits, power = [chain.wait for chain in self.chains], 1 + self.beyond
         if isinstance(whole := waits[2], BoundedWait):
             waits[1:] = [cast(BoundedWait, wait).front(FRONT) for wait in waits[1:]]
             power *= (whole.start[:FRONT].sum() / nonzero(whole.start.sum())) ** 8
-        base, plain, fitted = (_table(*pair) for pair in zip(waits, self.means, strict=True))
+        means = (chain.shares.waiting / nonzero(chain.shares.delayed) for chain in self.chains)
+        base, plain, fitted = map(_table, waits, means)
         times = base[0]
         bend = _interpolate(fitted[1][1:], plain[1], times) / times[1:]
         logs = _interpolate(lax.cummax(times * jnp.append(1.0, bend) ** power), *base)

@@ -174,7 +174,7 @@ def _smaller(pool: Pool, chain: Chain, size: int) -> Chain:
 def _exponential_chain(pool: Pool, matrices: Matrices, sizes: Plan, max_queue: int | None) -> Chain:
     matrices, mean = exact.stable_matrices(pool, matrices), exact.positive(pool.service.mean, pool)
     stages = Stages(jnp.ones(1), jnp.zeros((1, 1)), jnp.ones(1), mean[None])
-    places = jnp.asarray(pool.true_servers * pool.sharing, jnp.int32)
+    places = jnp.asarray(pool.places, jnp.int32)
     pattern = exact.arrival_pattern(pool.arrivals, matrices)
     chain = Chain(matrices, *pattern, stages, _speeds(pool, places, sizes.places), places)
     if sizes.queue is None:
@@ -190,7 +190,7 @@ def _fit_service(pool: Pool, small: Chain, plain: Shares) -> TwoStages:
     """Two stages for the time scale of the smaller pool's congestion: its wait over its slack."""
     unit, floor = small.stages.holding[0] / small.speeds[small.places], tiny() ** 0.2
     wait = (plain.waiting / unit + floor) / (plain.delayed + floor * small.places)
-    busy = pool.arrivals.customer_rate * plain.serving / (pool.true_servers * pool.sharing)
+    busy = pool.arrivals.customer_rate * plain.serving / (pool.places)
     # A bound or a patience cuts congestion short, however busy the servers are.
     rate = (1.001 - jnp.minimum(busy, 1.0) + 20 * (plain.refused + plain.abandoned)) / wait
     return fit_two_stages(unit_atoms(pool.service), *(rate * factor for factor in FIT_RATES))
@@ -216,7 +216,7 @@ def _undo_thinning(chain: Chain, small: Chain, fit: TwoStages) -> Array:
 
 def _is_measured(pool: Pool, shares: Shares, fit: TwoStages, gaps: TwoStages | None) -> Array:
     """Whether the pool is in the range where the error has been measured, and is under 25%."""
-    scv, places = pool.service.scv, pool.true_servers * pool.sharing
+    scv, places = pool.service.scv, pool.places
     inside = (scv <= MEASURED_SCV) & (places <= MEASURED_PLACES)
     if gaps is not None:
         inside &= cast(Renewal, pool.arrivals).law.scv <= MEASURED_GAP_SCV
@@ -253,7 +253,7 @@ def _regular_gaps(pool: Pool, shares: Shares, gaps: TwoStages, service: TwoStage
     fitted, scv = 1 + 2 * gaps.excess, 1 + 2 * (service.excess - service.shortfall)
     true = fitted - 2 * gaps.shortfall
     load = jnp.clip(pool.arrivals.customer_rate * pool.service.mean / pool.capacity, 1e-3, 1.0)
-    spare = 2 * (1 - load) / (3 * load) * jnp.sqrt(1.0 * pool.true_servers * pool.sharing)
+    spare = 2 * (1 - load) / (3 * load) * jnp.sqrt(1.0 * pool.places)
     exponents = [(1 - gap) ** 2 / (gap + scv + epsilon()) for gap in (true, fitted)]
     rarer, shorter = jnp.exp(spare * (exponents[1] - exponents[0])), (true + scv) / (fitted + scv)
     if not pool.is_unbounded:
@@ -290,15 +290,16 @@ def solve_approximately(pool: Pool, max_queue: int | None = None) -> PoolSolutio
     measured = _is_measured(pool, shares, fit, gaps)
     status = jnp.where((status == Status.OK) & ~measured, Status.UNRELIABLE, status)
     status = jnp.where(plain.accurate & fitted.accurate, status, Status.NOT_CONVERGED)
-    waits = base.wait, plain.wait, fitted.wait
-    scales = jnp.stack(
-        [x.shares.waiting / nonzero(x.shares.delayed) for x in (base, plain, fitted)]
-    )
     slowdowns = None
     if pool.slowdown is not None:
         found = base.found[: sizes.places].sum(axis=(1, 2, 3)) * (
             jnp.arange(sizes.places) < chain.places
         )
         slowdowns = found, 1 / chain.speeds[1:], pool.slowdown[-1]
-    laws = ApproximateLaws(waits, scales, fit.beyond, shares, pool.service, slowdowns)
+    chains = tuple(
+        solved._replace(found=jnp.zeros(0), passages=None) for solved in (base, plain, fitted)
+    )
+    laws = ApproximateLaws(
+        chains, fit.beyond, shares, pool.arrivals.customer_rate, pool.service, slowdowns
+    )
     return from_shares(pool, shares, laws, status)

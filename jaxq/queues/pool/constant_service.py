@@ -70,8 +70,8 @@ class ConstantLaws(eqx.Module):
     shares: Shares
     most: int = eqx.field(static=True)
 
-    def _queue_tails(self) -> tuple[Array, Array]:
-        """The probabilities of at least 1, 2, ... waiting, up to where they are geometric."""
+    def _queue_head(self) -> tuple[Array, Array]:
+        """P(1 waits), P(2 wait), ... by Panjer's recursion, and the geometric decay past those."""
         lengths = jnp.arange(1.0, 96 + 16 * math.isqrt(self.most))
         n, weights = _series_rule(self.servers, self.load)
         terms = poisson_term(n * self.servers + lengths[:, None], n * self.load)
@@ -82,11 +82,23 @@ class ConstantLaws(eqx.Module):
             return jnp.append(prob, earlier[:-1]), prob
 
         pmf = lax.scan(panjer, jnp.zeros_like(lengths).at[0].set(self.empty), lengths)[1]
-        decay = _decay(self.load / self.servers)
-        return tail_sums(pmf) + pmf[-1] / jnp.expm1(decay), decay
+        return pmf, _decay(self.load / self.servers)
+
+    def _length_pmf(self, size: int, *, waiting: bool) -> Array:
+        """The number present is the queue of one service time ago plus the arrivals since."""
+        (head, decay), count = self._queue_head(), jnp.arange(size)
+        pmf = jnp.append(self.empty, head)[jnp.minimum(count, len(head))]
+        pmf *= jnp.exp(-decay * jnp.maximum(count - len(head), 0))
+        if waiting or not size:
+            return pmf
+        arrivals = poisson_term(
+            jnp.arange(min(size, enough_steps(self.most)), dtype=float), self.load
+        )
+        return jnp.convolve(pmf, arrivals, precision=lax.Precision.HIGHEST)[:size]
 
     def _wait_law(self) -> TimeLaw:
-        (tails, decay), unit = self._queue_tails(), nonzero(self.service)
+        (head, decay), unit = self._queue_head(), nonzero(self.service)
+        tails = tail_sums(head) + head[-1] / jnp.expm1(decay)
         counts = jnp.arange(float(math.ceil(enough_steps(self.most))))
 
         def split(t: Array) -> tuple[Array, Array, float]:

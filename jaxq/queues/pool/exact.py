@@ -20,7 +20,14 @@ from jaxq.queues import single_server
 from jaxq.queues.multi_server import MMc, solve_multi_server
 from jaxq.queues.pool import constant_service, general_patience
 from jaxq.queues.pool.shared_server import SharedServer
-from jaxq.queues.pool.solution import Pool, PoolSolution, from_queue, from_shares
+from jaxq.queues.pool.solution import (
+    Levels,
+    Pool,
+    PoolSolution,
+    from_queue,
+    from_shares,
+    joined_pmf,
+)
 from jaxq.queues.pool.stage_counts import Chain, Solved, count_states, solve_chain
 from jaxq.queues.pool.waits import BoundedWait, FluidWait, time_law
 
@@ -196,6 +203,10 @@ class StageLaws(eqx.Module):
     scales: Float[Array, " 2"]
     instant: Array
     shared: SharedServer | None
+    levels: Levels
+
+    def _length_pmf(self, size: int, *, waiting: bool) -> Array:
+        return joined_pmf(self.levels.places, *self.levels.parts(size)[:3], waiting=waiting)
 
     def _wait_law(self) -> TimeLaw:
         return unless_instant(time_law(self.wait, None, self.scales[0]), self.instant)
@@ -236,7 +247,7 @@ def _solve_stages(pool: Pool, max_queue: int | None) -> PoolSolution:
     )
     if pool.slowdown is not None:
         speeds = 1 / jnp.r_[1.0, jnp.tile(pool.slowdown, pool.servers)]
-    places = pool.true_servers * pool.sharing
+    places = pool.places
     chain = Chain(matrices, *arrival_pattern(pool.arrivals, matrices), stages, speeds, places)
     if not pool.is_unbounded:
         longest = chain_size(pool, max_queue)[0] - pool.servers * pool.sharing
@@ -250,5 +261,5 @@ def _solve_stages(pool: Pool, max_queue: int | None) -> PoolSolution:
     scales = jnp.stack([shares.waiting / nonzero(shares.delayed), shares.waiting + shares.serving])
     service = stages._replace(holding=stages.holding / speeds[-1])
     shared = SharedServer(chain, solved) if pool.sharing > 1 else None
-    laws = StageLaws(solved.wait, service, scales, pool.service.mean == 0, shared)
+    laws = StageLaws(solved.wait, service, scales, pool.service.mean == 0, shared, solved.levels)
     return from_shares(pool, without_service(pool, solved).shares, laws, status)

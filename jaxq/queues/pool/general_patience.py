@@ -6,6 +6,7 @@ behind `j` others has a density in proportion to `(rate H(x))^j / j! exp(-c x / 
 Sources: Baccelli and Hebuterne (1981); Movaghar (1998), for a bounded room.
 """
 
+import math
 from typing import Any
 
 import equinox as eqx
@@ -27,9 +28,10 @@ from jaxq.numerics.small import matmul
 from jaxq.numerics.tolerances import epsilon, is_ill_conditioned, tiny
 from jaxq.processes import Distribution
 from jaxq.processes.distribution import nonzero
-from jaxq.queues.pool.solution import Pool, PoolSolution, Shares, from_shares
+from jaxq.queues.multi_server import busy_servers_pmf
+from jaxq.queues.pool.solution import Pool, PoolSolution, Shares, from_shares, joined_pmf
 
-MAX_ATOMS = 50_000
+MAX_ATOMS, MAX_LENGTHS = 50_000, 100_000
 DEPTH, PANELS = 45.0, 48
 """This many equal panels resolve the density, where it is within `exp(-DEPTH)` of its peak."""
 _LADDER = 1.0371 * 2.0 ** np.arange(-24, 32, 0.5)
@@ -98,12 +100,13 @@ class OfferedWait(eqx.Module):
 
 
 class PatienceLaws(eqx.Module):
-    """The laws of the times. The weights of the served: `direct` at once, and `waited` later."""
+    """The distributions. Of the `total` weight, `direct` start at once and `waited` later."""
 
     offered: OfferedWait
     last: Float[Array, ""]
     direct: Float[Array, ""]
     waited: Float[Array, ""]
+    total: Float[Array, ""]
     scale: Float[Array, ""]
     instant: Array
 
@@ -135,6 +138,26 @@ class PatienceLaws(eqx.Module):
         )
         scale = lax.stop_gradient(self.scale + response * service)
         return TimeLaw(split, (within, later), scale, longest)
+
+    def _length_pmf(self, size: int, *, waiting: bool) -> Array:
+        """Poisson arrivals see time averages, so integrate the offered wait behind j others."""
+        within_limit("size", size, MAX_LENGTHS, 'Ask for fewer, or use solve("simulation").')
+        offered, count = self.offered, jnp.arange(size, dtype=float)
+        pace = offered.servers / offered.service
+        # Behind j others the density is about sqrt(j) times between services wide.
+        cuts = (np.arange(math.isqrt(size) + 8) + 0.51) ** 2 / lax.stop_gradient(pace)
+        waits, weights, _, held = offered.nodes(cuts)
+        logs = jnp.log(jnp.maximum(offered.rate * held, tiny() ** 0.5))
+
+        def behind(others: Array) -> Array:
+            density = jnp.exp(others * logs - gammaln(others + 1) - pace * waits - offered.peak)
+            return self.last * offered.rate * matmul(density, weights)
+
+        room = jnp.inf if offered.room is None else offered.room
+        full = lax.map(behind, jnp.minimum(count, room), batch_size=256) * (count <= room)
+        spare, load = offered.servers - 1, offered.rate * offered.service
+        below = self.direct * busy_servers_pmf(jnp.minimum(count, spare), spare, load)
+        return joined_pmf(offered.servers, self.direct, below, full, waiting=waiting) / self.total
 
     def _wait_law(self) -> TimeLaw:
         return self._law(response=False)
@@ -186,7 +209,7 @@ def solve(pool: Pool) -> PoolSolution:
     )
     shares = Shares(*(weight / total for weight in weights))
     scale = nonzero(matmul(joined * staying, waits) / nonzero(waited))
-    laws = PatienceLaws(offered, last, direct, waited, scale, instant)
+    laws = PatienceLaws(offered, last, direct, waited, total, scale, instant)
     condition = 8 * servers * matmul(joined + refused, waits) / (total * service)
     covered = (joined + refused)[-ORDER:].sum() <= epsilon() * total
     accurate = covered & ~is_ill_conditioned(condition + jnp.sqrt(servers))

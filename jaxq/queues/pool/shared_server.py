@@ -19,7 +19,7 @@ from jaxq.core.checks import within_limit
 from jaxq.markov.gth import fundamental_matrix
 from jaxq.numerics.small import matmul, off_diagonal
 from jaxq.numerics.tolerances import half_digits
-from jaxq.queues.pool.stage_counts import Chain, Servers, Solved, server_moves
+from jaxq.queues.pool.stage_counts import Chain, Solved, StageMoves, server_moves
 from jaxq.queues.pool.waits import MAX_STEPS, Absorbing, BoundedWait, FluidWait
 
 BEHIND, ROOM = 512, 128
@@ -93,7 +93,7 @@ class SharedServer(eqx.Module):
             queue.error,
         )
 
-    def _in_service(self, servers: Servers, room: int) -> tuple[Absorbing, Callable[..., Array]]:
+    def _in_service(self, servers: StageMoves, room: int) -> tuple[Absorbing, Callable[..., Array]]:
         """The tagged service, and the map into it from [batch, behind, phase, others]."""
         pool, places, stages = self.pool, len(self.pool.speeds) - 1, self.pool.stages
         level = jnp.arange(1, places + room + 1)[:, None, None, None]

@@ -1,18 +1,23 @@
 """The parameters of a pool, what each of its solvers finds, and the metrics that follow."""
 
-from typing import Any, NamedTuple, Protocol
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Protocol, Self
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array, Float, Int
 
-from jaxq.core.fields import Real
-from jaxq.core.solution import AsArray, metric, metric_fields, metric_method, state
+from jaxq.core.solution import metric, metric_fields, state
 from jaxq.core.status import ADVICE, Status
 from jaxq.numerics.quantiles import TimeLaw
+from jaxq.numerics.small import matmul
 from jaxq.numerics.tolerances import epsilon
 from jaxq.processes import ArrivalProcess, Distribution
 from jaxq.processes.distribution import nonzero
-from jaxq.queues.metrics import QueueSolution, at_most_one
+from jaxq.queues.metrics import QueueSolution, at_most_one, littles_law, with_overload
 
 _ADVICE = {
     Status.NOT_CONVERGED: "the answer would have too few right digits: the load is all but full, "
@@ -24,17 +29,27 @@ _ADVICE = {
 }
 
 
-class Pool(NamedTuple):
-    """The fields of `Queue`, which shape the arrays, and the true counts if those are padded."""
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Servers:
+    """Identical servers and their waiting room.
 
-    arrivals: ArrivalProcess
-    service: Distribution
-    servers: int
-    waiting_room: int | None
-    patience: Distribution | None
+    `servers` and `waiting_room` shape the arrays. If a study has padded them, `true_servers` and
+    `true_room` are traced and smaller; otherwise they are the same.
+    """
+
+    servers: int = dataclasses.field(metadata={"static": True})
+    waiting_room: int | None = dataclasses.field(metadata={"static": True})
     slowdown: Array | None
     true_servers: Any
     true_room: Any
+
+    @classmethod
+    def of(cls, model: Any, sizes: Mapping[str, Any] | None = None) -> Self:
+        """Read the fields from a model, and the true counts from `sizes` if it is padded."""
+        given = sizes or {"servers": model.servers, "waiting_room": model.waiting_room}
+        true = {"true_servers": given["servers"], "true_room": given["waiting_room"]}
+        names = (name for name in cls.__dataclass_fields__ if name not in true)
+        return cls(**{name: getattr(model, name) for name in names}, **true)
 
     @property
     def sharing(self) -> int:
@@ -42,10 +57,25 @@ class Pool(NamedTuple):
         return 1 if self.slowdown is None else len(self.slowdown)
 
     @property
+    def places(self) -> Any:
+        """The true number of customers who can be in service at once."""
+        return self.true_servers * self.sharing
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Pool(Servers):
+    """The servers with their traffic: the fields of `Queue`."""
+
+    arrivals: ArrivalProcess
+    service: Distribution
+    patience: Distribution | None
+
+    @property
     def capacity(self) -> Any:
         """The work that the pool does in a unit of time when it is full."""
         slowest = 1 if self.slowdown is None else self.slowdown[-1]
-        return self.true_servers * self.sharing / slowest
+        return self.places / slowest
 
     @property
     def is_unbounded(self) -> bool:
@@ -79,15 +109,48 @@ class Shares(NamedTuple):
     serving: Array
 
 
+class Levels(eqx.Module):
+    """The law of the number present in a BMAP/PH/c queue, which has `places` to be served in.
+
+    In an unbounded room `mass` stops below `places`, and `tail` continues it matrix-geometrically.
+    It holds the flow into that level, the mean time from there in each state of the level, the mean
+    time until the chain falls below it, and the matrices D0, D1, ... of the arrivals.
+    """
+
+    mass: Float[Array, " levels"]
+    places: Int[Array, ""]
+    tail: tuple[Array, Array, Array, Array] | None
+
+    def parts(self, size: int) -> tuple[Array, Array, Array, Array]:
+        """`free`, `below` and `full` for `joined_pmf`, and the chance that `size` or more wait."""
+        level, count = jnp.arange(len(self.mass)), jnp.arange(size)
+        free = jnp.where(level < self.places, self.mass, 0.0).sum()
+        below, full = (
+            self.mass.at[count + k].get(mode="fill", fill_value=0) for k in (0, self.places)
+        )
+        if self.tail is None:
+            return free, below, full, jnp.where(level >= self.places + size, self.mass, 0.0).sum()
+        entering, times, stays, matrices = self.tail
+
+        def climb(flow: Array, _: None) -> tuple[Array, Array]:
+            mass = matmul(flow.ravel(), times.reshape(flow.size, -1)).reshape(flow.shape[1:])
+            rest_of_batch = jnp.pad(flow[1:], ((0, 1), (0, 0), (0, 0)))
+            return matmul(matrices[1:].swapaxes(1, 2), mass) + rest_of_batch, mass.sum()
+
+        onward, full = lax.scan(climb, entering, length=size)
+        return free, below, full, matmul(onward.ravel(), stays)
+
+
 class Laws(Protocol):
-    """A pytree that gives the laws of the served customers' times when they are asked for."""
+    """A pytree that gives a `QueueSolution`'s distributions when they are asked for."""
 
     def _wait_law(self) -> TimeLaw: ...
     def _response_law(self) -> TimeLaw: ...
+    def _length_pmf(self, size: int, *, waiting: bool) -> Array: ...
 
 
 class PoolSolution(QueueSolution):
-    """What `Queue.solve` returns: the metrics of `QueueSolution`, and two more.
+    """What `Queue.solve` returns: the metrics of `QueueSolution`, and `abandonment`.
 
     Means are of admitted customers, including those who later abandon. Distributions of times are
     of those who are served.
@@ -106,16 +169,23 @@ class PoolSolution(QueueSolution):
     _served: Float[Array, ""] = state()
     _laws: Laws = state()
 
-    @metric_method("probability", argument=Real())
-    def service_level(self, t: AsArray) -> Float[Array, "*times"]:
-        """The share of all arrivals whose service starts within `t`."""
-        return self._cdf(self._wait_law(), t) * self._served
+    def _served_share(self) -> Array:
+        return self._served
+
+    def _length_pmf(self, size: int, *, waiting: bool) -> Array:
+        pmf = self._laws._length_pmf(size, waiting=waiting)
+        return jnp.where(self.status == Status.UNSTABLE, 0.0, pmf)
 
     def _wait_law(self) -> TimeLaw:
         return self._laws._wait_law()
 
     def _response_law(self) -> TimeLaw:
         return self._laws._response_law()
+
+    def _why_missing(self, name: str) -> str:
+        if isinstance(self._laws, QueueSolution):
+            return self._laws._why_missing(name)
+        return super()._why_missing(name)
 
     def _advice(self, status: Status) -> str:
         if isinstance(self._laws, QueueSolution):
@@ -126,21 +196,15 @@ class PoolSolution(QueueSolution):
 def from_shares(pool: Pool, shares: Shares, laws: Laws, status: Any) -> PoolSolution:
     """The metrics, by Little's law. For an overloaded pool, pass the shares of any stable one."""
     rate, unstable = pool.arrivals.customer_rate, pool.is_overloaded()
-    admitted, places = shares.direct + shares.delayed, pool.true_servers * pool.sharing
-    present = shares.waiting + shares.serving
+    admitted = shares.direct + shares.delayed
+    found = littles_law(rate, pool.places, shares.waiting, shares.serving, admitted, shares.served)
+    found["utilization"] = at_most_one(found["utilization"])
+    found["wait_probability"] = shares.delayed / admitted
     return PoolSolution(
-        status=jnp.where(unstable, Status.UNSTABLE, status),
-        mean_number=jnp.where(unstable, jnp.inf, rate * present),
-        mean_queue=jnp.where(unstable, jnp.inf, rate * shares.waiting),
-        mean_wait=jnp.where(unstable, jnp.inf, shares.waiting / admitted),
-        mean_response=jnp.where(unstable, jnp.inf, present / admitted),
-        utilization=jnp.where(unstable, 1.0, at_most_one(rate * shares.serving / places)),
+        **with_overload(found, unstable, throughput=pool.capacity / nonzero(pool.service.mean)),
         loss=shares.refused,
-        throughput=jnp.where(
-            unstable, pool.capacity / nonzero(pool.service.mean), rate * shares.served
-        ),
-        wait_probability=jnp.where(unstable, 1.0, shares.delayed / admitted),
         abandonment=shares.abandoned,
+        status=jnp.where(unstable, Status.UNSTABLE, status),
         _served=at_most_one(shares.served),
         _laws=laws,
     )
@@ -153,3 +217,15 @@ def from_queue(pool: Pool, solution: QueueSolution) -> PoolSolution:
     served = jnp.where(rate > 0, solution.throughput / nonzero(rate), 1 - solution.loss)
     served = jnp.where(served > 0.5, 1 - solution.loss - metrics["abandonment"], served)
     return PoolSolution(**metrics, status=solution.status, _served=served, _laws=solution)
+
+
+def joined_pmf(places: Any, free: Array, below: Array, full: Array, *, waiting: bool) -> Array:
+    """The law of the number `waiting`, or else present, as long as `full`.
+
+    A place is free with probability `free`, of which `below[n]` is with n present. With probability
+    `full[j]` none is, and j customers wait.
+    """
+    count = jnp.arange(len(full))
+    if waiting:
+        return full + jnp.where(count == 0, free, 0.0)
+    return jnp.where(count < places, below, full[jnp.maximum(count - places, 0).astype(int)])

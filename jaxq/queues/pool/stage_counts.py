@@ -27,7 +27,7 @@ from jaxq.markov.gth import fundamental_matrix, stationary_vector
 from jaxq.markov.qbd import first_passage
 from jaxq.numerics.small import matmul
 from jaxq.numerics.tolerances import is_ill_conditioned
-from jaxq.queues.pool.solution import Shares
+from jaxq.queues.pool.solution import Levels, Shares
 from jaxq.queues.pool.waits import BoundedWait, FluidWait
 from jaxq.runtime.kernels import any_in_batch
 
@@ -71,6 +71,7 @@ class Solved(NamedTuple):
         found: The share of arrivals by the number ahead, the number behind in their batch, and the
             state. With no bound it covers those who start at once.
         passages: With no bound, the law of the state when a server next becomes free.
+        levels: The law of the number present.
         accurate: Whether three digits are right.
     """
 
@@ -78,6 +79,7 @@ class Solved(NamedTuple):
     wait: FluidWait | BoundedWait
     found: Float[Array, "levels batch phases states"]
     passages: Float[Array, "batch phases states phases states"] | None
+    levels: Levels
     accurate: Array
 
 
@@ -107,7 +109,7 @@ def _states(places: int, stages: int) -> tuple[np.ndarray, np.ndarray]:
     return np.array(states, np.int32), np.array(added, np.int32)
 
 
-class Servers(NamedTuple):
+class StageMoves(NamedTuple):
     """The moves of the counts. Rates from the first stage are for one server in it."""
 
     elsewhere: Float[Array, " states"]
@@ -116,8 +118,8 @@ class Servers(NamedTuple):
     ends: Float[Array, "2 states states"]
     restarts: Float[Array, "2 states states"]
 
-    def first(self, size: int) -> "Servers":
-        return Servers(self.elsewhere[:size], *(x[..., :size, :size] for x in self[1:]))
+    def first(self, size: int) -> "StageMoves":
+        return StageMoves(self.elsewhere[:size], *(x[..., :size, :size] for x in self[1:]))
 
     def rates(self, table: Array, busy: Any) -> Array:
         """One of the tables, at a number of `busy` servers."""
@@ -125,7 +127,7 @@ class Servers(NamedTuple):
         return jnp.where(in_first >= 0, in_first * table[0] + table[1], 0.0)
 
 
-def server_moves(stages: Stages, places: int) -> Servers:
+def server_moves(stages: Stages, places: int) -> StageMoves:
     counts, added = _states(places, len(stages.initial))
     size, rows = len(counts), np.arange(len(counts))[:, None]
     removed = np.full((size + 1, counts.shape[1]), size)
@@ -138,7 +140,7 @@ def server_moves(stages: Stages, places: int) -> Servers:
         index = slice(None), rows[..., None], targets
         return jnp.zeros((2, size, size)).at[index].add(leaving[..., None] * probs, mode="drop")
 
-    return Servers(
+    return StageMoves(
         jnp.asarray(counts.sum(axis=1), float),
         jnp.zeros((size, size)).at[rows, added].add(stages.initial, mode="drop"),
         table(onward[removed], stages.jumps),
@@ -152,7 +154,7 @@ def _kron(left: Array, right: Array) -> Array:
     return (left[:, None, :, None] * right[None, :, None, :]).reshape(size, size)
 
 
-def _level_rates(chain: Chain, servers: Servers, level: Any) -> tuple[Array, Array]:
+def _level_rates(chain: Chain, servers: StageMoves, level: Any) -> tuple[Array, Array]:
     """The rates among the counts that keep a level, and those that lower it."""
     busy = jnp.minimum(level, chain.places)
     down = jnp.where(level > chain.places, servers.restarts, servers.ends)
@@ -168,12 +170,12 @@ def _pace(chain: Chain) -> Array:
     return lax.stop_gradient(1 / chain.stages.holding.max())
 
 
-def _start(chain: Chain, servers: Servers, level: Any) -> Array:
+def _start(chain: Chain, servers: StageMoves, level: Any) -> Array:
     """How the counts change when one customer joins a level."""
     return jnp.where(level < chain.places, servers.start, jnp.eye(len(servers.start)))
 
 
-def _censor(chain: Chain, servers: Servers, passages: Array, level: Any) -> tuple[Array, Array]:
+def _censor(chain: Chain, servers: StageMoves, passages: Array, level: Any) -> tuple[Array, Array]:
     """Remove the levels above one.
 
     `passages[j]` is the law of the state at the first fall to `level`, from the level above with
@@ -213,7 +215,7 @@ def _tridiagonal(matrix: Array, values: Array, axis: int) -> Array:
 
 
 def _advance(
-    chain: Chain, servers: Servers, entering: Array, level: Any, times: Array
+    chain: Chain, servers: StageMoves, entering: Array, level: Any, times: Array
 ) -> tuple[Array, tuple[Array, ...]]:
     """From the flow that enters a level from below, by the number still to join, to the next.
 
@@ -258,7 +260,7 @@ def _segments(chain: Chain, last: int) -> list[tuple[np.ndarray, int]]:
     ]
 
 
-def _levels(chain: Chain, servers: Servers, passages: Array, top: Any, last: int) -> tuple:
+def _levels(chain: Chain, servers: StageMoves, passages: Array, top: Any, last: int) -> tuple:
     """The levels up to `top`, given the `passages` down to it, on arrays for `last` levels.
 
     Returns the flow that leaves them and, for each, its mass and the flow that finds it. All are
@@ -299,7 +301,7 @@ def solve_chain(chain: Chain) -> Solved:
     return (_unbounded if chain.abandoning is None else _bounded)(chain, servers)
 
 
-def _bounded(chain: Chain, servers: Servers) -> Solved:
+def _bounded(chain: Chain, servers: StageMoves) -> Solved:
     assert chain.abandoning is not None
     (batch, phases, _), size = chain.pattern.shape, len(servers.start)
     places, room, top = len(chain.speeds) - 1, len(chain.abandoning) - 1, chain.places + chain.room
@@ -325,10 +327,21 @@ def _bounded(chain: Chain, servers: Servers) -> Solved:
     abandoning = jnp.where(jnp.arange(room + 1) <= chain.room, chain.abandoning, 0.0)
     wait = BoundedWait(shares.direct, joining, moves, restarts, abandoning, jnp.asarray(chain.room))
     spread = matmul(seen.sum(axis=1), abs(level - matmul(seen.sum(axis=1), 1.0 * level)))
-    return Solved(shares, wait, finding / total, None, ~is_ill_conditioned(ROUNDINGS * spread))
+    levels = _normalised(chain, mass, 0.0, None)
+    accurate = ~is_ill_conditioned(ROUNDINGS * spread)
+    return Solved(shares, wait, finding / total, None, levels, accurate)
 
 
-def _when_full(chain: Chain, servers: Servers) -> tuple[Array, Array]:
+def _normalised(chain: Chain, mass: Array, rest: Any, tail: Any) -> Levels:
+    """The law of the level, from the masses of `_levels` and the `rest` above them."""
+    mass = mass.at[1:].multiply(chain.intensity)
+    total = mass.sum() + chain.intensity * rest
+    if tail is not None:
+        tail = tail[0] * chain.intensity / total, *tail[1:]
+    return Levels(mass / total, jnp.asarray(chain.places), tail)
+
+
+def _when_full(chain: Chain, servers: StageMoves) -> tuple[Array, Array]:
     """The rates among the counts without and with the end of a service, while customers wait."""
     return _level_rates(chain._replace(abandoning=None), servers, chain.places + 1)
 
@@ -338,7 +351,7 @@ def _mean_service(stages: Stages) -> Array:
     return matmul(visits, stages.holding)
 
 
-def _unbounded(chain: Chain, servers: Servers) -> Solved:
+def _unbounded(chain: Chain, servers: StageMoves) -> Solved:
     (batch, phases, _), size = chain.pattern.shape, len(servers.start)
     moves, down = _when_full(chain, servers)
     # States that padding adds must be stable too, so they are left faster than customers come.
@@ -347,7 +360,8 @@ def _unbounded(chain: Chain, servers: Servers) -> Solved:
     moves, down = _kron(jnp.eye(phases), moves), _kron(jnp.eye(phases), down)
     arrivals = jax.vmap(_kron, (0, None))(chain.matrices, jnp.eye(size))
     powers, converged = _passages_when_full(down, moves + arrivals[0], arrivals[1:])
-    passages, _ = _censor(chain, servers, powers.reshape(batch, *(phases, size) * 2), chain.places)
+    powers = powers.reshape(batch, *(phases, size) * 2)
+    passages, dwell = _censor(chain, servers, powers, chain.places)
     entering, mass, seen = _levels(
         chain, servers, passages, chain.places - 1, len(chain.speeds) - 2
     )
@@ -372,13 +386,9 @@ def _unbounded(chain: Chain, servers: Servers) -> Solved:
     stays = times.sum(axis=1)
     wait = FluidWait(shares.direct, entering.ravel() / total, rates, joining, later, stays)
     condition = ROUNDINGS * (matmul(times, returning.sum(axis=1))).max()
-    return Solved(
-        shares,
-        wait,
-        found,
-        passages,
-        converged & (stays > 0).all() & ~is_ill_conditioned(condition),
-    )
+    accurate = converged & (stays > 0).all() & ~is_ill_conditioned(condition)
+    levels = _normalised(chain, mass, crossings.sum(), (entering, dwell, stays, chain.matrices))
+    return Solved(shares, wait, found, passages, levels, accurate)
 
 
 def _passages_when_full(down: Array, local: Array, batches: Array) -> tuple[Array, Array]:
