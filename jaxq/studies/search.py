@@ -1,13 +1,17 @@
-"""The search for the edge between values that pass a test and values that fail it.
+"""The two searches that the studies share: for an edge, and for the best whole counts.
 
-It runs on the host, for tests that JAX cannot trace; `numerics.roots` serves those that it can.
-The values may be arrays. Each entry is then a search of its own, and one call tests them all.
+They run on the host, for tests and costs that JAX cannot trace. `numerics.roots` serves those that
+it can.
 """
 
+import abc
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+
+PAIRS = 64
+"""The paired moves that are tried in any case. Any more must be predicted to break no bound."""
 
 
 def bisect(
@@ -17,7 +21,10 @@ def bisect(
     middle: Callable[[Any, Any], Any] = lambda a, b: (a + b) / 2,
     max_steps: int = 200,
 ) -> Any:
-    """Narrow a bracket until its `middle` is one of its ends, and return the end that passes."""
+    """Narrow a bracket until its `middle` is one of its ends, and return the end that passes.
+
+    The ends may be arrays. Each entry is then a search of its own, and one call tests them all.
+    """
     for _ in range(max_steps):
         trial = middle(failing, passing)
         if not np.any(inside := (trial != failing) & (trial != passing)):
@@ -39,7 +46,8 @@ def fewest(
     """The least whole number that suffices, given that all larger ones do too.
 
     This is exponential search: steps away from the guess double until they pass the edge, and
-    bisection then finds it. An edge at a distance d takes about 2 log2(d) tests.
+    bisection then finds it. An edge at a distance d takes about 2 log2(d) tests. As in `bisect`,
+    the arguments may be arrays.
 
     Args:
         suffices: The test. It is given whole numbers as floats, above `too_few` and up to `most`.
@@ -60,3 +68,80 @@ def fewest(
         return np.select([guess <= low, high <= guess], [up, down], guess)[()]
 
     return bisect(suffices, too_few, np.inf, next_trial)
+
+
+class LocalSearch(abc.ABC):
+    """Variable neighbourhood descent over vectors of whole counts, from `low` to `high`.
+
+    A candidate is a row of counts. Its rank is a row of numbers that are compared in order, less
+    being better: how far it breaks the constraints, and last its cost. A neighbourhood is a
+    function from the present counts to the moves that are worth trying.
+    """
+
+    low: Any
+    high: np.ndarray
+    max_pairs = PAIRS
+    noise = 0.0
+    """Ranks within this share of each other count as equal."""
+
+    @abc.abstractmethod
+    def measure(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each candidate's rank, and its margins: positive for each constraint that it breaks."""
+
+    def best_of(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The first of the best candidates, and its rank."""
+        ranks = self.measure(rows)[0]
+        index = np.lexsort(ranks.T[::-1])[0]
+        return rows[index], ranks[index]
+
+    def descend(self, counts: np.ndarray, *neighbourhoods: Callable[..., Any]) -> np.ndarray:
+        """Take the best move of the first neighbourhood that has a better one, until none has."""
+        rank, kind = self.best_of(counts[None])[1], 0
+        while kind < len(neighbourhoods):
+            moves, kind = neighbourhoods[kind](counts), kind + 1
+            while len(rows := self._reached(counts, moves)):
+                found, new_rank = self.best_of(rows)
+                if not self._is_better(new_rank, rank):
+                    break
+                # A move that helped is repeated, at twice the length each time after the first.
+                moves = (found - counts)[None] * (1 if kind else 2)
+                counts, rank, kind = found, new_rank, 0
+        return counts
+
+    def single_moves(self, counts: np.ndarray) -> np.ndarray:
+        """The moves of one count by one that help: the best alone, and the best few together."""
+        moves, ranks, _ = self._unit_moves(counts)
+        helpful = [i for i in np.lexsort(ranks.T[::-1]) if self._is_better(ranks[i], ranks[0])]
+        sizes = [len(helpful) >> halvings for halvings in range(len(helpful).bit_length())]
+        return moves[helpful].cumsum(axis=0)[np.array(sizes[::-1], int) - 1]
+
+    def paired_moves(self, counts: np.ndarray) -> np.ndarray:
+        """The moves of two counts by one, as under a budget, that look best if effects add."""
+        moves, ranks, margins = self._unit_moves(counts)
+        usable = np.flatnonzero(np.isfinite(ranks[1:, -1])) + 1
+        with np.errstate(invalid="ignore"):
+            changes = margins[usable] - margins[0]
+            near = margins[0] + 2 * np.fmax.reduce(changes, initial=-np.inf) > 0
+            changes = changes[:, near]
+            broken = np.array([(each + changes > 0).any(1) for each in margins[usable][:, near]])
+        moves, costs = moves[usable], ranks[usable, -1]
+        first, second = np.nonzero(np.triu(abs(moves) @ abs(moves).T == 0))
+        broken = broken.reshape(len(moves), len(moves))[first, second]
+        count = np.clip(np.sum(broken == 0), PAIRS, self.max_pairs)
+        order = np.lexsort((costs[first] + costs[second], broken))[:count]
+        return moves[first[order]] + moves[second[order]]
+
+    def _unit_moves(self, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """No move, and then each count up or down by one; with their ranks and margins."""
+        unit = np.eye(len(counts))
+        moves = np.concatenate([0 * unit[:1], unit[counts < self.high], -unit[counts > self.low]])
+        return moves, *self.measure(counts + moves)
+
+    def _reached(self, counts: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        """The other candidates that the moves lead to, clipped to the ranges, each once."""
+        rows = np.clip(counts + moves, self.low, self.high)
+        distinct = {row.tobytes(): row for row in rows if (row != counts).any()}
+        return np.array(list(distinct.values()))
+
+    def _is_better(self, new: np.ndarray, old: np.ndarray) -> bool:
+        return tuple(new) < tuple(old) and not np.allclose(new, old, self.noise, 0)

@@ -1,11 +1,12 @@
 """The searches that the studies share, against trying every value."""
 
+import itertools
 import math
 
 import numpy as np
 import pytest
 
-from jaxq.studies.search import fewest
+from jaxq.studies.search import LocalSearch, fewest
 
 
 @pytest.mark.parametrize("guess", [-3, 1, 2, 17, 40, 99])
@@ -32,3 +33,27 @@ def test_fewest_searches_each_entry_of_an_array_on_its_own():
 
     found = fewest(suffices, too_few + 3, too_few=too_few, most=most, step=6)
     assert found.tolist() == [5, 1000, np.inf, 77]
+
+
+class Budgeted(LocalSearch):
+    """A separable convex cost under a cap on the total, where a local minimum is the global one."""
+
+    low, high = np.ones(4), np.full(4, 9.0)
+
+    def __init__(self, weights, cap):
+        self.weights, self.cap = weights, cap
+
+    def measure(self, rows):
+        assert ((rows >= self.low) & (rows <= self.high)).all()
+        excess = rows.sum(axis=1, keepdims=True) - self.cap
+        return np.c_[excess.clip(0), (self.weights / rows + rows).sum(axis=1)], excess
+
+
+@pytest.mark.parametrize("cap", [4, 13, 36])
+@pytest.mark.parametrize("start", [[1, 1, 1, 1], [9, 9, 9, 9], [1, 9, 2, 1]])
+def test_local_search_equals_enumeration(cap, start):
+    weights = np.array([100, 0.5, 31, 14])
+    every = np.array([row for row in itertools.product(range(1, 10), repeat=4) if sum(row) <= cap])
+    search = Budgeted(weights, cap)
+    found = search.descend(np.array(start, float), search.single_moves, search.paired_moves)
+    assert found.tolist() == every[(weights / every + every).sum(axis=1).argmin()].tolist()

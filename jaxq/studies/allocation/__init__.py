@@ -1,4 +1,4 @@
-"""How many servers, and how fast, at each node of a network."""
+"""The cheapest servers and speeds of a network, or capacities of a loss network."""
 
 from jaxq.studies.allocation.study import Allocation, allocate_servers
 

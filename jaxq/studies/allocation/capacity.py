@@ -1,7 +1,7 @@
 """The cheapest capacities of a loss network's links, under bounds from end to end.
 
-The search runs on the reduced load. If the answer is small enough to solve exactly, it goes on from
-there with the exact method.
+The search runs on the reduced-load approximation. If the answer is small enough to solve exactly,
+it goes on from there with the exact method.
 """
 
 import dataclasses
@@ -36,7 +36,7 @@ from jaxq.studies.family import explain, unreliable
 OWNER = "allocate_capacity"
 MAX_LINKS = 200
 EXACT_WORK = 400_000_000
-"""The exact weights that trying cheaper choices one by one may take: some seconds."""
+"""The most `exact_work` spent on trying cheaper choices one by one: some seconds."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -121,12 +121,12 @@ def allocate_capacity(
     if method is not None:
         plan(replace(network, {"capacity": [1] * len(price)}), method, {})
     search = _Search(network, _ample(network, bounds), price, bounds, "approximate")
-    grains, optimal = search.first(), False
+    grains, optimal = search.allocate(search.fewest()), False
     if chosen_method(search.at(grains), method) == "exact":
-        most = search.most
+        most = search.high
         if search.at(most).exact_work() > EXACT_WORK / 100:
             most = np.minimum(most, grains + 2 * max(search.steps))
-        whole = (most == search.most).all()
+        whole = (most == search.high).all()
         rough, search = search, _Search(network, most, price, bounds, "exact")
         grains, optimal = search.proved(grains, rough)
         optimal = bool(optimal and whole)
@@ -168,12 +168,9 @@ def _checked(network: Any, cost: Any, at_most: Any) -> tuple[np.ndarray, list[Bo
 
 
 def _ample(network: LossNetwork, bounds: list[Bound]) -> np.ndarray:
-    """The grains at which each link blocks far less than any bound, by Bernstein's inequality."""
-    uses, unicast, multicast = (
-        incidence(network.routes, len(network.capacity)),
-        network.unicast,
-        network.multicast,
-    )
+    """Capacities, in grains, that block far less than any bound, by Bernstein's inequality."""
+    uses = incidence(network.routes, len(network.capacity))
+    unicast, multicast = network.unicast, network.multicast
     held = [uses.T @ np.asarray(unicast.load)] if unicast else []
     held += [-np.expm1(-uses.T @ np.asarray(multicast.load))] if multicast else []
     units = np.array(network.demands) // network.grain
@@ -218,7 +215,7 @@ class _Search(MarginalSearch):
         bounds: list[Bound],
         method: str,
     ) -> None:
-        self.network, self.most, self.price, self.bounds = network, most, price, bounds
+        self.network, self.high, self.price, self.bounds = network, most, price, bounds
         self.steps = tuple(sorted({1, 2, *(d // network.grain for d in network.demands)}))
         padded = self.at(most)
         self.recipe = plan(padded, method, {})[0]
@@ -227,28 +224,27 @@ class _Search(MarginalSearch):
         self.evaluate = Evaluator(measure, padded, most.astype(np.int32), chunk, chunk_size=chunk)
 
     def at(self, grains: np.ndarray) -> LossNetwork:
-        return replace(
-            self.network, {"capacity": (grains * self.network.grain).astype(int).tolist()}
-        )
+        capacity = (grains * self.network.grain).astype(int)
+        return replace(self.network, {"capacity": capacity.tolist()})
 
-    def _ranks(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def ranks(self, rows: np.ndarray) -> np.ndarray:
         values, status = self.evaluate((rows * self.network.grain).astype(np.int32))
         excess = np.where(has_numbers(status), total_excess(self.bounds, values, len(rows)), np.inf)
         # Of choices that cost the same, the one with the fewest units is taken.
         cost = rows @ (self.price + 1e-13 * (self.price.max() or 1))
-        return np.stack([excess, np.zeros(len(rows)), cost], axis=1), status
-
-    def first(self) -> np.ndarray:
-        return self._exchanged(self._added_to(self._fewest()))
+        return np.c_[excess, np.zeros(len(rows)), cost]
 
     def proved(self, grains: np.ndarray, rough: "_Search") -> tuple[np.ndarray, bool]:
-        """Improve it, and try every cheaper choice, or else those that `rough` finds nearest."""
-        grains = self._exchanged(self._added_to(grains))
-        tries = max(EXACT_WORK // self.at(self.most).exact_work(), 1)
+        """The best allocation from `grains` on, and whether every cheaper one was tried.
+
+        If those are too many, it tries the ones that come nearest the bounds by `rough`.
+        """
+        grains = self.allocate(grains)
+        tries = max(EXACT_WORK // self.at(self.high).exact_work(), 1)
         for reach in (np.inf, 16, 8, 4, 2, 1):
             if (rivals := self._rivals(grains, np.maximum(grains - reach, 1))) is not None:
                 every = reach == np.inf and len(rivals) <= tries
                 if len(rivals) > tries:
-                    rivals = rivals[np.argsort(rough._ranks(rivals)[0][:, 0])[:tries]]
-                return self._best(np.concatenate([grains[None], rivals])), every
+                    rivals = rivals[np.argsort(rough.ranks(rivals)[:, 0])[:tries]]
+                return self.best_of(np.concatenate([grains[None], rivals]))[0], every
         return grains, False

@@ -37,7 +37,7 @@ Metrics = dict[str, np.ndarray]
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """Every array has one entry a node. A speed divides the node's `mean_service`."""
+    """Each array has an entry for each node. A speed divides the node's `mean_service`."""
 
     network: Network
     recipe: Recipe
@@ -163,6 +163,11 @@ def most_servers(max_servers: Any, nodes: int) -> np.ndarray:
     return np.minimum(most, 1 / epsilon())  # Past this, floats cannot tell one count from the next.
 
 
+def and_one_fewer(servers: np.ndarray) -> np.ndarray:
+    """An allocation, and then for each node the same with one server fewer there."""
+    return np.maximum(servers - np.eye(len(servers) + 1, len(servers), -1), 1)
+
+
 def checked_budget(budget: Any) -> float:
     return np.inf if budget is None else float(_bounds("budget", budget, ()))
 
@@ -185,9 +190,8 @@ def per_node(name: str, value: Any, nodes: int, spec: Real) -> np.ndarray:
 
 def _bounds(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
     array = _numbers(name, value, shape)
-    Requirement(name, "be non-negative (>= 0), or inf for no limit", array >= 0, array).enforce(
-        OWNER
-    )
+    rule = "be non-negative (>= 0), or inf for no limit"
+    Requirement(name, rule, array >= 0, array).enforce(OWNER)
     return array
 
 
@@ -213,9 +217,8 @@ def _limits(at_most: Any, metrics: tuple[str, ...], network: Network) -> dict[st
         try:
             index = resolve(network, f"servers{match[2] or ''}").index
         except ValueError as error:
-            raise ValueError(
-                f"{OWNER}: at_most: {error}".replace("'servers", f"'{match[1]}")
-            ) from None
+            cause = str(error).replace("'servers", f"'{match[1]}")
+            raise ValueError(f"{OWNER}: at_most: {cause}") from None
         limit = limits.setdefault(match[1], np.full(nodes, np.inf))
         given = _bounds(f"at_most[{text!r}]", bound, () if index else (nodes,))
         checked_limit(match[1], given)

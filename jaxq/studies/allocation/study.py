@@ -1,4 +1,4 @@
-"""The line-count search: choose the way to search, and verify the answer on the real model."""
+"""`allocate_servers`: the choice of search, and the check of its answer on the real model."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -17,17 +17,18 @@ from jaxq.models.closed_network import ClosedNetwork
 from jaxq.models.network import Network, NetworkSolution, name_nodes
 from jaxq.numerics.tolerances import rounding_tolerance
 from jaxq.queues.open_network.isolation import is_coupled, poisson_surroundings
-from jaxq.studies.allocation import coupled, end_to_end
+from jaxq.studies.allocation.marginal import EndToEnd, held
 from jaxq.studies.allocation.problem import (
     OWNER,
     Problem,
+    and_one_fewer,
     checked_budget,
     most_servers,
     per_node,
     pose,
 )
-from jaxq.studies.allocation.separable import Plan, Separable
-from jaxq.studies.bounds import InfeasibleError, parse_bounds, refuse_underflow
+from jaxq.studies.allocation.separable import Coupled, Plan, Separable
+from jaxq.studies.bounds import Bound, InfeasibleError, parse_bounds, refuse_underflow
 from jaxq.studies.family import check_options, explain, unreliable
 
 
@@ -76,21 +77,19 @@ class Allocation:
             if (value := getattr(solution, name, None)) is not None:
                 columns[name] = np.asarray(value)
         if isinstance(self.model, ClosedNetwork):
-            columns["mean_number"] = np.asarray(end_to_end.held(solution))
+            columns["mean_number"] = np.asarray(held(solution))
         return columns | {"cost": self.node_cost}
 
     def __str__(self) -> str:
         columns = self.columns()
-        return f"{self._headline()}\n{table(list(columns), zip(*columns.values(), strict=True))}"
+        return (
+            f"Allocation: {self.total} servers, cost {number(self.cost)}, of which "
+            f"{number(self.spent)} on servers ({'optimal' if self.optimal else 'best found'})\n"
+            f"{table(list(columns), zip(*columns.values(), strict=True))}"
+        )
 
     def __repr__(self) -> str:
         return f"Allocation(servers={number(self.servers)}, cost={number(self.cost)})"
-
-    def _headline(self) -> str:
-        return (
-            f"Allocation: {self.total} servers, cost {number(self.cost)}, of which "
-            f"{number(self.spent)} on servers ({'optimal' if self.optimal else 'best found'})"
-        )
 
 
 def allocate_servers(
@@ -148,8 +147,12 @@ def allocate_servers(
             raise ValueError(
                 f"{OWNER}: speed needs an open network with per-node limits. Use optimize"
             )
-        given = holding_cost, server_cost, max_servers, budget
-        return _end_to_end(network, given, at_most, at_least, method, check_options(options))
+        nodes, bounds = len(network.servers), _end_to_end_bounds(network, at_most, at_least)
+        holding = per_node("holding_cost", holding_cost, nodes, Real())
+        price = per_node("server_cost", server_cost, nodes, Real())
+        most, cap = most_servers(max_servers, nodes), checked_budget(budget)
+        options = check_options(options)
+        return _end_to_end(EndToEnd(network, holding, price, most, cap, bounds, method, options))
     problem = pose(
         network, holding_cost, server_cost, max_servers, budget, at_most, speed, method, options
     )
@@ -161,46 +164,26 @@ def allocate_servers(
             f"{node} is offered {number(start.load[node] / problem.fastest[node])} Erlangs, so it "
             f"needs at least {start.fewest[node]:.0f} servers; got {problem.most[node]:.0f}"
         )
-    plan = coupled.search(start) if is_coupled(network, problem.recipe) else start.best()
+    plan = (Coupled(start) if is_coupled(network, problem.recipe) else start).best()
     return _verified(problem, plan, method, options or {})
 
 
-def _end_to_end(
-    network: Any,
-    given: tuple[Any, ...],
-    at_most: Any,
-    at_least: Any,
-    method: str | None,
-    options: dict[str, Any],
-) -> Allocation:
+def _end_to_end_bounds(network: Any, at_most: Any, at_least: Any) -> list[Bound]:
     if isinstance(network, ClosedNetwork):
         if network.speedup is not None:
             raise ValueError(f"{OWNER}: this network has speedup in place of servers")
         if isinstance(at_most, Mapping):
             at_most = {"mean_response" if k == "mean_sojourn" else k: v for k, v in at_most.items()}
-    nodes = len(network.servers)
-    holding, price = (
-        per_node(name, cost, nodes, Real())
-        for name, cost in zip(("holding_cost", "server_cost"), given, strict=False)
-    )
-    bounds, most = parse_bounds(at_most, at_least), most_servers(given[2], nodes)
-    search = end_to_end.Search(
-        network, (holding, price), most, checked_budget(given[3]), bounds, method, options
-    )
+    return parse_bounds(at_most, at_least)
+
+
+def _end_to_end(search: EndToEnd) -> Allocation:
     servers, proved, model, solution = search.cheapest()
-    spend = servers * search.price
-    node_cost = holding * np.asarray(end_to_end.held(solution)) + spend
+    spend, speed = servers * search.price, np.ones(len(servers))
+    node_cost = search.holding * np.asarray(held(solution)) + spend
     counts = np.where(search.delay, np.inf, servers) if search.delay.any() else servers.astype(int)
-    return Allocation(
-        counts,
-        np.ones(nodes),
-        float(node_cost.sum()),
-        float(spend.sum()),
-        node_cost,
-        proved,
-        model,
-        solution,
-    )
+    cost, spent = float(node_cost.sum()), float(spend.sum())
+    return Allocation(counts, speed, cost, spent, node_cost, proved, model, solution)
 
 
 def _verified(
@@ -225,27 +208,19 @@ def _verified(
             f"{' and within at_most' * bool(problem.limits)} takes {spend.sum():.12g}"
         )
     node_cost = problem.holding_cost * metrics[problem.held] + spend
-    return Allocation(
-        servers=plan.servers.astype(int),
-        speed=plan.speed,
-        cost=float(node_cost.sum()),
-        spent=float(spend.sum()),
-        node_cost=node_cost,
-        optimal=plan.proved,
-        model=model,
-        solution=solution,
-    )
+    counts, cost, spent = plan.servers.astype(int), float(node_cost.sum()), float(spend.sum())
+    return Allocation(counts, plan.speed, cost, spent, node_cost, plan.proved, model, solution)
 
 
 def _unreliable_rival(problem: Problem, plan: Plan, status: int) -> np.ndarray | None:
-    """The plan's servers, or a cheaper choice of one fewer, if its numbers may not decide."""
+    """The plan's servers, or a cheaper choice with one fewer, if its solution is `UNRELIABLE`."""
     wary = not problem.recipe.accepts(Status.UNRELIABLE)
     if wary and status == Status.UNRELIABLE:
         return plan.servers
     wary &= is_coupled(problem.network, problem.recipe)
     if not problem.limits or not (wary or any(0 in bound for bound in problem.limits.values())):
         return None
-    rivals = np.maximum(plan.servers - np.eye(len(plan.servers) + 1, len(plan.servers), -1), 1)
+    rivals = and_one_fewer(plan.servers)
     found = problem.evaluate(rivals, plan.speed)
     for name, bound in problem.limits.items():
         refuse_underflow(name, bound, 1, found[name])

@@ -1,4 +1,8 @@
-"""The search over whole numbers: every combination if they are few, else from the relaxation."""
+"""The search over the whole parameters of `optimize`.
+
+If their combinations are few, all are tried. Otherwise a local search starts from the rounded
+optimum of the continuous relaxation.
+"""
 
 import dataclasses
 import itertools
@@ -9,8 +13,8 @@ import numpy as np
 
 from jaxq.core.checks import within_limit
 from jaxq.numerics.tolerances import epsilon
-from jaxq.studies.bounds import tie_slack
 from jaxq.studies.optimization.landscape import Landscape, Outcome, Start, best_of, tune
+from jaxq.studies.search import LocalSearch
 
 MAX_COMBINATIONS = 1_000_000
 ENUMERATED = 4096
@@ -18,14 +22,12 @@ ENUMERATED = 4096
 ENUMERATED_MIXED = 256
 FINALISTS = 3
 """The best combinations, which get all the starts. The others get two."""
-PAIRS = 64
-"""The most promising moves of two counts at once that are tried."""
 GRID = 32
 """The combinations of static counts tried first, because those cannot be relaxed."""
 
 
 @dataclasses.dataclass(eq=False)
-class Search:
+class Search(LocalSearch):
     """`tried` holds the best outcome of each combination of counts, in the order of trying."""
 
     landscape: Landscape
@@ -39,6 +41,7 @@ class Search:
         if self.exhaustive:
             instead = "Leave exhaustive off, to search from the relaxation."
             within_limit("the number of combinations", self.combinations, MAX_COMBINATIONS, instead)
+        self.noise = epsilon() ** 0.5 if space.continuous.any() else 100 * epsilon()
         self.tried: dict[tuple[float, ...], Outcome] = {}
 
     @property
@@ -65,7 +68,8 @@ class Search:
             for counts in sorted(self.tried, key=lambda key: self.tried[key].rank)[:FINALISTS]:
                 old = self.tried[counts]
                 new = tune(self.landscape, [old.start], starts, warm=old)[0]
-                self.tried[counts] = old if _same(old, new) else best_of([old, new])
+                same = old.end == new.end and np.allclose(new.rank, old.rank, self.noise, 0)
+                self.tried[counts] = old if same else best_of([old, new])
         return self.best()
 
     def _pinned(self, counts: Iterable[float]) -> Start:
@@ -102,65 +106,21 @@ class Search:
             self._try([*sampled, self.high, self.low])
 
     def improve(self, *, thorough: bool = True) -> None:
-        """Move to better neighbours until there is none, trying the cheaper kinds of move first."""
-        kinds, kind = (self._single_moves, self._paired_moves, self._wider_moves), 0
-        while kind < len(kinds) - (not thorough):
-            best = self.best()
-            kinds[kind](best, self._counts(best))
-            kind = 0 if _is_better(self.best(), best) else kind + 1
-            self._press_on(self._counts(self.best()) - self._counts(best))
+        """Search locally from the best so far, trying the cheaper kinds of move first."""
+        kinds = self.single_moves, self.paired_moves, self._wider_moves
+        self.descend(self._counts(self.best()), *(kinds if thorough else kinds[:2]))
 
-    def _press_on(self, move: np.ndarray) -> None:
-        """Repeat a move that helped, at twice the length each time."""
-        while move.any():
-            best = self.best()
-            self._try([self._counts(best) + move], best)
-            move = 2 * move * _is_better(self.best(), best)
+    def measure(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        outcomes = self._try(rows, warm=self.best())
+        unknown = np.full(outcomes[0].margins.shape, np.nan)
+        margins = [o.margins if o.margins.shape == unknown.shape else unknown for o in outcomes]
+        # A pair that is predicted to miss a bound by 1% may yet meet it.
+        return np.array([o.rank for o in outcomes]), np.array(margins) - 1e-2
 
-    def _neighbours(self, best: Outcome, counts: np.ndarray) -> list[tuple[np.ndarray, Outcome]]:
-        moves = [sign * row for row in np.eye(len(counts)) for sign in (1, -1)]
-        moves = [m for m in moves if ((self.low <= counts + m) & (counts + m <= self.high)).all()]
-        return list(zip(moves, self._try((counts + move for move in moves), best), strict=True))
-
-    def _single_moves(self, best: Outcome, counts: np.ndarray) -> None:
-        """One count by one. Then the moves that helped, together: most are nearly independent."""
-        ranked = sorted(self._neighbours(best, counts), key=lambda pair: pair[1].rank)
-        helpful = [move for move, outcome in ranked if _is_better(outcome, best)]
-        halvings = range(len(helpful).bit_length())
-        self._try((counts + sum(helpful[: len(helpful) >> half]) for half in halvings), best)
-
-    def _paired_moves(self, best: Outcome, counts: np.ndarray) -> None:
-        """Two counts by one, as under a budget. The single moves predict which pairs will help."""
-        singles = [
-            (move, outcome)
-            for move, outcome in self._neighbours(best, counts)
-            if outcome.solved and outcome.margins.shape == best.margins.shape
-        ]
-        guesses = []
-        for (first, a), (second, b) in itertools.combinations(singles, 2):
-            margins = np.nan_to_num(a.margins + b.margins - best.margins)
-            if (move := first + second).any():
-                guesses.append(((margins > 1e-2 + tie_slack()).any(), a.cost + b.cost, move))
-        guesses.sort(key=lambda guess: guess[:2])
-        self._try((counts + guess[-1] for guess in guesses[:PAIRS]), best)
-
-    def _wider_moves(self, best: Outcome, counts: np.ndarray) -> None:
-        """With few counts, the whole block around the best, and long steps along each axis."""
+    def _wider_moves(self, counts: np.ndarray) -> np.ndarray:
+        """With few counts, the whole block around them, and long steps along each axis."""
         budget = (ENUMERATED_MIXED if self.space.continuous.any() else ENUMERATED) // 3
-        reach = min(int((budget ** (1 / len(counts)) - 1) / 2), 8)
-        steps = range(-reach, reach + 1)
-        self._try((counts + move for move in itertools.product(steps, repeat=len(counts))), best)
-        if reach:
-            lengths = 2.0 ** np.arange(int((self.high - self.low).max()).bit_length())
-            axes = np.concatenate([np.eye(len(counts)), -np.eye(len(counts))])
-            self._try((counts + length * axis for axis in axes for length in lengths), best)
-
-
-def _is_better(new: Outcome, old: Outcome) -> bool:
-    return new.rank < old.rank and not _same(old, new)
-
-
-def _same(old: Outcome, new: Outcome) -> bool:
-    """Whether two outcomes differ by no more than two descents to one minimum would."""
-    rounding = 100 * epsilon() if not np.isnan(old.start.pinned).any() else epsilon() ** 0.5
-    return old.end == new.end and bool(np.isclose(new.rank, old.rank, rounding, 0).all())
+        reach, unit = min(int((budget ** (1 / len(counts)) - 1) / 2), 8), np.eye(len(counts))
+        block = itertools.product(range(-reach, reach + 1), repeat=len(counts))
+        lengths = 2.0 ** np.arange(int((self.high - self.low).max()).bit_length() if reach else 0)
+        return np.array([*block, *(n * axis for axis in (*unit, *-unit) for n in lengths)])
