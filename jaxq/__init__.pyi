@@ -16,9 +16,12 @@ from .core.status import PrecisionWarning as PrecisionWarning
 from .core.status import SolveError as SolveError
 from .core.status import Status as Status
 from .io.model_files import load as load
+from .io.model_files import read_shifts as read_shifts
 from .io.model_files import save as save
+from .io.request_logs import read_requests as read_requests
 from .io.traces import read_counts as read_counts
 from .io.traces import read_durations as read_durations
+from .io.traces import read_intervals as read_intervals
 from .io.traces import read_trace as read_trace
 from .models.batch import BatchQueue as BatchQueue
 from .models.batch import BatchSolution as BatchSolution
@@ -84,6 +87,8 @@ from .studies.allocation.capacity import allocate_capacity as allocate_capacity
 from .studies.bounds import InfeasibleError as InfeasibleError
 from .studies.calibration import Calibration as Calibration
 from .studies.calibration import calibrate as calibrate
+from .studies.comparison import Comparison as Comparison
+from .studies.comparison import compare as compare
 from .studies.dimensioning import DimensionResult as DimensionResult
 from .studies.dimensioning import NoAnswerError as NoAnswerError
 from .studies.dimensioning import dimension as dimension
@@ -96,10 +101,14 @@ from .studies.optimization import Frontier as Frontier
 from .studies.optimization import OptimizeResult as OptimizeResult
 from .studies.optimization import frontier as frontier
 from .studies.optimization import optimize as optimize
+from .studies.rostering import Roster as Roster
+from .studies.rostering import roster as roster
 from .studies.scheduling import Schedule as Schedule
 from .studies.scheduling import schedule as schedule
 from .studies.sensitivities import SensitivityResult as SensitivityResult
 from .studies.sensitivities import sensitivity as sensitivity
+from .studies.sizing import Sizing as Sizing
+from .studies.sizing import size as size
 from .studies.staffing import Staffing as Staffing
 from .studies.staffing import staff as staff
 from .studies.sweeps import SweepResult as SweepResult

@@ -16,7 +16,8 @@ import jax
 import numpy as np
 
 import jaxq
-from jaxq.io.shifts import lay_out, read_shifts
+from jaxq.io.model_files import read_shifts
+from jaxq.studies.scheduling import lay_out
 from jaxq.studies.staffing.history import forecast_from
 
 HANDLING, PATIENCE, TARGET, WITHIN = 240, 180, 0.8, 20

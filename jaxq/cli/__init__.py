@@ -1,4 +1,4 @@
-"""The `jaxq` command: arguments in; tables, files and plots out.
+"""The `jaxq` command: flags in; tables, files and plots out.
 
 JAX is imported only once the arguments are known to be good, and only by `commands`.
 """

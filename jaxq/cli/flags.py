@@ -1,7 +1,16 @@
-"""The kinds of flag, and the groups of flags that commands share."""
+"""Each command's help and flags. Nothing here imports JAX or NumPy, so `--help` comes at once."""
 
 from argparse import ArgumentParser
+from collections.abc import Callable
 from typing import Any
+
+COMMANDS: dict[str, tuple[str, Callable[[ArgumentParser], None]]] = {}
+"""By name: a command's required arguments, and the function that adds its flags."""
+
+
+def command(usage: str) -> Callable[[Any], Any]:
+    """Declare a command, with the function's name. Its docstring is the command's help."""
+    return lambda declare: COMMANDS.setdefault(declare.__name__, (usage, declare))[1]
 
 
 def one(group: Any, flags: str, value: str, about: str, **more: Any) -> None:
@@ -38,13 +47,15 @@ def metrics(parser: ArgumentParser, about: str) -> None:
     many(parser, "--metric --metrics -m", "METRIC", about)
 
 
-def reading(parser: ArgumentParser) -> Any:
+def reading(parser: ArgumentParser, *, one_column: bool = True) -> Any:
     """How a table is written, for `inputs.dialect`. Returns the group, to add to."""
     group = parser.add_argument_group("reading the file (each is found from the file if left out)")
-    one(group, "--column", "NAME", "the column to read, by name or by position from 0")
+    if one_column:
+        one(group, "--column", "NAME", "the column to read, by name or by position from 0")
     one(group, "--sheet", "NAME", "of a workbook, by name or by position from 0")
     many(group, "--where", "COLUMN=VALUE", "read only the rows that have this value")
-    one(group, "--date-order", "ORDER", "dmy, mdy or ymd, for dates such as 01/02/2024")
+    if one_column:
+        one(group, "--date-order", "ORDER", "dmy, mdy or ymd, for dates such as 01/02/2024")
     one(group, "--separator", "CHAR", "between the cells, such as ';' or tab")
     one(group, "--decimal", "CHAR", "the decimal mark: '.' or ','")
     one(group, "--encoding", "NAME", "such as cp1251")
@@ -56,12 +67,8 @@ def reading(parser: ArgumentParser) -> Any:
 def log(parser: ArgumentParser) -> Any:
     """`reading`, and how arrival times are written, for `inputs.trace`. Returns the group."""
     group = reading(parser)
-    one(
-        group,
-        "--unit",
-        "UNIT",
-        "of the numbers in the file: ns, us, ms, s, min, h, d, hhmm or hhmmss",
-    )
+    units = "ns, us, ms, s, min, h, d, hhmm or hhmmss"
+    one(group, "--unit", "UNIT", f"of the numbers in the file: {units}")
     one(group, "--timezone", "REGION", "of timestamps with no offset, such as Europe/Berlin")
     choice(group, "--sort", "sort", True, "sort arrival times that are out of order")
     return group
@@ -78,3 +85,300 @@ def output(parser: ArgumentParser, save: str = "") -> Any:
     choice(formats, "--json", "format", "json", "strict JSON: infinity and NaN are null")
     choice(formats, "--csv", "format", "csv", "CSV, with every row and every digit")
     return formats
+
+
+def design(parser: ArgumentParser, bound: str, about: str) -> None:
+    """The parameters, prices and bounds of `optimize` and `frontier`."""
+    model(parser)
+    many(parser, "--vary", "PATH=LOW:HIGH", "a parameter to choose, and its range")
+    priced = "the price of a unit of a PATH, of 1/PATH or of a METRIC, or one for each entry"
+    many(parser, "--cost", "TERM=PRICE", priced)
+    many(parser, "--at-most", f"METRIC={bound}", f"an upper bound{about}")
+    many(parser, "--at-least", f"METRIC={bound}", "a lower bound")
+    many(parser, "--initial", "PATH=VALUE", "a value to start from")
+    many(parser, "--integer", "PATH", "a parameter that must be whole, as a count is")
+    switch(parser, "--fractional", "allow fractions of a server")
+    one(parser, "--starts", "N", "the number of descents (default: 8)", type=int)
+    switch(parser, "--exhaustive", "try every combination of the counts")
+
+
+@command("MODEL (--holding-cost COST --server-cost COST --max-servers N | --cost COST)")
+def allocate(parser: ArgumentParser) -> None:
+    r"""Choose the servers at each node, or the capacity of each link, at least cost.
+
+    A cost or limit is one number, or a list with one for each node or link.
+
+    examples:
+      jaxq allocate network.toml --holding-cost 5 --server-cost 2,3,4 --max-servers 20
+      jaxq allocate network.toml --holding-cost 5 --server-cost 2 --max-servers 20 \
+          --budget 24 --at-most utilization=0.7
+      jaxq allocate loss_network.toml --cost 3,1,1 --at-most unicast_blocking=0.01
+    """
+    model(parser)
+    one(parser, "--holding-cost", "COST", "of a customer at a node, per time")
+    one(parser, "--server-cost", "COST", "of a server, per time")
+    one(parser, "--max-servers", "N", "the most that a node may have")
+    one(parser, "--cost", "COST", "for a LossNetwork: of a unit on each link (default 1)")
+    one(parser, "--budget", "COST", "a cap on the total spent on servers")
+    many(parser, "--at-most", "METRIC=BOUND", "such as mean_wait=0.1 or mean_sojourn=2")
+    many(parser, "--at-least", "METRIC=BOUND", "such as throughput=40")
+    one(parser, "--speed", "LOW:HIGH", "also tune a factor that divides each service time")
+    one(parser, "--cost-exponent", "E", "with --speed, a server costs COST * speed^E (default 1)")
+    output(parser, save="the network with its servers or capacities")
+
+
+@command("MODEL DATA --free PATH")
+def calibrate(parser: ArgumentParser) -> None:
+    r"""Estimate a model's unknown parameters from metrics measured at several settings.
+
+    examples:
+      jaxq calibrate queue.toml waits.csv --free service.mean --plot fit.png
+      jaxq calibrate queue.toml test.xlsx --free service.mean --save fitted.toml \
+          --at arrivals.rate=Rate --observed mean_response=Latency --sigma mean_response=0.05
+
+    DATA has a row for each measurement. A column that is named for a path is a setting, and one
+    that is named for a metric is a measurement; --at and --observed name other columns. The numbers
+    are in the model's own units, and an empty cell is a missing measurement.
+    """
+    model(parser)
+    parser.add_argument("data", metavar="DATA", help="a table: CSV, Excel, Parquet or JSON Lines")
+    many(parser, "--free", "PATH", "a parameter to estimate")
+    many(parser, "--at", "PATH=COLUMN", "a setting, and the column that holds it")
+    many(parser, "--observed", "METRIC=COLUMN", "a metric, and the column that holds it")
+    many(parser, "--sigma", "METRIC=VALUE", "its standard deviation: a number or a column")
+    reading(parser, one_column=False)
+    output(parser, save="the calibrated model")
+
+
+@command("MODEL PATH --at-most METRIC=BOUND")
+def dimension(parser: ArgumentParser) -> None:
+    """Find the fewest servers or places, or the greatest load, within bounds.
+
+    examples:
+      jaxq dimension queue.toml waiting_room --at-most loss=1e-6
+      jaxq dimension queue.toml arrivals.rate --at-most mean_wait=2 --plot edge.png
+      jaxq dimension centre.toml servers --at-least 'service_level(0.33)=80%'
+      jaxq dimension link.toml capacity --at-most unicast_blocking=1% --save new.toml
+    """
+    model(parser)
+    parser.add_argument("path", metavar="PATH", help="the parameter to find, such as servers")
+    many(parser, "--at-most", "METRIC=BOUND", "an upper bound, such as loss=1e-6")
+    many(parser, "--at-least", "METRIC=BOUND", "a lower bound, such as 'service_level(20)=0.8'")
+    one(parser, "--between", "LOW:HIGH", "search this range only")
+    parser.add_argument(
+        "--find", choices=("least", "greatest"), help="which edge, if there are two"
+    )
+    either = parser.add_mutually_exclusive_group()
+    choice(either, "--integer", "integer", True, "a whole answer (the default for a count)")
+    choice(either, "--fractional", "integer", False, "allow fractions, as of a server")
+    switch(parser, "--exhaustive", "try every smaller count, however many there are")
+    output(parser, save="the model at the answer")
+
+
+@command("DATA")
+def fit(parser: ArgumentParser) -> None:
+    """Fit an arrival process or a duration law to measured data.
+
+    The fit's times are in seconds, and its rates per second.
+
+    examples:
+      jaxq fit requests.csv --save arrivals.toml --plot fit.png
+      jaxq fit requests.csv --method likelihood --phases 4
+      jaxq solve queue.toml --set arrivals=arrivals.toml
+      jaxq fit requests.csv --durations --column latency --toml
+      jaxq fit requests.csv --law lognormal --column latency
+    """
+    parser.add_argument("file", metavar="DATA", help="a table of arrival times, or of durations")
+    either = parser.add_mutually_exclusive_group()
+    switch(either, "--gaps", "the column holds the times between arrivals")
+    switch(either, "--durations", "the column holds durations, such as service times")
+    one(parser, "--law", "NAME", "fit this law to durations, such as lognormal (default: the best)")
+    about = "for arrivals: queue matches a replay's waits (the default), likelihood the gaps"
+    one(parser, "--method", "NAME", about)
+    about = "of the arrival process (default: up to 8), or of the law"
+    one(parser, "--phases", "N", about, type=int)
+    one(parser, "--starts", "N", "random starts of a fit to arrivals (default 16)", type=int)
+    one(parser, "--seed", "N", "chooses the random starts (default 0)", type=int)
+    one(parser, "--resolution", "TIME", "by likelihood, shorter gaps count only as short")
+    one(parser, "--loads", "LIST", "at which to compare the wait with a replay, such as 0.3,0.5")
+    log(parser)
+    formats = output(parser, save="the fit, for --set arrivals=FILE or --set service=FILE")
+    choice(formats, "--toml", "format", "toml", "only the fit, as a table to add to a model file")
+
+
+@command("MODEL --vary PATH=LOW:HIGH --cost TERM=PRICE --at-most METRIC=VALUES")
+def frontier(parser: ArgumentParser) -> None:
+    r"""Trace the least cost against a bound on the service.
+
+    examples:
+      jaxq frontier centre.toml --vary servers=1:40 --cost servers=2 --at-most mean_wait=0.1,0.5,1
+      jaxq frontier queue.toml --vary service.mean=0.2:2 --cost 1/service.mean=10 \
+          --at-most loss=1e-6:1e-2:20:log --at-most mean_wait=3 --plot curve.png
+
+    VALUES is a list, or a range as for jaxq sweep. A bound with one value holds at every point.
+    A multiplier is the cost saved for a unit of slack in its bound.
+    """
+    design(parser, "VALUES", ", such as mean_wait=0.1:2:20")
+    output(parser)
+
+
+@command("MODEL --vary PATH=LOW:HIGH --cost TERM=PRICE")
+def optimize(parser: ArgumentParser) -> None:
+    r"""Find the cheapest design within ranges and under bounds.
+
+    examples:
+      jaxq optimize centre.toml --vary servers=1:40 --cost servers=2 --cost mean_queue=5
+      jaxq optimize queue.toml --vary service.mean=0.2:2 --vary waiting_room=1:30 \
+          --cost 1/service.mean=10 --cost waiting_room=0.4 --at-most loss=1e-3 --save best.toml
+
+    The cost is the sum of each term times its price, over all the entries of a vector.
+    """
+    design(parser, "BOUND", ", such as loss=1e-6")
+    output(parser, save="the best model")
+
+
+@command("MODEL METRIC")
+def sensitivity(parser: ArgumentParser) -> None:
+    """Rank the parameters by their effect on a metric.
+
+    An elasticity is the percentage by which the metric moves for 1% of the parameter.
+
+    examples:
+      jaxq sensitivity queue.toml loss
+      jaxq sensitivity tandem.toml 'blocking[1]' --plot effects.png
+    """
+    model(parser)
+    parser.add_argument("named", nargs="?", metavar="METRIC", help="such as loss or 'blocking[1]'")
+    metrics(parser, "another way to give METRIC")
+    one(parser, "--top", "N", "list the N largest effects (table: 20; CSV: all)", type=int)
+    output(parser)
+
+
+@command("LOG --at-most METRIC=BOUND")
+def size(parser: ArgumentParser) -> None:
+    r"""Find the servers that a log of requests needs, by replay and by model.
+
+    A duration is the time that a request takes alone at a server, without its wait.
+    Times in bounds and laws are in seconds.
+
+    examples:
+      jaxq size requests.csv --duration latency --at-most 'response_quantile(0.99)=10'
+      jaxq size requests.csv --duration '0.05 + 0.025 * tokens' --at-most mean_wait=1 \
+          --slowdown 1,1.15,1.3,1.45 --plot size.png
+      jaxq size calls.csv --service 'LogNormal(mean=240, scv=1.5)' --at-least 'wait_cdf(20)=80%'
+      jaxq size requests.csv --duration 200ms --waiting-room 50 --at-most loss=0.1%
+    """
+    parser.add_argument("file", metavar="LOG", help="a table or log with a row for each request")
+    either = parser.add_mutually_exclusive_group()
+    about = "a column, a time, or a sum such as '0.05 + 0.025 * tokens' (default: found by name)"
+    one(either, "--duration --duration-column", "COLUMN", about)
+    one(either, "--service --law", "LAW", "or a law, such as 'Gamma(mean=2, scv=0.5)'")
+    many(parser, "--at-most", "METRIC=BOUND", "such as 'response_quantile(0.99)=10'")
+    many(parser, "--at-least", "METRIC=BOUND", "such as 'wait_cdf(20)=80%%'")
+    about = "a server holds several requests, each this many times slower with 1, 2, ... there"
+    one(parser, "--slowdown", "LIST", about)
+    one(parser, "--waiting-room", "N", "the places to wait in (default: no bound)", type=int)
+    one(parser, "--growth", "LIST", "multiples of the traffic to size (default 1.25,1.5,2)")
+    one(parser, "--seed", "N", "of the fit, and of draws from a law", type=int, default=0)
+    group = log(parser)
+    one(group, "--time-column", "NAME", "the same as --column", dest="column")
+    one(group, "--duration-unit", "UNIT", "of the numbers in the columns of --duration")
+    switch(group, "--at-end", "each request was logged when it ended")
+    one(group, "--spread", "TIME", "spread rounded timestamps at random over this time")
+    switch(group, "--gaps", "the column holds the times between arrivals; needs --service")
+    output(parser, save="the fitted model, with the servers that the replay needs")
+
+
+@command("MODEL")
+def solve(parser: ArgumentParser) -> None:
+    """Solve a model and show its metrics.
+
+    A VALUE is a number (0.8, 80%, 425/1800), a list (1,2 or [[0,1],[0,0]]), none, a
+    word, a law such as 'Gamma(mean=1, scv=2)', or a .toml, .json or .csv file.
+
+    examples:
+      jaxq solve queue.toml
+      jaxq solve queue.toml --set waiting_room=none --metric 'wait_quantile(0.99)'
+      jaxq solve queue.toml --set 'service=Deterministic(mean=1)' --json
+      jaxq solve tandem.toml --compare --plot methods.png
+      jaxq solve network.toml --method recursion --option steps=200
+      jaxq solve network.toml --method simulation --option seed=1
+    """
+    model(parser)
+    metrics(parser, "show only this, such as loss or 'wait_quantile(0.99)'")
+    switch(parser, "--compare", "every method side by side, with errors against the default")
+    output(parser, save="the model, with the changes of --set")
+
+
+@command("DATA --handling-time TIME")
+def staff(parser: ArgumentParser) -> None:
+    """Find the agents that each interval of a call centre needs, and their shifts.
+
+    A TIME is in seconds unless it has a unit (4min, 0.5h). A SHARE is 0.8 or 80%.
+    A log of one row a call is counted into intervals, by default of 30 minutes.
+    To have only a cap on abandonment or the mean wait, add --service-level 0.
+
+    examples:
+      jaxq staff calls.csv --handling-time 240 --service-level 80% --within 20
+      jaxq staff calls.csv --aht 4min --patience 3min --shrinkage 30% -o roster.csv
+      jaxq staff calls.csv --aht 4min --aggregate 30min --plot roster.png
+      jaxq staff log.xlsx --per-call --handling-column talk --where queue=Sales
+      jaxq staff weeks.xlsx --aht 4min --patience 3min --history --shifts shifts.toml
+    """
+    parser.add_argument(
+        "file", metavar="DATA", help="the calls of each interval, or a log of calls"
+    )
+    either = parser.add_mutually_exclusive_group(required=True)
+    one(either, "--handling-time --aht", "TIME", "the mean time that a call takes an agent")
+    one(either, "--handling-column", "NAME", "or a column with each interval's handling time")
+    one(parser, "--service-level --target", "SHARE", "of calls (default 80%%)", default="80%")
+    one(parser, "--within", "TIME", "in which they are answered (default 20s)", default="20s")
+    one(parser, "--interval", "TIME", "the length of one (default: the step between the times)")
+    one(parser, "--aggregate", "TIME", "sum the rows into intervals of this length")
+    one(parser, "--patience", "TIME", "the mean time until a caller hangs up (Erlang A)")
+    one(parser, "--shrinkage", "SHARE", "of scheduled agents who are not taking calls")
+    one(parser, "--max-occupancy", "SHARE", "a cap on the share of the time that agents are busy")
+    one(parser, "--max-abandonment", "SHARE", "a cap on the callers who hang up")
+    one(parser, "--max-mean-wait", "TIME", "a cap on the mean wait")
+    one(parser, "--lines", "N", "the most calls that can be present, waiting or talking")
+    switch(parser, "--carry-over", "carry each interval's backlog into the next")
+    error = parser.add_mutually_exclusive_group()
+    one(error, "--forecast-cv", "SHARE", "the relative error of the counts, as a forecast")
+    switch(error, "--history", "forecast each weekday and time, and its error, from DATA")
+    many(parser, "--weekday", "DAY", "take only these days, such as Mon")
+    one(parser, "--shifts", "FILE", "cover the need with the cheapest of these shifts")
+    one(parser, "--time-limit", "TIME", "of the search for shifts (default 60s)")
+    group = reading(parser)
+    one(group, "--time-column", "NAME", "the column that labels the intervals")
+    choice(group, "--per-call", "per_call", True, "each row is one call")
+    one(group, "--unit", "UNIT", "of times that are numbers: ms, s, min, hhmm, ...")
+    one(group, "--handling-unit", "UNIT", "of the numbers in the handling column")
+    one(group, "--timezone", "REGION", "of timestamps with no offset")
+    output(parser)
+
+
+@command("MODEL --vary PATH=VALUES")
+def sweep(parser: ArgumentParser) -> None:
+    """Solve a model over a grid of values.
+
+    VALUES include both ends:
+      0.1:0.9:50      50 values, evenly spaced
+      0:100:+10       in steps of 10
+      1:20            every whole number
+      1e-3:1:30:log   30 values, evenly spaced on a log scale
+      1,2,5,none      a list
+    PATH:scale multiplies a whole field, as in unicast.load:scale=0.5:2:16.
+
+    examples:
+      jaxq sweep queue.toml --vary arrivals.rate=0.1:0.9:50 --metric loss
+      jaxq sweep queue.toml --vary waiting_room=1:30 -m loss --plot loss.png
+      jaxq sweep queue.toml --vary waiting_room=5,10 --vary service.mean=1,2 -o grid.csv
+    """
+    model(parser)
+    many(parser, "--vary", "PATH=VALUES", "an axis of the grid", required=True)
+    metrics(parser, "a column; by default all but whole distributions")
+    switch(parser, "--paired", "take the values point by point, not every combination")
+    many(parser, "--gradient", "PATH", "add the derivative of each metric in this parameter")
+    one(parser, "--checkpoint", "FOLDER", "keep finished work here, and resume from it")
+    switch(parser, "--allow-failed", "exit with 0 even if some points are not OK")
+    output(parser)

@@ -1,25 +1,28 @@
-"""Errors and warnings as one line each, in the words of the command line."""
+"""Errors and warnings as one line each, in the words of the command line.
 
+The library's messages name an argument as Python does: `column=`, `sort=True`, `unit='ms'`,
+`where={'queue': 'A'}`, or a bare name that has an underscore. Such a word becomes a flag, if the
+command has one of that name.
+"""
+
+import ast
 import contextlib
-import re
 import shlex
 import sys
 from argparse import Namespace
 
-# A keyword argument as the library's messages spell it: column=, sort=True, unit='ms'.
-_KEYWORD = re.compile(
-    r"""(?<![\w'"./-])([a-z_]+)(=(?:True\b|\(low, high\)|'([^']*)'|"([^"]*)"|(?![\w{(\[])))?"""
-)
+from jaxq.core.files import printable
+
+_STUDIES = ("allocate_servers", "fit_report", "roster", "size", "staff")
+"""Their names start their messages, and would mean nothing to someone who typed a command."""
+_IN_SECONDS = ("aggregate", "spread")
 _PHRASES = {
-    r"^(allocate_servers|staff|fit_report): ": "",
-    r"where=\{'(.*?)': (?:'(.*?)'|\.\.\.)\}": lambda match: (
-        "--where " + shlex.quote(f"{match[1]}={match[2] or 'VALUE'}")
-    ),
-    r"\baggregate=(\d+)": r"--aggregate \1s",
-    r"use jaxq\.sweep or jax\.vmap": "use jaxq sweep. A decimal takes a point, not a comma",
-    r"Use 64-bit floats, (?:or |and )?(\w)": lambda match: match[1].upper(),
-    r"plot a slice of to_xarray\(\) instead": "plot fewer values, or one entry of the metric",
+    "in metrics=": "with --metric",
+    "between=(low, high)": "--between LOW:HIGH",
+    "use jaxq.sweep or jax.vmap": "use jaxq sweep. A decimal takes a point, not a comma",
+    "plot a slice of to_xarray() instead": "plot fewer values, or one entry of the metric",
 }
+_ALREADY_DONE = "Use 64-bit floats, "
 
 
 def say(text: str) -> None:
@@ -29,11 +32,6 @@ def say(text: str) -> None:
             print(f"jaxq: {printable(text)}", file=sys.stderr, flush=True)
 
 
-def printable(text: str) -> str:
-    """Text on one line, without the control codes by which a file could steer a terminal."""
-    return "".join(c if c.isprintable() else "?" for c in " ".join(text.split()))
-
-
 def describe(error: Exception, args: Namespace) -> str:
     """What went wrong, for someone who typed a command."""
     if isinstance(error, OSError) and error.strerror:
@@ -41,18 +39,45 @@ def describe(error: Exception, args: Namespace) -> str:
     return in_flags(str(error), args)
 
 
+def as_flag(name: str) -> str:
+    """`max_servers` as `--max-servers`."""
+    return "--" + name.replace("_", "-")
+
+
 def in_flags(text: str, args: Namespace) -> str:
-    """A message of the library, with its keyword arguments as this command's flags."""
+    """A message of the library, with its arguments as this command's flags."""
+    study, _, message = text.partition(": ")
+    text, *remedies = (message if study in _STUDIES else text).split(_ALREADY_DONE)
+    for remedy in (each.removeprefix("or ").removeprefix("and ") for each in remedies):
+        text += remedy[:1].upper() + remedy[1:]
+    for phrase, instead in _PHRASES.items():
+        text = text.replace(phrase, instead)
+    words: list[str] = []
+    for word in text.split(" "):
+        inside_dict = words and "={" in words[-1] and "}" not in words[-1]
+        words.append(f"{words.pop()} {word}" if inside_dict else word)
+    return " ".join(_reworded(word, args) for word in words)
 
-    def flag(match: re.Match[str]) -> str:
-        name, assigned = match[1], match[2]
-        is_file = re.match(r"[./-]\w|\w", match.string[match.end() :]) and not assigned
-        if name not in args or is_file or not (assigned or "_" in name):
-            return match[0]
-        value = "LOW:HIGH" if assigned == "=(low, high)" else match[3] or match[4] or ""
-        shown = value if re.fullmatch(r"[\w:/]*", value) else repr(value)
-        return f"--{name.replace('_', '-')} {shown}".rstrip()
 
-    for pattern, replacement in _PHRASES.items():
-        text = re.sub(pattern, replacement, text)  # type: ignore[call-overload]
-    return _KEYWORD.sub(flag, text)
+def _reworded(word: str, args: Namespace) -> str:
+    bare = word.lstrip("(").rstrip(".,;:)")
+    name, assigned, literal = bare.partition("=")
+    if name not in args or not (assigned or "_" in name):
+        return word
+    try:
+        value = ast.literal_eval(literal or "True")
+    except (SyntaxError, ValueError):
+        return word
+    match value:
+        case True:
+            typed = ""
+        case int() | float():
+            typed = f" {literal}" + "s" * (name in _IN_SECONDS)
+        case str():
+            typed = f" {value if value.isalnum() else repr(value)}"
+        case dict():
+            pairs = (f"{key}={'VALUE' if x is ... else x}" for key, x in value.items())
+            typed = f" {shlex.join(pairs)}"
+        case _:
+            return word
+    return word.replace(bare, as_flag(name) + typed)

@@ -1,8 +1,7 @@
 """What a command found, and its way to standard output and to files."""
 
-import abc
 import contextlib
-import importlib
+import dataclasses
 import io
 import json
 import math
@@ -13,6 +12,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any
 
+import jaxq
 from jaxq.cli import messages
 from jaxq.core.extras import require
 from jaxq.core.files import atomic_write, descriptor, write_csv, write_table
@@ -20,40 +20,53 @@ from jaxq.core.files import atomic_write, descriptor, write_csv, write_table
 Rows = tuple[Sequence[str], Iterable[Sequence[Any]]]
 
 _FORMATS = {".csv": "csv", ".json": "json", ".txt": "table", "": "table"}
+_INPUTS = {"shifts": "the shifts", "data": "the data", "file": "the input"}
 _BINARY = (".xlsx", ".parquet")
 _SUFFIXES = {"plot": (".png", ".svg", ".pdf", ".jpg", ".jpeg"), "save": (".toml", ".json")}
 
 
-class Report(abc.ABC):
-    """A command's result, in each form that a user can ask for."""
+@dataclasses.dataclass
+class Report:
+    """A command's result, in each form that a user can ask for. By default they are its own.
 
+    Attributes:
+        result: What the library returned.
+        saved: The model, process or law that `--save` writes.
+        failure: Why the command must exit non-zero, though it has something to show.
+    """
+
+    result: Any
+    saved: Any = None
     failure: str = ""
-    """Why the command must exit non-zero, though it has something to show."""
 
-    saved: Any
-    """The model, process or law that `--save` writes."""
-
-    @abc.abstractmethod
     def text(self) -> str:
         """Tables for reading."""
+        return str(self.result)
 
-    @abc.abstractmethod
     def data(self) -> Mapping[str, Any]:
         """The JSON object. It may hold NumPy arrays."""
+        return self.result.to_dict()
 
-    @abc.abstractmethod
     def rows(self) -> Rows:
         """The header and the rows of a CSV, Excel or Parquet file."""
+        return as_rows(self.result.columns())
 
-    @abc.abstractmethod
     def plot(self, path: str) -> None:
         """Draw it into a file."""
+        self.result.plot(path)
+
+
+def as_rows(columns: Mapping[str, Any]) -> Rows:
+    """The header and rows of a table that is given by its columns."""
+    plain = (c.tolist() if hasattr(c, "tolist") else c for c in columns.values())
+    return list(columns), zip(*plain, strict=True)
 
 
 def check_destinations(args: Namespace) -> None:
     """Settle the format, and refuse what could not be written before any work is done for it."""
     _settle_format(args)
-    taken = {os.path.realpath(os.path.expanduser(args.file)): "the input"}
+    read = {what: getattr(args, name, None) for name, what in _INPUTS.items()}
+    taken = {os.path.realpath(os.path.expanduser(p)): what for what, p in read.items() if p}
     for name in ("output", "plot", "save"):
         if (path := getattr(args, name, None)) is None:
             continue
@@ -115,7 +128,7 @@ def deliver(report: Report, args: Namespace, notes: Sequence[str]) -> None:
             report.plot(args.plot)
     if getattr(args, "save", None) is not None:
         with _writing(args.save):
-            importlib.import_module("jaxq.io.model_files").save(report.saved, args.save)
+            jaxq.save(report.saved, args.save)
     if args.format == "binary":
         with _writing(args.output):
             write_table(args.output, *report.rows())

@@ -1,8 +1,11 @@
 """One run of the command, from its arguments to its exit status."""
 
+import argparse
 import contextlib
+import difflib
 import enum
 import gc
+import inspect
 import logging
 import os
 import signal
@@ -13,15 +16,38 @@ import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
-from typing import Any
+from typing import Any, NoReturn
 
-from jaxq.cli import messages, output
-from jaxq.cli.commands import COMMANDS
-from jaxq.cli.parser import parse
+import jaxq
+from jaxq.cli import commands, messages, output
+from jaxq.cli.flags import COMMANDS
+from jaxq.core.files import printable
 from jaxq.core.status import SolveError
 from jaxq.runtime import cache
 
 QUIET_SECONDS = 1.0
+
+ABOUT = "Solve, sweep and size queueing models, and fit them to measured data."
+
+OVERVIEW = """\
+examples:
+  jaxq solve queue.toml --set service.mean=0.8
+  jaxq sweep queue.toml --vary arrivals.rate=0.1:0.9:50 --metric loss
+  jaxq sensitivity queue.toml loss
+  jaxq dimension queue.toml waiting_room --at-most loss=1e-6
+  jaxq size requests.csv --at-most 'response_quantile(0.99)=5'
+  jaxq fit requests.csv --phases 4 --save arrivals.toml
+  jaxq staff calls.csv --handling-time 240 --service-level 80% --within 20
+
+a model file, such as queue.toml:
+  kind = "SingleServerQueue"
+  waiting_room = 10
+  arrivals = { kind = "Poisson", rate = 0.7 }
+  service = { kind = "Erlang", stages = 2, mean = 1.0 }
+
+jaxq COMMAND --help gives a command's flags and more examples.
+The exit status is 0 for an answer, 1 if there is none to trust, and 2 for bad input.
+"""
 
 
 class Exit(enum.IntEnum):
@@ -33,6 +59,44 @@ class Exit(enum.IntEnum):
     FAULT = 70
     INTERRUPTED = 130
     CLOSED_PIPE = 141
+
+
+class Parser(argparse.ArgumentParser):
+    """A parser whose complaint is one line, raised as a `ValueError`."""
+
+    def __init__(self, **settings: Any) -> None:
+        layout = argparse.RawDescriptionHelpFormatter
+        super().__init__(formatter_class=layout, allow_abbrev=False, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}. See {self.prog} --help.")
+
+    def refuse(self, word: str) -> NoReturn:
+        """Complain of a word that no flag took, with what may have been meant."""
+        near = difflib.get_close_matches(word.partition("=")[0], self._option_string_actions, n=1)
+        if word.startswith("-"):
+            self.error(f"unknown flag {word}" + (f"; the nearest is {near[0]}" if near else ""))
+        hint = "give each NAME=VALUE its own flag" if "=" in word else "a file to write follows -o"
+        self.error(f"unexpected argument {word!r}: {hint}, and a value with spaces needs quotes")
+
+
+def parse(argv: Sequence[str]) -> Namespace:
+    """The arguments of one command."""
+    top = Parser(prog="jaxq", description=ABOUT, epilog=OVERVIEW)
+    top.add_argument("--version", action="version", version=f"jaxq {jaxq.__version__}")
+    group = top.add_subparsers(title="commands", dest="command", metavar="COMMAND", required=True)
+    for name, (usage, declare) in COMMANDS.items():
+        about, _, more = inspect.cleandoc(declare.__doc__ or name).partition("\n\n")
+        summary = about[0].lower() + about[1:].removesuffix(".")
+        texts: dict[str, Any] = {"help": summary, "description": about, "epilog": more}
+        declare(group.add_parser(name, usage=f"jaxq {name} {usage} [flags]", **texts))
+    if not argv or argv[0] not in group.choices:
+        top.parse_args(argv[:1] or ["--help"])
+    command: Parser = group.choices[argv[0]]
+    args, left = command.parse_known_intermixed_args(argv[1:], Namespace(command=argv[0]))
+    if left:
+        command.refuse(next((word for word in left if word.startswith("-")), left[0]))
+    return args
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -87,7 +151,7 @@ def _readers_notes() -> Iterator[list[str]]:
     notes: list[str] = []
 
     def keep(record: logging.LogRecord) -> bool:
-        notes.append(messages.printable(record.getMessage()))
+        notes.append(printable(record.getMessage()))
         return False
 
     logger = logging.getLogger("jaxq.io")
@@ -134,7 +198,7 @@ def _compute(args: Namespace) -> output.Report:
     # A TPU has no true 64-bit floats.
     jax.config.update("jax_enable_x64", jax.default_backend() != "tpu")
     cache.enable_cache()
-    return COMMANDS[args.command].run(args)
+    return getattr(commands, args.command).run(args)
 
 
 def _complain(error: Exception, args: Namespace) -> Exit:
@@ -167,7 +231,7 @@ def _die_of(number: int = signal.SIGINT) -> None:
 
 
 def _leave_process() -> None:
-    """Spare Python's exit a last collection, and a second try at output that cannot be written."""
+    """Skip the garbage collection at exit, and Python's second try at a flush that has failed."""
     gc.freeze()
     try:
         output.flush()

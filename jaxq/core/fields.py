@@ -1,5 +1,6 @@
 """Field declarations. Checks, paths, studies and model files all read a field's `Spec`."""
 
+import contextlib
 import dataclasses
 import math
 import re
@@ -340,3 +341,16 @@ def flag() -> Any:
 def names(axis: str) -> Any:
     """Declare optional names for the entries along an axis."""
     return declare(Names(axes=(axis,)), default=None, static=True)
+
+
+def concrete(study: str, name: str, value: Any, spec: Real) -> np.ndarray:
+    """A checked argument, as 64-bit NumPy floats, of a study that searches on the host."""
+    if is_traced(value):
+        raise ValueError(f"{study} searches over whole numbers, so it cannot be traced by JAX")
+    with contextlib.suppress(ValueError):  # Ragged lists are refused by name, below.
+        value = np.asarray(value, float) if np.asarray(value).dtype == bool else value
+    spec.convert(f"{study}: {name}", value)
+    array = np.asarray(value, float)
+    for requirement in spec.requirements(name, array):
+        requirement.enforce(study)
+    return array

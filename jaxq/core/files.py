@@ -123,3 +123,8 @@ def _inert(cell: Any) -> Any:
     cell = cell.replace("\r", " ")  # An unquoted carriage return would start a new row.
     risky = cell.startswith("\t") or cell.lstrip().startswith(("=", "+", "-", "@"))
     return "'" + cell if risky else cell
+
+
+def printable(text: str) -> str:
+    """Text on one line, without the control codes by which a file could steer a terminal."""
+    return "".join(c if c.isprintable() else "?" for c in " ".join(text.split()))

@@ -1,11 +1,15 @@
 """Wording and layout shared by messages and printed results."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable, Sequence
+import os
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from tabulate import tabulate
+
+WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 
 
 def unknown(what: str, name: object, valid: Iterable[str]) -> str:
@@ -40,3 +44,23 @@ def table(headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     """A plain-text table, with numbers formatted by `number`."""
     cells = [[cell if isinstance(cell, str) else number(cell) for cell in row] for row in rows]
     return tabulate(cells, headers=headers, disable_numparse=True)
+
+
+@contextlib.contextmanager
+def naming(place: str | os.PathLike[str]) -> Iterator[None]:
+    """Start the message of every `ValueError` raised inside with a file or key, if not empty."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{os.fspath(place)}: {error}" if place else str(error)) from None
+
+
+def span(seconds: float) -> str:
+    """A length of time as people say it."""
+    return f"{seconds / 60:g} min" if seconds >= 300 and seconds % 60 == 0 else f"{seconds:g} s"
+
+
+def weekday(word: str) -> int | None:
+    """0 for Monday or Mon, up to 6 for Sunday."""
+    word = word.strip(" .").lower()
+    return next((n for n, day in enumerate(WEEKDAYS) if word[1:] and day.startswith(word)), None)

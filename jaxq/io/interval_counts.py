@@ -7,8 +7,9 @@ import warnings
 import numpy as np
 
 from jaxq.core.files import FileName
-from jaxq.io.measured import counts_in, durations_in, refuse_lost_dates, span, tell
-from jaxq.io.tables import columns, days, intervals
+from jaxq.core.text import span
+from jaxq.io.measured import counts_in, durations_in, refuse_lost_dates, tell
+from jaxq.io.tables import columns, intervals
 from jaxq.io.tables.cells import Kind
 from jaxq.io.tables.columns import ColumnName, choose_column
 from jaxq.io.tables.table import Column, Table
@@ -25,12 +26,22 @@ class Intervals:
         length: The seconds that one lasts: from its start to its end if the file gives both, else
             the usual step between the times. `None` if there are no times, or they are uneven.
         handling_time: The mean in each, in seconds, if a `handling_column` was named.
+        path: The file that they were read from.
+        date_order: The order of day and month in the labels, if it was given.
     """
 
     counts: np.ndarray
     labels: list[str] | None
     length: float | None
     handling_time: np.ndarray | None = None
+    path: FileName = dataclasses.field(default="", repr=False)
+    date_order: str | None = dataclasses.field(default=None, repr=False)
+
+    def calendar(self) -> intervals.Calendar:
+        """The day and the time of day at which each interval starts, from the labels."""
+        if self.labels is None:
+            raise ValueError("the intervals need times of day for this. Pass time_column=")
+        return intervals.read_calendar(self.labels, self.date_order)
 
 
 COUNT_THE_ROWS = (
@@ -105,7 +116,7 @@ class Reading:
     def with_handling(self, found: Intervals, index: int, unit: str | None) -> Intervals:
         """Add each row's handling time: NaN where a call has none, and 0 where there is no call."""
         (cells,) = self.table.columns([index])
-        blank = cells.cells.is_in(["", "-"]).to_numpy() & ((found.counts == 0) | bool(self.log))
+        blank = cells.blank() & ((found.counts == 0) | bool(self.log))
         blank &= ~blank.all()
         seconds = np.where(found.counts == 0, 0.0, np.nan)
         try:
@@ -149,12 +160,12 @@ def counts_by_day(
     path: FileName, table: Table, whole: bool, aggregate: float | None
 ) -> Intervals | None:
     """One day after another, if the table has a row for each slot and a column for each day."""
-    if (sheet := days.day_columns(table)) is None:
+    if (sheet := intervals.day_columns(table)) is None:
         return None
     index, slots, named = sheet
     (clock,) = read_moments(slots, None, None).readings.values()
     slots.refuse(np.r_[False, np.diff(clock) <= 0], "is not later than the row above it")
-    filled = [(day, cells, ~cells.cells.is_in(["", "-"]).to_numpy()) for day, cells in named]
+    filled = [(day, cells, ~cells.blank()) for day, cells in named]
     if blank := sum((~rows).sum() for *_, rows in filled):
         warnings.warn(f"{path}: {blank:,} empty cells were left out, as closed", stacklevel=3)
     if not (filled := [entry for entry in filled if entry[2].any()]):

@@ -2,23 +2,17 @@
 
 import logging
 import warnings
-from collections.abc import Iterable
 
 import numpy as np
 
 from jaxq.core.files import FileName
 from jaxq.core.text import unknown
 from jaxq.io.tables import columns, intervals, numbers
-from jaxq.io.tables.cells import Kind
+from jaxq.io.tables.cells import ORDERS, Kind
 from jaxq.io.tables.table import Column, Table
 from jaxq.io.tables.timestamps import CLOCK_UNITS, Times, with_colons
 
 UNITS = (*numbers.SECONDS_IN, *CLOCK_UNITS)
-
-
-def span(seconds: float) -> str:
-    """A length of time as people say it."""
-    return f"{seconds / 60:g} min" if seconds >= 300 and seconds % 60 == 0 else f"{seconds:g} s"
 
 
 def tell(path: FileName, table: Table, cells: Column, taken: str) -> None:
@@ -32,7 +26,7 @@ def tell(path: FileName, table: Table, cells: Column, taken: str) -> None:
 
 
 def refuse_lost_dates(table: Table, index: int, times: Times) -> None:
-    """Times of day must not be run together when a column that was not understood tells the day."""
+    """Refuse times of day from several days, if the column of days could not be joined to them."""
     restart = (
         times.start + times.seconds.max() <= intervals.DAY and (np.diff(times.seconds) < 0).any()
     )
@@ -90,14 +84,19 @@ def counts_in(table: Table, cells: Column, *, whole: bool) -> np.ndarray:
     return values.astype(np.int64)
 
 
-def check_choice(name: str, value: str | None, valid: Iterable[str]) -> None:
-    if value is not None and value not in list(valid):
-        raise ValueError(unknown(name, value, valid))
+def check_options(date_order: str | None = None, **units: str | None) -> None:
+    """Refuse an unknown unit or order of dates, by the name of its argument."""
+    for name, unit in units.items():
+        if unit not in (None, *UNITS):
+            raise ValueError(unknown(name, unit, UNITS))
+    if date_order not in (None, *ORDERS):
+        raise ValueError(unknown("date_order", date_order, ORDERS))
 
 
 def in_order(
     path: FileName, cells: Column, times: np.ndarray, sort: bool | None, remedy: str
 ) -> np.ndarray:
+    """The times in order. Rows out of order are refused, or sorted, as `sort` says."""
     back = np.flatnonzero(np.diff(times) < 0) + 1
     if not back.size:
         return times

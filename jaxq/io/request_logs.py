@@ -7,11 +7,10 @@ from typing import Unpack
 import numpy as np
 
 from jaxq.core.files import FileName
-from jaxq.core.text import brief
-from jaxq.io.measured import UNITS, check_choice, durations_in, in_order, refuse_lost_dates, tell
-from jaxq.io.source import file_name, naming
+from jaxq.core.text import brief, naming
+from jaxq.io.measured import check_options, durations_in, in_order, refuse_lost_dates, tell
+from jaxq.io.source import file_name
 from jaxq.io.tables import columns, numbers
-from jaxq.io.tables.cells import ORDERS
 from jaxq.io.tables.columns import ColumnName, choose_column
 from jaxq.io.tables.formats import open_table
 from jaxq.io.tables.table import Dialect, Table
@@ -19,7 +18,6 @@ from jaxq.io.tables.timestamps import read_times
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 _PLUS = r"(?<![\d.]e)\+"
-_MISSING = ["", "-"]
 _SERVICE = columns.DURATIONS._replace(
     pattern=r"durations?|service|handl.*|aht|talk|latency|elapsed"
 )
@@ -39,13 +37,13 @@ def read_requests(
     sort: bool | None = None,
     **dialect: Unpack[Dialect],
 ) -> tuple[np.ndarray, np.ndarray]:
-    r"""Read when each request came and how long it took.
+    r"""Read when each request came and how long it took, for `size` or a `Replay`.
 
     A row with an empty duration still arrived, so it is kept with the mean one, after a warning.
 
     Args:
         path: A table or a log, as for `read_trace`.
-        column: That of the times. Needed if several could be meant.
+        column: The column of the times. Needed if several could be meant.
         duration: The column of the durations, or a sum of seconds and of multiples of columns, such
             as `"0.05 + 0.025 * tokens + bytes / 1e6"`. Needed if several columns could be meant.
         unit: Of times that are numbers, as in `read_trace`.
@@ -64,17 +62,14 @@ def read_requests(
         OSError: The file cannot be opened.
 
     Examples:
-        >>> import pathlib, tempfile
-        >>> from jaxq.io.request_logs import read_requests
+        >>> import jaxq, pathlib, tempfile
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     path = pathlib.Path(folder, "requests.csv")
         ...     _ = path.write_text("time,tokens\n09:00:07,30\n09:00:02,10")
-        ...     read_requests(path, duration="1 + 0.1 * tokens", sort=True)
+        ...     jaxq.read_requests(path, duration="1 + 0.1 * tokens", sort=True)
         (array([0., 5.]), array([2., 4.]))
     """
-    for name, choice in (("unit", unit), ("duration_unit", duration_unit)):
-        check_choice(name, choice, UNITS)
-    check_choice("date_order", date_order, ORDERS)
+    check_options(date_order, unit=unit, duration_unit=duration_unit)
     with naming(file_name(path)):
         table = open_table(path, column, dialect)
         index = choose_column(table, column, columns.TIMES)
@@ -162,7 +157,7 @@ def _column(table: Table, index: int, factor: float, unit: str | None) -> tuple[
             f"{cells.titles[0]} is in {own}, so its factor has two readings. Pass unit='{own}' to "
             "multiply its time, or unit='s' to multiply its numbers as they stand"
         )
-    blank = cells.cells.is_in(_MISSING).to_numpy()
+    blank = cells.blank()
     blank = blank & ~blank.all()
     values = np.full(len(blank), np.nan)
     values[~blank], form = durations_in(table, index, cells.take(~blank), unit)

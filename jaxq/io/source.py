@@ -45,15 +45,6 @@ _FOREIGN = {
 }
 
 
-@contextlib.contextmanager
-def naming(place: FileName) -> Iterator[None]:
-    """Start the message of every `ValueError` raised inside with a file or key, if not empty."""
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{os.fspath(place)}: {error}" if place else str(error)) from None
-
-
 def file_name(path: Any) -> str:
     """`path` as text. `open` would take an int for a descriptor."""
     if not isinstance(path, str | os.PathLike):

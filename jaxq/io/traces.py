@@ -3,6 +3,7 @@
 Each reader says what it took (column, unit, rows) at the level INFO of the logger `jaxq.io`.
 """
 
+import dataclasses
 import math
 import warnings
 from typing import Unpack
@@ -11,20 +12,19 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxq.core.files import FileName
-from jaxq.core.text import brief
+from jaxq.core.text import brief, naming
 from jaxq.io.interval_counts import COUNT_THE_ROWS, Intervals, Reading, counts_by_day
 from jaxq.io.measured import (
-    UNITS,
-    check_choice,
+    check_options,
     counts_in,
     durations_in,
     in_order,
     refuse_lost_dates,
     tell,
 )
-from jaxq.io.source import file_name, naming
+from jaxq.io.source import file_name
 from jaxq.io.tables import columns, intervals
-from jaxq.io.tables.cells import ORDERS, Kind
+from jaxq.io.tables.cells import Kind
 from jaxq.io.tables.columns import ColumnName, choose_column
 from jaxq.io.tables.formats import open_table
 from jaxq.io.tables.table import Dialect
@@ -75,8 +75,7 @@ def read_trace(
         ...     jaxq.read_trace(path)
         array([0. , 2.5])
     """
-    check_choice("unit", unit, UNITS)
-    check_choice("date_order", date_order, ORDERS)
+    check_options(date_order, unit=unit)
     with naming(file_name(path)):
         table = open_table(path, column, dialect)
         index = choose_column(table, column, columns.GAPS if gaps else columns.TIMES)
@@ -128,7 +127,7 @@ def read_durations(
         ...     jaxq.read_durations(path)
         array([ 205. , 3600.5])
     """
-    check_choice("unit", unit, UNITS)
+    check_options(unit=unit)
     with naming(file_name(path)):
         table = open_table(path, column, dialect)
         (cells,) = table.columns([index := choose_column(table, column, columns.DURATIONS)])
@@ -221,7 +220,8 @@ def read_intervals(
             `skip_lines` and `skip_footer`.
 
     Returns:
-        The counts, with what else the file tells of the intervals.
+        The `counts`, and what the file tells of the intervals: their `labels`, their `length` in
+        seconds and their `handling_time`, each `None` if it does not. `roster` takes all of it.
 
     Raises:
         ValueError: A cell cannot be read, or the file has two readings. The message gives the line,
@@ -229,17 +229,14 @@ def read_intervals(
         OSError: The file cannot be opened.
 
     Examples:
-        >>> import pathlib, tempfile
-        >>> from jaxq.io.traces import read_intervals
+        >>> import jaxq, pathlib, tempfile
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     path = pathlib.Path(folder, "calls.csv")
         ...     _ = path.write_text("start,calls\n09:00,11\n09:15,7\n09:30,5\n09:45,1")
-        ...     read_intervals(path, aggregate=1800).counts
+        ...     jaxq.read_intervals(path, aggregate=1800).counts
         array([18,  6])
     """
-    check_choice("date_order", date_order, ORDERS)
-    for name, choice in (("unit", unit), ("handling_unit", handling_unit)):
-        check_choice(name, choice, UNITS)
+    check_options(date_order, unit=unit, handling_unit=handling_unit)
     for name, seconds in (("aggregate", aggregate), ("interval", interval)):
         if seconds is not None and not (
             isinstance(seconds, int | float | np.number) and 1e-3 <= seconds < 1e9
@@ -247,13 +244,12 @@ def read_intervals(
             raise ValueError(f"{name} must be from 0.001 to 1e9 seconds; got {brief(seconds)}")
     with naming(file_name(path)):
         table = open_table(path, column, dialect)
-        if (
-            label := intervals.label_column(table, time_column)
-        ) is not None and unit in CLOCK_UNITS:
+        label = intervals.label_column(table, time_column)
+        if label is not None and unit in CLOCK_UNITS:
             table.set_kind(label, Kind.CLOCK)
         plain = column is None and handling_column is None and not per_call
         if plain and (by_day := counts_by_day(path, table, whole, aggregate)):
-            return by_day
+            return dataclasses.replace(by_day, path=path, date_order=date_order)
         if per_call is None:
             per_call = column is None and intervals.is_call_log(table, label, date_order)
         if unit not in CLOCK_UNITS and (
@@ -273,7 +269,7 @@ def read_intervals(
                 stacklevel=2,
             )
         tell(path, table, reading.cells, "; ".join(reading.taken))
-        return found
+        return dataclasses.replace(found, path=path, date_order=date_order)
 
 
 def _running_total(gaps: np.ndarray) -> np.ndarray:

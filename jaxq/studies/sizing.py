@@ -1,47 +1,305 @@
-"""The servers that a log needs, three ways: by replay, by a fitted model, and by the textbook.
+"""The servers that a log needs, three ways: by replay, by a fitted model, and by the textbook."""
 
-It is the study behind `jaxq size`.
-"""
-
-import bisect
+import contextlib
 import dataclasses
 import functools
 import math
+import textwrap
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxq.core.model import Model
+from jaxq.core.checks import Requirement, whole_number
+from jaxq.core.fields import Numbers, Real, concrete
+from jaxq.core.files import FileName
 from jaxq.core.padding import sizes_within
-from jaxq.core.status import Status
+from jaxq.core.status import SolveError, Status
+from jaxq.core.text import naming
 from jaxq.models.queue import Queue
 from jaxq.models.replay import Replay
 from jaxq.processes import BMAP, Distribution, Empirical, Exponential, Poisson
-from jaxq.studies.bounds import Limits, Reading, parse_bounds, readings, tie_slack
+from jaxq.studies import display
+from jaxq.studies.bounds import Bound, Limits, parse_bounds, tie_slack
 from jaxq.studies.dimensioning import dimension
 from jaxq.studies.dimensioning.trials import Trial, Trials, failure, nothing_meets
 from jaxq.studies.family import Family
 from jaxq.studies.fitting import fit_arrivals
+from jaxq.studies.search import fewest
 
 METHODS = ("replay", "model", "textbook")
 AGREEMENT = 0.15
 """The model agrees with the replay if it is within this share of its servers, or one server."""
 FEW_REQUESTS = 1000
 """A shorter log has too few requests in its tail for a replay to settle a percentile."""
-_FURTHEST = 4
-"""A search gives up at about this many times the servers that it began with."""
+MOST_GROWTHS = 50
 _MOST_SAMPLES = 100_000
-"""The model's law of service is the means of this many quantile groups of a longer log."""
+"""A longer log's durations enter the model as the means of this many quantile groups."""
+_MANY_TIES = 0.2
+"""The share of equal timestamps above which their rounding matters."""
+_POINTS = 20
+"""The counts of servers on a plotted curve, besides the answers."""
 
 
 class Answer(NamedTuple):
     """The fewest servers by one method and the metrics there, or `None` and the reason."""
 
     servers: int | None
-    readings: tuple[Reading, ...] = ()
-    reason: str = ""
+    predicted: dict[str, float] | None = None
+    replayed: dict[str, float] | None = None
+    reason: str | None = None
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Sizing:
+    """What `size` returns. It prints as the table of `jaxq size`.
+
+    Attributes:
+        servers: The fewest at which the replay of the log meets the bounds.
+        answers: For `"replay"`, `"model"` and `"textbook"`: that method's `servers`, and each
+            bounded metric there, as it `predicted` and as `replayed`. If the method has no answer,
+            these are `None` and `reason` says why.
+        growth: The multiples of the `"traffic"`, and each method's servers at each of them.
+        advice: Whether the replay and the model agree, and if not, which to trust.
+        model: The fitted `Queue`, with the servers that the replay needs.
+
+    Examples:
+        >>> import jaxq, numpy as np
+        >>> times = np.random.default_rng(0).exponential(size=2000).cumsum()
+        >>> jaxq.size(times, 2.5, {"mean_wait": 0.2}, growth=[2]).growth["replay"]
+        [5, 8]
+    """
+
+    servers: int
+    answers: dict[str, Answer]
+    growth: dict[str, list[Any]]
+    advice: str
+    model: Queue
+    _log: "_Log"
+
+    @functools.cached_property
+    def curves(self) -> dict[str, np.ndarray]:
+        """Counts of `"servers"` around the answers, and each method's metrics (rows) at them."""
+        found = {method: each.servers for method, each in self.answers.items() if each.servers}
+        low, high = max(1, 0.8 * min(found.values())), 1.2 * max(found.values()) + 2
+        counts = np.union1d(list(found.values()), np.linspace(low, high, _POINTS).astype(int))
+        return {"servers": counts} | {m: self._log.metrics(m, counts.tolist()) for m in found}
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as plain Python numbers, lists and dicts."""
+        log = self._log
+        return {
+            "servers": self.servers,
+            **{
+                method: {n: x for n, x in answer._asdict().items() if x or n == "servers"}
+                for method, answer in self.answers.items()
+            },
+            "advice": self.advice,
+            "growth": self.growth,
+            "bounds": [
+                {"metric": b.metric.name, "relation": b.relation, "limit": b.limit.tolist()}
+                for b in log.bounds
+            ],
+            "requests": len(log.times),
+            "arrival_rate": log.rate,
+            "mean_duration": float(log.service.mean),
+            "unit": "s",
+        }
+
+    def plot(self, path: FileName | None = None) -> np.ndarray:
+        """Draw each metric against the servers, and the servers against the traffic.
+
+        It saves the figure to `path`, if there is one, and returns the axes.
+        """
+        panels = [functools.partial(self._bound_panel, name) for name in self._metrics()]
+        return display.draw(path, self._title(), [*panels, self._growth_panel])
+
+    def __repr__(self) -> str:
+        log, answers = self._log, self.answers.values()
+        traffic = (
+            f"{len(log.times):,} requests, {log.rate:.4g} a second, of "
+            f"{float(log.service.mean):.4g} s on average: a load of {log.load:.4g} Erlangs."
+        )
+        columns: dict[str, list[Any]] = {"method": list(map(self._label, METHODS))}
+        columns["servers"] = [answer.servers or "-" for answer in answers]
+        for name in self._metrics():
+            for field, words in (("predicted", "by that method"), ("replayed", "in the replay")):
+                cells = [f"{getattr(a, field)[name]:.4g}" if a.servers else "-" for a in answers]
+                columns[f"{name}\n{words}"] = cells
+        notes = [self.advice]
+        if reason := self.answers["textbook"].reason:
+            notes.append(f"{self._label('textbook')} has no answer: {reason}")
+        growth = {"traffic": [f"x {factor:g}" for factor in self.growth["traffic"]]}
+        growth |= {self._label(m): [count or "-" for count in self.growth[m]] for m in METHODS}
+        return (
+            f"{self._title()}\n{traffic}\n\n{display.readable(columns)}\n\n"
+            + "\n".join(textwrap.fill(note, 80) for note in notes)
+            + f"\n\nServers if the same requests come faster\n{display.readable(growth)}"
+        )
+
+    def _metrics(self) -> list[str]:
+        return list(dict.fromkeys(self._log.names))
+
+    def _label(self, method: str) -> str:
+        if method != "textbook":
+            return {"replay": "replay", "model": "fitted model"}[method]
+        if self.model.slowdown is not None:
+            return "M/M/c, shared"
+        return "Erlang C" if self.model.waiting_room is None else "M/M/c/K"
+
+    def _title(self) -> str:
+        bounds = " and ".join(map(str, self._log.bounds))
+        return f"{self.servers:,} server{'s' * (self.servers != 1)} for {bounds}"
+
+    def _bound_panel(self, name: str, ax: Any) -> None:
+        row, curves = self._log.names.index(name), self.curves
+        series = {self._label(m): curves[m][row] for m in METHODS if m in curves}
+        display.lines(curves["servers"], series, ("servers", name), ax)
+        for bound in (each for each in self._log.bounds if each.metric.name == name):
+            limit = float(bound.limit)
+            ax.axhline(limit, color="0.4", linestyle="--", label=f"{bound.relation} {limit:g}")
+            if bound.relation == "at most" and 0 < 8 * limit < ax.get_ylim()[1]:
+                ax.set_yscale("log")
+                ax.set_ylim(bottom=max(limit / 100, 0.7 * np.nanmin([*series.values()])))
+        ax.axvline(self.servers, color="black", linestyle=":", label=f"answer: {self.servers}")
+        display.legend(ax)
+
+    def _growth_panel(self, ax: Any) -> None:
+        series = {self._label(m): np.array(self.growth[m], float) for m in METHODS}
+        labels = "traffic, times the log's", "servers"
+        display.lines(np.array(self.growth["traffic"]), series, labels, ax)
+        ax.lines[1].set(linestyle="--", marker="x")  # So that it does not hide the replay.
+        display.legend(ax)
+        ax.set_ylim(bottom=0)
+        ax.yaxis.get_major_locator().set_params(integer=True)
+
+
+def size(
+    times: Any,
+    durations: Any,
+    at_most: Limits | None = None,
+    at_least: Limits | None = None,
+    *,
+    growth: Numbers = (1.25, 1.5, 2.0),
+    slowdown: Numbers | None = None,
+    waiting_room: int | None = None,
+    spread: float | None = None,
+    seed: int = 0,
+) -> Sizing:
+    """The fewest servers on one queue with which a log of requests meets some bounds.
+
+    The answer is that of a `Replay` of the log. Beside it stand those of a `Queue` with fitted
+    arrivals and of the textbook's M/M/c queue (Erlang C), now and as the traffic grows.
+
+    Args:
+        times: When each request came, in order: seconds, or `datetime64`.
+        durations: The time that each takes alone at a server: seconds, or `timedelta64`. It may
+            be one time for all, or a law from which they are drawn.
+        at_most: An upper bound for each metric, such as `{"response_quantile(0.99)": 5}`.
+        at_least: The same for lower bounds.
+        growth: Multiples of the traffic to size too. The same requests then come faster.
+        slowdown: Lets a server hold several requests, each served `slowdown[k - 1]` times slower
+            while it holds k.
+        waiting_room: The places to wait in. By default there is no bound.
+        spread: For rounded timestamps: move each later, at random, by up to so many seconds.
+        seed: Of the fit, of `spread`, and of draws from a law.
+
+    Returns:
+        The replay's `servers`, the other methods' answers, and which to trust.
+
+    Raises:
+        ValueError: There is no bound, the log is out of order or too short, or an argument is out
+            of range.
+        SolveError: No number of servers meets the bounds in the replay.
+
+    Warns:
+        UserWarning: The times seem rounded, which overstates the waits, and there is no `spread`.
+
+    Examples:
+        >>> import jaxq, numpy as np
+        >>> times = np.random.default_rng(0).exponential(size=2000).cumsum()
+        >>> jaxq.size(times, durations=2.5, at_most={"mean_wait": 0.2}, growth=[2]).servers
+        5
+    """
+    if not parse_bounds(at_most, at_least):
+        raise ValueError('give a bound, as in at_most={"response_quantile(0.99)": 10}')
+    factors = concrete("size", "growth", growth, Real(strict=True, high=1e6)).ravel().tolist()
+    if len(factors) > MOST_GROWTHS:
+        raise ValueError(f"growth= takes at most {MOST_GROWTHS} values")
+    factors, seed = sorted({1.0, *factors}), whole_number("seed", seed)
+    times, durations = _unrounded(*_checked_log(times, durations), spread, seed)
+    with naming("cannot size the log"):
+        durations, service = _samples_and_law(durations, len(times), seed)
+        arrivals = fit_arrivals(times, seed=seed)
+    pool = {"waiting_room": waiting_room, "slowdown": slowdown}
+    log = _Log(times, durations, service, arrivals, pool, (at_most, at_least), factors[-1])
+    model = log.model("model", servers=log.needed)
+    found = {method: [log.answer(method, factor) for factor in factors] for method in METHODS}
+    answers = {method: log.replayed(found[method][factors.index(1)]) for method in METHODS}
+    servers = {method: [answer.servers for answer in found[method]] for method in METHODS}
+    advice = log.advice(answers["model"])
+    return Sizing(log.needed, answers, {"traffic": factors, **servers}, advice, model, log)
+
+
+def _checked_log(times: Any, durations: Any) -> tuple[np.ndarray, np.ndarray | Distribution]:
+    """The seconds since the first arrival, and those that each request takes, or their law."""
+    times = _seconds("times", times, Real(low=-np.inf))
+    if times.ndim != 1 or not times.size:
+        raise ValueError(f"size: times must have shape [requests]; got {times.shape}")
+    in_order = np.diff(times, prepend=times[0]) >= 0
+    Requirement("times", "be in order", in_order, times).enforce("size")
+    if not isinstance(durations, Distribution):
+        durations = _seconds("durations", durations, Real())
+        if durations.shape not in ((), times.shape):
+            raise ValueError(
+                f"size: durations must be one time, a law, or one time for each of the "
+                f"{len(times):,} requests; got shape {durations.shape}"
+            )
+        durations = np.full(times.shape, durations)
+    return times - times[0], durations
+
+
+def _seconds(name: str, values: Any, spec: Real) -> np.ndarray:
+    with contextlib.suppress(ValueError, TypeError):  # What is no array is refused by name, below.
+        # Only the `values` of a pandas column with a time zone are `datetime64`.
+        if (array := np.asarray(getattr(values, "values", values))).dtype.kind in "mM":
+            spans = array - array.flat[:1] if array.dtype.kind == "M" else array
+            values = spans / np.timedelta64(1, "s")
+    return concrete("size", name, values, spec)
+
+
+def _unrounded(times: np.ndarray, durations: Any, spread: Any, seed: int) -> tuple[np.ndarray, Any]:
+    """The log with its times spread out. Without a `spread`, it warns if they seem rounded."""
+    is_law = isinstance(durations, Distribution)
+    if spread is not None:
+        spread = concrete("size", "spread", spread, Real(strict=True))
+        times = times + np.random.default_rng(seed).uniform(0, spread, len(times))
+        order = np.argsort(times)
+        return times[order], durations if is_law else durations[order]
+    gaps, mean = np.diff(times), float(durations.mean if is_law else durations.mean())
+    if gaps.any() and np.mean(gaps == 0) > _MANY_TIES:
+        steps = gaps / (step := gaps[gaps > 0].min())
+        if step > mean / 4 and np.allclose(steps, steps.round(), rtol=0, atol=1e-3):
+            warnings.warn(
+                f"the times seem rounded to {step:g} s, so {np.mean(gaps == 0):.0%} of requests "
+                "come at the same instant as another, which overstates the waits. Unless they "
+                f"truly come in batches, pass spread={step:g}",
+                stacklevel=3,
+            )
+    return times, durations
+
+
+def _samples_and_law(durations: Any, count: int, seed: int) -> tuple[np.ndarray, Distribution]:
+    """The durations for the replay, and their law for the model, from either one."""
+    if isinstance(durations, Distribution):
+        return np.asarray(durations.sample(jax.random.key(seed), count)), durations
+    if not durations.any():
+        raise ValueError("the durations are all 0")
+    groups = np.array_split(np.sort(durations), min(count, _MOST_SAMPLES))
+    samples = durations if len(groups) == count else [each.mean() for each in groups]
+    return durations, Empirical(np.asarray(samples))
 
 
 @dataclasses.dataclass(eq=False)
@@ -57,33 +315,27 @@ class _Counts(Trials):
             return self._solve(value, large._replace(true=true, sizes=sizes))
         return super()._try(value)
 
-    def fewest(self, guess: int) -> Answer:
-        """Step away from the guess by doublings until the edge is enclosed, and then bisect."""
-        step, short, enough = 1, guess - 1, guess
-        while not self.meets(self(enough)):
-            if enough > _FURTHEST * (guess + 8):
-                return Answer(None, reason=str(nothing_meets(self)))
-            step, short, enough = 2 * step, enough, enough + step
-        while short > 0 and self.meets(self(short)):
-            step, short, enough = 2 * step, max(short - step, 0), short
-        between = range(short + 1, enough)
-        enough = short + 1 + bisect.bisect(between, False, key=lambda n: bool(self.meets(self(n))))
-        if enough > 1 and self(enough - 1).failed:
-            return Answer(None, reason=str(failure(self, self.log[enough - 1])))
-        return Answer(enough, readings(self.bounds, self.log[enough].reached))
+    def answer(self, guess: int) -> Answer:
+        """The fewest servers that meet the bounds, given that more servers do no harm."""
+        # The steps from the guess double. It gives up after the first that passes four times it.
+        most = guess - 1 + 2 ** (3 * guess + 33).bit_length()
+        servers = fewest(lambda count: self.meets(self(count)), guess, most=most)
+        if servers > most:
+            return Answer(None, reason=str(nothing_meets(self)))
+        if (servers := int(servers)) > 1 and self(servers - 1).failed:
+            return Answer(None, reason=str(failure(self, self.log[servers - 1])))
+        pairs = zip(self.bounds, self.log[servers].reached, strict=True)
+        return Answer(servers, {bound.metric.name: float(value) for bound, value in pairs})
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Sizing:
-    """A log, its fitted arrivals, and the bounds that a pool must meet. Build it with `of`.
+class _Log:
+    """A log and its fitted laws, from which each method's pool is built and searched.
 
     Attributes:
-        times: The arrival times.
-        durations: The duration of each request: the log's own, or draws from `service`.
-        service: The model's law of service.
-        arrivals: The model's arrival process.
         pool: The fields that all the pools share: `waiting_room` and `slowdown`.
-        bounds: The `at_most` and `at_least` of `dimension`.
+        limits: `at_most` and `at_least`.
+        most_growth: The growths up to this one share a compiled program.
     """
 
     times: np.ndarray
@@ -91,27 +343,16 @@ class Sizing:
     service: Distribution
     arrivals: BMAP
     pool: dict[str, Any]
-    bounds: dict[str, Limits | None]
+    limits: tuple[Limits | None, Limits | None]
+    most_growth: float
 
-    @classmethod
-    def of(
-        cls,
-        times: np.ndarray,
-        durations: np.ndarray | Distribution,
-        bounds: dict[str, Limits | None],
-        seed: int = 0,
-        **pool: Any,
-    ) -> "Sizing":
-        """Fit the model. The `seed` chooses its starts, and the durations if they are a law."""
-        arrivals = fit_arrivals(times, seed=seed)
-        if isinstance(durations, Distribution):
-            drawn = np.asarray(durations.sample(jax.random.key(seed), len(times)))
-            return cls(times, drawn, durations, arrivals, pool, bounds)
-        if not durations.any():
-            raise ValueError("the durations are all 0")
-        groups = np.array_split(np.sort(durations), min(len(durations), _MOST_SAMPLES))
-        samples = durations if len(groups) == len(durations) else [each.mean() for each in groups]
-        return cls(times, durations, Empirical(np.asarray(samples)), arrivals, pool, bounds)
+    @property
+    def bounds(self) -> list[Bound]:
+        return parse_bounds(*self.limits)
+
+    @property
+    def names(self) -> list[str]:
+        return [bound.metric.name for bound in self.bounds]
 
     @property
     def rate(self) -> float:
@@ -122,7 +363,7 @@ class Sizing:
         """The offered load, in Erlangs."""
         return self.rate * float(self.service.mean)
 
-    def model(self, method: str, growth: float = 1.0, servers: int | None = None) -> Model:
+    def model(self, method: str, growth: float = 1.0, servers: int | None = None) -> Any:
         """The pool, where the same requests come `growth` times as fast."""
         pool = {**self.pool, "servers": servers or math.floor(growth * self.load) + 1}
         if method == "replay":
@@ -134,40 +375,46 @@ class Sizing:
     @functools.cached_property
     def needed(self) -> int:
         """The fewest servers at which the replay meets the bounds, or an `InfeasibleError`."""
-        at_most, at_least = self.bounds["at_most"], self.bounds["at_least"]
-        return dimension(self.model("replay"), "servers", at_most, at_least, find="least").value
-
-    def answer(self, method: str, growth: float = 1.0, *, up_to: float = 1.0) -> Answer:
-        """The fewest servers that meet the bounds. Growths `up_to` one share a compiled program.
-
-        Unlike `dimension` it takes more servers to be better, and so needs only a few solves.
-        """
         try:
-            trials = self._trials(method, growth, up_to)
-            return trials.fewest(math.ceil(self.needed * growth**0.5))
+            return dimension(self.model("replay"), "servers", *self.limits, find="least").value
+        except SolveError as error:
+            error.args = (f"in a replay of the log, {error}",)
+            raise
+
+    def answer(self, method: str, growth: float) -> Answer:
+        """A search from the replay's answer, which takes fewer solves than `dimension` does."""
+        try:
+            trials = self._trials(self.model(method, growth))
+            return trials.answer(math.ceil(self.needed * growth**0.5))
         except ValueError as error:  # A pool too large, or a metric that it lacks.
             return Answer(None, reason=str(error))
 
-    def metrics(self, method: str, counts: Sequence[int], *, up_to: float = 1.0) -> np.ndarray:
+    def replayed(self, answer: Answer) -> Answer:
+        """The answer, with the metrics of a replay on its servers."""
+        if answer.servers is None:
+            return answer
+        values = self.metrics("replay", [answer.servers])[:, 0].tolist()
+        return answer._replace(replayed=dict(zip(self.names, values, strict=True)))
+
+    def metrics(self, method: str, counts: Sequence[int]) -> np.ndarray:
         """Each bound's metric (rows) at each count, and NaN where there is none to trust."""
-        trials = self._trials(method, 1.0, up_to)
+        trials = self._trials(self.model(method))
         missing = [np.nan] * len(trials.bounds)
         found = [
             trials.log[n].reached if trials(n).status == Status.OK else missing for n in counts
         ]
         return np.array(found, float).T
 
-    def _trials(self, method: str, growth: float, up_to: float) -> "_Counts":
-        family = Family.of(self.model(method, growth), ["servers"], None, None)
-        bounds = parse_bounds(self.bounds["at_most"], self.bounds["at_least"])
-        top = math.ceil(self.needed * max(up_to, 1 + AGREEMENT))
-        return _Counts(family, family.describe("servers"), bounds, tie_slack(), top=top)
+    def _trials(self, model: Any) -> _Counts:
+        family = Family.of(model, ["servers"], None, None)
+        top = math.ceil(self.needed * max(self.most_growth, 1 + AGREEMENT))
+        return _Counts(family, family.describe("servers"), self.bounds, tie_slack(), top=top)
 
     def advice(self, model: Answer) -> str:
         """Which of the two answers to trust, and why."""
-        slowdown = self.pool.get("slowdown") or [1]
+        slowdown = [1] if self.pool["slowdown"] is None else self.pool["slowdown"]
         capacity = self.needed * len(slowdown) / slowdown[-1]
-        if self.pool.get("waiting_room") is None and self.load >= capacity:
+        if self.pool["waiting_room"] is None and self.load >= capacity:
             return (
                 f"Trust the model. At {self.needed} the pool cannot keep up with this traffic: the "
                 "replay meets the bounds only because the log ends."
@@ -175,7 +422,7 @@ class Sizing:
         if model.servers is None:
             return f"Trust the replay. The model has no answer: {model.reason}"
         replay, short = self.needed, len(self.times) < FEW_REQUESTS
-        if _agree(replay, model.servers):
+        if abs(model.servers - replay) <= max(1, AGREEMENT * replay):
             caution = f" But {len(self.times):,} requests are few: use a longer log if you can."
             return "The replay and the model agree." + caution * short
         if short:
@@ -186,12 +433,9 @@ class Sizing:
         return f"The replay and the model disagree. {self._cause(replay, model.servers)}"
 
     def _cause(self, replay: int, model: int) -> str:
+        """Why they disagree. A replay of shuffled durations shows whether their order matters."""
         shuffled = np.random.default_rng(0).permutation(self.durations)
-        trials = dataclasses.replace(
-            self._trials("replay", 1.0, 1.0),
-            family=Family.of(Replay(self.times, shuffled, **self.pool), ["servers"], None, None),
-        )
-        mixed = trials.fewest(replay).servers
+        mixed = self._trials(Replay(self.times, shuffled, **self.pool)).answer(replay).servers
         if mixed is not None and abs(mixed - model) < abs(mixed - replay):
             return (
                 "Trust the replay: the model takes the durations as independent, and in this log "
@@ -203,7 +447,3 @@ class Sizing:
             "Trust the replay for traffic like this log's. The model's bursts have random lengths, "
             f"so some outlast any in the log: its {model} allows for a worse period than this one."
         )
-
-
-def _agree(replay: int, model: int) -> bool:
-    return abs(model - replay) <= max(1, AGREEMENT * replay)

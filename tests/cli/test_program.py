@@ -3,11 +3,13 @@
 import os
 import subprocess
 import sys
+from argparse import Namespace
 from pathlib import Path
 
 import pytest
 
 from jaxq.cli.commands import COMMANDS
+from jaxq.cli.messages import in_flags
 
 
 @pytest.mark.parametrize(
@@ -40,6 +42,25 @@ def test_bad_input_gets_one_line_and_leaves_no_file(jaxq_command, line, words):
     assert len(run.error.splitlines()) == 1
     assert not run.out
     assert sorted(Path().iterdir()) == before
+
+
+@pytest.mark.parametrize(
+    ("message", "shown"),
+    [
+        ("staff: Pass unit='ms', sort=True or unit=.", "Pass --unit ms, --sort or --unit."),
+        ("Pass decimal=',' (or skip_lines=1)", "Pass --decimal ',' (or --skip-lines 1)"),
+        ("skip_lines is too few; pass spread=1", "--skip-lines is too few; pass --spread 1s"),
+        ("Pass where={'my queue': 'A'}, or", "Pass --where 'my queue=A', or"),
+        ("Choose with where={'unit': ...}", "Choose with --where unit=VALUE"),
+        ("Rounding. Use 64-bit floats, or move away.", "Rounding. Move away."),
+        ("the unit of 'skip_lines' in skip_lines.csv", None),
+        ("Pass timezone= or unit=None", None),
+        ("got unit={ and so on", None),
+    ],
+)
+def test_the_library_s_arguments_become_the_command_s_flags(message, shown):
+    args = Namespace(**dict.fromkeys(("unit", "sort", "decimal", "skip_lines", "spread", "where")))
+    assert in_flags(message, args) == (shown or message)
 
 
 @pytest.mark.parametrize("command", ["", *COMMANDS])

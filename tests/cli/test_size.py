@@ -1,5 +1,4 @@
 import json
-from argparse import Namespace
 from pathlib import Path
 
 import numpy as np
@@ -7,8 +6,6 @@ import pytest
 
 import jaxq
 from bench.accuracy.fits import replay, spells
-from jaxq.cli.commands import size
-from jaxq.studies.sizing import Answer, Sizing
 
 
 def write_log(times, durations):
@@ -36,26 +33,11 @@ def test_from_a_log_to_a_decision(jaxq_command):
     assert textbook["replayed"]["mean_wait"] == pytest.approx(replayed, 1e-4)
     assert jaxq.load("pool.toml").servers == found["servers"]
     assert Path("size.png").stat().st_size > 5000
-    text = jaxq_command(line).out
+    result = jaxq.size(*jaxq.read_requests("log.csv", "arrival"), {"mean_wait": 0.2}, growth=[2])
+    assert result.to_dict() == found
+    text = str(result)
     assert f"{found['servers']} servers for mean_wait at most 0.2" in text
     assert "Erlang C" in text and "The replay and the model agree" in text
-
-
-@pytest.mark.slow
-def test_says_when_long_requests_come_together():
-    random = np.random.default_rng(0)
-    times, durations = np.cumsum(random.exponential(size=4000)), np.repeat([1.0, 9, 1, 1], 1000)
-    sizing = Sizing.of(times, durations, {"at_most": {"mean_wait": 0.5}, "at_least": None})
-    assert sizing.needed > 9 and "their order matters" in sizing.advice(Answer(5))
-    assert "allows for a worse period" in sizing.advice(Answer(30))
-
-
-def test_rounded_times_warn_or_are_spread_with_their_durations():
-    times = np.repeat(np.arange(20.0), 5)
-    with pytest.warns(UserWarning, match="rounded to 1 s.*--spread 1s"):
-        size._unrounded(Namespace(spread=None), times, times / 100)
-    spread, durations = size._unrounded(Namespace(spread="2s", seed=0), times, times / 100)
-    assert (np.diff(spread) > 0).all() and (abs(spread - 1 - 100 * durations) < 1).all()
 
 
 @pytest.mark.parametrize(

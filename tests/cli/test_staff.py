@@ -34,6 +34,22 @@ def test_history_to_shifts(jaxq_command):
     assert min(found["service_level"]) >= 0.8
 
 
+def test_the_command_is_one_call_in_python(jaxq_command):
+    line = f"{LINE} --history --weekday Mon --shrinkage 20%"
+    settings = {"patience": 180, "shrinkage": 0.2, "history": True, "weekday": "Mon"}
+    read = jaxq.read_intervals("weeks.csv")
+    result = jaxq.roster(
+        read, handling_time=240, shifts=jaxq.read_shifts("shifts.toml"), **settings
+    )
+    assert result.to_dict() == json.loads(jaxq_command(f"{line} --json").out)
+    assert jaxq_command(line).out.endswith(f"{result}\n")
+    hour = {"start": ["09:00", "09:30"], "length": "1h"}
+    plain = jaxq.roster(read.counts, 1800, 240, starts=read.labels, shifts=[hour], **settings)
+    assert plain.to_dict() == result.to_dict()
+    with pytest.raises(ValueError, match="the file's rows are 30 min long"):
+        jaxq.roster(read, 900, 240)
+
+
 def test_intervals_that_no_shift_covers_are_named(jaxq_command):
     Path("shifts.toml").write_text(SHIFTS.replace('"1h"', '"30min"'))
     assert "Mon 10:00, Tue 10:00" in jaxq_command(f"{LINE} --history", 2).error

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 import jaxq
-from jaxq.io.shifts import DAY, lay_out, read_shifts
-from jaxq.io.tables.days import read_calendar
+from jaxq.io.model_files import read_shifts
+from jaxq.io.tables.intervals import read_calendar
 from jaxq.io.traces import read_intervals
+from jaxq.studies.scheduling import DAY, lay_out
 
 ROWS = "\n09:00,1,5,6\n09:30,2,6,8\n10:00,3,7,10\n10:30,4,8,12\n"
 

@@ -7,8 +7,8 @@ import tracemalloc
 import pytest
 
 import jaxq
-from jaxq.io.model_files import arrays, documents, from_dict
-from jaxq.io.tables import records, table
+from jaxq.io.model_files import descriptions, documents, from_dict
+from jaxq.io.tables import layout, table
 from tests.io.test_layouts import zipped
 
 
@@ -55,9 +55,9 @@ def test_too_many_lines(write):
 @pytest.mark.parametrize(
     ("row", "message"),
     [
-        ("1," * records.MAX_ROW_LENGTH, "line 302 is above the limit"),
+        ("1," * layout.MAX_ROW_LENGTH, "line 302 is above the limit"),
         ('1,"' + "x" * 200_000 + '"', "line 302.*limit"),
-        ('1,"' + '\n","' * records.MAX_ROW_LENGTH, "line 302.*above the limit"),
+        ('1,"' + '\n","' * layout.MAX_ROW_LENGTH, "line 302.*above the limit"),
     ],
     ids=["line", "cell", "row of many lines"],
 )
@@ -105,9 +105,9 @@ def test_what_load_would_refuse_is_not_saved(monkeypatch, write):
 
 def test_csv_files_count_together(monkeypatch, write):
     folder = write("1,0\n0,1\n").parent
-    monkeypatch.setattr(arrays, "MAX_CSV_ENTRIES", 10)
+    monkeypatch.setattr(descriptions, "MAX_CSV_ENTRIES", 10)
     with pytest.raises(ValueError, match=r"matrices\[2\].*12 numbers.*limit is 10"):
         from_dict({"kind": "BMAP", "matrices": ["data.csv"] * 9}, folder)
-    monkeypatch.setattr(arrays, "MAX_CSV_FILES", 1)
+    monkeypatch.setattr(descriptions, "MAX_CSV_FILES", 1)
     with pytest.raises(ValueError, match=r"matrices\[1\].*CSV files; the limit is 1\b"):
         from_dict({"kind": "BMAP", "matrices": ["data.csv"] * 9}, folder)

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import jaxq
-from jaxq.cli import values
+from jaxq.cli import inputs
 from jaxq.core.fields import Spec, declare, names, parts
 from jaxq.io.model_files import descriptions, from_dict, to_dict
 from tests.contract_table import TABLE
@@ -118,7 +118,7 @@ def test_lists_of_laws_names_ragged_lists_and_infinity(tmp_path, monkeypatch):
     for laws in (law, [law, 2.0]):
         assert_round_trips(Composite(laws, [2, np.inf], ["inf", "dépôt"], [[0], [0, 1]]), tmp_path)
     json.loads((tmp_path / "model.JSON").read_text(), parse_constant=pytest.fail)
-    typed = {"laws": values.value("[Erlang(2, 1/3), 2]"), "servers": values.value("1,inf")}
+    typed = {"laws": inputs.value("[Erlang(2, 1/3), 2]"), "servers": inputs.value("1,inf")}
     model = from_dict({"kind": "Composite", **typed})
     assert_identical(model, Composite([law, 2.0], [1, np.inf]))
     with pytest.raises(ValueError, match=r"laws\[1\]: .*'kind' is missing"):

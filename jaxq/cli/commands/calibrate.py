@@ -1,63 +1,31 @@
-"""Estimate a model's unknown parameters from metrics measured at several settings."""
-
-from __future__ import annotations
+"""`jaxq calibrate`: estimate a model's parameters from metrics measured at several settings."""
 
 import contextlib
-import dataclasses
 import logging
-import os
 import warnings
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from typing import Any
 
+import jax
+import numpy as np
+
 import jaxq
-from jaxq.cli import flags
-from jaxq.cli.deferred import inputs, np, tables, values
+from jaxq.cli import inputs
 from jaxq.cli.output import Report, Rows
-
-USAGE = "MODEL DATA --free PATH"
-HELP = """\
-examples:
-  jaxq calibrate queue.toml waits.csv --free service.mean --plot fit.png
-  jaxq calibrate queue.toml test.xlsx --free service.mean --save fitted.toml \\
-      --at arrivals.rate=Rate --observed mean_response=Latency --sigma mean_response=0.05
-
-DATA has a row for each measurement. A column that is named for a path is a setting, and one that
-is named for a metric is a measurement; --at and --observed name other columns. The numbers are in
-the model's own units, and an empty cell is a missing measurement.
-"""
+from jaxq.core.metrics import Metric
+from jaxq.core.paths import resolve
+from jaxq.core.text import naming
+from jaxq.io.tables.formats import open_table
+from jaxq.io.tables.numbers import plain_numbers, to_floats
+from jaxq.studies import display
 
 _MISSING = ["", "na", "n/a", "nan", "null", "none", "-"]
 
 
-def declare(parser: ArgumentParser) -> None:
-    flags.model(parser)
-    parser.add_argument("data", metavar="DATA", help="a table: CSV, Excel, Parquet or JSON Lines")
-    flags.many(parser, "--free", "PATH", "a parameter to estimate")
-    flags.many(parser, "--at", "PATH=COLUMN", "a setting, and the column that holds it")
-    flags.many(parser, "--observed", "METRIC=COLUMN", "a metric, and the column that holds it")
-    flags.many(parser, "--sigma", "METRIC=VALUE", "its standard deviation: a number or a column")
-    group = parser.add_argument_group("reading the file (each is found from the file if left out)")
-    flags.one(group, "--sheet", "NAME", "of a workbook, by name or by position from 0")
-    flags.many(group, "--where", "COLUMN=VALUE", "read only the rows that have this value")
-    flags.one(group, "--separator", "CHAR", "between the cells, such as ';' or tab")
-    flags.one(group, "--decimal", "CHAR", "the decimal mark: '.' or ','")
-    flags.one(group, "--encoding", "NAME", "such as cp1251")
-    flags.one(group, "--skip-lines", "N", "lines to leave out at the top", type=int)
-    flags.one(group, "--skip-footer", "N", "rows to leave out at the end", type=int)
-    flags.output(parser, save="the calibrated model")
-
-
 def run(args: Namespace) -> Report:
-    from jaxq.io.source import naming
-    from jaxq.io.tables.formats import open_table
-
     model = inputs.model(args)
     if not args.free:
         raise ValueError("name a parameter to estimate, as in --free service.mean")
-    for path in filter(None, (args.output, args.plot, args.save)):
-        if os.path.realpath(path) == os.path.realpath(os.path.expanduser(args.data)):
-            raise ValueError(f"{path} would overwrite the data. Choose another name.")
     with naming(args.data):
         table = open_table(args.data, None, inputs.dialect(args))
         at, observed, sigma = _columns(args, model, table)
@@ -75,7 +43,7 @@ def run(args: Namespace) -> Report:
 def _columns(args: Namespace, model: jaxq.Model, table: Any) -> tuple[dict[Any, Any], ...]:
     """The settings, measurements and standard deviations. Says which columns it took."""
     at, observed, sigma = (
-        values.assignments(f"--{name}", [t if "=" in t else f"{t}={t}" for t in texts], str)
+        inputs.assignments(f"--{name}", [t if "=" in t else f"{t}={t}" for t in texts], str)
         for name, texts in (("at", args.at), ("observed", args.observed), ("sigma", args.sigma))
     )
     spreads: dict[str, Any] = {}
@@ -117,11 +85,6 @@ def _columns(args: Namespace, model: jaxq.Model, table: Any) -> tuple[dict[Any, 
 
 def _kind(args: Namespace, model: jaxq.Model, name: str) -> str:
     """Whether a column's name is a path of the model, a metric of it, or neither."""
-    import jax
-
-    from jaxq.core.metrics import Metric
-    from jaxq.core.paths import resolve
-
     with contextlib.suppress(ValueError):
         resolve(model, name)
         return "path"
@@ -133,8 +96,6 @@ def _kind(args: Namespace, model: jaxq.Model, name: str) -> str:
 
 
 def _numbers(table: Any, name: str) -> Any:
-    from jaxq.io.tables.numbers import plain_numbers, to_floats
-
     (column,) = table.columns([table.index_of(name)])
     filled = ~column.cells.str.to_lowercase().is_in(_MISSING).to_numpy()
     found = np.full(len(filled), np.nan)
@@ -143,21 +104,14 @@ def _numbers(table: Any, name: str) -> Any:
     return found
 
 
-@dataclasses.dataclass
 class Fitted(Report):
-    result: jaxq.Calibration
-    saved: jaxq.Model
-
     def text(self) -> str:
         result = self.result
         title, *rows, note = str(result).split("\n")
         columns = dict(result.at)
         for name, fitted in result.fitted.items():
             columns |= {name: result.observed[name], f"fitted {name}": fitted}
-        return "\n\n".join([title, "\n".join(rows), tables.readable(columns, {}), note])
-
-    def data(self) -> dict[str, Any]:
-        return self.result.to_dict()
+        return "\n\n".join([title, "\n".join(rows), display.readable(columns), note])
 
     def rows(self) -> Rows:
         result, ends = self.result, self.result.interval()
@@ -168,6 +122,3 @@ class Fitted(Report):
         )
         header = "parameter", "value", "standard_error", "low_95", "high_95"
         return header, zip(result.names, *columns, strict=True)
-
-    def plot(self, path: str) -> None:
-        self.result.plot(path)

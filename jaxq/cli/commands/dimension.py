@@ -1,44 +1,18 @@
-"""Find the fewest servers or places, or the greatest load, within bounds."""
-
-from __future__ import annotations
+"""`jaxq dimension`: find the fewest servers or places, or the greatest load, within bounds."""
 
 import contextlib
 import dataclasses
 import functools
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from typing import Any
 
+import numpy as np
+
 import jaxq
-from jaxq.cli import flags
-from jaxq.cli.deferred import charts, inputs, np, tables, values, wording
+from jaxq.cli import inputs
 from jaxq.cli.output import Report, Rows
-
-USAGE = "MODEL PATH --at-most METRIC=BOUND"
-HELP = """\
-examples:
-  jaxq dimension queue.toml waiting_room --at-most loss=1e-6
-  jaxq dimension queue.toml arrivals.rate --at-most mean_wait=2 --plot edge.png
-  jaxq dimension centre.toml servers --at-least 'service_level(0.33)=80%'
-  jaxq dimension link.toml capacity --at-most unicast_blocking=1% --save new.toml
-"""
-
-
-def declare(parser: ArgumentParser) -> None:
-    flags.model(parser)
-    parser.add_argument("path", metavar="PATH", help="the parameter to find, such as servers")
-    flags.many(parser, "--at-most", "METRIC=BOUND", "an upper bound, such as loss=1e-6")
-    flags.many(
-        parser, "--at-least", "METRIC=BOUND", "a lower bound, such as 'service_level(20)=0.8'"
-    )
-    flags.one(parser, "--between", "LOW:HIGH", "search this range only")
-    parser.add_argument(
-        "--find", choices=("least", "greatest"), help="which edge, if there are two"
-    )
-    either = parser.add_mutually_exclusive_group()
-    flags.choice(either, "--integer", "integer", True, "a whole answer (the default for a count)")
-    flags.choice(either, "--fractional", "integer", False, "allow fractions, as of a server")
-    flags.switch(parser, "--exhaustive", "try every smaller count, however many there are")
-    flags.output(parser, save="the model at the answer")
+from jaxq.core.text import number
+from jaxq.studies import display
 
 
 def run(args: Namespace) -> Report:
@@ -51,14 +25,14 @@ def run(args: Namespace) -> Report:
         inputs.bounds(args, "at_most"),
         inputs.bounds(args, "at_least"),
         args.integer,
-        between=values.flag(args, "between", values.ends),
+        between=inputs.flag(args, "between", inputs.ends),
         find=args.find,
         exhaustive=args.exhaustive,
         **solver,
     )
     metrics = [reading.metric for reading in result.readings]
     around = args.plot and jaxq.sweep(model, {args.path: _near(model, result)}, metrics, **solver)
-    return Edge(result, result.model, around)
+    return Edge(result, result.model, around=around)
 
 
 def _near(model: jaxq.Model, result: Any) -> list[float]:
@@ -76,10 +50,8 @@ def _near(model: jaxq.Model, result: Any) -> list[float]:
     return allowed
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(kw_only=True)
 class Edge(Report):
-    result: Any
-    saved: jaxq.Model
     around: jaxq.SweepResult
     """The bounded metrics near the answer, if there is to be a plot."""
 
@@ -88,40 +60,37 @@ class Edge(Report):
         note = note.replace("exhaustive=True", "--exhaustive")
         return "\n\n".join([title, "\n".join(rows), note])
 
-    def data(self) -> dict[str, Any]:
-        return self.result.to_dict()
-
     def rows(self) -> Rows:
         answer = self.result.path, self.result.value
         return ("path", "value", "metric", "relation", "bound", "reached"), (
             (*answer, name, r.relation, np.broadcast_to(r.limit, r.value.shape)[at], r.value[at])
             for r in self.result.readings
-            for name, at in tables.entries(r.metric, r.value)
+            for name, at in display.entries(r.metric, r.value)
         )
 
     def plot(self, path: str) -> None:
         panels = [functools.partial(self._panel, reading) for reading in self.result.readings]
-        charts.draw(path, str(self.result).splitlines()[0], panels)
+        display.draw(path, str(self.result).splitlines()[0], panels)
 
     def _panel(self, reading: Any, ax: Any) -> None:
         name, path, units = reading.metric, self.result.path, self.around.units
         x = self.around.axes[path]
         curves = np.where(self.around.ok[:, None], self.around[name].reshape(len(x), -1), np.nan)
         series = {
-            label: curves[:, i] for i, (label, _) in enumerate(tables.entries(name, reading.value))
+            label: curves[:, i] for i, (label, _) in enumerate(display.entries(name, reading.value))
         }
         if len(series) > 6:
             worst = np.max if reading.relation == "at most" else np.min
             series = {f"worst entry of {name}": worst(curves, axis=1)}
-        charts.lines(
+        display.lines(
             x,
             series,
-            (tables.titled(path, units.get(path)), tables.titled(name, units.get(name))),
+            (display.titled(path, units.get(path)), display.titled(name, units.get(name))),
             ax,
         )
-        label = f"{reading.relation} {wording.number(reading.limit, most=4)}"
+        label = f"{reading.relation} {number(reading.limit, most=4)}"
         for rank, limit in enumerate(np.unique(reading.limit[np.isfinite(reading.limit)])):
             ax.axhline(limit, color="0.4", linestyle="--", label=None if rank else label)
         answer = self.result.value
-        ax.axvline(answer, color="black", linestyle=":", label=f"answer: {wording.number(answer)}")
-        charts.legend(ax)
+        ax.axvline(answer, color="black", linestyle=":", label=f"answer: {number(answer)}")
+        display.legend(ax)

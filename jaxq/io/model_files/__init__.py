@@ -1,4 +1,4 @@
-"""Models as TOML or JSON files."""
+"""Models and shifts as TOML or JSON files."""
 
 import os
 from pathlib import Path
@@ -6,12 +6,16 @@ from typing import Any
 
 from jaxq.core.component import Component
 from jaxq.core.files import FileName, atomic_write
-from jaxq.core.text import brief, unknown
+from jaxq.core.text import brief, naming, unknown
 from jaxq.io.model_files import documents, jmva
 from jaxq.io.model_files.descriptions import FORMAT, from_dict, to_dict
-from jaxq.io.source import file_name, naming, read_bytes, refuse_foreign
+from jaxq.io.source import file_name, read_bytes, refuse_foreign
+from jaxq.studies import scheduling
 
-__all__ = ["FORMAT", "from_dict", "load", "save", "to_dict"]
+__all__ = ["FORMAT", "from_dict", "load", "read_shifts", "save", "to_dict"]
+
+SHIFTS_FORMAT = 1
+MAX_SHIFTS_BYTES = 1_000_000
 
 
 def load(path: FileName) -> Any:
@@ -74,3 +78,39 @@ def save(model: Component, path: FileName) -> None:
         content = documents.render({"format": FORMAT, **to_dict(model)}, suffix)
     with atomic_write(name, binary=True) as stream:
         stream.write(content)
+
+
+def read_shifts(path: FileName) -> list[scheduling.Shift]:
+    """Read the shifts that a shifts file allows, for `roster`.
+
+    Args:
+        path: A TOML file with a `[[shift]]` table for each kind. Its keys are `start` and
+            `length`, and optionally `breaks`, `cost` and `name`.
+
+    Returns:
+        Each kind of shift at each of its starts, with each set of breaks.
+
+    Raises:
+        ValueError: The file is malformed or past a limit. The message gives the shift and the key.
+        OSError: The file cannot be opened.
+
+    Examples:
+        >>> import jaxq, pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "shifts.toml")
+        ...     _ = path.write_text('[[shift]]\\nstart = ["08:00", "08:30"]\\nlength = "4h"')
+        ...     print(*jaxq.read_shifts(path), sep=", ")
+        shift 1 08:00-12:00, shift 1 08:30-12:30
+    """
+    with naming(name := file_name(path)):
+        data = refuse_foreign(read_bytes(name, MAX_SHIFTS_BYTES))
+        document = documents.parse(data, Path(name).suffix)
+        version = document.get("format", SHIFTS_FORMAT)
+        if type(version) is not int or version != SHIFTS_FORMAT:
+            raise ValueError(
+                f"this jaxq reads shifts of format {SHIFTS_FORMAT}; got {brief(version)}"
+            )
+        scheduling.check_keys(document, ("shift",), ("format", "step"))
+        if not isinstance(rules := document["shift"], list) or not rules:
+            raise ValueError("each kind of shift must start with the line [[shift]]")
+        return scheduling.expand(rules, document.get("step", scheduling.STEP))

@@ -9,12 +9,14 @@ import enum
 import functools
 import re
 import unicodedata
+from collections.abc import Sequence
 from typing import NamedTuple
+
+from jaxq.core.text import WEEKDAYS
 
 ORDERS = ("dmy", "mdy", "ymd")
 
 _MONTHS = "january february march april may june july august september october november december"
-_WEEKDAYS = "monday tuesday wednesday thursday friday saturday sunday"
 _HOURS_EAST = {
     **dict.fromkeys(("Z", "UT", "UTC", "GMT", "WET"), 0),
     **{"WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3, "MSK": 3},
@@ -89,7 +91,7 @@ def read_date(text: str) -> dict[str, int]:
     if len(text) > 50 or re.search(r"[^0-9a-z ,./年月日-]|^-", text):
         return {}
     tokens = re.findall(r"\d+|[a-z]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b|\b(of|at)\b", " ", text))
-    tokens = [token for token in tokens if not _position(token, _WEEKDAYS)]
+    tokens = [token for token in tokens if not _position(token, WEEKDAYS)]
     if len(tokens) != 3:
         return {}
     days = {
@@ -104,8 +106,8 @@ def read_date(text: str) -> dict[str, int]:
     return dict.fromkeys(ORDERS, next(iter(days.values()))) if days and spelt_out else days
 
 
-def _position(word: str, names: str) -> int:
-    found = (n for n, name in enumerate(names.split(), 1) if name.startswith(word))
+def _position(word: str, names: Sequence[str]) -> int:
+    found = (n for n, name in enumerate(names, 1) if name.startswith(word))
     return next(found, 0) if len(word) >= 3 else 0
 
 
@@ -113,7 +115,7 @@ def _day(d: str, m: str, y: str) -> int | None:
     if not (d.isdigit() and len(d) <= 2 and y.isdigit() and len(y) in (2, 4)):
         return None
     year = int(y) if len(y) == 4 else 1969 + (int(y) - 69) % 100  # The POSIX rule.
-    month = int(m) if m.isdigit() and len(m) <= 2 else _position(m, _MONTHS)
+    month = int(m) if m.isdigit() and len(m) <= 2 else _position(m, _MONTHS.split())
     try:
         return (datetime.date(year, month, int(d)) - datetime.date(1970, 1, 1)).days
     except ValueError:

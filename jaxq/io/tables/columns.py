@@ -13,8 +13,8 @@ ColumnName = str | int | None
 class Wanted(NamedTuple):
     """What a reader looks for: its kinds of cell, and the words that such a column is named by.
 
-    The words include those of its rivals, such as a departure beside an arrival, so that a name
-    decides only where no other column is of the same sort.
+    The pattern also matches similar columns, such as a departure beside an arrival, so that a
+    table with both is refused as ambiguous.
     """
 
     what: str
@@ -56,7 +56,7 @@ MIDNIGHT = r"[T ](?:0?0:00(?::00(?:[.,]0+)?)?|12:00(?::00)? ?AM)(?:Z|[+-]\d\d:\d
 
 
 def recognise(table: Table) -> None:
-    """Apply what the header shows: compact dates and times, and the habits of known programs."""
+    """Apply what the header shows: compact dates and times, and the formats of known programs."""
     for index in range(table.layout.width):
         if table.layout.kinds[index] is Kind.NUMBER and (kind := _compact_kind(table, index)):
             table.set_kind(index, kind)
@@ -65,10 +65,10 @@ def recognise(table: Table) -> None:
         for index in (n for n, kind in kinds if kind is Kind.TIMESTAMP):
             if all(re.search(MIDNIGHT, cell) for cell in table.sample(index)):
                 table.set_kind(index, Kind.DATE)
-    _apply_habits(table)
+    _apply_known_formats(table)
 
 
-def _apply_habits(table: Table) -> None:
+def _apply_known_formats(table: Table) -> None:
     """The columns and units of JMeter, k6 and IIS, which their headers do not state."""
     at = {"".join(words(name)): index for index, name in enumerate(table.layout.names)}
     metric = next((at[n] for n in ("metricname", "metric", "variable", "measure") if n in at), -1)
@@ -184,7 +184,7 @@ def candidates(table: Table, wanted: Wanted) -> list[int]:
     fitting = [index for index in others if kinds[index] in wanted.kinds]
     named = [index for index in others if is_named(table, index, wanted)]
     dated = [index for index in fitting if wanted is TIMES and kinds[index] is not Kind.NUMBER]
-    # A column that cannot be read may be the one meant, so it must not leave the field to another.
+    # A column that cannot be read stays a candidate, lest another be chosen in its place.
     garbled = [index for index in others if kinds[index] is Kind.GARBLED and wanted is not COUNTS]
     named_values = [index for index in named if index in fitting or index in garbled]
     if named_values or dated:

@@ -19,13 +19,13 @@ import numpy as np
 import polars as pl
 
 from jaxq.core.files import FileName
-from jaxq.core.text import brief, unknown
+from jaxq.core.text import brief, naming, unknown
 from jaxq.io import source
 from jaxq.io.source import refuse_above
 from jaxq.io.tables import logs
 from jaxq.io.tables.cells import VALUES, kind_of, same_name
 from jaxq.io.tables.columns import ColumnName, recognise
-from jaxq.io.tables.records import MAX_ROW_LENGTH, Row
+from jaxq.io.tables.layout import MAX_ROW_LENGTH, Row
 from jaxq.io.tables.table import (
     HEAD_LINES,
     MAX_BYTES,
@@ -102,7 +102,7 @@ def _workbook(data: bytes, expected: str, dialect: Mapping[str, Any]) -> Table:
     for row in rows:
         cells = [_spell_cell(cell) for cell in row]
         writer.writerow(cells if any(cells) else ["#N/A"] * (alone and text.tell() > 0))
-    with source.naming(f"sheet {brief(name)}"):
+    with naming(f"sheet {brief(name)}"):
         options = {**dialect, "separator": dialect.get("separator") or "\t", "encoding": "utf-8"}
         table = TextTable(text.getvalue().encode(), expected, options).checked()
     table.place = f"sheet {brief(name)}, row"

@@ -1,21 +1,143 @@
-"""How a text lays out its table: the separator, the header and the first row of data.
+"""Splitting a text into rows of cells, and finding its separator, header and first row of data.
 
-The first lines are split under each separator, to see which makes sense of them.
+The first lines are split under each separator, to see which makes sense of them. Polars does not
+split them: its CSV reader cannot say on which line a row is, and gives up on a whole file for one
+inch mark or a space before a quote.
 """
 
+import csv
 import dataclasses
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import IO
 
-from jaxq.io.tables.cells import VALUES, Kind, kind_of, number_pattern, same_name, unit_in, words
-from jaxq.io.tables.records import ONE_COLUMN, SPACES, Line, Row, split_line
+from jaxq.io.tables.cells import (
+    TIMESTAMP_IN_TEXT,
+    VALUES,
+    Kind,
+    kind_of,
+    number_pattern,
+    same_name,
+    unit_in,
+    words,
+)
+
+MAX_ROW_LENGTH = 1_000_000
+"""Characters in one row."""
+
+Line = tuple[int, str]
+Row = tuple[int, list[str]]
+
+ONE_COLUMN = "\x1f"
+"""A separator that text does not hold."""
+
+_MISSING_VALUE = '""'
+"""How a table of one column writes an empty cell, which is not the same as an empty row."""
+
+SPACES = {
+    "wide spaces": re.compile(r"[^ \t\n]+(?: [^ \t\n]+)*"),
+    " ": re.compile(rf'"[^"]*"(?=\s|$)|{TIMESTAMP_IN_TEXT}(?=\s|$)|[^ \t\n]+'),
+    "every space": re.compile(r'"[^"]*"(?=\s|$)|[^ \t\n]+(?: [AaPp][Mm]\b)?'),
+}
+"""A cell of a table laid out with spaces, which may also stand inside a timestamp or a name."""
 
 _USUAL_NAME = re.compile(
     r"t|ts|(time|timestamp|date|datetime|arrival|interarrival|gap|duration|count|call|value)s?"
     r"|service|handle|handling|wait|latency|start|seconds"
 )
 _UNIT_OR_RULE = re.compile(r"[-=:+| ]*|[(\[].*[)\]]|unit|text|%|[ymdhs:/. -]{5,}", re.IGNORECASE)
+
+
+def lines_of(stream: IO[str]) -> Iterator[str]:
+    """The lines of a text, none of which is held in memory if it is too long."""
+    for number, line in enumerate(iter(lambda: stream.readline(MAX_ROW_LENGTH + 1), ""), 1):
+        if len(line) > MAX_ROW_LENGTH:
+            raise ValueError(f"line {number} is above the limit of {MAX_ROW_LENGTH:,} characters")
+        yield line
+
+
+def close_quotes(head: list[Line]) -> list[Line]:
+    """The same lines, with those of a quoted cell joined, as in a header that wraps."""
+    joined, rest = [], head[::-1]
+    while rest:
+        number, line = rest.pop()
+        if line.count('"') % 2 and re.search(r'(^|[,;\t|]) ?"[^"]*$', line.replace('""', "")):
+            ends = (n for n, (_, text) in enumerate(reversed(rest), 1) if text.count('"') % 2)
+            line += "".join(rest.pop()[1] for _ in range(next(ends, 0)))
+        joined.append((number, line))
+    return joined
+
+
+def split_line(line: str, separator: str) -> list[str]:
+    """The trimmed cells of one line, taken alone. Empty ones at the end are left out."""
+    if line.strip() == _MISSING_VALUE:
+        return [""]
+    if separator in SPACES:
+        cells = [_unquoted(cell) for cell in SPACES[separator].findall(line)]
+    else:
+        try:
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        except csv.Error:
+            cells = [line]
+    cells = [cell.strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _unquoted(cell: str) -> str:
+    return cell[1:-1] if cell[0] == cell[-1] == '"' else cell
+
+
+def rows_of(
+    lines: Iterable[str], separator: str, first: int, kinds: Sequence[Kind]
+) -> Iterator[Row]:
+    """The rows that are not empty. `first` is the number of the first line."""
+    if separator in SPACES:
+        rows = ((n, split_line(line, separator)) for n, line in enumerate(lines, first))
+        return (row for row in rows if row[1])
+    return _delimited_rows(lines, separator, first, kinds)
+
+
+def _delimited_rows(
+    lines: Iterable[str], separator: str, number: int, kinds: Sequence[Kind]
+) -> Iterator[Row]:
+    source: list[str] = []
+
+    def remembered() -> Iterator[str]:
+        length = 0
+        for line in lines:
+            length = length + len(line) if source else len(line)
+            if length > MAX_ROW_LENGTH:
+                raise csv.Error(f"the row is above the limit of {MAX_ROW_LENGTH:,} characters")
+            source.append(line)
+            yield line
+
+    try:
+        for cells in csv.reader(remembered(), delimiter=separator, skipinitialspace=True):
+            if len(source) > 1:
+                _check_quotes(source, separator, len(cells), kinds)
+            if "".join(cells).strip(" \t\n\xa0\0\x1a") or source[0].strip() == _MISSING_VALUE:
+                yield number, cells
+            number += len(source)
+            source.clear()
+    except csv.Error as error:
+        raise ValueError(f"line {number}: {error}. Is a quote left open?") from None
+
+
+def _check_quotes(source: list[str], separator: str, width: int, kinds: Sequence[Kind]) -> None:
+    """A stray quote swallows the rows below it, which must not pass for one cell of many lines."""
+    next(csv.reader(source, delimiter=separator, skipinitialspace=True, strict=True))
+    rows = [line.split(separator) for line in source if line.strip()]
+    pairs = (pair for row in rows for pair in zip(row, kinds, strict=False) if pair[1] in VALUES)
+    prose = {separator + " " in line for line in source}  # In some lines, but not in others.
+    if (
+        len(prose) == 1
+        and all(len(row) == width for row in rows)
+        and all(kind_of(cell.strip(' "\n')) is not Kind.TEXT for cell, _ in pairs)
+    ):
+        raise csv.Error(f"a quoted cell runs over {len(source)} lines that each look like a row")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -111,7 +233,7 @@ def _settle_commas(
     """Choose between commas that separate cells and commas that stand inside values."""
     inside = [cell for _, cells in joined.sample for cell in cells if "," in cell]
     values = sum(kind_of(cell) in VALUES for cell in inside)
-    # Bad cells must not outvote a column of decimals: each would be read without its fraction.
+    # A few bad cells must not make a column of decimals split at its commas, losing the fractions.
     alone = sum(len(cells) == 1 and kind_of(cells[0]) in VALUES for _, cells in split.sample)
     decimals = _may_be_decimals(split, joined, decimal)
     outvoted = not values or (2 * values + alone <= len(inside) and not decimals)
@@ -156,7 +278,7 @@ def _is_name(whole: Layout, fraction: bool) -> bool:
 
 
 def _loses_rows(layout: Layout, rival: Layout) -> bool:
-    """Whether it takes for a title or header a row in which its rival finds a value."""
+    """Whether `layout` takes for a title or header a row that is data under `rival`."""
     above = (cells for number, cells in rival.sample if number < layout.sample[0][0])
     return any(kind_of(cell) in VALUES for cells in above for cell in cells)
 

@@ -11,8 +11,7 @@ import numpy as np
 import polars as pl
 
 from jaxq.io.tables.cells import MONTH, ZONE_NAMES, Kind
-from jaxq.io.tables.layout import is_usual
-from jaxq.io.tables.records import SPACES
+from jaxq.io.tables.layout import SPACES, is_usual
 from jaxq.io.tables.table import Column, FieldTable, Table, TextTable
 
 # The patterns are in syntax that both `re` and Polars take, and each has one group.

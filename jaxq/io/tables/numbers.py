@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from jaxq.io.tables.cells import ELAPSED, UNITS, Kind, number_pattern, words
-from jaxq.io.tables.records import SPACES
+from jaxq.io.tables.layout import SPACES
 from jaxq.io.tables.table import Column, Table
 
 SECONDS_IN = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3600, "d": 86400}
@@ -86,7 +86,7 @@ def _marks_in_sample(table: Table) -> set[str]:
 
 
 def in_seconds(values: np.ndarray, unit: str) -> np.ndarray:
-    """Dividing by 1000 rounds once, where multiplying by 0.001 would round twice."""
+    """Convert to seconds. Dividing by 1000 rounds once, where multiplying by 0.001 would twice."""
     factor = SECONDS_IN[unit]
     with np.errstate(over="ignore"):
         return values * factor if factor >= 1 else values / round(1 / factor)
@@ -202,6 +202,6 @@ def _has_units_beside(table: Table, index: int) -> bool:
 
 
 def _word(cell: str) -> str:
-    """One or two capitals are a code, such as a size or a country, and so are left as they are."""
+    """A cell in lower case. One or two capitals stay, being a code such as a size, not a unit."""
     word = unicodedata.normalize("NFKC", cell).strip(" .")
     return word.lower() if len(word) > 2 else word

@@ -15,8 +15,17 @@ import polars as pl
 from jaxq.core.text import brief, unknown
 from jaxq.io.source import detect_encoding, open_text, refuse_above
 from jaxq.io.tables.cells import VALUES, Kind, kind_of, same_name
-from jaxq.io.tables.layout import Layout, column_kinds, find_layout
-from jaxq.io.tables.records import SPACES, Line, Row, close_quotes, lines_of, rows_of
+from jaxq.io.tables.layout import (
+    SPACES,
+    Layout,
+    Line,
+    Row,
+    close_quotes,
+    column_kinds,
+    find_layout,
+    lines_of,
+    rows_of,
+)
 
 MAX_BYTES = 500_000_000
 """The size of a data file, after unpacking."""
@@ -70,6 +79,10 @@ class Column:
     def take(self, rows: np.ndarray) -> "Column":
         """The rows of a single column that a mask marks."""
         return dataclasses.replace(self, cells=self.cells.filter(rows), lines=self.lines[rows])
+
+    def blank(self) -> np.ndarray:
+        """Whether each cell is empty, or a dash."""
+        return self.cells.is_in(["", "-"]).to_numpy()
 
     def describe(self, position: int) -> str:
         """The place and content of a cell, to start a message."""
@@ -337,7 +350,7 @@ class TextTable(Table):
         return cells + [""] * (max(width, layout.width) - len(cells))
 
     def _refuse_summary(self, rows: Sequence[Row]) -> None:
-        """A total under a column of numbers would pass for one more measurement."""
+        """Refuse a row of totals, which would be read as one more measurement."""
         usual = self.layout.sample[0][1]
         for line, cells in rows:
             label = next((cell.strip() for cell in cells if cell.strip()), "")

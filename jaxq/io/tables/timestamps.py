@@ -23,7 +23,7 @@ from jaxq.io.tables.cells import (
 )
 from jaxq.io.tables.table import Column, Table
 
-_DAY = 86400
+DAY = 86400
 _BATCH = 250_000
 _UNREADABLE = "is not a date and time, such as 2024-03-14 09:30:00.25"
 _YYMMDD = r"\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])"
@@ -142,21 +142,21 @@ def _digits_as_timestamps(column: Column, date_order: str | None) -> Column | No
 def _from_numbers(table: Table, index: int, cells: Column, unit: str | None) -> Times:
     plain = numbers.plain_numbers(cells, table)
     values = numbers.to_floats(cells, plain)
-    if unit is None and (question := _question_about(values)):
-        raise ValueError(f"{cells.describe(0)} {question}")
+    if unit is None and (doubt := _doubt_about_unit(values)):
+        raise ValueError(f"{cells.describe(0)} {doubt}")
     unit = unit or "s"
     times = numbers.in_seconds(numbers.from_smallest(plain, values), unit)
     cells.refuse(np.isinf(times), "is too large")
-    # Gaps that were sorted would pass for a trace. They fall from one row in two to the next.
+    # Gaps must not be sorted into a false trace. They show by falling in about half of the rows.
     steps, start = np.diff(times), float(numbers.in_seconds(values.min(), unit))
     shuffled = min((steps < 0).sum(), (steps > 0).sum()) >= max(3, len(steps) / 3)
     gaps = (shuffled and start < 1e8) or columns.is_named(table, index, columns.GAPS)
     remedy = "Pass gaps=True if these are times between arrivals" * bool(gaps)
-    start -= 25569 * _DAY * (unit == "d" and start > 1e9)  # A spreadsheet counts from 1899.
+    start -= 25569 * DAY * (unit == "d" and start > 1e9)  # A spreadsheet counts from 1899.
     return Times(cells, times, start, 1e8 < start < 1e10, f"in {unit}", remedy)
 
 
-def _question_about(values: np.ndarray) -> str:
+def _doubt_about_unit(values: np.ndarray) -> str:
     """Why numbers with no unit may not be seconds, and the option that settles it."""
     low, high = values.min(), values.max()
     if low >= 1e11:
@@ -214,11 +214,11 @@ def read_moments(column: Column, date_order: str | None, timezone: str | None) -
         column.refuse(((dates != "") | (column.cells == "")).to_numpy() | shifted, "is not a time")
         days, timezone = {ORDERS[0]: np.zeros_like(clock)}, None
     readings = {
-        order: _to_utc(column, _DAY * day + clock, suffixes, suffix_of, timezone)
+        order: _to_utc(column, DAY * day + clock, suffixes, suffix_of, timezone)
         for order, day in days.items()
     }
     nanoseconds = fields["nanosecond"].to_numpy()
-    offset = next(int(_DAY * days[o][0] + clock[0] - utc[0]) for o, utc in readings.items())
+    offset = next(int(DAY * days[o][0] + clock[0] - utc[0]) for o, utc in readings.items())
     leap = (fields["second"] == 60).to_numpy()
     if (leap & (nanoseconds > 0)).any():
         readings = {order: _count_leaps(utc, leap) for order, utc in readings.items()}
@@ -286,13 +286,13 @@ def _time_of_day(column: Column, fields: pl.DataFrame, half: np.ndarray) -> np.n
     hour, minute, second = (fields[name].to_numpy() for name in ("hour", "minute", "second"))
     twelve = half != ""
     seconds = 3600 * np.where(twelve, hour % 12 + 12 * (half == "p"), hour) + 60 * minute + second
-    wrong = (twelve & (hour > 12)) | (minute > 59) | (second > 60) | (seconds > _DAY)
+    wrong = (twelve & (hour > 12)) | (minute > 59) | (second > 60) | (seconds > DAY)
     column.refuse(wrong, "has no such time of day")
     return seconds.astype(np.int64)
 
 
 def _days(column: Column, dates: pl.Series, date_order: str | None) -> dict[str, np.ndarray]:
-    """Days since 1970 under each order that fits the whole column and is not like another."""
+    """Days since 1970 under each order that fits the whole column, without duplicates."""
     texts, date_of = _distinct(dates)
     read = []
     for position, text in enumerate(texts):
@@ -308,7 +308,7 @@ def _days(column: Column, dates: pl.Series, date_order: str | None) -> dict[str,
         column.refuse(misfits[closest][date_of], f"is not in the order of {reason}, {closest!r}")
     if "dmy" in days and all(re.search(r"\d\. ?\d+\.", text) for text in texts):
         days.pop("mdy", None)  # Nobody writes the month first with dots.
-    # 14/03/24 could be in 2014, but only a reading that spans fewer days is a real rival.
+    # 14/03/24 could be in 2014, but that reading is kept only if it spans fewer days.
     if len(days) > 1 and "ymd" in days:
         spans = {order: np.ptp(day) for order, day in days.items()}
         if spans.pop("ymd") >= min(spans.values()):
@@ -356,7 +356,7 @@ def _from_zone(column: Column, local: np.ndarray, used: np.ndarray, timezone: st
     twice = np.flatnonzero(used & (seconds != second_pass))
     direction = 1 if local[-1] >= local[0] or len(twice) == len(local) else -1
     twice = twice[::direction]
-    for rows in np.split(twice, np.flatnonzero(abs(np.diff(local[twice])) > _DAY) + 1):
+    for rows in np.split(twice, np.flatnonzero(abs(np.diff(local[twice])) > DAY) + 1):
         back = np.flatnonzero(np.diff(local[rows]) < 0)
         if len(rows) and len(back) != 1:
             raise ValueError(

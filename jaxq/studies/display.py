@@ -1,30 +1,67 @@
-"""The few kinds of panel that the commands draw."""
+"""The tables and plot panels that the results of studies and commands are made of."""
 
-import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxq.cli.tables import entries, titled
 from jaxq.core.figures import new_axes, save_figure
+from jaxq.core.files import FileName
+from jaxq.core.paths import subscript
+from jaxq.core.text import table
 
+MOST_ROWS, END_ROWS = 500, 10
+
+DIAGNOSTICS = ("residual", "sweeps")
+"""Metrics that describe a solver's work, not the model: they are neither compared nor drawn."""
+
+Columns = Mapping[str, Any]
 Panel = Callable[[Any], None]
 Series = Mapping[str, np.ndarray]
 """Values by the name in the legend."""
 
-MOST_BARS = 12
+
+def titled(name: str, unit: str | None) -> str:
+    """A name with its unit, if it has one."""
+    return f"{name} ({unit})" if unit and unit != name else name
 
 
-def draw(path: str, title: str, panels: Sequence[Panel]) -> None:
-    """Paint each panel, and write the figure."""
-    if not panels:
-        raise ValueError("there is nothing to plot. Name a result with --metric.")
-    axes = new_axes(len(panels))
+def entries(name: str, array: np.ndarray) -> Iterator[tuple[str, tuple[int, ...]]]:
+    """The name and the index of each entry of a metric."""
+    return ((name + subscript(index), index) for index in np.ndindex(array.shape))
+
+
+def readable(columns: Columns, units: Mapping[str, str] | None = None) -> str:
+    """A table with each unit under its column's name."""
+    count, units = len(next(iter(columns.values()))), units or {}
+    return excerpt(count, lambda at: {n: [c[i] for i in at] for n, c in columns.items()}, units)
+
+
+def excerpt(
+    count: int, columns_at: Callable[[np.ndarray], Columns], units: Mapping[str, str]
+) -> str:
+    """A table of `count` rows, or only of its ends if it is too long to read."""
+    long = count > MOST_ROWS
+    columns = columns_at(np.r_[:END_ROWS, count - END_ROWS : count] if long else np.arange(count))
+    rows = [list(row) for row in zip(*columns.values(), strict=True)]
+    if long:
+        rows.insert(END_ROWS, ["..."] * len(columns))
+    # The entries of a vector have its unit.
+    found = [units.get(name) or units.get(name.rpartition("[")[0]) for name in columns]
+    headers = [f"{n}\n({u})" if u else n for n, u in zip(columns, found, strict=True)]
+    hidden = f"\n{count - 2 * END_ROWS:,} rows are not shown; --csv or -o FILE.csv gives them all."
+    return table(headers, rows) + hidden * long
+
+
+def draw(path: FileName | None, title: str, panels: Sequence[Panel]) -> np.ndarray:
+    """Paint each panel, save the figure if there is a `path`, and return its axes."""
+    axes = new_axes(len(panels), on_screen=path is None)
     for panel, ax in zip(panels, axes, strict=True):
         panel(ax)
     axes[0].figure.suptitle(title, wrap=True, parse_math=False)
-    save_figure(axes[0].figure, path)
+    if path is not None:
+        save_figure(axes[0].figure, path)
+    return np.array(axes)
 
 
 def bars(names: Sequence[str], series: Series, label: str, ax: Any) -> None:
@@ -69,43 +106,3 @@ def legend(ax: Any) -> None:
     if (count := len(ax.get_legend_handles_labels()[1])) > 1:
         place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.0)}
         ax.legend(ncols=min(count, 3), fontsize="small", frameon=False, **place)
-
-
-def metric_panels(
-    found: Mapping[str, Series], units: Mapping[str, str], laws: Sequence[str]
-) -> list[Panel]:
-    """Panels for metrics, each by method: bars grouped by unit, and lines for long arrays.
-
-    `laws` names the joint distributions, which are drawn as their marginals.
-    """
-    panels: list[Panel] = []
-    groups: dict[str, list[list[tuple[str, dict[str, float]]]]] = {}
-    for name, series in found.items():
-        array, label = next(iter(series.values())), titled(name, units[name])
-        if name in laws and array.ndim > 1:
-            panels += [_marginal(name, series, axis) for axis in range(array.ndim)]
-        elif array.size > MOST_BARS:
-            flat = {key: a.reshape(len(a), -1) for key, a in series.items()}
-            panels.append(functools.partial(lines, np.arange(len(array)), flat, ("index", label)))
-        else:
-            rows = [
-                (n, {key: a[at] for key, a in series.items()}) for n, at in entries(name, array)
-            ]
-            group = groups.setdefault(units[name], [[]])
-            if len(group[-1]) + len(rows) > MOST_BARS:
-                group.append([])
-            group[-1] += rows
-    methods = list(dict.fromkeys(key for series in found.values() for key in series))
-    return [_bars(rows, methods, unit) for unit, some in groups.items() for rows in some] + panels
-
-
-def _bars(rows: list[tuple[str, dict[str, float]]], methods: list[str], unit: str) -> Panel:
-    series = {key: np.array([row.get(key, np.nan) for _, row in rows]) for key in methods}
-    return functools.partial(bars, [name for name, _ in rows], series, unit or "value")
-
-
-def _marginal(name: str, series: Series, axis: int) -> Panel:
-    sums = {k: np.moveaxis(a, axis, 0).reshape(a.shape[axis], -1).sum(1) for k, a in series.items()}
-    states = np.arange(len(next(iter(sums.values()))))
-    labels = f"coordinate {axis} of {name}", "marginal probability"
-    return functools.partial(lines, states, sums, labels)

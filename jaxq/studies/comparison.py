@@ -1,0 +1,289 @@
+"""A model's methods side by side."""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxq.core.files import FileName
+from jaxq.core.metrics import Metric
+from jaxq.core.model import Model, option_names, plan
+from jaxq.core.solution import Solution, metric_fields, metric_infos
+from jaxq.core.status import SolveError, Status, has_numbers
+from jaxq.core.text import brief, unknown
+from jaxq.studies import display
+from jaxq.studies.display import Panel, Series
+
+MOST_BARS = 12
+
+
+@dataclasses.dataclass(eq=False, repr=False)
+class Comparison:
+    """What `compare` returns. It prints as the table of `jaxq solve --compare`.
+
+    Attributes:
+        model: The model.
+        solutions: Each method's solution. The first is the default, to which errors are relative.
+        metrics: The metrics that were asked for. If there are none, it holds all the fields.
+        refusals: Why some methods did not run.
+        values: Each metric, by method: `values[metric][method]`.
+        standard_errors: The same for the standard errors of a simulation.
+        units: Each metric's unit.
+        sized: The metrics that are whole distributions, or have an entry for each customer.
+
+    Examples:
+        >>> import jaxq
+        >>> result = jaxq.compare(jaxq.MultiServerQueue(0.5, 1.0, servers=1), ["mean_number"])
+        >>> print(f"{result.values['mean_number']['exact']:.3f}")
+        1.000
+    """
+
+    model: Model
+    solutions: dict[str, Solution]
+    metrics: Sequence[str] = ()
+    refusals: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        self.values: dict[str, dict[str, np.ndarray]] = {name: {} for name in self.metrics}
+        self.standard_errors: dict[str, dict[str, np.ndarray]] = {}
+        self.units: dict[str, str] = {}
+        self.sized: set[str] = set()
+        for method, solution in self.solutions.items():
+            errors = getattr(solution, "standard_error", None)
+            for name in self._offered(solution):
+                metric = Metric(name)
+                self.values.setdefault(name, {})[method] = np.asarray(metric(solution))
+                if errors is not None:
+                    self.standard_errors.setdefault(name, {})[method] = np.asarray(metric(errors))
+                self.units[name] = metric.unit(solution)
+                if (
+                    info := metric_infos(type(solution)).get(name.partition("(")[0])
+                ) and info.sized:
+                    self.sized.add(name)
+
+    def _offered(self, solution: Solution) -> list[str]:
+        """The metrics to read. One that no method has stays in, so that reading it is an error."""
+
+        def has(other: Solution, name: str) -> bool:
+            return name.partition("[")[0] in metric_fields(other)
+
+        if not self.metrics:
+            return list(metric_fields(solution))
+        others = self.solutions.values()
+        return [n for n in self.metrics if has(solution, n) or not any(has(o, n) for o in others)]
+
+    def relative_errors(self, metric: str) -> dict[str, np.ndarray]:
+        """Each other method's error in a metric, as a share of the default's value."""
+        reference, by = next(iter(self.solutions)), self.values[metric]
+        if reference not in by or metric in display.DIAGNOSTICS:
+            return {}
+        with np.errstate(all="ignore"):
+            return {
+                method: np.where(a == by[reference], 0.0, (a - by[reference]) / abs(by[reference]))
+                for method, a in by.items()
+                if method != reference
+            }
+
+    def columns(self, metrics: Iterable[str] | None = None) -> dict[str, list[Any]]:
+        """A table with a row for each entry of these metrics, or of all. A missing cell is ""."""
+        reference, *others = self.solutions
+        titles = [reference, *(title for m in others for title in (m, f"{m} error"))]
+        columns: dict[str, list[Any]] = {title: [] for title in ("metric", *titles, "unit")}
+        for name in self.values if metrics is None else metrics:
+            errors = {f"{method} error": x for method, x in self.relative_errors(name).items()}
+            arrays = self.values[name] | errors
+            for label, index in display.entries(name, first(arrays)):
+                columns["metric"].append(label)
+                columns["unit"].append(self.units[name])
+                for title in titles:
+                    columns[title].append(arrays[title][index].item() if title in arrays else "")
+        return columns
+
+    def to_dict(self) -> dict[str, Any]:
+        """By metric: each method's value, and `relative_error` and `standard_error` by method."""
+
+        def plain(by_method: Series) -> dict[str, Any]:
+            return {method: array.tolist() for method, array in by_method.items()}
+
+        found = {
+            name: plain(by) | {"relative_error": plain(self.relative_errors(name))}
+            for name, by in self.values.items()
+        }
+        for name, by in self.standard_errors.items():
+            found[name]["standard_error"] = plain(by)
+        return found
+
+    def plot(self, path: FileName | None = None) -> np.ndarray:
+        """Draw each metric by method, save it to `path`, and return the axes."""
+        drawn = {name: self.values[name] for name in self._of_interest(self.values)}
+        if not drawn:
+            raise ValueError("there is nothing to plot. Name a result in metrics=.")
+        laws = [name for name in self.sized if self.units[name] == "probability"]
+        return display.draw(path, self.title(), _panels(drawn, self.units, laws))
+
+    def __repr__(self) -> str:
+        columns = self.columns(self._of_interest(self.shown()))
+        reference, *others = self.solutions
+        for method in others:
+            columns[f"{method} error"] = list(map(_percent, columns[f"{method} error"]))
+        note = f"Errors are relative to {reference}."
+        if len({*self.model.methods} - {"auto"}) <= 1:
+            note = "This model has no other method."
+        for method in {method for by in self.standard_errors.values() for method in by}:
+            note += f" The standard errors of {method} are at most {self._widest(method):.2%}."
+        return "\n\n".join([self.title(), display.readable(columns), note, *self.refusals])
+
+    def _of_interest(self, names: Iterable[str]) -> list[str]:
+        """Those with entries, and of the solvers' diagnostics only those that were asked for."""
+        filled = (name for name in names if first(self.values[name]).size)
+        return [name for name in filled if self.metrics or name not in display.DIAGNOSTICS]
+
+    def shown(self) -> list[str]:
+        """The metrics to print: whole distributions only if asked for, or there is nothing else."""
+        filled = [name for name, by in self.values.items() if first(by).size]
+        short = [name for name in filled if name not in self.sized]
+        return filled if self.metrics or not self._of_interest(short) else short
+
+    def title(self) -> str:
+        """The kind of model, and each method with its status."""
+        verdicts = (f"{m} ({Status(int(s.status)).name})" for m, s in self.solutions.items())
+        return f"{type(self.model).__name__}, solved by method {', '.join(verdicts)}"
+
+    def _widest(self, method: str) -> float:
+        """The largest standard error of a method, as a share of its metric."""
+        pairs = [(by[method], self.values[n][method]) for n, by in self.standard_errors.items()]
+        return max(np.max(e / np.where(x > 0, x, np.inf), initial=0) for e, x in pairs)
+
+
+def compare(
+    model: Model,
+    metrics: str | Sequence[str] = (),
+    *,
+    method: str | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> Comparison:
+    """Solve a model by each of its methods, with the others' errors against the default.
+
+    Args:
+        model: A model with concrete values.
+        metrics: Names such as `"mean_wait"` or `"wait_quantile(0.99)"`. By default all the fields.
+        method: Compare only this one with the default.
+        options: The options of `solve`. Each goes to the methods that take it.
+
+    Returns:
+        The solutions and their metrics. A method that refuses the model is left out, with a
+        warning or an entry in `refusals`.
+
+    Raises:
+        ValueError: A method, option or metric is unknown, or every method refuses the model.
+
+    Examples:
+        >>> import jaxq
+        >>> list(jaxq.compare(jaxq.MultiServerQueue(0.5, 1.0, servers=1)).solutions)
+        ['exact']
+    """
+    if not isinstance(model, Model):
+        raise ValueError(f"compare takes a model; got {brief(model)}")
+    if method is not None and method not in model.methods:
+        raise ValueError(unknown("method", method, model.methods))
+    methods = [each for each in model.methods if each != "auto"] or ["auto"]
+    if method is not None:
+        methods = [plan(model, each, {})[0].method for each in (None, method)]
+    solutions, refusals = _solve_each(model, methods, options or {})
+    if method is None and next(iter(solutions)) != "simulation":
+        _drop_failed_simulation(solutions, refusals)
+    if method is None and "auto" in model.methods:  # Its exact method covers only some models.
+        for each in list(refusals):
+            warnings.warn(refusals.pop(each), stacklevel=2)
+    names = [metrics] if isinstance(metrics, str) else list(metrics)
+    return Comparison(model, solutions, names, tuple(refusals.values()))
+
+
+def _solve_each(
+    model: Model, methods: list[str], options: Mapping[str, Any]
+) -> tuple[dict[str, Any], dict[str, str]]:
+    """The solutions and the refusals, by method."""
+    taken = {method: option_names(type(model), method) for method in methods}
+    valid = dict.fromkeys(name for some in taken.values() for name in some)
+    for name in options:
+        if name not in valid:
+            raise ValueError(unknown("option", name, valid))
+    solutions, refusals = {}, {}
+    for method, own in taken.items():
+        try:
+            solutions[method] = model.solve(method, **{n: options[n] for n in own if n in options})
+        except ValueError as error:
+            refusals[method] = f"{method} is refused: {error}"
+    if not solutions:
+        raise ValueError(" ".join(refusals.values()))
+    return solutions, refusals
+
+
+def _drop_failed_simulation(solutions: dict[str, Any], refusals: dict[str, str]) -> None:
+    """Leave out, with a warning, a simulation that was not asked for by name and has failed."""
+    if "simulation" in refusals:
+        warnings.warn(refusals.pop("simulation"), stacklevel=3)
+    elif "simulation" in solutions and not has_numbers(solutions["simulation"].status):
+        try:
+            solutions.pop("simulation").check()
+        except SolveError as error:
+            warnings.warn(f"simulation is left out: {error}", stacklevel=3)
+
+
+def first(by_method: dict[str, Any]) -> Any:
+    """The entry of the first method."""
+    return next(iter(by_method.values()))
+
+
+def _percent(error: Any) -> str:
+    if error == "" or not np.isfinite(error):
+        return ""
+    return f"{100 * error:+.2f}%" if abs(error) < 100 else f"{100 * error:+.2g}%"
+
+
+def _panels(
+    found: Mapping[str, Series], units: Mapping[str, str], laws: Sequence[str]
+) -> list[Panel]:
+    """Panels for metrics, each by method: bars grouped by unit, and lines for long arrays.
+
+    `laws` names the joint distributions, which are drawn as their marginals.
+    """
+    panels: list[Panel] = []
+    groups: dict[str, list[list[tuple[str, dict[str, float]]]]] = {}
+    for name, series in found.items():
+        array, label = next(iter(series.values())), display.titled(name, units[name])
+        if name in laws and array.ndim > 1:
+            panels += [_marginal(name, series, axis) for axis in range(array.ndim)]
+        elif array.size > MOST_BARS:
+            flat = {key: a.reshape(len(a), -1) for key, a in series.items()}
+            panels.append(
+                functools.partial(display.lines, np.arange(len(array)), flat, ("index", label))
+            )
+        else:
+            rows = [
+                (n, {key: a[at] for key, a in series.items()})
+                for n, at in display.entries(name, array)
+            ]
+            group = groups.setdefault(units[name], [[]])
+            if len(group[-1]) + len(rows) > MOST_BARS:
+                group.append([])
+            group[-1] += rows
+    methods = list(dict.fromkeys(key for series in found.values() for key in series))
+    return [
+        _bar_panel(rows, methods, unit) for unit, some in groups.items() for rows in some
+    ] + panels
+
+
+def _bar_panel(rows: list[tuple[str, dict[str, float]]], methods: list[str], unit: str) -> Panel:
+    series = {key: np.array([row.get(key, np.nan) for _, row in rows]) for key in methods}
+    return functools.partial(display.bars, [name for name, _ in rows], series, unit or "value")
+
+
+def _marginal(name: str, series: Series, axis: int) -> Panel:
+    sums = {k: np.moveaxis(a, axis, 0).reshape(a.shape[axis], -1).sum(1) for k, a in series.items()}
+    states = np.arange(len(next(iter(sums.values()))))
+    labels = f"coordinate {axis} of {name}", "marginal probability"
+    return functools.partial(display.lines, states, sums, labels)
