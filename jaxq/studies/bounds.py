@@ -31,7 +31,7 @@ class InfeasibleError(SolveError, ValueError):
 
 
 def tie_slack() -> float:
-    """The margin that is only rounding: 8 Erlangs on 10 servers meet a utilisation of 0.8."""
+    """The margin for rounding, so that 8 Erlangs on 10 servers meet a utilisation of 0.8."""
     return max(1e-12, 4 * epsilon())
 
 
@@ -84,7 +84,7 @@ def margins(value: Any, limit: Any, sign: Any, unit: Any) -> Any:
 def refuse_underflow(name: str, limit: Any, sign: int, seen: Any) -> None:
     """Refuse a bound of 0, or a lower one of 1, that the values `seen` reach only by rounding.
 
-    Such a metric creeps up to its limit and never passes it. One that is truly 0 or 1 jumps there.
+    Such a metric comes ever closer to its limit. One that truly reaches 0 or 1 jumps there.
     """
     seen = np.asarray(seen)
     end, near = (0, tiny() ** 0.5) if sign > 0 else (1, 1e3 * tie_slack())
@@ -121,9 +121,8 @@ def parse_bounds(at_most: Limits | None, at_least: Limits | None) -> list[Bound]
             raise ValueError(f"{word} must be a dict of metric: bound; got {brief(limits)}")
         for source, given in (limits or {}).items():
             metric = Metric(source)
-            bounds.append(
-                Bound(metric, checked_limit(metric.name, given), sign, _takes_two(source))
-            )
+            limit = checked_limit(metric.name, given)
+            bounds.append(Bound(metric, limit, sign, _takes_two(source)))
     return bounds
 
 

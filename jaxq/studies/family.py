@@ -8,7 +8,7 @@ import dataclasses
 import inspect
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -35,10 +35,7 @@ from jaxq.core.ties import is_probability_row
 
 Source = Model | Callable[..., Model]
 Values = Mapping[str, Any]
-
-TRACING_ERRORS = (TypeError, ValueError, IndexError, AttributeError)
-"""What code raises when it meets a tracer in place of a number, or `None` in place of a whole
-distribution, which a padded model lacks. A study then tries true values; a real fault recurs."""
+T = TypeVar("T")
 
 SMALL_FOOTPRINT = 4_000_000
 """Up to these bytes compiling costs more than solving, so counts are padded to 64 or 256."""
@@ -64,7 +61,7 @@ class Parameter(NamedTuple):
 
 
 class Padded(NamedTuple):
-    """`true` is solved by `method` as `model`, which is built from `values`, masked to `sizes`."""
+    """The `true` model inside a larger `model`, which is built from `values` and cut by `sizes`."""
 
     true: Model
     model: Model
@@ -73,7 +70,7 @@ class Padded(NamedTuple):
     method: str
 
     def key(self, static: Iterable[str]) -> str:
-        """Equal for members that share a compiled program, given the names of the counts."""
+        """Equal for models that share a compiled program, given the names of the counts."""
         counts = [np.asarray(self.values[name]).tolist() for name in static]
         return repr((counts, sorted(self.sizes), self.method))
 
@@ -114,14 +111,14 @@ class Family:
     def tracing_error(self, fixed: Values, shapes: Mapping[str, Any]) -> Exception | None:
         """Why the arguments in `shapes` cannot be traced, if they cannot."""
         abstract = {name: jax.ShapeDtypeStruct(s, float_dtype()) for name, s in shapes.items()}
-        try:
+
+        def trace() -> None:
             jax.eval_shape(lambda traced: self.build({**fixed, **traced}), abstract)
-        except TRACING_ERRORS as error:
-            return error
-        return None
+
+        return with_fallback(trace, lambda error: error)
 
     def pad(self, values: Values, most: Values) -> Padded:
-        """The member at `values`, inside a larger one. `most` has the top of each count to pad."""
+        """The model at `values`, with each count in `most` rounded up, but not far past that."""
         true = self.build(values)
         plain = Padded(true, true, values, {}, chosen_method(true, self.method))
         for coarse in (True, False) if most else ():
@@ -163,6 +160,22 @@ class Family:
         return as_seen(model, true), solve_masked(model, method, self.options, sizes)
 
 
+def with_fallback(attempt: Callable[[], T], fallback: Callable[[Exception], T] | None) -> T:
+    """Run a user's function traced or padded, and if it cannot take that, call `fallback`.
+
+    It then meets a tracer in place of a number, or `None` in place of a whole distribution. No
+    narrower class covers what Python, NumPy and JAX raise at those. A real fault is not hidden:
+    it recurs when the fallback uses true values, and with no fallback nothing is caught.
+    """
+    try:
+        return attempt()
+    except (TypeError, ValueError, IndexError, AttributeError) as error:
+        if fallback is None:
+            raise
+        caught = error
+    return fallback(caught)  # Outside the handler, so that a real fault has one traceback.
+
+
 def built_by(function: Callable[..., Any], arguments: Values, error: type = ValueError) -> Model:
     if not isinstance(model := function(**arguments), Model):
         raise error(f"the function must return a jaxq model; got {brief(model)}")
@@ -171,9 +184,8 @@ def built_by(function: Callable[..., Any], arguments: Values, error: type = Valu
 
 def entry_label(index: tuple[int, ...], names: Sequence[Sequence[str] | None]) -> str:
     """A subscript such as `[db,0]`, given the names along each axis that has some."""
-    words = (
-        n[i] if n else str(i) for i, n in zip(index, [*names, *[None] * len(index)], strict=False)
-    )
+    pairs = zip(index, [*names, *[None] * len(index)], strict=False)
+    words = (axis[i] if axis else str(i) for i, axis in pairs)
     return f"[{','.join(words)}]" if index else ""
 
 
@@ -185,9 +197,17 @@ def path_names(model: Model, path: Path) -> list[tuple[str, ...] | None]:
 def metric_names(metric: Metric, solution: Any, shape: Any) -> tuple[Any, ...]:
     """The names along each axis of a metric's value."""
     whole = isinstance(metric.source, str) and "[" not in metric.source
-    return tuple(
-        entry_names(solution, metric.name.partition("(")[0].strip(), shape) if whole else ()
-    )
+    name = metric.name.partition("(")[0].strip()
+    return tuple(entry_names(solution, name, shape)) if whole else ()
+
+
+def distinct_names(metrics: Iterable[Metric]) -> dict[Metric, str]:
+    """The name of each metric, with its place added where two functions have one name."""
+    names: dict[Metric, str] = {}
+    for metric in metrics:
+        suffix = f"_{len(names) + 1}" if metric.name in names.values() else ""
+        names.setdefault(metric, metric.name + suffix)
+    return names
 
 
 def explain(solution: Any) -> str:
@@ -201,12 +221,12 @@ def unreliable(where: str, solution: Any) -> SolveError:
 
 
 def frozen(tree: Any) -> Any:
-    """Without derivatives: under `grad` alone that leaves concrete values."""
+    """The tree without its derivatives. Under `grad` alone, that makes it concrete."""
     return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
 
 
 def scales_last(names: Iterable[str]) -> list[str]:
-    """Paths from several arguments, in an order in which no field overwrites its own factor."""
+    """The paths with each `:scale` last, so that setting its field does not overwrite it."""
     return sorted(names, key=lambda name: str(name).strip().endswith(":scale"))
 
 
@@ -237,12 +257,8 @@ def _overwriting(model: Component, path: Path, later: list[Path]) -> list[Path]:
     for other in siblings if fields and not is_traced(model) else ():
         with contextlib.suppress(ValueError, TypeError):
             if {path.field, other.field} - fields and np.any(value := path.read(model)):
-                a, b = (
-                    jax.tree.leaves(
-                        replace(model, {path.text: value * k, other.text: other.read(model)})
-                    )
-                    for k in (1, 0.99)
-                )
+                edits = ({path.text: value * k, other.text: other.read(model)} for k in (1, 0.99))
+                a, b = (jax.tree.leaves(replace(model, edit)) for edit in edits)
                 if all(np.allclose(x, y, 1e-6, 0) for x, y in zip(a, b, strict=True)):
                     return [other]
     return []

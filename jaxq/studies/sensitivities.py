@@ -40,13 +40,8 @@ class ByPath(dict[str, Any]):
     def __missing__(self, path: str) -> Any:
         for name, array in self.items():
             if isinstance(path, str) and path.startswith(f"{name}[") and path.endswith("]"):
-                index = sum(
-                    parse_subscripts(
-                        names_to_numbers(path, path[len(name) :], self._names.get(name, ()))
-                    ),
-                    (),
-                )
-                if index:
+                subscripts = names_to_numbers(path, path[len(name) :], self._names.get(name, ()))
+                if index := sum(parse_subscripts(subscripts), ()):
                     index = check_index(path, index, array.shape[self._metric_axes :])
                     return array[(slice(None),) * self._metric_axes + index]
         raise KeyError(unknown("path", path, self))
@@ -190,16 +185,14 @@ def sensitivity(
         status = Status(int(status))
         if not (recipe.accepts(status) or (status == Status.UNSTABLE and np.isfinite(value).any())):
             raise SolveError(explain(solution))
-    paths = [(path, leaf) for path, _, leaf in _leaves(to_host(model))]
-    names: dict[str, Any] = {path: path_names(model, resolve(model, path)) for path, _ in paths}
+    leaves = {path: leaf for path, _, leaf in _leaves(to_host(model))}
+    names: dict[str, Any] = {path: path_names(model, resolve(model, path)) for path in leaves}
     names[""] = metric_names(wanted, solution, value.shape)
     derivative, elasticity = (
-        ByPath({path: found[path][()] for path, _ in paths}, value.ndim, names)
+        ByPath({path: found[path][()] for path in leaves}, value.ndim, names)
         for found in (slopes, ratios)
     )
-    return SensitivityResult(
-        wanted.name, value[()], dict(paths), derivative, elasticity, status, names
-    )
+    return SensitivityResult(wanted.name, value[()], leaves, derivative, elasticity, status, names)
 
 
 def _leaves(model: Model) -> Iterator[tuple[str, Real, Any]]:

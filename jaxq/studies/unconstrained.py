@@ -188,7 +188,7 @@ def _row_sums(rates: np.ndarray) -> np.ndarray:
 
 
 def _moved(spec: Real, value: np.ndarray, factor: Any) -> Any:
-    """A valid value in which each entry, or its odds, has been multiplied by a factor."""
+    """A valid value in which each entry, or its odds, is multiplied by its `factor`."""
     xp = namespace(factor)
     if is_probability_row(spec):
         weights, total = value * factor, value.sum(axis=-1, keepdims=True)

@@ -134,6 +134,22 @@ def test_a_whole_distribution_is_read_at_its_true_shape():
         assert result.solution.law.shape == (4,)
 
 
+@pytest.mark.parametrize(
+    "last",
+    [lambda law: law[-1], lambda law: law.ravel()[-1], lambda law: np.asarray(law)[-1]],
+    ids=["TypeError", "AttributeError", "IndexError"],
+)
+def test_any_error_that_padding_causes_in_a_function_is_recovered_from(last):
+    result = dimension(Buffer(0.5, 1), "room", {lambda solution: last(solution.law): 0.1})
+    assert result.value == 2
+
+
+def test_a_fault_in_a_function_is_raised_as_it_is():
+    with pytest.raises(AttributeError, match="losss") as caught:
+        dimension(Buffer(0.5, 1), "room", {lambda solution: solution.losss: 0.1})
+    assert caught.value.__context__ is None
+
+
 def test_a_function_may_build_the_model_and_a_bound_may_read_it():
     assert dimension(lambda pairs: Buffer(1.0, 2 * pairs), "pairs", {"loss": 0.02}).value == 24
     # The load changes with the room, so a padded model would be another one.

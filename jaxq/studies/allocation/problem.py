@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -35,34 +35,39 @@ LONG_RECURSION = 2_000
 Metrics = dict[str, np.ndarray]
 
 
-@dataclasses.dataclass(frozen=True)
 class Problem:
-    """Each array has an entry for each node. A speed divides the node's `mean_service`."""
+    """The checked arguments, with an entry for each node. A speed divides its `mean_service`."""
 
-    network: Network
-    recipe: Recipe
-    arrays: Mapping[str, Array]
-    holding_cost: np.ndarray
-    server_cost: Callable[[np.ndarray], Any]
-    most: np.ndarray
-    budget: float
-    limits: Mapping[str, np.ndarray]
-    slowest: np.ndarray
-    fastest: np.ndarray
-
-    @property
-    def held(self) -> str:
-        """The metric that `holding_cost` multiplies."""
-        return "average_number" if self.recipe.method == "recursion" else "mean_number"
-
-    @property
-    def tunes_speed(self) -> bool:
-        return bool((self.slowest < self.fastest).any())
-
-    @property
-    def allowance(self) -> float:
-        """The budget, with room for rounding: three servers at 0.1 fit in 0.3."""
-        return self.budget * (1 + 1e-12)
+    def __init__(
+        self,
+        network: Network,
+        holding_cost: Any,
+        server_cost: Any,
+        max_servers: Any,
+        budget: Any,
+        at_most: Any,
+        speed: Any,
+        method: str | None,
+        options: Any,
+    ) -> None:
+        if not isinstance(network, Network):
+            raise ValueError(
+                f"{OWNER}: network must be a jaxq.Network or ClosedNetwork; got {brief(network)}"
+            )
+        self.network, nodes = network, len(network.routing)
+        self.recipe, self.arrays = plan(network, method, check_options(options))
+        # The metric that `holding_cost` multiplies.
+        self.held = "average_number" if self.recipe.method == "recursion" else "mean_number"
+        self.server_cost = server_cost
+        if not callable(server_cost):
+            prices = per_node("server_cost", server_cost, nodes, Real())
+            self.server_cost = lambda _: prices
+        self.slowest, self.fastest = _speeds(speed, nodes)
+        self.tunes_speed = bool((self.slowest < self.fastest).any())
+        self.holding_cost = per_node("holding_cost", holding_cost, nodes, Real())
+        self.most, self.budget = most_servers(max_servers, nodes), checked_budget(budget)
+        self.allowance = self.budget * (1 + 1e-12)  # So that three servers at 0.1 fit in 0.3.
+        self.limits = _limits(at_most, tuple(dict.fromkeys((*NODE_METRICS, self.held))), network)
 
     def price(self, speed: np.ndarray) -> np.ndarray:
         """The cost of one server at each node, at these speeds."""
@@ -118,43 +123,6 @@ class _Metrics:
         unreliable = solution.status[None] == Status.UNRELIABLE
         flags = {"usable": solution.ok | unreliable, "unreliable": unreliable}
         return metric_fields(solution, sized=False) | flags
-
-
-def pose(
-    network: Network,
-    holding_cost: Any,
-    server_cost: Any,
-    max_servers: Any,
-    budget: Any,
-    at_most: Any,
-    speed: Any,
-    method: str | None,
-    options: Any,
-) -> Problem:
-    """Check the arguments, refusing a bad one by name."""
-    if not isinstance(network, Network):
-        raise ValueError(
-            f"{OWNER}: network must be a jaxq.Network or ClosedNetwork; got {brief(network)}"
-        )
-    nodes = len(network.routing)
-    recipe, arrays = plan(network, method, check_options(options))
-    if not callable(server_cost):
-        prices = per_node("server_cost", server_cost, nodes, Real())
-        server_cost = lambda _: prices  # noqa: E731
-    metrics = NODE_METRICS + ("average_number",) * (recipe.method == "recursion")
-    slowest, fastest = _speeds(speed, nodes)
-    return Problem(
-        network=network,
-        recipe=recipe,
-        arrays=arrays,
-        holding_cost=per_node("holding_cost", holding_cost, nodes, Real()),
-        server_cost=server_cost,
-        most=most_servers(max_servers, nodes),
-        budget=checked_budget(budget),
-        limits=_limits(at_most, metrics, network),
-        slowest=slowest,
-        fastest=fastest,
-    )
 
 
 def most_servers(max_servers: Any, nodes: int) -> np.ndarray:

@@ -25,7 +25,6 @@ from jaxq.studies.allocation.problem import (
     checked_budget,
     most_servers,
     per_node,
-    pose,
 )
 from jaxq.studies.allocation.separable import Coupled, Plan, Separable
 from jaxq.studies.bounds import Bound, InfeasibleError, parse_bounds, refuse_underflow
@@ -153,7 +152,7 @@ def allocate_servers(
         most, cap = most_servers(max_servers, nodes), checked_budget(budget)
         options = check_options(options)
         return _end_to_end(EndToEnd(network, holding, price, most, cap, bounds, method, options))
-    problem = pose(
+    problem = Problem(
         network, holding_cost, server_cost, max_servers, budget, at_most, speed, method, options
     )
     start = Separable(problem, poisson_surroundings(network))

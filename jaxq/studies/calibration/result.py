@@ -113,22 +113,14 @@ class Calibration:
         label, x = "measurement", np.arange(len(next(iter(self.fitted.values()))))
         if len(varied) == 1 and (only := next(iter(varied.items())))[1].ndim == 1:
             label, x = only
-        order = np.argsort(x, kind="stable")
+        order, line = np.argsort(x, kind="stable"), "x" if label == "measurement" else "-"
         for (name, fitted), top, bottom in zip(self.fitted.items(), *axes, strict=True):
             for rank, index in enumerate(np.ndindex(fitted.shape[1:])):
-                seen, fit, sigma = (
-                    array[order][:, *index]
-                    for array in (self.observed[name], fitted, self.sigma[name])
-                )
+                arrays = self.observed[name], fitted, self.sigma[name]
+                seen, fit, sigma = (array[order][:, *index] for array in arrays)
                 style, entry = {"color": f"C{rank}", "markersize": 4}, subscript(index)
                 top.errorbar(x[order], seen, sigma, fmt="o", label=f"measured {entry}", **style)
-                top.plot(
-                    x[order],
-                    fit,
-                    "x" if label == "measurement" else "-",
-                    label=f"fitted {entry}",
-                    **style,
-                )
+                top.plot(x[order], fit, line, label=f"fitted {entry}", **style)
                 bottom.plot(x[order], (seen - fit) / sigma, "o", **style)
             top.set(ylabel=name)
             top.legend(fontsize="small")
@@ -141,19 +133,14 @@ class Calibration:
     def to_dict(self) -> dict[str, Any]:
         """The result as plain Python numbers, lists and dicts."""
         names = "values standard_error names covariance at observed fitted sigma converged"
-        found = {
-            name: getattr(self, name) for name in (*names.split(), "unidentifiable", "message")
-        }
-        return {
-            name: jax.tree.map(lambda x: np.asarray(x).tolist(), x) for name, x in found.items()
-        }
+        found = {n: getattr(self, n) for n in (*names.split(), "unidentifiable", "message")}
+        return {n: jax.tree.map(lambda x: np.asarray(x).tolist(), x) for n, x in found.items()}
 
     def __repr__(self) -> str:
         ends = ({p: pair[side] for p, pair in self.interval().items()} for side in (0, 1))
         spans = (f"{number(a)} to {number(b)}" for a, b in zip(*map(flatten, ends), strict=True))
-        rows = zip(
-            self.names, flatten(self.values), flatten(self.standard_error), spans, strict=True
-        )
+        values, errors = flatten(self.values), flatten(self.standard_error)
+        rows = zip(self.names, values, errors, spans, strict=True)
         shown = table(("parameter", "value", "standard error", "95% interval"), rows)
         count = np.isfinite(flatten(self.observed)).sum()
         return f"Calibrated to {count:,} measurement{'s' * int(count > 1)}\n{shown}\n{self.message}"

@@ -28,17 +28,17 @@ from jaxq.studies.bounds import (
     refuse_underflow,
     tie_slack,
 )
-from jaxq.studies.dimensioning.draws import UncertainTrials, checked_draws
-from jaxq.studies.dimensioning.scan import Scan
+from jaxq.studies.dimensioning.edges import Edge, Scan, Stop, Walk
 from jaxq.studies.dimensioning.trials import (
     NoAnswerError,
     Trials,
+    UncertainTrials,
     broken_bounds,
+    checked_draws,
     failure,
     nothing_meets,
     shown,
 )
-from jaxq.studies.dimensioning.walk import Edge, Stop, Walk
 from jaxq.studies.family import Family, Parameter, Source, frozen, scales_last
 
 DIRECTIONS = {"least": -1, "greatest": 1}
@@ -182,7 +182,7 @@ def _parameter(family: Family, path: str, integer: bool | None) -> tuple[Paramet
     parameter = family.describe(path)
     if not isinstance(family.source, Model):
         error = family.tracing_error({}, {path: parameter.shape})
-        # A count refuses a tracer by name. Any other error only shows that Python reads the value.
+        # A count field refuses a tracer with a ValueError. Other errors do not imply a count.
         static = isinstance(error, ValueError) or bool(error and integer)
         parameter = parameter._replace(static=static, whole=static)
     if parameter.static and integer is not None and not integer:
@@ -275,7 +275,7 @@ def _leaf(live: Trials, trials: Trials, direction: int, is_count: bool) -> Dimen
 
 
 def _past_failure(trials: Trials, edge: Edge) -> Edge:
-    """Within rounding of instability a solver may give up. So thin a band is that edge itself."""
+    """Take a failed solve as the edge of stability, if the model is unstable just beyond it."""
     failed = float(edge.outer.value)
     if not trials.parameter.whole:
         beyond = trials(failed + edge.direction * epsilon() ** 0.4 * abs(failed))
@@ -285,7 +285,7 @@ def _past_failure(trials: Trials, edge: Edge) -> Edge:
 
 
 def _clear_of_edge(trials: Trials, edge: Edge) -> Any:
-    """A little inside, because another compiled program may round the metric the other way."""
+    """A value just inside the edge, since another program may round the metric differently."""
     value, parameter = edge.inner.value, trials.parameter
     if parameter.whole:
         return value
@@ -300,10 +300,9 @@ def _margins(live: Trials, value: Any) -> Any:
 
 
 def _differentiable(live: Trials, edge: Edge, value: Any, found: Any) -> Any:
-    """`value`, moving with the other parameters so that the tightest bound stays just met.
+    """`value`, differentiated implicitly through the equation that the tightest margin is 0.
 
-    An edge that no bound sets stays put if it is the end of the range. Otherwise it moves in a way
-    that the metrics do not reveal, and its derivative is NaN.
+    If no bound sets the edge, the derivative is 0 at the end of the range, and else NaN.
     """
     if live.parameter.whole:
         return value

@@ -1,27 +1,37 @@
-"""Solving the model at one value of the parameter, remembering how it went, and saying why not."""
+"""The trials of `dimension`: solving the model at one value, and explaining a failed search."""
 
 import dataclasses
+import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jaxq.core.arrays import is_traced, namespace, to_host
+from jaxq.core.arrays import float_dtype, is_traced, namespace, to_host
+from jaxq.core.fields import Real
 from jaxq.core.model import Model
-from jaxq.core.status import SolveError, Status
-from jaxq.core.text import number
+from jaxq.core.paths import resolve
+from jaxq.core.status import ADVICE, SolveError, Status
+from jaxq.core.text import brief, number
 from jaxq.numerics.tolerances import tiny
+from jaxq.runtime.tracing import trace
 from jaxq.studies.bounds import Bound, InfeasibleError, Reading, margins, nearest_entry, readings
+from jaxq.studies.evaluator import Evaluator, call_traced
 from jaxq.studies.family import (
-    TRACING_ERRORS,
     Family,
     Padded,
     Parameter,
+    Source,
     Values,
     explain,
     filled,
     frozen,
     scales_last,
+    with_fallback,
 )
+
+_NO_JIT = "with over=, dimension runs under grad, but not under jit or vmap"
 
 
 class NoAnswerError(InfeasibleError):
@@ -55,7 +65,7 @@ class Probe(NamedTuple):
 
     @property
     def score(self) -> Any:
-        """The worst margin of a sound solution. No other meets a bound, whatever its metrics."""
+        """The worst margin if the status is `OK`, and else infinite, whatever the metrics."""
         return namespace(self).where(self.status == Status.OK, self.worst, np.inf)
 
     @property
@@ -110,7 +120,7 @@ class Trials:
         return to_host([bound.read(model, solution) for bound in self.bounds])
 
     def margins(self, reached: list[Any]) -> list[Any]:
-        # Against a limit of zero, the least excess must stand clear of rounding.
+        # A limit of zero gets a tiny unit, so that any excess is larger than the slack.
         pairs = zip(self.bounds, reached, strict=True)
         return [margins(x, bound.limit, bound.sign, tiny() ** 0.5) for bound, x in pairs]
 
@@ -122,14 +132,13 @@ class Trials:
             if is_traced(value):
                 raise
             return self._refused(value, error, Status.INVALID)
-        if not padded.sizes:
-            return self._solve(value, padded)
-        try:
-            self.shares_programs = True
-            return self._solve(value, padded)
-        except TRACING_ERRORS:
+
+        def unpadded(_: Exception) -> Trial:
             self.padding = self.shares_programs = False
             return self._try(value)
+
+        self.shares_programs |= bool(padded.sizes)
+        return with_fallback(lambda: self._solve(value, padded), unpadded if padded.sizes else None)
 
     def _solve(self, value: Any, padded: Padded) -> Trial:
         try:
@@ -214,12 +223,99 @@ def nothing_meets(trials: Trials) -> Exception:
 
 
 def _nearest_miss(trials: Trials, sound: list[Trial]) -> tuple[Trial, str]:
-    """The best for a bound that is out of reach even alone; else the best compromise."""
+    """The best trial for a bound that no value meets; if there is none, the best compromise."""
     margins = np.array([trial.margins for trial in sound])
     hardest = margins.min(axis=0).argmax()
     alone = margins[:, hardest].min() > trials.slack
     scores = margins[:, hardest] if alone else margins.max(axis=1)
-    # Of those that are as good to the digits shown, the one nearest to the start was tried first.
+    # Of those that tie to the digits shown, take the first tried: it is nearest to the start.
     near = {float(sound[i].probe.value) for i in np.flatnonzero(scores <= scores.min() * 1.0000001)}
     best = next(trial for value, trial in trials.log.items() if value in near)
     return best, "The best reachable is" if alone else "The bounds conflict; the nearest miss is"
+
+
+def checked_draws(model: Source, over: Any, confidence: Any) -> tuple[dict[str, Any], int]:
+    """The draws as arrays by path, and for how many of them the bounds must hold."""
+    if not isinstance(over, Mapping) or not over:
+        raise ValueError(f"over must be a dict of path: draws; got {brief(over)}")
+    draws = {name: to_host(Real().convert(f"over: {name}", x)) for name, x in over.items()}
+    lengths = {name: len(x) if x.ndim else 0 for name, x in draws.items()}
+    if len(counts := set(lengths.values())) > 1 or 0 in counts:
+        raise ValueError(f"over needs a list of draws for each path, of one length; got {lengths}")
+    for name, values in draws.items():
+        spec: Any = Real(low=-np.inf)
+        if isinstance(model, Model):
+            if (path := resolve(model, name)).static:
+                raise ValueError(f"over: {name!r} is not a floating-point parameter")
+            spec = Real() if path.scale else dataclasses.replace(path.spec, tie=None)  # type: ignore[call-arg]
+        for requirement in spec.requirements(name, to_host(frozen(values))):
+            requirement.enforce("over")
+    if not isinstance(confidence, int | float | np.number) or not 0 < confidence <= 1:
+        raise ValueError(f"confidence must be above 0 and at most 1; got {brief(confidence)}")
+    return draws, max(math.ceil(confidence * counts.pop() * (1 - 1e-12)), 1)
+
+
+@dataclasses.dataclass(eq=False)
+class UncertainTrials(Trials):
+    """Trials that each solve all the `draws`, of which `needed` must meet the bounds.
+
+    This is a chance constraint by sample average approximation (Luedtke and Ahmed 2008). A value is
+    judged by one draw: the one whose worst margin is the `needed`-th smallest.
+    """
+
+    draws: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    needed: int = 1
+
+    def __post_init__(self) -> None:
+        self.count = len(next(iter(self.draws.values())))
+        self.deciding: dict[float, int] = {}
+        self._evaluators: dict[str, Evaluator] = {}
+
+    def with_draw(self, index: int) -> Trials:
+        """Plain trials of one draw."""
+        given = {name: values[index] for name, values in self.draws.items()}
+        return Trials(self.family, self.parameter, self.bounds, self.slack, given=given)
+
+    def _solve(self, value: Any, padded: Padded) -> Trial:
+        if is_traced(value):
+            raise ValueError(_NO_JIT)
+        name = self.parameter.name
+        own = {} if self.parameter.static else {name: np.asarray(value, float_dtype())}
+        repeated = jax.tree.map(lambda x: np.broadcast_to(x, self.count), (own, padded.sizes))
+        inputs = to_host(frozen(dict(self.draws))), *repeated
+        reached, status = self._evaluator(padded, inputs)(inputs)
+        worst = np.hstack([x.reshape(self.count, -1) for x in self.margins(reached)]).max(axis=1)
+        sound = self.family.accepts(status) & ~np.isnan(worst)
+        unknown = ~sound & ~np.isin(status, (Status.UNSTABLE, Status.INVALID))
+        scores = np.where(sound, worst, np.inf)
+        index = np.argsort(scores, kind="stable")[self.needed - 1]
+        if scores[index] > self.slack and unknown.any():
+            # A draw that failed matters only if counting it as met would change the verdict.
+            scores[unknown] = -np.inf
+            index = np.argsort(scores, kind="stable")[self.needed - 1]
+            index = index if scores[index] > self.slack else unknown.argmax()
+        self.deciding[float(value)] = index = int(index)
+        trial = self.judge(value, [x[index] for x in reached], status[index])
+        if unknown[index] and status[index] != Status.OK:
+            model = self.family.build(frozen(self.with_draw(index).values(value)))
+            return trial._replace(cause=f"At draw {index}, {explain(self.family.solve(model))}")
+        verdict = Status(int(trial.probe.status))
+        return trial._replace(cause=f"{verdict.name}: {ADVICE[verdict]}" if verdict else "")
+
+    def _evaluator(self, padded: Padded, inputs: Any) -> Evaluator:
+        def point(_: Any, point: Any) -> tuple[Any, Any]:
+            draw, own, sizes = point
+            found = draw | (self.values(own[self.parameter.name]) if own else dict(padded.values))
+            values = {name: found[name] for name in scales_last([*self.draws, self.parameter.name])}
+            model, solution = self.family.solve_traced(values, sizes, padded.method)
+            return self.read(model, solution), solution.status
+
+        key = padded.key([self.parameter.name] if self.parameter.static else [])
+        if key not in self._evaluators:
+            example = jax.tree.map(lambda x: x[0], inputs)
+            shared = frozen(trace(point, (), example)), ()
+            if is_traced((shared, inputs, [bound.limit for bound in self.bounds])):
+                raise ValueError(_NO_JIT)
+            footprint = padded.model._footprint(padded.method)
+            self._evaluators[key] = Evaluator(call_traced, shared, example, self.count, footprint)
+        return self._evaluators[key]

@@ -2,7 +2,6 @@
 
 from jaxq.studies.fitting.arrivals import fit_arrivals
 from jaxq.studies.fitting.durations import fit_durations
-from jaxq.studies.fitting.report import FitReport, fit_report
-from jaxq.studies.fitting.verdict import FitWarning
+from jaxq.studies.fitting.report import FitReport, FitWarning, fit_report
 
 __all__ = ["FitReport", "FitWarning", "fit_arrivals", "fit_durations", "fit_report"]

@@ -65,10 +65,8 @@ def fit_any(start: Distribution, samples: np.ndarray, seed: int) -> tuple[Distri
 
     z, multiplier, weight = np.zeros(size), 0.0, 10.0
     if cost(z, 0, weight) > -_IMPOSSIBLE / len(points) / 2:
-        tries = (
-            np.random.default_rng(seed).normal(size=(_TRIES, size))
-            * np.linspace(0.1, 5, _TRIES)[:, None]
-        )
+        spreads = np.linspace(0.1, 5, _TRIES)[:, None]
+        tries = np.random.default_rng(seed).normal(size=(_TRIES, size)) * spreads
         z = min([z, *tries], key=lambda z: cost(z, 0, weight))
     for attempt in range(_ROUNDS):
         simplex = z + np.r_[np.zeros((1, size)), np.eye(size)] * 0.5 / (1 + attempt) ** 2
@@ -157,13 +155,12 @@ def _constants(law: Distribution) -> dict[int, Distribution]:
 
 
 def _log_density(law: Distribution, samples: Array) -> Array:
-    """At a mixture's constants it is the logarithm of their probability."""
+    """The log density; or at a constant of a mixture, the log of its probability."""
     if not isinstance(law, Mixture):
         low, high = law.support()
         logs = law.log_pdf(samples)
-        return jnp.where(
-            (samples >= low) & (samples <= high) & (logs > _IMPOSSIBLE), logs, _IMPOSSIBLE
-        )
+        possible = (samples >= low) & (samples <= high) & (logs > _IMPOSSIBLE)
+        return jnp.where(possible, logs, _IMPOSSIBLE)
     mass, terms = jnp.zeros_like(samples), [jnp.full_like(samples, _IMPOSSIBLE)]
     for prob, part in zip(law.probs, law.laws, strict=True):
         if part.is_constant:

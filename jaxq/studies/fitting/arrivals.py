@@ -8,12 +8,18 @@ import numpy as np
 from jaxq.core.checks import whole_number, within_limit
 from jaxq.core.text import unknown
 from jaxq.processes import BMAP
-from jaxq.studies.fitting import queue_lengths, report
-from jaxq.studies.fitting.branches import with_phases
-from jaxq.studies.fitting.likelihood import batch_sizes, likeliest
+from jaxq.studies.fitting.likelihood import batch_sizes, likeliest, with_phases
 from jaxq.studies.fitting.measurements import as_gaps
-from jaxq.studies.fitting.queue_matching import LOADS, is_poisson, match_queue
-from jaxq.studies.fitting.verdict import JUDGED_LOADS, FitWarning, is_judged, miss
+from jaxq.studies.fitting.queue_matching import (
+    LOADS,
+    is_poisson,
+    match_queue,
+    phase_probs,
+    rate_matrix,
+    replayed,
+    solved,
+)
+from jaxq.studies.fitting.report import JUDGED_LOADS, FitWarning, arrival_waits, is_judged, miss
 
 METHODS = ("queue", "likelihood")
 PHASES = 8
@@ -42,7 +48,7 @@ def fit_arrivals(
         starts: The effort of the random search.
         seed: Chooses the starts. The same arguments always give the same fit.
         resolution: For the likelihood fit: gaps shorter than this count only as short, so that no
-            phase is spent on detail that a queue cannot feel. 0 uses every gap exactly. The
+            phase is spent on detail that affects no queue. 0 uses every gap exactly. The
             default does too, unless that fits clearly worse above a fifth of the mean gap.
         method: `"queue"` matches the queue that a replay of the trace makes, at loads from 0.01
             to 0.9. Equal times become batches if those are Poisson, and else a very fast phase.
@@ -72,7 +78,7 @@ def fit_arrivals(
     method, gaps = _method(method, resolution), as_gaps(times)
     if method == "likelihood":
         fit = _at_rate(likeliest(gaps, most, starts, seed, resolution), gaps)
-        problem = miss(*report.arrival_waits(gaps, fit, np.array(JUDGED_LOADS)))
+        problem = miss(*arrival_waits(gaps, fit, np.array(JUDGED_LOADS)))
         advice = "Use method='queue', which fits the waits themselves."
     else:
         matrices, problem = _by_queue(gaps / gaps.mean(), most, starts, seed)
@@ -95,24 +101,24 @@ def _method(method: str | None, resolution: Any) -> str:
 
 def _at_rate(matrices: np.ndarray, gaps: np.ndarray) -> BMAP:
     customers = np.arange(len(matrices)) @ matrices.sum(axis=2)
-    rate = queue_lengths.phase_probs(matrices.sum(axis=0)) @ customers
+    rate = phase_probs(matrices.sum(axis=0)) @ customers
     return BMAP(matrices / (rate * gaps.mean()))
 
 
 def _by_queue(gaps: np.ndarray, phases: int, starts: int, seed: int) -> tuple[np.ndarray, str]:
-    """The simplest process that queues like the gaps, whose mean is 1, and how it misses if so."""
-    target, judged = queue_lengths.replayed(gaps, LOADS), is_judged(LOADS)
+    """The simplest process that queues like gaps of mean 1, and a warning if it does not."""
+    target, judged = replayed(gaps, LOADS), is_judged(LOADS)
 
     def judge(waits: np.ndarray) -> str:
         return miss(LOADS[judged], target.excess[judged, 0], waits[judged])
 
     if (sizes := _poisson_batches(gaps, phases)) is not None:
-        ahead = (np.mean(sizes**2) / np.mean(sizes) - 1) / 2  # Of a customer, in its own batch.
+        ahead = (np.mean(sizes**2) / np.mean(sizes) - 1) / 2  # Those ahead in the same batch.
         problem = judge((LOADS + ahead) / (1 - LOADS))
         if phases == 1 or not problem:
             return np.r_[-len(sizes), np.bincount(sizes)[1:]].reshape(-1, 1, 1) * 1.0, problem
     matrices = match_queue(gaps, target, phases, starts, seed)
-    found = queue_lengths.solved(matrices, queue_lengths.rate_matrix(matrices, LOADS), 1)
+    found = solved(matrices, rate_matrix(matrices, LOADS), 1)
     return matrices, judge(found.excess[:, 0])
 
 

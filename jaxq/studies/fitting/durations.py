@@ -21,7 +21,7 @@ from jaxq.studies.fitting.phase_type import fit_phases
 MAX_PHASES = 32
 
 _MOST_REGULAR = 1e12
-"""The largest mean squared over variance that is tried. Past it, samples count as constant."""
+"""The largest 1 / scv that is tried. Past it, samples count as constant."""
 _LEAST_EXCESS = 1e-6
 """The least that a Pareto shape is above 1."""
 _PROFILED = 4096
@@ -127,12 +127,11 @@ def _family(law: Any, phases: Any) -> str | None:
 def _choose(problem: _Problem) -> laws.Distribution:
     if problem.samples.var() * _MOST_REGULAR < 1:
         return laws.Deterministic(problem.mean)
-    fits = [fit(problem) for fit in (_exponential, _gamma, _lognormal, _weibull, _phase_type)]
-    return _best(fits, problem).law
+    return _best([fit(problem) for fit in (*_SIMPLE, _phase_type)], problem).law
 
 
 def _best(fits: list[_Fit], problem: _Problem) -> _Fit:
-    """By the Bayesian information criterion."""
+    """The best fit by the Bayesian information criterion."""
     price = max(1.0, math.log(len(problem.samples)) / 2)
     return max(fits, key=lambda fit: fit.likelihood - price * fit.parameters)
 
@@ -182,11 +181,8 @@ def _pareto(problem: _Problem) -> _Fit:
     most = least / max(1 - least, _MOST_REGULAR**-0.5) * (1 - 1e-9)
 
     def likelihood(_: np.ndarray, excess: float) -> float:
-        return (
-            math.log1p(excess)
-            + (1 + excess) * math.log(excess / (1 + excess))
-            - (2 + excess) * logs
-        )
+        shape = 1 + excess
+        return math.log1p(excess) + shape * math.log(excess / shape) - (2 + excess) * logs
 
     if most < _LEAST_EXCESS:
         raise ValueError(
@@ -197,7 +193,7 @@ def _pareto(problem: _Problem) -> _Fit:
 
 
 def _shifted(problem: _Problem) -> _Fit:
-    """Each family's fit to what is left above the likeliest shift. The best of those wins."""
+    """The best simple law for the samples less a shift, which is found by profile likelihood."""
     least, count = problem.samples.min(), len(problem.samples)
     if problem.samples.var() * _MOST_REGULAR < 1:
         return _Fit(laws.Shifted(laws.Deterministic(0.0), problem.mean), math.nan, 1)
@@ -215,9 +211,7 @@ def _shifted(problem: _Problem) -> _Fit:
         gap, _ = _likeliest(lambda x, gap: at(family, x, gap).likelihood, thinned, nearest, least)
         return at(family, problem.samples, gap)
 
-    return _best(
-        [profiled(family) for family in (_exponential, _gamma, _lognormal, _weibull)], problem
-    )
+    return _best(list(map(profiled, _SIMPLE)), problem)
 
 
 def _mixture(samples: np.ndarray, parts: int, seed: int) -> laws.Distribution:
@@ -228,9 +222,8 @@ def _mixture(samples: np.ndarray, parts: int, seed: int) -> laws.Distribution:
     groups = [group for group in np.array_split(rest, parts) if len(group)]
     means = [max(group.mean(), samples[samples > 0].min() / 2) for group in groups]
     probs = np.r_[counts[common], [len(group) for group in groups]] / len(samples)
-    start = laws.Mixture(
-        probs, [*values[common].tolist(), *(laws.LogNormal(m, 0.5) for m in means)]
-    )
+    lognormals = [laws.LogNormal(mean, 0.5) for mean in means]
+    start = laws.Mixture(probs, [*values[common].tolist(), *lognormals])
     return fit_any(start, samples, seed)[0] if groups else start
 
 
@@ -311,6 +304,7 @@ def _normal_parameters(shape: float) -> tuple[float, float]:
     return ratio / (ratio + hazard), 1 / (ratio + hazard)
 
 
+_SIMPLE = _exponential, _gamma, _lognormal, _weibull
 _FITTERS: dict[str, Callable[[_Problem], _Fit]] = {
     "Deterministic": _deterministic,
     "Erlang": _erlang,

@@ -34,11 +34,6 @@ class Phases(NamedTuple):
     rates: Float[Any, "*starts phases"]
 
 
-class _Grid(NamedTuple):
-    nodes: Float[np.ndarray, "octaves nodes"]
-    weights: Float[np.ndarray, "octaves nodes"]
-
-
 def fit_phases(
     samples: np.ndarray, phases: int, seed: int, *, series: bool
 ) -> tuple[Phases, float]:
@@ -51,8 +46,8 @@ def fit_phases(
     return Phases(initial / initial.sum(), rates), float(likelihood)
 
 
-def _gather(samples: np.ndarray) -> _Grid:
-    """Split each sample between the nodes on either side of it, which keeps the mean."""
+def _gather(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes and weights, by octave. Each sample is split between the two nodes around it."""
     samples = np.maximum(samples, _SMALLEST)
     lowest = math.floor(math.log2(samples.min())) - _RUN_UP
     octaves = 16 * math.ceil((math.log2(samples.max()) + 2 - lowest) / 16)
@@ -60,7 +55,7 @@ def _gather(samples: np.ndarray) -> _Grid:
     upper, left = np.modf(np.interp(samples, nodes.ravel(), np.arange(nodes.size)))
     weights = np.bincount(left.astype(int), 1 - upper, nodes.size)
     weights += np.bincount(left.astype(int) + 1, upper, nodes.size)
-    return _Grid(nodes, weights.reshape(nodes.shape))
+    return nodes, weights.reshape(nodes.shape)
 
 
 def _starts(samples: np.ndarray, phases: int, seed: int) -> Phases:
@@ -75,14 +70,16 @@ def _starts(samples: np.ndarray, phases: int, seed: int) -> Phases:
 
 
 @functools.partial(jit, static_argnames="series")
-def _em_step(starts: Phases, grid: _Grid, series: bool) -> tuple[Array, Phases]:
+def _em_step(starts: Phases, grid: tuple[Any, Any], series: bool) -> tuple[Array, Phases]:
+    nodes, weights = grid
+
     def likelihood(logs: Phases) -> Array:
         density = _log_series_density if series else _log_mixture_density
-        return (grid.weights * density(logs, grid.nodes)).sum()
+        return (weights * density(logs, nodes)).sum()
 
     def one(law: Phases) -> tuple[Array, Phases]:
         floor = jnp.finfo(law.rates.dtype).eps
-        fastest = 2.0 ** -(_RUN_UP // 2) / grid.nodes[0, 0]
+        fastest = 2.0 ** -(_RUN_UP // 2) / nodes[0, 0]
         initial = jnp.maximum(law.initial / law.initial.sum(), floor)
         rates = jnp.minimum(law.rates, fastest)
         # Slopes in the logarithms are the expected counts of EM (Fisher's identity): entries to a

@@ -1,24 +1,34 @@
 """Fitting a Markovian arrival process (MAP) by the queue that it makes, in least squares.
 
-The log is replayed through one server at many loads. Each load feels the bursts of its own time
-scale, and each length of queue stands for a number of servers, so a process that matches them all
-also predicts other pools. The process is a Markov-modulated Poisson process (MMPP), grown by one
-phase at a time. For gaps more regular than Poisson, only every k-th of its events is an arrival.
+The log is replayed through one exponential server at many loads. Each load responds to the bursts
+of its own time scale, and each length of queue stands for a number of servers, so a process that
+matches them all also predicts other pools. The process is a Markov-modulated Poisson process
+(MMPP), grown by one phase at a time. For gaps more regular than Poisson, only every k-th of its
+events is an arrival.
 
-Time is in mean gaps throughout.
+The MAP/M/1 queue has a matrix-geometric law (Neuts 1981). It is solved here in NumPy, and not by
+`markov.qbd`, because a fit tries many numbers of phases: compiling the solver and its Jacobian for
+just one of them takes as long as the whole fit. NumPy also keeps 64 bits, which slow phases need.
+
+Time is in mean gaps throughout, so that a load is also a mean service time.
 """
 
 import dataclasses
 import math
+import operator
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy.optimize import least_squares
 from scipy.special import chdtri
 from threadpoolctl import threadpool_limits
 
-from jaxq.studies.fitting import queue_lengths
-from jaxq.studies.fitting.queue_lengths import Lengths, phase_probs
+_CUSTOMERS = 200_000
+"""A shorter log is replayed again and again up to this many, to average out the random service."""
+_DOUBLINGS = 50
+_UNACCOUNTED = 1e-12
+"""The probability of the paths that logarithmic reduction may leave out."""
 
 LOADS = np.array([0.01, 0.03, 0.06, 0.1, 0.15, 0.22, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9])
 _LOAD_WEIGHTS = np.array([0.3, 0.5, 0.8, 1, 1, 1, 1, 1, 1, 1, 1, 0.6, 0.3])[:, None]
@@ -26,22 +36,119 @@ _MEAN_WEIGHT, _EXCESS_WEIGHT, _TAIL_WEIGHT, _SCV_WEIGHT = 2.0, 0.6, 0.4, 0.5
 _RARE = 0.005
 """Smaller shares of the customers, or of the mean wait, rest on too few bursts to be matched."""
 _GAIN, _PRICE = 0.9, 0.15
-"""New phases are kept if they cut the sum of squares to this share, less a price for each."""
+"""New phases must cut the sum of squares to `_GAIN` times itself, less `_PRICE` for each."""
 _FAR = 5.0
 """With a greater sum of squares, every number of phases is tried."""
 _RIDGE = 0.01
-"""Holds back the logarithms of the rates that the queue does not feel."""
+"""The ridge penalty on the log-rates, which fixes those that do not affect the queue."""
 _STEP = 1e-4
-"""Of the finite differences: large, since slow phases leave R few digits to spare."""
+"""The step of the finite differences: large, since slow phases leave R few accurate digits."""
 _FASTEST = 3e3
 """The highest rate. Arrivals at it are as good as simultaneous at the lightest load."""
 _SELDOM = -5.0
-"""The logarithm of the relative rate of a switch that a start all but lacks."""
+"""The log of the relative rate that a start gives to a switch that should be rare."""
 _DRAWS, _STARTS_A_FINALIST, _TRIAL_STEPS, _FINAL_STEPS, _PATIENCE = 3, 6, 10, 20, 3
 _MOST_MODULATING, _MOST_PHASES = 12, 24
 """More than these only slow the fit down: a step costs the sixth power of the phases."""
+_COST = operator.attrgetter("cost")
 _SIGNIFICANCE = 1e-4
 """The chance that a Poisson log fails the test at one time scale, on one side."""
+
+
+class Lengths(NamedTuple):
+    """The law of the number N that an arrival finds, at each load and each k = 1, 2, 4, 8, ...
+
+    Attributes:
+        tail: P(N >= k).
+        excess: E max(N - k + 1, 0). At k = 1 it is the mean wait, in service times; further on it
+            is close to the wait at k servers that share the same capacity.
+    """
+
+    tail: Float[np.ndarray, "*batch loads lengths"]
+    excess: Float[np.ndarray, "*batch loads lengths"]
+
+
+def lindley(steps: np.ndarray) -> np.ndarray:
+    """The waits by Lindley's recursion (1952), from each service time less the next gap."""
+    walk = np.cumsum(np.insert(steps, 0, 0.0, axis=-1), axis=-1)
+    return walk - np.minimum.accumulate(walk, axis=-1)
+
+
+def replayed(gaps: np.ndarray, loads: np.ndarray) -> Lengths:
+    """What the log's own arrivals find, from an empty queue."""
+    size = len(gaps) + 1
+    runs = math.ceil(_CUSTOMERS / size)
+    work = np.random.default_rng(0).exponential(size=(runs, size))
+    work /= work.mean()
+    # The runs lie so far apart that one sorted list holds the departures of all.
+    times = np.r_[0, np.cumsum(gaps)] + np.arange(runs)[:, None] * (size + work.sum(axis=1).max())
+    tails = []
+    for load in loads:
+        departures = times + lindley(load * work[:, :-1] - gaps) + load * work
+        found = np.arange(times.size) - np.searchsorted(departures.ravel(), times.ravel())
+        tails.append(np.cumsum(np.bincount(found.clip(0))[::-1])[::-1] / times.size)
+    lengths = 2 ** np.arange(max(map(len, tails)).bit_length() + 1)
+    tail = np.array([np.pad(each, (0, lengths[-1] + 1 - len(each))) for each in tails])
+    return Lengths(tail[:, lengths], np.cumsum(tail[:, ::-1], axis=1)[:, ::-1][:, lengths])
+
+
+def phase_probs(generator: np.ndarray) -> np.ndarray:
+    """The stationary law of each generator, by the elimination of Grassmann, Taksar and Heyman."""
+    rates, law = generator.copy(), np.ones(generator.shape[:-1])
+    for last in range(generator.shape[-1] - 1, 0, -1):
+        rates[..., :last, last] /= rates[..., last, :last].sum(axis=-1, keepdims=True)
+        rates[..., :last, :last] += rates[..., :last, last, None] * rates[..., None, last, :last]
+    for phase in range(1, generator.shape[-1]):
+        law[..., phase] = (law[..., :phase] * rates[..., :phase, phase]).sum(axis=-1)
+    return law / law.sum(axis=-1, keepdims=True)
+
+
+def rate_matrix(matrices: np.ndarray, loads: np.ndarray) -> np.ndarray:
+    """Neuts's R at each load: the least solution of load (D1 + R D0) - R + R^2 = 0.
+
+    It is found by logarithmic reduction (Latouche and Ramaswami 1993).
+    """
+    eye = np.eye(matrices.shape[-1])
+    hidden, arriving = (matrices[..., None, k, :, :] * loads[:, None, None] for k in (0, 1))
+    down = np.linalg.inv(eye - hidden)
+    up = down @ arriving
+    passage, remaining = down, up
+    for _ in range(_DOUBLINGS):
+        staying = np.linalg.inv(eye - up @ down - down @ up)
+        up, down = staying @ up @ up, staying @ down @ down
+        passage, remaining = passage + remaining @ down, remaining @ up
+        if not remaining.max() > _UNACCOUNTED:
+            break
+    passage /= passage.sum(axis=-1, keepdims=True)
+    return arriving @ np.linalg.inv(eye - hidden - arriving @ passage)
+
+
+def nearby_rate_matrices(
+    matrices: np.ndarray, ratio: np.ndarray, nearby: np.ndarray, loads: np.ndarray
+) -> np.ndarray:
+    """R for each of many processes near one whose R is `ratio`, by a step of Newton's method."""
+    eye, scale = np.eye(matrices.shape[-1]), loads[:, None, None]
+    right = scale * matrices[0] - eye + ratio
+    slope = np.einsum("ik,alj->aijkl", eye, right) + np.einsum("aik,jl->aijkl", ratio, eye)
+    change = (nearby - matrices)[:, None]
+    defect = scale * (change[:, :, 1] + ratio @ change[:, :, 0])
+    columns = defect.reshape(len(nearby), len(loads), -1).transpose(1, 2, 0)
+    step = np.linalg.solve(slope.reshape(len(loads), eye.size, eye.size), columns)
+    return ratio - step.transpose(2, 0, 1).reshape(defect.shape)
+
+
+def solved(matrices: np.ndarray, ratio: np.ndarray, count: int) -> Lengths:
+    """What a MAP's arrivals find, at `count` lengths. At any time P(N >= k) is pi R^k by phase."""
+    law = phase_probs(matrices.sum(axis=-3))[..., None, None, :]
+    rates = matrices[..., None, 1, :, :].sum(axis=-1, keepdims=True)
+    rates = np.broadcast_to(rates / (law @ rates), (*ratio.shape[:-1], 1))
+    summed = np.linalg.solve(np.eye(ratio.shape[-1]) - ratio, rates)
+    beyond = []
+    for _ in range(count):
+        beyond.append(law @ ratio)
+        ratio = ratio @ ratio
+    found = np.concatenate(beyond, axis=-2) @ np.concatenate([rates, summed], axis=-1)
+    return Lengths(found[..., 0], found[..., 1])
 
 
 def is_poisson(gaps: np.ndarray) -> bool:
@@ -59,7 +166,7 @@ def is_poisson(gaps: np.ndarray) -> bool:
 
 
 class _Candidate(NamedTuple):
-    """An MMPP by the logarithms of its rates: of events on the diagonal, of switches off it."""
+    """A sum of squares, and an MMPP's log-rates: of events on the diagonal, else of switches."""
 
     cost: float
     logs: np.ndarray
@@ -84,9 +191,9 @@ class _Problem:
         return np.stack([hidden, np.kron(events, np.eye(stages, k=1 - stages))], axis=-3)
 
     def errors(self, matrices: np.ndarray, ratio: np.ndarray) -> np.ndarray:
-        """The weighted logarithms of the process's figures over the log's."""
+        """The residuals: weighted log-ratios of the process's statistics to the replay's."""
         target, count = self.target, self.target.tail.shape[1]
-        found = queue_lengths.solved(matrices, ratio, count)
+        found = solved(matrices, ratio, count)
 
         def compare(ours: np.ndarray, theirs: np.ndarray, floor: np.ndarray | float) -> np.ndarray:
             return _LOAD_WEIGHTS * np.log((abs(ours) + floor) / (theirs + floor))
@@ -102,7 +209,7 @@ class _Problem:
 
     def costs(self, logs: np.ndarray) -> np.ndarray:
         matrices = self.matrices(logs)
-        return (self.errors(matrices, queue_lengths.rate_matrix(matrices, LOADS)) ** 2).sum(axis=-1)
+        return (self.errors(matrices, rate_matrix(matrices, LOADS)) ** 2).sum(axis=-1)
 
     def descend(self, start: np.ndarray, steps: int) -> _Candidate:
         """The least squares near `start`, by a trust-region method."""
@@ -112,14 +219,14 @@ class _Problem:
 
         def residuals(move: np.ndarray) -> np.ndarray:
             matrices = self.matrices((origin + move).reshape(start.shape))
-            latest[:] = matrices, queue_lengths.rate_matrix(matrices, LOADS)
+            latest[:] = matrices, rate_matrix(matrices, LOADS)
             return np.r_[self.errors(*latest), _RIDGE * move]
 
         def slopes(move: np.ndarray) -> np.ndarray:
             """SciPy asks for them only where it has just asked for the residuals."""
             matrices, ratio = latest
             nearby = self.matrices((origin + move + _STEP * eye).reshape(-1, *start.shape))
-            ratios = queue_lengths.nearby_rate_matrices(matrices, ratio, nearby, LOADS)
+            ratios = nearby_rate_matrices(matrices, ratio, nearby, LOADS)
             changes = self.errors(nearby, ratios) - self.errors(matrices, ratio)
             return np.r_[changes.T / _STEP, _RIDGE * eye]
 
@@ -155,7 +262,7 @@ class _Problem:
         """Descend a little from the most promising starts, and further from the best of those."""
         order = np.argsort(self.costs(np.array(drawn)))[:finalists]
         trials = (self.descend(drawn[index], _TRIAL_STEPS) for index in order)
-        return self.descend(min(trials, key=_cost).logs, _FINAL_STEPS)
+        return self.descend(min(trials, key=_COST).logs, _FINAL_STEPS)
 
     def grow(self, most: int, starts: int, random: np.random.Generator) -> _Candidate:
         """Add phases until the fit is close, or several in a row bring little."""
@@ -169,7 +276,7 @@ class _Problem:
                 ([_split(latest.logs, phase) for phase in range(size)], 1),
                 ([self.cycle(size + 1, random) for _ in draws], 1),
             )
-            latest = min((self.best_from(*family) for family in families), key=_cost)
+            latest = min((self.best_from(*family) for family in families), key=_COST)
             if latest.cost < _GAIN * best.cost - _PRICE * (size + 1 - len(best.logs)):
                 best = latest
         return best
@@ -191,19 +298,15 @@ def _split(logs: np.ndarray, phase: int) -> np.ndarray:
     return grown
 
 
-def _cost(candidate: _Candidate) -> float:
-    return candidate.cost
-
-
 def _is_close(candidate: _Candidate) -> bool:
-    """Whether no new phase could earn its price."""
+    """Whether the residual is too small to justify another phase."""
     return _GAIN * candidate.cost < _PRICE
 
 
 def _stage_counts(gaps: np.ndarray, phases: int) -> list[int]:
     """The numbers of Erlang stages worth trying, by how much each gap differs from the next.
 
-    That local variation (Shinomoto, Shima and Tanji 2003) does not see slow changes of rate.
+    This local variation (Shinomoto, Shima and Tanji 2003) is not inflated by slow changes of rate.
     """
     sums = gaps[1:] + gaps[:-1]
     variation = np.mean((np.diff(gaps)[sums > 0] / sums[sums > 0]) ** 2)

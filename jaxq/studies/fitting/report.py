@@ -1,4 +1,7 @@
-"""How well a fit matches its data, in statistics and in the queue that it makes."""
+"""How well a fit matches its data, in statistics and in the queue that it makes.
+
+One rule, `agrees`, decides both a report's verdict and the warnings of the fits.
+"""
 
 import dataclasses
 import math
@@ -17,15 +20,14 @@ from jaxq.core.text import brief, table
 from jaxq.models.single_server import SingleServerQueue
 from jaxq.processes import ArrivalProcess, Deterministic, Distribution, PhaseType, Poisson, Renewal
 from jaxq.studies.fitting.measurements import as_durations, as_gaps
-from jaxq.studies.fitting.queue_lengths import lindley
-from jaxq.studies.fitting.verdict import (
-    FACTOR,
-    NEGLIGIBLE_WAIT,
-    FitWarning,
-    agrees,
-    is_judged,
-    miss,
-)
+from jaxq.studies.fitting.queue_matching import lindley
+
+JUDGED_LOADS = (0.3, 0.5, 0.7)
+"""Below these few customers wait, and above them a replay depends on the length of the log."""
+FACTOR = 2
+"""How many times longer or shorter than the replay's a fit's mean wait may be."""
+NEGLIGIBLE_WAIT = 0.1
+"""Mean waits that differ by less, in service times, agree whatever their ratio."""
 
 _DATA = {"color": "black", "marker": "o", "markersize": 4, "linestyle": ""}
 _FIT = {"color": "C0", "label": "fit"}
@@ -36,6 +38,42 @@ _REPLAYED = 500_000
 """Durations are replayed again and again up to this many, to average out the random arrivals."""
 _MOST_SOLVED = 1024
 """The most phases times the largest batch for which a wait is solved, and not simulated."""
+
+
+class FitWarning(UserWarning):
+    """A fit's mean wait is not within a factor of 2 of that in a replay of its data.
+
+    Examples:
+        >>> import jaxq, warnings
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     _ = jaxq.fit_arrivals(range(100), phases=1)
+        >>> caught[0].category is jaxq.FitWarning
+        True
+    """
+
+
+def is_judged(loads: np.ndarray) -> np.ndarray:
+    """The loads that decide a verdict: those in the usual range, or all if none is."""
+    usual = (loads > JUDGED_LOADS[0] - 1e-6) & (loads < JUDGED_LOADS[-1] + 1e-6)
+    return usual | ~usual.any()
+
+
+def agrees(replay: np.ndarray, fit: np.ndarray) -> np.ndarray:
+    """Whether each pair of mean waits, in service times, is close enough."""
+    within = (fit <= FACTOR * replay) & (replay <= FACTOR * fit)
+    return within | (abs(fit - replay) < NEGLIGIBLE_WAIT)
+
+
+def miss(loads: np.ndarray, replay: np.ndarray, fit: np.ndarray) -> str:
+    """A sentence on the worst of the waits that disagree, or nothing if all agree."""
+    if (good := agrees(replay, fit)).all():
+        return ""
+    distance = abs(np.log((fit + NEGLIGIBLE_WAIT) / (replay + NEGLIGIBLE_WAIT)))
+    worst = np.where(good, -1, distance).argmax()
+    return (
+        f"The fit misses the data's queue: at load {loads[worst]:g} its mean wait is "
+        f"{fit[worst]:.3g} service times, where a replay gives {replay[worst]:.3g}."
+    )
 
 
 class Comparison(NamedTuple):

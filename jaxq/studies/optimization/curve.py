@@ -1,8 +1,9 @@
 """A trade-off curve by the epsilon-constraint method (Haimes, Lasdon and Wismer 1971).
 
 All the values of the bound share one compiled program. A few get the whole search of `optimize`.
-The others are filled in by halving, each from the optima on both sides of it. A tighter bound never
-costs less, so counts that were too dear at a looser one need not be tried again.
+The gaps between them are then halved, and each new point is warm-started from its two neighbours.
+The cost of some counts at a looser bound is a lower bound on their cost at a tighter one, which
+rules out most counts without a solve.
 """
 
 import dataclasses
@@ -169,20 +170,8 @@ def frontier(
         >>> jaxq.frontier(queue, lambda m, s: m.servers, ranges, waits, integer=["servers"]).cost
         array([5., 7., 9.])
     """
-    landscape = pose(
-        model,
-        cost,
-        ranges,
-        integer,
-        at_most,
-        at_least,
-        optimizer,
-        initial,
-        starts,
-        max_steps,
-        method,
-        options,
-    )
+    problem = model, cost, ranges, integer, at_most, at_least
+    landscape = pose(*problem, optimizer, initial, starts, max_steps, method, options)
     given = [bound.limit for bound in landscape.bounds]
     if is_traced((model, given, list(ranges.values()))):
         raise ValueError("frontier cannot be traced. Its multipliers are the slopes of the curve.")
@@ -226,55 +215,45 @@ def _metric_shapes(landscape: Landscape) -> list[tuple[int, ...]]:
 
 
 def _trace_curve(searches: list[Search]) -> None:
-    """Fill in what each search has tried."""
+    """Run the search of each point. `floors` holds the outcomes at that or a looser bound."""
     signs = searches[0].landscape.signs
-    slack = np.array(
-        [
-            np.hstack([s * np.ravel(x) for s, x in zip(signs, p.limits, strict=True)])
-            for p in searches
-        ]
-    )
+    signed = ([s * np.ravel(x) for s, x in zip(signs, p.limits, strict=True)] for p in searches)
+    slack = np.array(list(map(np.hstack, signed)))
     order = np.lexsort(-slack.T)
     nested = (slack[order][1:] <= slack[order][:-1]).all()
     curve = [searches[place] for place in order]  # From the loosest bound to the tightest.
-    done = np.unique(
-        np.linspace(0, len(curve) - 1, SEARCHED if nested else len(curve)).round().astype(int)
-    ).tolist()
+    searched = np.linspace(0, len(curve) - 1, SEARCHED if nested else len(curve))
+    done = np.unique(searched.round().astype(int)).tolist()
     floors = {}
     for place in done:
         if not curve[place].find().solved:
             raise nothing_solved(curve[place])
         floors[place] = curve[place].tried
     while gaps := [(a, (a + b) // 2, b) for a, b in itertools.pairwise(done) if b - a > 1]:
-        _fill([(floors[a], curve[place], curve[b]) for a, place, b in gaps])
+        _warm_start([(floors[a], curve[place], curve[b]) for a, place, b in gaps])
         for a, place, _ in gaps:
             _polish(curve[place], enumerated=curve[0].complete)
             floors[place] = floors[a] | curve[place].tried
         done = sorted(floors)
 
 
-def _fill(gaps: list[tuple[dict[Any, Outcome], Search, Search]]) -> None:
-    """In one batch, the counts that could win each search, from their looser and tighter optima."""
+def _warm_start(gaps: list[tuple[dict[Any, Outcome], Search, Search]]) -> None:
+    """Start each search from the optima of its looser and tighter neighbours, in one batch."""
     landscape, plans = gaps[0][1].landscape, []
+    descend = bool(landscape.space.continuous.any())
     for floors, search, tighter in gaps:
         rival = tighter.best()
         ceiling = rival.cost if rival.violation == 0 else np.inf
-        winners = [k for k, o in floors.items() if o.violation == 0 and o.cost < ceiling]
-        winners += [k for k, o in tighter.tried.items() if o is rival]
-        winners += [
-            k for k, o in floors.items() if o.status == Status.UNRELIABLE and o.cost < ceiling
-        ]
-        for key in dict.fromkeys(winners):
+        cheaper = {key: o for key, o in floors.items() if o.cost < ceiling}
+        candidates = [key for key, o in cheaper.items() if o.violation == 0]
+        candidates += [key for key, o in tighter.tried.items() if o is rival]
+        candidates += [key for key, o in cheaper.items() if o.status == Status.UNRELIABLE]
+        for key in dict.fromkeys(candidates):
             ends = [o for o in (floors.get(key), tighter.tried.get(key)) if o and o.solved]
-            for end in ends[:1] + [
-                o for o in ends[1:] if o.violation == 0 and search.space.continuous.any()
-            ]:
-                plans.append(
-                    (search, key, end.start._replace(position=end.position, limits=search.limits))
-                )
-    outcomes = landscape.run(
-        [start for *_, start in plans], descend=bool(landscape.space.continuous.any())
-    )
+            for end in ends[:1] + [o for o in ends[1:] if o.violation == 0 and descend]:
+                start = end.start._replace(position=end.position, limits=search.limits)
+                plans.append((search, key, start))
+    outcomes = landscape.run([start for *_, start in plans], descend=descend)
     for (search, key, _), outcome in zip(plans, outcomes, strict=True):
         search.tried[key] = best_of([search.tried.get(key, outcome), outcome])
 
@@ -310,9 +289,8 @@ def _gathered(searches: list[Search], bounds: dict[str, np.ndarray]) -> Frontier
     name, values = next(iter(bounds.items()))
     notes = [f"{len(refusals):,} points were refused: {refusals[0]}"] if refusals else []
     if (unmet := np.array([bool(point) for point in points]) & ~feasible).any():
-        notes.append(
-            f"No design found meets the bounds where that on {name} is {number(values[unmet])}."
-        )
+        where = f"where that on {name} is {number(values[unmet])}"
+        notes.append(f"No design found meets the bounds {where}.")
     for place in np.flatnonzero(feasible & ~converged)[:1]:
         stalled = f"{(feasible & ~converged).sum():,} points did not converge."
         notes.append(f"{stalled} At {number(values[place])}: {points[place].message}")  # type: ignore[union-attr]

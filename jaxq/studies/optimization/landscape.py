@@ -1,11 +1,13 @@
-"""The cost and the bounded metrics as functions of a position, and multistart descents on them.
+"""The cost and the bounded metrics as functions of a position, and their local minima.
 
-The cost is traced at every call, since it may read variables that change. The descent around it
-is compiled once for one structure, because every number that it reads is an input.
+Minima are found by descents from several starts, and differentiated implicitly. The cost is traced
+at every call, since it may read variables that change. The descent around it is compiled once for
+one structure, because every number that it reads is an input.
 """
 
 import collections
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -17,25 +19,34 @@ import optax
 from jaxtyping import Array
 
 from jaxq.core.arrays import float_dtype, is_traced, namespace, to_host
+from jaxq.core.checks import within_limit
 from jaxq.core.model import Model
 from jaxq.core.status import Status
 from jaxq.core.text import brief
+from jaxq.numerics.fixed_point import implicit
+from jaxq.numerics.small import matmul
 from jaxq.numerics.tolerances import epsilon
+from jaxq.runtime.compiling import jit
 from jaxq.runtime.tracing import Traced, trace
 from jaxq.studies.bounds import Bound, margins, tie_slack
 from jaxq.studies.evaluator import Evaluator
-from jaxq.studies.family import TRACING_ERRORS, Family, Padded, frozen
+from jaxq.studies.family import Family, Padded, frozen, with_fallback
 from jaxq.studies.optimization.lagrangian import End, minimize
 from jaxq.studies.optimization.space import NO_JIT, Space
 
 PROBES = 64
-"""The positions tried, for a valid model, before some static counts are taken to have none."""
+"""The positions tried before some static counts are taken to allow no valid model."""
 SCREENED = 8
 """The positions screened for each start wanted. More follow only if none can be solved."""
 
+MAX_CONDITIONS = 5_000
+
 
 class Start(NamedTuple):
-    """Where a descent begins. Entries of `pinned` that are not NaN override the position."""
+    """Where a descent begins. Entries of `pinned` that are not NaN override the position.
+
+    `limits` are those of the bounds, and `spread` is how much the cost varies over the box.
+    """
 
     pinned: np.ndarray
     position: np.ndarray
@@ -89,7 +100,7 @@ class _Descend:
 
         def here(position: Array) -> tuple[Array, Array, Array, Any]:
             cost, reached, status, _ = measure(position, pinned, sizes)
-            # Unreliable numbers are followed too, so that an answer among them can be refused.
+            # The descent may enter UNRELIABLE points, so that an optimum there can be refused.
             usable = jnp.where(status == Status.UNRELIABLE, np.int32(Status.OK), status)
             return cost, all_margins(reached, limits, self.signs, units), usable, (reached, status)
 
@@ -103,7 +114,8 @@ class _Descend:
 class Landscape:
     """One optimisation problem. `seen` holds each point that was only measured.
 
-    `live` may carry derivatives, and `family` does not. The user gave the first `stated` bounds.
+    `live` is the family with any derivatives that it carries, and `family` is without them. The
+    user gave the first `stated` bounds; the rest keep rows of probabilities within their ranges.
     """
 
     live: Family
@@ -138,29 +150,30 @@ class Landscape:
         if cost is None or cost.size != 1 or cost.dtype.kind not in "iuf":
             got = f"shape {cost.shape}" if cost is not None and cost.ndim else brief(given)
             raise ValueError(f"cost(model, solution) must return one number; got {got}")
-        return cost.astype(float_dtype()).reshape(()), [
-            b.read(model, solution) for b in self.bounds
-        ]
+        reached = [bound.read(model, solution) for bound in self.bounds]
+        return cost.astype(float_dtype()).reshape(()), reached
 
     def run(self, starts: Sequence[Start], *, descend: bool) -> list[Outcome]:
         """A descent from each start, or only the values there."""
         keys = [start.pinned.tobytes() + start.position.tobytes() for start in starts]
-        try:
+
+        def attempt() -> list[Outcome]:
             if descend:
                 return list(map(self._judged, starts, self._run(starts, self.max_steps)))
             new = {k: start for k, start in zip(keys, starts, strict=True) if k not in self.seen}
             self.seen.update(zip(new, self._run(list(new.values()), 1), strict=True))
-            return [
-                self._judged(start, self.seen[k]) for k, start in zip(keys, starts, strict=True)
-            ]
-        except TRACING_ERRORS:
+            return list(map(self._judged, starts, (self.seen[key] for key in keys)))
+
+        def fallback(error: Exception) -> list[Outcome]:
             if not (self.on_host or self.space.continuous.any()):
                 self.on_host = True  # With nothing to differentiate, the cost may be plain Python.
             elif self.padding and any(m and m[1].sizes for m in self._members.values()):
                 self.padding, self._members = False, {}
             else:
-                raise
-        return self.run(starts, descend=descend)
+                raise error
+            return self.run(starts, descend=descend)
+
+        return with_fallback(attempt, fallback)
 
     def _judged(self, start: Start, outcome: Outcome) -> Outcome:
         found = all_margins(outcome.reached, start.limits, self.signs, self.units)
@@ -185,13 +198,10 @@ class Landscape:
                 (s.position, s.pinned, z, s.limits, s.spread, np.int32(steps)) for _, s, z in rows
             ]
             inputs = jax.tree.map(lambda *lanes: _stacked(lanes), *points)
-            arrays, structure = jax.tree.flatten(
-                self._evaluator(key, movable, rows[0][1], inputs)(inputs)
-            )
-            for lane, (index, start, _) in enumerate(rows):
-                position, cost, reached, status, *rest = jax.tree.unflatten(
-                    structure, [a[lane] for a in arrays]
-                )
+            evaluator = self._evaluator(key, movable, rows[0][1], inputs)
+            arrays, structure = jax.tree.flatten(evaluator(inputs))
+            for (index, start, _), *lane in zip(rows, *arrays, strict=True):
+                position, cost, reached, status, *rest = jax.tree.unflatten(structure, lane)
                 ending: tuple[Any, ...] = (End.CONVERGED,)
                 if rest:
                     end, log, multipliers = rest
@@ -233,9 +243,8 @@ class Landscape:
         static = {v.name: member.values[v.name] for v in self.space.variables if v.static}
 
         def measure(position: Array, pinned: Array, sizes: Any) -> Any:
-            entries = jnp.where(
-                jnp.isnan(pinned) | ~self.space.whole, self.space.at(position), pinned
-            )
+            free = jnp.isnan(pinned) | ~self.space.whole
+            entries = jnp.where(free, self.space.at(position), pinned)
             values = {**self.space.values(entries), **static}
             model, solution = self.live.solve_traced(values, sizes, member.method)
             return *self.read(entries, model, solution), solution.status, entries
@@ -268,7 +277,7 @@ def _stacked(lanes: Sequence[Any]) -> np.ndarray:
 
 
 def best_of(outcomes: Sequence[Outcome]) -> Outcome:
-    """The best; or one that converged, if the two differ only as much as the test allows."""
+    """The best outcome, or a converged one whose cost is the same to the descent's tolerance."""
     best = min(outcomes, key=lambda outcome: outcome.rank)
     near = best.cost + 100 * epsilon() ** 0.5 * min(abs(best.cost), best.start.spread)
     proven = [o for o in outcomes if o.end == End.CONVERGED and o.rank <= (best.rank[0], near)]
@@ -317,7 +326,7 @@ def _screen(
 
 
 def _choose(landscape: Landscape, screen: list[Outcome], starts: int) -> list[Start]:
-    """The best points, the first one given, and others as they come, for the sake of variety."""
+    """The starts: the user's initial point, the best points screened, and others for variety."""
     solved = [outcome for outcome in screen if outcome.solved]
     if solved and len(solved) < starts:
         solved += _pulled_in(landscape, screen, starts - len(solved))
@@ -330,14 +339,12 @@ def _choose(landscape: Landscape, screen: list[Outcome], starts: int) -> list[St
     ranked = sorted(usable, key=lambda outcome: outcome.rank)
     given = usable[:1] * (not np.isnan(landscape.space.initial).all())
     order = [*given, *ranked[: (starts + 1) // 2], usable[0], *usable[::-1]]
-    unique = {outcome.position.tobytes(): outcome for outcome in order}
-    return [
-        o.start._replace(position=o.position, spread=spread) for o in list(unique.values())[:starts]
-    ]
+    chosen = list({outcome.position.tobytes(): outcome for outcome in order}.values())[:starts]
+    return [o.start._replace(position=o.position, spread=spread) for o in chosen]
 
 
 def _pulled_in(landscape: Landscape, screen: list[Outcome], wanted: int) -> list[Outcome]:
-    """More starts where few can be solved: the others, drawn towards the best until they can."""
+    """More starts, from unsolved points that are moved halfway to the best until they solve."""
     best, found = best_of(screen), []
     strays = [outcome.position for outcome in screen if not outcome.solved][-wanted:]
     for _ in range(4):
@@ -346,3 +353,53 @@ def _pulled_in(landscape: Landscape, screen: list[Outcome], wanted: int) -> list
         found += [outcome for outcome in outcomes if outcome.solved]
         strays = [outcome.position for outcome in outcomes if not outcome.solved]
     return found
+
+
+def moving_optimum(landscape: Landscape, best: Outcome) -> tuple[Array, Array, Array]:
+    """The cost, entries and multipliers at `best`, as functions of whatever JAX is tracing.
+
+    They are differentiated implicitly through the KKT conditions (Fiacco 1976): the Lagrangian
+    stays stationary in the free coordinates, and the active bounds stay just met. Counts are held.
+    """
+    key, member = landscape.member(best.start.pinned)  # type: ignore[misc]
+    position, free = landscape.space.free_coordinates(best.position)
+    multipliers = best.multipliers + np.zeros(len(best.margins))
+    size = len(position) + len(multipliers)
+    within_limit("the number of optimality conditions", size, MAX_CONDITIONS, "Vary fewer entries.")
+    fixed = best.start.pinned, member.sizes, landscape.units, best.start.spread
+    limits = [bound.limit for bound in landscape.bounds]
+    measure = landscape.measure(key, member)
+    signs, moves = landscape.signs, bool(free.any())
+    return _solve_kkt(signs, moves, measure, limits, position, multipliers, free, fixed)
+
+
+@functools.partial(jit, static_argnums=(0, 1))
+def _solve_kkt(
+    signs: tuple[int, ...],
+    moves: bool,
+    measure: Traced,
+    limits: list[Array],
+    position: Array,
+    multipliers: Array,
+    free: Array,
+    fixed: Any,
+) -> tuple[Array, Array, Array]:
+    pinned, sizes, units, scale = fixed
+    active, count = multipliers > 0, len(position)
+
+    def lagrangian(unknowns: Array) -> Array:
+        cost, reached, *_ = measure(unknowns[:count], pinned, sizes)
+        excess = jnp.where(active, all_margins(reached, limits, signs, units), 0.0)
+        return cost / scale + (unknowns[count:] * excess).sum()
+
+    def conditions(unknowns: Array) -> Array:
+        return jnp.where(jnp.concatenate([free, active]), jax.grad(lagrangian)(unknowns), unknowns)
+
+    def least_norm(linear: Any, target: Array) -> Array:
+        # A direction along which nothing changes leaves the matrix singular: it stays put.
+        return matmul(jnp.linalg.pinv(jax.jacfwd(linear)(jnp.zeros(target.shape))), target)
+
+    unknowns = jnp.concatenate([position, multipliers / scale])
+    unknowns = implicit(conditions, unknowns, least_norm) if moves else unknowns
+    cost, *_, entries = measure(unknowns[:count], pinned, sizes)
+    return cost, entries, unknowns[count:] * scale

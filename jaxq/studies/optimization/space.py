@@ -44,10 +44,8 @@ class Space:
 
     def __init__(self, variables: list[Variable], initial: Any = np.nan) -> None:
         self.variables, self.initial = variables, initial
-        stops = np.cumsum([variable.low.size for variable in variables])
-        self._spans = [
-            slice(stop - v.low.size, stop) for v, stop in zip(variables, stops, strict=True)
-        ]
+        stops = np.cumsum([0, *(variable.low.size for variable in variables)])
+        self._spans = list(itertools.starmap(slice, itertools.pairwise(stops)))
         self.low, self.high, self.present, whole, static = (
             np.concatenate([np.broadcast_to(getattr(v, f), v.low.shape).ravel() for v in variables])
             for f in ("low", "high", "present", "whole", "static")
@@ -55,8 +53,8 @@ class Space:
         self.whole, self.static = whole.astype(bool), static.astype(bool)
         within_limit("the number of entries", self.low.size, MAX_ENTRIES, "Try a :scale path.")
         self.continuous = ~self.whole & (self.low < self.high)
-        # Queues respond to ratios, so the map is logarithmic, from a knee that keeps a range that
-        # starts at or near 0 from spending its length there. No unit enters it.
+        # Queues respond to ratios, so the map is logarithmic. Below a knee it is linear, or a range
+        # from near 0 would be mostly tiny values. The map does not depend on the unit.
         width = np.where(self.high > self.low, self.high - self.low, 1.0)
         typical = np.where(self.present > 0, self.present / 10, np.inf)
         knee = np.maximum(self.low, np.clip(typical, 1e-9 * width, 1e-2 * width))
@@ -68,22 +66,14 @@ class Space:
         xp, traced = namespace(position), is_traced(position)
         parts = []
         for variable, span in zip(self.variables, self._spans, strict=True):
-            low, high, sums = (
-                variable.live
-                if traced
-                else (
-                    variable.low,
-                    variable.high,
-                    variable.present.sum(-1, keepdims=True) if variable.row else 0,
-                )
-            )
+            sums = variable.present.sum(-1, keepdims=True) if variable.row else 0
+            low, high, sums = variable.live if traced else (variable.low, variable.high, sums)
             place, knee = (x[span].reshape(variable.low.shape) for x in (position, self._knee))
             if variable.row:
-                # The position holds weights, by which the entries share what their lows leave.
+                # Each entry gets its low end, and a share of the rest by its weight in `place`.
                 movable = variable.low < variable.high
-                weights = (
-                    xp.where((place * movable).sum(-1, keepdims=True) > 0, place, 1.0) * movable
-                )
+                some = (place * movable).sum(-1, keepdims=True) > 0
+                weights = xp.where(some, place, 1.0) * movable
                 total = weights.sum(-1, keepdims=True) + ~movable.any(-1, keepdims=True)
                 spare = xp.maximum(sums - low.sum(-1, keepdims=True), 0)
                 parts.append(low + spare * weights / total)
@@ -101,13 +91,12 @@ class Space:
         found = np.where(entries >= self.high, 1.0, inside.clip(0, 1))
         for variable, span in zip(self.variables, self._spans, strict=True):
             if variable.row:
-                found[span] = _weights(
-                    (entries - self.low)[span].reshape(variable.low.shape)
-                ).ravel()
+                shares = (entries - self.low)[span].reshape(variable.low.shape)
+                found[span] = _weights(shares).ravel()
         return found
 
     def free_coordinates(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The same point, and which of its coordinates move when an optimum there does."""
+        """The same point, and which coordinates are free in the conditions of an optimum there."""
         position, free = position.copy(), self.continuous & (position > 0) & (position < 1)
         for variable, span in zip(self.variables, self._spans, strict=True):
             if variable.row:
@@ -148,7 +137,7 @@ class Space:
         else:
             corners = random.integers(2, size=(MAX_CORNERS, fields))[:, field].astype(float)
         corners = np.concatenate([[np.ones(len(own)), np.zeros(len(own))], corners[1:-1]])
-        scattered = _latin_squares(random, len(own), max(64, min(1024, 10**6 // len(own))))
+        scattered = _latin_hypercubes(random, len(own), max(64, min(1024, 10**6 // len(own))))
         return np.concatenate([[own], corners[:4], scattered[:16], corners[4:], scattered[16:]])
 
 
@@ -158,8 +147,11 @@ def _weights(shares: np.ndarray) -> np.ndarray:
     return shares / np.where(largest > 0, 2 * largest, 1.0)
 
 
-def _latin_squares(random: np.random.Generator, entries: int, count: int) -> np.ndarray:
-    """Latin hypercubes of 8, 8, 16, 32, ... points, so that any first few cover each axis."""
+def _latin_hypercubes(random: np.random.Generator, entries: int, count: int) -> np.ndarray:
+    """Latin hypercubes of 8, 8, 16, 32, ... points, so that any first few cover each axis.
+
+    `scipy.stats.qmc` would do, but importing it adds a second to the first `optimize`.
+    """
     sizes = [8, *(2**power for power in range(3, int(math.log2(count))))]
     strata = (random.permuted(np.tile(np.arange(n), (entries, 1)), axis=1).T for n in sizes)
     return np.concatenate([(s + random.random(s.shape)) / len(s) for s in strata])
@@ -227,22 +219,19 @@ def _variable(family: Family, parameter: Parameter, pair: Any, integer: bool) ->
     if parameter.row:
         sums = resolve(family.source, name).read(family.source)  # type: ignore[arg-type]
         sums, total = sums.sum(-1, keepdims=True), present.sum(-1)
-        if (
-            (low.sum(-1) > total + rounding_slack()) | (high.sum(-1) < total - rounding_slack())
-        ).any():
+        slack = rounding_slack()
+        if ((low.sum(-1) > total + slack) | (high.sum(-1) < total - slack)).any():
             raise ValueError(
                 f"{name!r} keeps its sum of {number(total)}, which its range cannot hold; {given}"
             )
     low, high = np.asarray(low), np.asarray(high)
-    live = [
-        jnp.broadcast_to(jnp.asarray(end, float), own.shape)
-        if is_traced(end) and not whole
-        else own
-        for end, own in zip(pair, (low, high), strict=True)
-    ]
-    return Variable(
-        name, low, high, present, whole, parameter.static, parameter.row, (live[0], live[1], sums)
-    )
+
+    def live(end: Any, concrete: np.ndarray) -> Any:
+        moving = is_traced(end) and not whole
+        return jnp.broadcast_to(jnp.asarray(end, float), concrete.shape) if moving else concrete
+
+    traced = live(pair[0], low), live(pair[1], high), sums
+    return Variable(name, low, high, present, whole, parameter.static, parameter.row, traced)
 
 
 def _ends(name: str, end: Any) -> Any:

@@ -29,18 +29,17 @@ from jaxq.studies.bounds import (
     readings_table,
     refuse_underflow,
 )
-from jaxq.studies.family import Family, Source, frozen, unreliable
+from jaxq.studies.family import Family, Source, distinct_names, frozen, unreliable
 from jaxq.studies.optimization.counts import Search
 from jaxq.studies.optimization.lagrangian import End
-from jaxq.studies.optimization.landscape import Landscape, Outcome, Start
-from jaxq.studies.optimization.optimality import moving_optimum
+from jaxq.studies.optimization.landscape import Landscape, Outcome, Start, moving_optimum
 from jaxq.studies.optimization.space import NO_JIT, make_space
 
 MAX_STARTS = 1024
 MAX_STEPS = 1_000_000
 
 LBFGS = optax.lbfgs(memory_size=20, linesearch=None)
-"""`descend` has a line search, and optax's own would compile the model a second time."""
+"""Without optax's line search, which would compile the model again: `descend` has its own."""
 
 
 class ByMetric(dict[str, Any]):
@@ -117,14 +116,11 @@ class OptimizeResult:
             return f"OptimizeResult({list(self.values)}, traced)"
         verdict = "Converged" if self.converged else "NOT CONVERGED"
         rows = ((name, value, _span(*self.ranges[name])) for name, value in self.values.items())
-        parts = [
-            f"{verdict}: cost {number(self.cost)}",
-            table(("parameter", "value", "range"), rows),
-        ]
+        parts = [table(("parameter", "value", "range"), rows)]
         parts += [readings_table(self.readings)] if self.readings else []
         if binding := [(n, x) for n, x in self.multipliers.items() if np.any(x > 0)]:
             parts.append(table(("metric", "cost saved for a unit of slack"), binding))
-        return "\n".join([parts[0], "\n\n".join(parts[1:]), self.message])
+        return "\n".join([f"{verdict}: cost {number(self.cost)}", "\n\n".join(parts), self.message])
 
 
 def _span(low: np.ndarray, high: np.ndarray) -> str:
@@ -190,23 +186,10 @@ def optimize(
         >>> jaxq.optimize(queue, cost, {"servers": (1, 20)}, integer=["servers"]).values
         {'servers': 6}
     """
-    landscape = pose(
-        model,
-        cost,
-        bounds,
-        integer,
-        at_most,
-        at_least,
-        optimizer,
-        initial,
-        starts,
-        max_steps,
-        method,
-        options,
-    )
-    search = Search(
-        landscape, exhaustive, tuple(to_host(frozen(b.limit)) for b in landscape.bounds)
-    )
+    problem = model, cost, bounds, integer, at_most, at_least
+    landscape = pose(*problem, optimizer, initial, starts, max_steps, method, options)
+    limits = tuple(to_host(frozen(bound.limit)) for bound in landscape.bounds)
+    search = Search(landscape, exhaustive, limits)
     find_units(landscape, [search.limits])
     if not (best := search.find()).solved:
         raise nothing_solved(search)
@@ -244,7 +227,7 @@ def pose(
     initial = initial.values if isinstance(initial, OptimizeResult) else initial
     space, stated = make_space(family, ranges, integer, initial), len(bounds)
     for v in (variable for variable in space.variables if variable.row):
-        # A row's weights cannot pass its lows, but only a bound holds it under its highs.
+        # The map from the unit box keeps a row above its lows. Its highs need a bound.
         reachable = v.low + (v.present - v.low).sum(-1, keepdims=True)
         if (capped := (v.low < v.high) & (v.high < reachable * (1 - 1e-12))).any():
             read = functools.partial(lambda name, m, _: resolve(m, name).read(m), v.name)
@@ -257,22 +240,16 @@ def pose(
 
 def bound_names(landscape: Landscape) -> list[str]:
     """The name of each stated bound's metric, with a number added to tell two functions apart."""
-    names: dict[Any, str] = {}
     metrics = [bound.metric for bound in landscape.bounds[: landscape.stated]]
-    for metric in metrics:
-        names.setdefault(
-            metric, metric.name + f"_{len(names) + 1}" * (metric.name in names.values())
-        )
+    names = distinct_names(metrics)
     return [names[metric] for metric in metrics]
 
 
 def _multipliers(landscape: Landscape, best: Outcome, flat: Any, limits: Any) -> ByMetric:
-    """From the cost of a unit of each margin, that of a unit of each metric."""
+    """Convert the multipliers of the relative margins to the metrics' own units."""
     found: dict[str, Any] = {}
-    start = 0
-    for name, limit, value, unit in zip(
-        bound_names(landscape), limits, best.reached, landscape.units, strict=False
-    ):
+    start, names = 0, bound_names(landscape)
+    for name, limit, value, unit in zip(names, limits, best.reached, landscape.units, strict=False):
         own, start = flat[start : start + value.size].reshape(value.shape), start + value.size
         own = own / namespace(limit).where(limit == 0, unit, abs(limit))
         found[name] = found.get(name, 0) + (own if np.ndim(limit) else own.sum())
@@ -282,28 +259,20 @@ def _multipliers(landscape: Landscape, best: Outcome, flat: Any, limits: Any) ->
 def _with_derivatives(
     landscape: Landscape, best: Outcome, result: OptimizeResult
 ) -> OptimizeResult:
-    """The result as it is, or if JAX is differentiating the problem, moving with its numbers."""
-    limits, member = (
-        [bound.limit for bound in landscape.bounds],
-        landscape.member(best.start.pinned),
-    )
+    """The result, with the derivatives of the optimum if JAX is differentiating the problem."""
+    limits = [bound.limit for bound in landscape.bounds]
+    member = landscape.member(best.start.pinned)
     measure = None if landscape.on_host or member is None else landscape.measure(*member)
     if not is_traced((measure, limits, landscape.live.source)):
         return result
     if not result.converged:
         raise SolveError(f"only an optimum has a derivative, and none was found. {result.message}")
     cost, entries, flat = moving_optimum(landscape, best)
-    moving = landscape.space.values(entries)
-    values = {
-        v.name: (result.values if v.whole else moving)[v.name] for v in landscape.space.variables
-    }
-    changes: dict[str, Any] = {
-        "cost": cost,
-        "values": values,
-        "model": landscape.live.build(values),
-    }
-    changes["multipliers"] = _multipliers(landscape, best, flat, limits)
-    return dataclasses.replace(result, **changes, _family=landscape.live)
+    whole = {v.name: result.values[v.name] for v in landscape.space.variables if v.whole}
+    values, live = landscape.space.values(entries) | whole, landscape.live
+    multipliers = _multipliers(landscape, best, flat, limits)
+    changes: dict[str, Any] = {"cost": cost, "values": values, "multipliers": multipliers}
+    return dataclasses.replace(result, **changes, model=live.build(values), _family=live)
 
 
 def find_units(landscape: Landscape, points: list[tuple[np.ndarray, ...]]) -> None:
@@ -364,7 +333,7 @@ def verified(search: Search, best: Outcome) -> OptimizeResult:
 
 
 def _refuse_unreliable(search: Search, best: Outcome) -> None:
-    """Raise if the winner's numbers may not decide, or such numbers ruled out a cheaper design."""
+    """Raise if the best design, or a cheaper one that was ruled out, is `UNRELIABLE`."""
     landscape, family = search.landscape, search.landscape.family
     for rival in (best, *search.tried.values()):
         contends = rival.cost <= best.cost or best.violation > 0
@@ -380,9 +349,8 @@ def _truly_meets(landscape: Landscape, best: Outcome) -> bool:
     for place, (bound, limit) in enumerate(zip(landscape.bounds, best.start.limits, strict=False)):
         if np.any((limit == 0) | (limit == 1)):
             value = best.reached[place]
-            seen = np.array(
-                [o.reached[place] for o in solved if o.reached[place].shape == value.shape]
-            )
+            reached = (outcome.reached[place] for outcome in solved)
+            seen = np.array([each for each in reached if each.shape == value.shape])
             refuse_underflow(bound.metric.name, limit, bound.sign, seen)
             if bound.sign > 0 and np.any((limit == 0) & (value > 0) & (seen >= 0).all(axis=0)):
                 return False
@@ -420,9 +388,8 @@ def _ending(landscape: Landscape, best: Outcome, feasible: bool) -> str:
 def _coverage(search: Search) -> str:
     if search.combinations == 1:
         return ""
-    failed = sum(
-        o.status in (Status.NOT_CONVERGED, Status.TRUNCATED) for o in search.tried.values()
-    )
+    unsolved = Status.NOT_CONVERGED, Status.TRUNCATED
+    failed = sum(outcome.status in unsolved for outcome in search.tried.values())
     caveat = f" {failed:,} could not be solved, and may hide a better one." * bool(failed)
     if search.complete:
         return f"All {len(search.tried):,} combinations of the counts were tried.{caveat}"

@@ -1,4 +1,4 @@
-"""Staffing: `study` checks the arguments; `steady` and `carry_over` find the agents."""
+"""Staffing: `study` checks the arguments; `agents` finds the agents."""
 
 from jaxq.studies.staffing.study import Staffing, staff
 

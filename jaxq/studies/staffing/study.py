@@ -9,9 +9,7 @@ from jaxq.core.checks import Requirement
 from jaxq.core.fields import Flag, Numbers, Real
 from jaxq.core.text import number
 from jaxq.numerics.tolerances import epsilon
-from jaxq.studies.staffing.carry_over import staff_in_turn
-from jaxq.studies.staffing.steady import staff_steady
-from jaxq.studies.staffing.targets import Columns
+from jaxq.studies.staffing.agents import Columns, staff_in_turn, staff_steady
 
 MAX_LOAD = 1e9
 """Erlangs in one interval. In 32 bits it is less, because floats must tell the counts apart."""
@@ -193,19 +191,9 @@ def _load(given: dict[str, np.ndarray]) -> np.ndarray:
     with np.errstate(over="ignore"):
         load = np.asarray(counts * handling / given["interval"])
     most = min(MAX_LOAD, 0.01 / epsilon())
-    for requirement in (
-        Requirement(
-            "handling_time",
-            "be positive where calls arrive",
-            (handling > 0) | (counts == 0),
-            handling,
-        ),
-        Requirement("the load", f"be at most {most:,.0f} Erlangs", load <= most, load),
-        Requirement(
-            "the load over max_occupancy",
-            f"be at most {most:,.0f} agents",
-            load <= most * given["max_occupancy"],
-        ),
-    ):
-        requirement.enforce("staff")
+    timed, few = (handling > 0) | (counts == 0), load <= most * given["max_occupancy"]
+    limit = f"be at most {most:,.0f}"
+    Requirement("handling_time", "be positive where calls arrive", timed, handling).enforce("staff")
+    Requirement("the load", f"{limit} Erlangs", load <= most, load).enforce("staff")
+    Requirement("the load over max_occupancy", f"{limit} agents", few).enforce("staff")
     return load

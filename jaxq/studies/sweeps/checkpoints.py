@@ -67,9 +67,8 @@ class Checkpoint:
     def save(self, points: np.ndarray, answer: Answer) -> None:
         columns = {f"column{index}": array for index, array in enumerate(answer.arrays)}
         about = {"format": FORMAT, "id": self._id, "points": points, "status": answer.status}
-        with atomic_write(
-            self._folder / f"chunk-{points[0]:010d}-{len(points)}.npz", binary=True
-        ) as stream:
+        path = self._folder / f"chunk-{points[0]:010d}-{len(points)}.npz"
+        with atomic_write(path, binary=True) as stream:
             np.savez(stream, **about, **columns)
 
     def saved(self) -> Iterator[tuple[np.ndarray, Answer]]:
@@ -167,9 +166,8 @@ def _describe(value: Any, before: Any = None) -> Any:
         found = {"kind": type(value).__name__}
         for field in dataclasses.fields(value):  # type: ignore[arg-type]
             entry, known = getattr(value, field.name), before if isinstance(before, dict) else {}
-            newer = (
-                known and field.name not in known and isinstance(field.default, int | float | str)
-            )
+            simple = isinstance(field.default, int | float | str)
+            newer = known and field.name not in known and simple
             if entry is not None and not (newer and np.all(np.asarray(entry) == field.default)):
                 found[field.name] = _describe(entry, known.get(field.name))
         return found
@@ -196,9 +194,8 @@ def _probe(grid: Grid, jobs: list[tuple[Group, Evaluator]]) -> list[float]:
     for group, evaluator in jobs:
         own, inputs = group.take(group.find(points))
         arrays = evaluator(inputs, len(own)).arrays
-        sums |= {
-            point: [_weigh(a[index].ravel()) for a in arrays] for index, point in enumerate(own)
-        }
+        for index, point in enumerate(own):
+            sums[point] = [_weigh(array[index].ravel()) for array in arrays]
     return [total for point in points for total in sums[point]]
 
 

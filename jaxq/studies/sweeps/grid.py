@@ -1,4 +1,4 @@
-"""The points of a sweep, never multiplied out, and their groups that share a compiled program.
+"""The grid of a sweep, kept as its axes, and the groups of points that share a compiled program.
 
 A static value needs its own program, unless the model can pad it: then a few rounded-up sizes
 serve all the values, and the true one is an input.
@@ -150,7 +150,7 @@ def _argument_names(source: Source, names: Iterable[str]) -> list[str]:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Group:
-    """The product of `positions` (one array a dimension; `None` for all), and its program's inputs.
+    """The points that share a program: a product of `positions`, with `None` for a whole axis.
 
     `arguments` go to the building function, `leaves` to paths, and `sizes` to padded fields.
     """
@@ -192,7 +192,7 @@ class Group:
         return jax.eval_shape(self.source, **{name: x[0] for name, x in arguments.items()})
 
     def find(self, points: np.ndarray) -> np.ndarray:
-        """The group's own numbers for those of these points that are in it."""
+        """The index within the group of each of the grid's `points` that is in it."""
         at, inside = list(np.unravel_index(points, self.grid_shape)), np.ones(len(points), bool)
         for dimension, chosen in enumerate(self.positions):
             if chosen is not None:
@@ -204,7 +204,7 @@ class Group:
 def make_groups(grid: Grid, method: str | None, *, pad: bool) -> list[Group]:
     """The groups that cover the grid. A static value that is not allowed is refused here."""
     tables = {a.name: _size_table(grid, a) if pad else {} for a in grid.axes if not a.traced}
-    # Each further level doubles a size, and levels multiply across fields: at most 8 programs.
+    # One field is padded to 3 sizes, and several to 2 each, since their programs multiply.
     levels = 3 if sum(map(len, tables.values())) == 1 else 2
     splits = [_split(grid, d, tables, levels) for d in range(len(grid.shape))]
     _limit_groups(math.prod(map(len, splits)))

@@ -27,7 +27,7 @@ from jaxq.core.ties import valid_move
 from jaxq.runtime.devices import platform
 from jaxq.runtime.kernels import LANES
 from jaxq.studies.evaluator import CPU_CHUNK_BYTES, Evaluator, stream
-from jaxq.studies.family import TRACING_ERRORS, Source, check_options, metric_names
+from jaxq.studies.family import Source, check_options, metric_names, with_fallback
 from jaxq.studies.sweeps.checkpoints import Checkpoint, earlier_defaults
 from jaxq.studies.sweeps.cluster import check_client, stream_on_cluster
 from jaxq.studies.sweeps.grid import SPLIT_IT, Grid, Group, make_grid, make_groups
@@ -139,12 +139,12 @@ def _named(metrics: Any) -> dict[str, Metric]:
 def _jobs(grid: Grid, method: str | None, evaluator: Callable[[Group], Evaluator]) -> Jobs:
     """Trace every group, so that whatever is wrong with a sweep shows before any work is done."""
     groups = make_groups(grid, method, pad=True)
-    try:
-        return [(group, evaluator(group)) for group in groups]
-    except TRACING_ERRORS:
-        if not any(group.sizes for group in groups):
-            raise
-    return [(group, evaluator(group)) for group in make_groups(grid, method, pad=False)]
+
+    def unpadded(_: Exception) -> Jobs:
+        return [(group, evaluator(group)) for group in make_groups(grid, method, pad=False)]
+
+    fallback = unpadded if any(group.sizes for group in groups) else None
+    return with_fallback(lambda: [(group, evaluator(group)) for group in groups], fallback)
 
 
 def _evaluator(group: Group, program: "Program", options: Values, chunk_size: Any) -> Evaluator:
@@ -189,7 +189,7 @@ def _allocate(grid: Grid, outputs: list[Answer]) -> Answer:
 
 
 def _store(total: Answer, points: np.ndarray, answer: Answer) -> None:
-    # A block's points ascend, so this tests for a run of them, which copies faster.
+    # A block's points ascend. If they are consecutive, a slice copies them faster.
     run = points[-1] - points[0] + 1 == len(points)
     where = slice(points[0], points[-1] + 1) if run else points
     for whole, part in zip(total.arrays, answer.arrays, strict=True):
@@ -264,8 +264,7 @@ class Program:
             return solve({})[1]
         swept = arguments | leaves
         model = self._model(shared[0], arguments, leaves, {})
-        start = {name: swept.get(name, None) for name in self.gradients}
-        start = {n: _leaf_at(model, n) if value is None else value for n, value in start.items()}
+        start = {n: swept[n] if n in swept else _leaf_at(model, n) for n in self.gradients}
         return self._differentiate(solve, jax.tree.map(jnp.zeros_like, start))
 
     def _model(self, model: Any, arguments: Values, leaves: Values, offsets: Values) -> Model:
@@ -275,10 +274,8 @@ class Program:
         if self.build is not None:
             model = self.build(**{name: moved(arguments, name) for name in arguments})
         tied = {name for name in offsets.keys() - arguments.keys() if _is_tied(model, name)}
-        model = replace(
-            model,
-            {name: leaves[name] if name in tied else moved(leaves, name) for name in self.leaves},
-        )
+        changes = {n: leaves[n] if n in tied else moved(leaves, n) for n in self.leaves}
+        model = replace(model, changes)
         # One at a time, so that overlapping paths each keep their derivative.
         for name in sorted((offsets.keys() - arguments.keys() - leaves.keys()) | tied):
             model = _nudged(model, name, offsets[name])

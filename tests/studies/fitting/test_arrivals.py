@@ -7,7 +7,7 @@ import pytest
 
 import jaxq
 from bench.accuracy import fits
-from jaxq.studies.fitting import queue_lengths, verdict
+from jaxq.studies.fitting import queue_matching, report
 from tests.studies.fitting.traces import AZURE, SIZE, from_gaps, mmpp_times
 
 close = np.testing.assert_allclose
@@ -21,8 +21,8 @@ def slow_bursts():
 
 
 def test_queue_lengths_equal_those_of_a_truncated_chain():
-    ratios, levels = queue_lengths.rate_matrix(BURSTS, LOADS), 150
-    found = queue_lengths.solved(BURSTS, ratios, 4)
+    ratios, levels = queue_matching.rate_matrix(BURSTS, LOADS), 150
+    found = queue_matching.solved(BURSTS, ratios, 4)
     for load, tail, excess in zip(LOADS, *found, strict=True):
         chain = np.kron(np.eye(levels), BURSTS[0]) + np.kron(np.eye(levels, k=1), BURSTS[1])
         chain += np.eye(3 * levels, k=-3) / load
@@ -32,13 +32,13 @@ def test_queue_lengths_equal_those_of_a_truncated_chain():
         beyond = (np.arange(levels) - np.array([[0], [1], [3], [7]])).clip(0)
         close(tail, (beyond > 0) @ seen / seen.sum(), 1e-5)
         close(excess, beyond @ seen / seen.sum(), 1e-5)
-    nearby = queue_lengths.nearby_rate_matrices(BURSTS, ratios, 1.00001 * BURSTS[None], LOADS)
-    close(nearby[0] - ratios, queue_lengths.rate_matrix(1.00001 * BURSTS, LOADS) - ratios, 1e-3)
+    nearby = queue_matching.nearby_rate_matrices(BURSTS, ratios, 1.00001 * BURSTS[None], LOADS)
+    close(nearby[0] - ratios, queue_matching.rate_matrix(1.00001 * BURSTS, LOADS) - ratios, 1e-3)
 
 
 def test_a_replay_of_poisson_gaps_finds_geometric_queues():
     gaps = np.random.default_rng(1).exponential(size=90_000)
-    found = queue_lengths.replayed(gaps / gaps.mean(), LOADS)
+    found = queue_matching.replayed(gaps / gaps.mean(), LOADS)
     close(found.tail[:, :2], LOADS[:, None] ** [1, 2], 0.03)
     close(found.excess[:, 0], LOADS / (1 - LOADS), 0.03)
 
@@ -61,7 +61,7 @@ def test_queues_like_the_mmpp_that_made_the_log_in_any_unit():
     fit = jaxq.fit_arrivals(times, phases=2)
     truth = np.array([[[-10.5, 0.5], [0.05, -0.55]], np.diag([10, 0.5])])
     waits = (
-        queue_lengths.solved(each, queue_lengths.rate_matrix(each, LOADS), 1).excess
+        queue_matching.solved(each, queue_matching.rate_matrix(each, LOADS), 1).excess
         for each in (np.asarray(fit.matrices), truth)
     )
     close(*waits, 0.1)
@@ -75,10 +75,10 @@ def test_too_few_phases_warn():
 
 
 def test_only_the_usual_loads_decide_and_tiny_waits_agree():
-    assert verdict.is_judged(np.array([0.1, 0.3, 0.7, 0.9])).tolist() == [False, True, True, False]
-    assert verdict.is_judged(np.array([0.1, 0.9])).all()
+    assert report.is_judged(np.array([0.1, 0.3, 0.7, 0.9])).tolist() == [False, True, True, False]
+    assert report.is_judged(np.array([0.1, 0.9])).all()
     replay, fit = np.array([[1, 1, 1, 1, 0, 1], [1.9, 0.51, 2.1, 0.49, 0.05, np.nan]])
-    assert verdict.agrees(replay, fit).tolist() == [True, True, False, False, True, False]
+    assert report.agrees(replay, fit).tolist() == [True, True, False, False, True, False]
 
 
 @pytest.mark.parametrize(

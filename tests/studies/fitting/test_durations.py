@@ -115,7 +115,7 @@ def test_hyperexponential_is_recovered():
 
 def test_series_density_equals_the_matrix_exponential():
     initial, rates = np.array([0.4, 0.3, 0.2, 0.1]), np.array([0.5, 3, 3, 900])
-    nodes = phase_type._gather(np.array([1e-3, 400])).nodes
+    nodes = phase_type._gather(np.array([1e-3, 400]))[0]
     logs = phase_type.Phases(np.log(initial), np.log(rates))
     found = np.asarray(jax.jit(phase_type._log_series_density)(logs, nodes))
     generator = np.diag(rates[:-1], 1) - np.diag(rates)

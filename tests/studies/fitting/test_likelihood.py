@@ -7,7 +7,7 @@ from scipy.linalg import null_space
 from scipy.special import gammainc
 
 import jaxq
-from jaxq.studies.fitting import branches, likelihood, report
+from jaxq.studies.fitting import likelihood, report
 from jaxq.studies.fitting.climbing import rows
 from tests.studies.fitting.traces import AZURE, SIZE, from_gaps, log_likelihood, mmpp_times
 
@@ -37,17 +37,17 @@ def test_likelihood_equals_the_product_of_matrix_exponentials(resolution):
     switching /= switching.sum(axis=1, keepdims=True)
     shares = abs(null_space(switching.T - np.eye(7)))[:, 0]
     batch_probs = random.dirichlet([1, 1], 7).T
-    process = branches.Branches(stages, random.uniform(0.1, 3, 7), shares, switching, batch_probs)
-    padded = branches.Segments(np.pad(gaps, (0, 9))[None], np.pad(batches, (0, 9))[None])
-    found, _ = branches.em_step(rows(process, None), padded, resolution)
-    matrices = branches.to_matrices(process, sizes)
+    process = likelihood.Branches(stages, random.uniform(0.1, 3, 7), shares, switching, batch_probs)
+    padded = likelihood.Segments(np.pad(gaps, (0, 9))[None], np.pad(batches, (0, 9))[None])
+    found, _ = likelihood.em_step(rows(process, None), padded, resolution)
+    matrices = likelihood.to_matrices(process, sizes)
     assert matrices.shape == (4, 7, 7)
     close(found[0], log_likelihood(matrices, gaps, sizes[batches], resolution), 1e-11)
 
 
 def test_chance_of_a_short_gap_keeps_its_digits():
     stages, events = np.array([1, 2, 7, 65])[:, None], np.geomspace(1e-3, 1e6, 200)
-    found = np.exp(branches._log_below(stages, events * np.ones((4, 1))))
+    found = np.exp(likelihood._log_below(stages, events * np.ones((4, 1))))
     close(found, gammainc(stages, events), 1e-11)
 
 
@@ -119,7 +119,7 @@ def test_a_trace_that_changes_once_keeps_both_halves():
 
 
 def test_a_long_trace_is_fitted_from_excerpts_and_keeps_its_one_outage(monkeypatch):
-    sizes = {"_BLOCK": 128, "_HEAT_GAPS": 4096, "_FINAL_GAPS": 4096, "_SEGMENT": 4096}
+    sizes = {"_BLOCK": 128, "_SCREEN_GAPS": 4096, "_FINAL_GAPS": 4096, "_SEGMENT": 4096}
     for name, size in sizes.items():
         monkeypatch.setattr(likelihood, name, size)
     gaps = np.diff(mmpp_times((10, 0.5), (0.5, 0.05), size=40_000))

@@ -1,0 +1,337 @@
+"""The fewest agents who meet the targets of `staff`, in each interval.
+
+`staff_steady` takes each interval in its steady state (Erlang C, A or B), all side by side.
+`staff_in_turn` carries the backlog from one to the next. With an error in the forecast, both
+average the service over a gamma factor of the arrival rate (Jongbloed and Koole 2001).
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import lax
+
+from jaxq.core.arrays import float_dtype
+from jaxq.core.checks import within_limit
+from jaxq.core.padding import ceiling, solve_masked
+from jaxq.core.status import SolveError, Status
+from jaxq.core.text import number
+from jaxq.models.multi_server import MultiServerQueue
+from jaxq.models.time_varying import LOST_ARRIVALS, MAX_NUMBER, MAX_STEPS
+from jaxq.numerics.tolerances import THREE_DIGITS, epsilon, is_ill_conditioned
+from jaxq.queues.interval import Interval, advance, averages, served_within
+from jaxq.runtime.compiling import jit
+from jaxq.runtime.devices import advice_here
+from jaxq.studies.bounds import tie_slack
+from jaxq.studies.evaluator import Evaluator
+from jaxq.studies.search import fewest
+
+Columns = dict[str, Any]
+"""The arguments of `staff`, or its results, by name: an array with an entry for each interval."""
+
+IDLE = {
+    "service_level": 1.0,
+    "mean_wait": 0.0,
+    "occupancy": 0.0,
+    "abandonment": 0.0,
+    "blocking": 0.0,
+}
+"""The measures of service, with their values where no call arrives."""
+
+CHUNK = 1024
+"""The queues solved side by side. Days of any length share one compiled program."""
+
+_TAILS = np.array([1e-12, 1e-7, 1e-4, 0.01, 0.15])
+"""Panel edges at the gamma law's quantiles, on both sides of its median."""
+_DEVIATIONS = np.array([-10, -4, -1.5, -0.4, -0.1, -0.02, 0, 0.4, 1.5, 4, 10])
+"""Panel edges around a load equal to the agents, in units of their square root."""
+_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+
+WIDEST_SCORE = 4.2
+"""The quietest and busiest days are at this normal score, which leaves out 1e-5 on each side."""
+FEWEST_DAYS, MOST_DAYS = 16, 64
+
+
+def meets(service: Columns, given: Columns) -> Any:
+    """Whether the service meets every target that is given."""
+    met = np.float64(service["service_level"]) >= given["service_level"] * (1 - tie_slack())
+    for name in ("occupancy", "abandonment", "mean_wait"):
+        if f"max_{name}" in given:
+            met &= np.float64(service[name]) <= given[f"max_{name}"] * (1 + tie_slack())
+    return met
+
+
+def too_few_lines(lines: float, calls: float, service: Columns) -> ValueError:
+    """The error for an interval that misses a target with an agent on every line."""
+    return ValueError(
+        f"staff: {lines:.0f} lines are too few for an interval of {calls:g} calls. With an agent "
+        f"on each, {service['blocking']:.1%} of the calls are blocked and the occupancy is "
+        f"{service['occupancy']:.1%}. Add lines, or ease the targets."
+    )
+
+
+def expected(found: Columns, weights: np.ndarray, factors: np.ndarray) -> Columns:
+    """The service over the factors of the forecast, which lie along the last axis.
+
+    `weights` are shares of the calls, of which a busy day has more. Occupancy is a share of time.
+    """
+
+    def mean(name: str, shares: np.ndarray) -> np.ndarray:
+        total = shares.sum(-1)
+        return (shares * np.where(shares > 0, found[name], 0)).sum(-1) / np.where(total, total, 1)
+
+    by_name = {"occupancy": weights / factors, "mean_wait": weights * (1 - found["blocking"])}
+    return {name: mean(name, by_name.get(name, weights)) for name in IDLE}
+
+
+def staff_steady(given: Columns) -> Columns:
+    """The `agents` of each interval, unless they are given, and their steady-state service."""
+    busy = given["counts"] > 0
+    # Whole counts repeat, so a year of intervals is a few hundred different queues.
+    rows = np.stack([column[busy] for column in given.values()])
+    distinct, copies = np.unique(rows, axis=1, return_inverse=True)
+    queues = dict(zip(given, distinct, strict=True))
+    found = {name: np.full(busy.shape, idle) for name, idle in {"agents": 0.0, **IDLE}.items()}
+    if busy.any():
+        agents = queues["agents"] if "agents" in queues else _fewest_steady(queues)
+        for name, values in {"agents": agents, **_service(queues, agents)}.items():
+            found[name][busy] = values[copies.ravel()]
+    return found
+
+
+def _fewest_steady(queues: Columns) -> np.ndarray:
+    """Search upwards from a count that misses the target and is clear of the edge of stability.
+
+    In any model, c agents answer at most a share c / load of the calls. In Erlang C, with
+    s = c - load, the service level is at most s (1 + within / handling_time).
+    """
+    load, target = queues["load"], queues["service_level"]
+    few = np.floor(0.999 * target * load)
+    if "patience" not in queues and "lines" not in queues:
+        stable = load + 0.5 * target / (1 + queues["within"] / queues["handling_time"])
+        few = np.where(queues["forecast_cv"] > 0, few, np.floor(stable))
+    most = queues.get("lines", few + np.inf)
+    if "lines" in queues and not (met := meets(best := _service(queues, most), queues)).all():
+        worst = np.where(met, 0, load).argmax()
+        service = {name: values[worst] for name, values in best.items()}
+        raise too_few_lines(most[worst], queues["counts"][worst], service)
+    step = np.ceil(np.sqrt(load)) + 1
+
+    def suffice(agents: np.ndarray) -> np.ndarray:
+        return meets(_service(queues, agents), queues)
+
+    return fewest(suffice, few + step, too_few=few, most=most, step=2 * step)
+
+
+def _service(queues: Columns, agents: np.ndarray) -> Columns:
+    """The expected service. The queues that are solved have times in handling times."""
+    factors, weights = _factors(queues, agents)
+    handling, lines = queues["handling_time"], queues.get("lines")
+    patience = queues["patience"] / handling if "patience" in queues else None
+    room = None if lines is None else lines - agents
+    points = queues["load"][:, None] * factors, queues["within"] / handling, patience, agents, room
+    places = 0 if lines is None else int(ceiling(lines.max()))
+    chunk = max(1, min(CHUNK, 64 * CHUNK // (places + 1)) // factors.shape[1])
+    example = tuple(None if x is None else x[0].astype(float_dtype()) for x in points)
+    evaluator = Evaluator(_solver(places), (), example, max(chunk, 32), chunk_size=chunk)
+    solved = evaluator(tuple(None if x is None else x.astype(float_dtype()) for x in points))
+    found = {name: values.astype(float) for name, values in solved.items()}
+    lost = (found["status"] > Status.UNSTABLE) | np.isnan(found["service_level"])
+    if (unsure := (lost * weights).sum(1) > THREE_DIGITS / 2).any():
+        raise SolveError(
+            f"staff: rounding would decide whether {agents[unsure][0]:.0f} agents are enough for "
+            f"{number(queues['load'][unsure][0])} Erlangs. "
+            + advice_here("Use 64-bit floats, and times closer in scale.")
+        )
+    found["blocking"][lost] = 0
+    service = expected(found, weights * ~lost, factors)
+    if patience is None and lines is None:  # However unlikely an overload is, its wait is infinite.
+        service["mean_wait"][queues["forecast_cv"] > 0] = np.inf
+    return service | {"mean_wait": service["mean_wait"] * handling}
+
+
+def _factors(queues: Columns, agents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A Gauss-Legendre rule for each interval, for the factor of the forecast that a call meets.
+
+    That factor is size-biased: a gamma variable whose shape is one more. The panels are fine where
+    the load passes the agents, since the service falls sharply there.
+    """
+    known = queues["forecast_cv"][:, None] == 0
+    if known.all():
+        return np.ones(known.shape), np.ones(known.shape)
+    from scipy.special import gammaincinv
+
+    shape = np.where(known, 1.0, queues["forecast_cv"][:, None]) ** -2
+    shapes, copies = np.unique(shape.ravel(), return_inverse=True)
+    chances = np.r_[_TAILS, 0.5, 1 - _TAILS[::-1]]
+    quantiles = gammaincinv(shapes[:, None] + 1, chances)[copies] / shape
+    loads = agents[:, None] + np.sqrt(agents[:, None]) * _DEVIATIONS
+    if "patience" in queues:  # The service falls again where an overload's wait passes `within`.
+        growth = np.exp(np.minimum(queues["within"] / queues["patience"], 10))
+        loads = np.c_[loads, loads[:, [1, 2, 6, 8, 9]] * growth[:, None]]
+    bends = np.clip(loads / queues["load"][:, None], quantiles[:, :1], quantiles[:, -1:])
+    edges = np.sort(np.c_[quantiles, bends])
+    widths = np.diff(edges)[..., None]
+    factors = (edges[:, :-1, None] + widths * (_POINTS + 1) / 2).reshape(len(agents), -1)
+    density = np.exp(shape * (np.log(factors) - (factors - 1)))
+    weights = (widths * _WEIGHTS).reshape(factors.shape) * density
+    return np.where(known, 1.0, factors), weights / weights.sum(1, keepdims=True)
+
+
+@functools.cache
+def _solver(places: int) -> Callable[[Any, Any], Columns]:
+    """The function that solves one queue at several loads. A room is padded to `places`."""
+
+    def solve(load: Any, within: Any, patience: Any, agents: Any, room: Any) -> Columns:
+        queue = MultiServerQueue(load, 1.0, agents, places or None, patience)
+        solution = solve_masked(queue, None, {}, {"waiting_room": room} if places else {})
+        return {
+            "status": solution.status,
+            "service_level": solution.service_level(within),
+            "mean_wait": solution.mean_wait,
+            "occupancy": solution.utilization,
+            "abandonment": solution.abandonment,
+            "blocking": solution.loss,
+        }
+
+    # The loads share the law of the wait from each place, which is most of the work.
+    return lambda _, point: jax.vmap(solve, (0, None, None, None, None))(*point)
+
+
+def staff_in_turn(given: Columns) -> Columns:
+    """Like `staff_steady`, where the last axis is a day that starts empty and carries its backlog.
+
+    An interval's service depends only on its own agents and on earlier ones, so each in turn gets
+    the fewest that suffice (Ingolfsson, Akhmetshina, Budge, Li and Wu 2007). An error in the
+    forecast lasts all day, so each of a set of days, from quiet to busy, has its own backlog.
+    """
+    shape = given["counts"].shape
+    found = {name: np.zeros(shape) for name in ("agents", *IDLE)}
+    for day in np.ndindex(shape[:-1]):
+        columns = {name: np.atleast_1d(values[day]) for name, values in given.items()}
+        for place, service in enumerate(_one_day(columns)):
+            for name, values in found.items():
+                values[(*day, place) if shape else ()] = service[name]
+    return found
+
+
+def _one_day(day: Columns) -> list[Columns]:
+    if not day["counts"].any():
+        return [{"agents": 0, **IDLE}] * len(day["counts"])
+    factors, weights = _days(day["forecast_cv"], day["load"])
+    peak = (day["load"] * factors.T).max()
+    laws = _padded(np.ones((len(weights), 1)), peak + 7 * peak**0.5)
+    found, guess, handling = [], _Guess(), day["handling_time"].max()
+    for place, load in enumerate(day["load"]):
+        given = {name: values[place] for name, values in day.items()}
+        # An interval with no calls may have no handling time, but it may have a backlog.
+        handling = given["handling_time"] = given["handling_time"] or handling
+        serve = functools.cache(functools.partial(_serve, laws, given, factors[place], weights))
+        agents = given.get("agents", 0.0)
+        if load > 0 and "agents" not in given:
+            agents = _fewest_in_turn(serve, given, guess.agents(serve, given))
+            guess = _Guess.after(serve, given, agents)
+        service, laws = serve(agents)
+        found.append({"agents": agents, **(service if load > 0 else IDLE)})
+    return found
+
+
+class _Guess(NamedTuple):
+    """Where a search starts: the square-root rule, then a Newton step in the service level.
+
+    Attributes:
+        grade: The last interval's agents beyond its load, in standard deviations.
+        level: Its service level.
+        slope: What a standard deviation of agents added to that level.
+    """
+
+    grade: float = 0.5
+    level: float = 0.0
+    slope: float = 0.0
+
+    @staticmethod
+    def after(serve: Callable[[float], Any], given: Columns, agents: float) -> "_Guess":
+        fewer, level = (serve(max(n, 1.0))[0]["service_level"] for n in (agents - 1, agents))
+        spread = _deviation(given)
+        return _Guess((agents - given["load"]) / spread, level, (level - fewer) * spread)
+
+    def agents(self, serve: Callable[[float], Any], given: Columns) -> int:
+        spread = _deviation(given)
+        first = np.clip(round(given["load"] + self.grade * spread), 1, given.get("lines"))
+        if not self.slope > 0:
+            return int(first)
+        step = (self.level - serve(float(first))[0]["service_level"]) / self.slope
+        return round(first + np.clip(step, -2, 2) * spread)
+
+
+def _deviation(given: Columns) -> float:
+    return math.sqrt(max(given["load"], 1) + (given["forecast_cv"] * given["load"]) ** 2)
+
+
+def _fewest_in_turn(serve: Callable[[float], Any], given: Columns, guess: int) -> float:
+    lines = given.get("lines", math.inf)
+    agents = float(fewest(lambda n: meets(serve(float(n))[0], given), guess, most=lines))
+    if agents > lines:
+        raise too_few_lines(lines, given["counts"], serve(float(lines))[0])
+    return agents
+
+
+def _serve(
+    laws: np.ndarray, given: Columns, factors: np.ndarray, weights: np.ndarray, agents: float
+) -> tuple[Columns, np.ndarray]:
+    """An interval's expected service, and each day's law at its end, with states as needed."""
+    fields = given["interval"], given["counts"] / given["interval"] * factors
+    others = given["handling_time"], agents, given.get("lines", np.inf) - agents
+    abandon_rate = 1 / given.get("patience", np.inf)
+    intervals = Interval(*np.array(np.broadcast_arrays(*fields, *others, abandon_rate)))
+    while True:
+        solved = _advance(laws, intervals, np.asarray(given["within"], float_dtype()))
+        found = {name: np.asarray(values) for name, values in solved.items()}
+        instead = "Use shorter intervals, or leave out carry_over: each is all but steady."
+        steps = int(min(found["steps"].max(), 1e18))
+        within_limit("staff: the number of events in an interval", steps, MAX_STEPS, instead)
+        if is_ill_conditioned(found["steps"].max()):
+            raise SolveError("staff: an interval has too many events for 32 bits. Use 64.")
+        if weights @ found["lost"] <= max(LOST_ARRIVALS, epsilon()):
+            return expected(found, weights * factors, factors), found["final"]
+        laws = _padded(laws, 1.4 * laws.shape[1])
+
+
+def _padded(laws: np.ndarray, states: float) -> np.ndarray:
+    """The laws, with room for `states`, rounded up so that like days share a compiled program."""
+    unit = max(int(ceiling(states)) // 8, 128)
+    size = unit * math.ceil(states / unit)
+    instead = "Pass patience= or lines=, which keep the queue short."
+    within_limit("staff: the number of callers who may be present", size, MAX_NUMBER, instead)
+    return np.pad(laws, ((0, 0), (0, size - laws.shape[1]))).astype(float_dtype())
+
+
+@jit
+def _advance(laws: Any, intervals: Interval, within: Any) -> Columns:
+    def one(day: tuple[Any, Interval]) -> Columns:
+        final, law, lost, steps = advance(*day, MAX_STEPS)
+        found = averages(law, day[1]) | {"final": final, "lost": lost, "steps": steps}
+        found |= {"occupancy": found["utilization"], "blocking": found["loss"]}
+        return found | {"service_level": served_within(law, day[1], within)}
+
+    return lax.map(one, (laws, intervals))
+
+
+def _days(cv: np.ndarray, load: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The factors of the forecast, by interval and day, and the chance of each day.
+
+    This is the trapezoidal rule in the normal score. Service falls over a span of scores of about
+    1 / (cv sqrt(load)), which the step must resolve.
+    """
+    if not cv.any():
+        return np.ones((len(cv), 1)), np.ones(1)
+    from scipy.special import gammaincinv, ndtr
+
+    count = 4 * math.ceil(np.clip(10 * (cv * np.sqrt(load)).max(), FEWEST_DAYS, MOST_DAYS) / 4)
+    scores = np.linspace(-WIDEST_SCORE, WIDEST_SCORE, count)
+    shape, weights = np.where(cv > 0, cv, 1.0)[:, None] ** -2, np.exp(-(scores**2) / 2)
+    factors = np.where(cv[:, None] > 0, gammaincinv(shape, ndtr(scores)) / shape, 1.0)
+    return factors, weights / weights.sum()
