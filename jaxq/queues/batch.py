@@ -12,7 +12,6 @@ Source: Neuts (1967), for the rule of a least and a greatest batch; Neuts (1981)
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
@@ -60,9 +59,8 @@ class Server(eqx.Module):
             return saturated(convolve(longer, moves), jnp.asarray(top))[: top + 1], counts
 
         start = jnp.zeros((top + 1, phases, phases)).at[0].set(jnp.eye(phases))
-        return Server(
-            matrices, batch_time, room, rate, lax.scan(step, start, length=steps)[1], min_batch
-        )
+        powers = lax.scan(step, start, length=steps)[1]
+        return Server(matrices, batch_time, room, rate, powers, min_batch)
 
     def step_probs(self, times: Array) -> Float[Array, "*times steps"]:
         """The probability of each number of uniformisation steps in these times."""
@@ -140,48 +138,35 @@ def solve(server: Server, length: int) -> tuple[Flows, Means]:
         waiting, upper, ratio, above, area, accurate = _solve_blocks(server, rows, ends[-1], length)
         complete &= ends[:, -1].sum(axis=-1).max() < iteration_tolerance()
     else:
-        waiting = stationary_vector(
-            matmul(dispatch, transitions(ends[batch], left, length, server.room))
-        )
-        upper, ratio, above, area, accurate = (
-            None,
-            None,
-            jnp.zeros(phases),
-            jnp.zeros(()),
-            jnp.bool(True),
-        )
+        rows = matmul(dispatch, transitions(ends[batch], left, length, server.room))
+        waiting, upper, ratio = stationary_vector(rows), None, None
+        above, area, accurate = jnp.zeros(phases), jnp.zeros(()), jnp.bool(True)
     starts = matmul(waiting, dispatch).reshape(reach, phases)
     idle = matmul(waiting[: least * phases], dwell).reshape(least, phases)
     by_size = jnp.zeros(size).at[batch].add(starts.sum(axis=1)).at[-1].add(above.sum())
     # The time that batches spend at each number waiting, and then that of the idle server.
     top = 2 * length if server.room is None else server.room
-    busy = matmul(starts.ravel(), transitions(spent[batch], left, 2 * length, top)).reshape(
-        -1, phases
-    )
-    area += (jnp.arange(len(busy))[:, None] * busy).sum() + (
-        jnp.arange(least)[:, None] * idle
-    ).sum()
+    busy = matmul(starts.ravel(), transitions(spent[batch], left, 2 * length, top))
+    busy, gathered = busy.reshape(-1, phases), jnp.arange(least)[:, None] * idle
+    area += (jnp.arange(len(busy))[:, None] * busy).sum() + gathered.sum()
     area += (jnp.arange(spent.shape[1]) * matmul(spent[-1].sum(axis=-1), above)).sum()
     lost = jnp.zeros(())
     if server.room is not None:
         lost = _refused(server, busy, server.room) + _refused(server, idle, server.room + size)
-    queued = jnp.where(present[:length] >= least, batch[:length] + 1, 0)[:, None] * waiting.reshape(
-        -1, phases
-    )
-    woken = tail_sums(server.matrices.sum(axis=2))[
-        jnp.minimum(least - jnp.arange(least), len(server.matrices) - 1)
-    ]
-    woken = jnp.where((least - jnp.arange(least) < len(server.matrices))[:, None], woken, 0.0)
-    delayed = queued.sum() + size * above.sum() + (jnp.arange(least)[:, None] * idle * woken).sum()
+    taken = jnp.where(present[:length] >= least, batch[:length] + 1, 0)
+    queued = taken[:, None] * waiting.reshape(-1, phases)
+    # The rate of arrivals large enough to start the idle server, by the number gathered.
+    lacking, at_least = least - jnp.arange(least), tail_sums(server.matrices.sum(axis=2))
+    woken = at_least.at[lacking].get(mode="fill", fill_value=0)
+    delayed = queued.sum() + size * above.sum() + (gathered * woken).sum()
     time = idle.sum() + matmul(by_size, server.batch_time)
     flows = Flows(starts / time, idle / time, None if upper is None else upper / time, ratio)
-    return flows, Means(
-        by_size / time, area / time, lost / time, delayed / time, complete, accurate
-    )
+    means = Means(by_size / time, area / time, lost / time, delayed / time, complete, accurate)
+    return flows, means
 
 
 def _idle_period(server: Server, reach: int) -> tuple[Array, Array]:
-    """From under `min_batch` waiting: the time at each such number, and the number at the start."""
+    """An idle period from each number under `min_batch`: its time at each, and how it ends."""
     least, phases = server.min_batch, server.matrices.shape[1]
     top = reach - 1 if server.room is None else server.room + len(server.batch_time)
     rates = transitions(server.matrices, jnp.arange(least), reach, top)
@@ -214,10 +199,8 @@ def _solve_blocks(server: Server, lowest: Array, full: Blocks, length: int) -> t
 
 def _refused(server: Server, time: Levels, capacity: Array) -> Array:
     """The customers who find no place, in this `time` at each number present."""
-    sizes = jnp.arange(len(server.matrices))
-    excess = jnp.maximum(
-        jnp.minimum(jnp.arange(len(time)), capacity)[:, None] + sizes - capacity, 0
-    )
+    sizes, present = jnp.arange(len(server.matrices)), jnp.minimum(jnp.arange(len(time)), capacity)
+    excess = jnp.maximum(present[:, None] + sizes - capacity, 0)
     return (time * matmul(excess.astype(time.dtype), server.matrices.sum(axis=2))).sum()
 
 
@@ -230,10 +213,8 @@ def all_starts(flows: Flows, length: int) -> Levels:
     last, earlier = lax.scan(
         lambda block, _: (matmul(block, ratio), block), flows.next_block, length=blocks
     )
-    rest = matmul(last, qbd.geometric_sum(ratio))
-    return jnp.concatenate(
-        [flows.starts, *jax.tree.map(lambda x: x.reshape(-1, phases), (earlier, rest))]
-    )
+    later = earlier, matmul(last, qbd.geometric_sum(ratio))
+    return jnp.concatenate([flows.starts, *(x.reshape(-1, phases) for x in later)])
 
 
 def length_pmf(server: Server, flows: Flows, size: int, *, waiting: bool) -> Array:
@@ -274,25 +255,14 @@ class LateCustomers:
         self.size, self.period = len(server.batch_time), server.batch_time[-1]
         starts = all_starts(flows, (GROUPS + 2) * self.size)
         self.partial, full = starts[1 : self.size], starts[self.size :]
-        full = jnp.pad(
-            full,
-            (
-                (
-                    0,
-                    -len(full) % self.size
-                    + server.powers.shape[1] * self.size * (server.room is not None),
-                ),
-                (0, 0),
-            ),
-        )
+        spare = server.powers.shape[1] * self.size * (server.room is not None)
+        full = jnp.pad(full, ((0, -len(full) % self.size + spare), (0, 0)))
         # By the number left behind: the starts of full batches, their tails, and their sums over
         # the numbers that differ by whole groups.
         self.full, self.full_tails = full, tail_sums(full)
         self.full_sums = self._over_groups(full)
-        squared = lax.scan(
-            lambda m, _: (matmul(m, m), m), self._growth(self.period), length=DOUBLINGS
-        )
-        self.powers = squared[1]
+        growth = self._growth(self.period)
+        self.powers = lax.scan(lambda m, _: (matmul(m, m), m), growth, length=DOUBLINGS)[1]
 
     def tail(self, time: Array, by_size: Array, *, response: bool) -> tuple[Array, Array]:
         """The share whose wait or response is over `time`, and its error.
@@ -314,15 +284,14 @@ class LateCustomers:
             else:
                 late += way(waits[0])[least:].sum()
         share, covered = late / customers.sum(), server.batch_time.max() <= 2 * self.period
-        return share, jnp.where(
-            covered, jnp.where(time < (GROUPS - 1) * self.period, 0.0, share), jnp.inf
-        )
+        error = jnp.where(time < (GROUPS - 1) * self.period, 0.0, share)
+        return share, jnp.where(covered, error, jnp.inf)
 
     def _groups_in(self, time: Array) -> Array:
         return jnp.minimum(jnp.floor(lax.stop_gradient(time / self.period)), GROUPS - 1).astype(int)
 
     def _in_turn(self, wait: Array) -> BySize:
-        """Those whose batch starts as the one before it ends."""
+        """The rate of late customers whose batch starts as the one before it ends."""
 
         def behind(groups: Array) -> BySize:
             rest = jnp.clip(wait - groups * self.period, 0.0, None)
@@ -334,12 +303,10 @@ class LateCustomers:
         return lax.map(behind, self._groups_in(wait) - jnp.arange(2)).sum(axis=0)
 
     def _after_idling(self, wait: Array) -> BySize:
-        """Those whose batch an arrival completes, while the server is idle."""
+        """The rate of late customers whose batch an arrival completes while the server is idle."""
         server, within = self.server, wait - self._groups_in(wait) * self.period
-        longest, top = (
-            server.batch_time.max(),
-            GROUPS if server.room is None else server.room // self.size,
-        )
+        longest = server.batch_time.max()
+        top = GROUPS if server.room is None else server.room // self.size
         edges = jnp.r_[
             jnp.linspace(0, 1, 13) * longest, server.batch_time, within, within + self.period
         ]
@@ -351,22 +318,17 @@ class LateCustomers:
             lower = self._queue(rest, jnp.minimum(reached, top - 1), summed=True)
             if server.room is None:
                 return lower, jnp.zeros_like(lower)
-            last = self._during(
-                self._group_at_end(rest, jnp.asarray(top)), jnp.maximum(wait - rest, 0.0)
-            )
+            members = self._group_at_end(rest, jnp.asarray(top))
+            last = self._during(members, jnp.maximum(wait - rest, 0.0))
             return lower, jnp.where(reached >= top, last, 0.0)
 
         lower, last = ((widths[:, None, None] * x).sum(axis=0) for x in lax.map(at, rests))
         present = lower.at[-1].set(0.0).at[: server.min_batch].add(self.idle)
         ready = self._during(present * jnp.arange(self.size + 1)[:, None], wait) + last
-        arrival = transitions(
-            server.matrices, jnp.arange(server.min_batch), self.size + 1, self.size
-        )
-        return (
-            matmul(ready[: server.min_batch].ravel(), arrival)
-            .reshape(self.size + 1, -1)
-            .sum(axis=1)
-        )
+        gathering = jnp.arange(server.min_batch)
+        arrival = transitions(server.matrices, gathering, self.size + 1, self.size)
+        started = matmul(ready[: server.min_batch].ravel(), arrival)
+        return started.reshape(self.size + 1, -1).sum(axis=1)
 
     def _group_at_end(self, rest: Array, group: Array) -> Levels:
         """A group's members when `rest` of a batch is left, by the group's size at its end."""
@@ -412,9 +374,8 @@ class LateCustomers:
         return jnp.where(members[:, None] == places, more, exactly)
 
     def _over_groups(self, values: Levels) -> Levels:
-        return jnp.cumsum(values.reshape(-1, self.size, values.shape[1]), axis=0).reshape(
-            values.shape
-        )
+        groups = values.reshape(-1, self.size, values.shape[1])
+        return jnp.cumsum(groups, axis=0).reshape(values.shape)
 
     def _growth(self, time: Array, places: Array | int | None = None) -> Array:
         """The matrix by which a group grows in a time of at most the longest batch."""
@@ -428,9 +389,8 @@ class LateCustomers:
         def apply(flat: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
             return jnp.where((batches >> item[0]) & 1, matmul(flat, item[1]), flat), None
 
-        return lax.scan(apply, group.ravel(), (jnp.arange(DOUBLINGS), self.powers))[0].reshape(
-            group.shape
-        )
+        flat = lax.scan(apply, group.ravel(), (jnp.arange(DOUBLINGS), self.powers))[0]
+        return flat.reshape(group.shape)
 
     def _during(self, group: Levels, time: Array) -> Levels:
         batches = self._groups_in(time)

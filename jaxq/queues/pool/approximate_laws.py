@@ -1,7 +1,8 @@
-"""The laws of the wait and the response under the approximation.
+"""The distributions of the wait, the response and the queue length under the approximation.
 
-The wait is that of the pool with exponential service, with its time axis bent as the law of service
-bends that of the smaller pool. The response adds the true law of service, not its fit.
+The wait starts from that of the pool with exponential service. In the small pool, changing to the
+fitted service multiplies each quantile of the wait by some factor, and the same factors are applied
+here. The response adds the true law of service, not its fit.
 """
 
 from collections.abc import Callable
@@ -20,6 +21,7 @@ from jaxq.numerics.small import matmul
 from jaxq.numerics.tolerances import epsilon, tiny
 from jaxq.processes import Distribution
 from jaxq.processes.distribution import nonzero
+from jaxq.queues.metrics import time_by_time
 from jaxq.queues.pool.solution import Shares, joined_pmf
 from jaxq.queues.pool.stage_counts import Solved
 from jaxq.queues.pool.waits import BoundedWait, FluidWait, time_law
@@ -29,22 +31,22 @@ _GRID = np.r_[
 ]
 """The times at which a wait's tail is tabulated, in units of the mean of the positive waits."""
 _BOUNDED_REACH = 30.0
-"""A bounded wait is stepped through, so it is followed only to this many of those units."""
+"""In a bounded room the grid stops here, since uniformisation costs in proportion to time."""
 _CUTS = np.r_[1 - 0.5 ** np.arange(1, 16, 0.5), 1.0, 0.25]
-"""Where the wait's tail bends as a function of the service, as shares of the response."""
+"""Panel edges for integrating over the service time, as fractions of the response time."""
 FRONT = 128
-"""The places of a bounded queue that bend its law. Longer waits average over many services."""
-STRETCHES = 24
-"""The groups into which the customers who start at once are put, by the slowdown that they find."""
+"""The service law corrects the waits behind up to this many. Longer ones average it out."""
+SLOWDOWN_BINS = 24
+"""The number of bins for the slowdown that customers find when they start at once."""
 PERSISTENCE = 0.5
-"""The power of the slowdown met at the start, over its mean, that lasts through a service."""
+"""A service's slowdown is mean * (slowdown at its start / mean) ** PERSISTENCE."""
 
 Table = tuple[Float[Array, " times"], Float[Array, " times"]]
-"""Times from 0, and minus the logarithm of the share of positive waits that are longer."""
+"""Times from 0, and the cumulative hazard -log P(wait > t | wait > 0) at each."""
 
 
-def _table(wait: FluidWait | BoundedWait, mean: Array) -> Table:
-    """The tail of the positive waits, in units of their `mean`."""
+def _cumulative_hazard(wait: FluidWait | BoundedWait, mean: Array) -> Table:
+    """Tabulate the positive waits, in units of their `mean`."""
     grid = constant(_GRID if isinstance(wait, FluidWait) else _GRID[_GRID <= _BOUNDED_REACH])
     later = time_law(wait, None, mean).split(grid * nonzero(mean))[1]
     floor = tiny() ** 0.45
@@ -66,13 +68,13 @@ def _mean(table: Table) -> Array:
 
 
 class ApproximateLaws(eqx.Module):
-    """What the laws need.
+    """The three solved chains, and what corrects them.
 
     Attributes:
         chains: The solutions of the pool with exponential service, and of the smaller pool with
             exponential and with fitted service.
         beyond: How far to extrapolate past the fit, for a service more regular than it.
-        shares: The corrected fate of an arrival.
+        shares: The corrected outcomes of an arrival.
         rate: The arrivals per unit time.
         service: The true law.
         slowdowns: If servers are shared: the shares who start at once behind 0, 1, ... others, the
@@ -108,16 +110,16 @@ class ApproximateLaws(eqx.Module):
         return jnp.where(is_small, corrected(fitted), corrected(base))
 
     def _positive_waits(self) -> tuple[Callable[[Array], Array], Array]:
-        """Minus the logarithm of their tail, as a function of time, and their mean."""
+        """The cumulative hazard of the positive waits as a function of time, and their mean."""
         waits, power = [chain.wait for chain in self.chains], 1 + self.beyond
         if isinstance(whole := waits[2], BoundedWait):
             waits[1:] = [cast(BoundedWait, wait).front(FRONT) for wait in waits[1:]]
             power *= (whole.start[:FRONT].sum() / nonzero(whole.start.sum())) ** 8
         means = (chain.shares.waiting / nonzero(chain.shares.delayed) for chain in self.chains)
-        base, plain, fitted = map(_table, waits, means)
+        base, plain, fitted = map(_cumulative_hazard, waits, means)
         times = base[0]
-        bend = _interpolate(fitted[1][1:], plain[1], times) / times[1:]
-        logs = _interpolate(lax.cummax(times * jnp.append(1.0, bend) ** power), *base)
+        factors = _interpolate(fitted[1][1:], plain[1], times) / times[1:]
+        logs = _interpolate(lax.cummax(times * jnp.append(1.0, factors) ** power), *base)
         # With a patience, the served do not wait as long as the admitted do on average.
         wanted = _mean(base) * (_mean(fitted) / _mean(plain)) ** power
         times *= wanted / _mean((times, logs))
@@ -138,15 +140,17 @@ class ApproximateLaws(eqx.Module):
         longest = jnp.where(delayed > 0, jnp.inf, 0.0)
         return TimeLaw(split, (direct, delayed), lax.stop_gradient(mean), longest)
 
-    def _stretches(self) -> tuple[Array, Array, Array]:
-        """The factors on the service of those who start at once, their shares, and the others'."""
+    def _service_slowdowns(self) -> tuple[Array, Array, Array]:
+        """The slowdown in each bin, the bins' shares, and the slowdown of those who waited."""
         if self.slowdowns is None:
             return jnp.ones(1), jnp.ones(1), jnp.ones(())
         found, factors, full = self.slowdowns
         found, (direct, delayed) = found / nonzero(found.sum()), self._served()
-        # Groups of equal width in the slowdown.
+        # Bins of equal width in the slowdown.
         place = lax.stop_gradient((factors - factors.min()) / nonzero(jnp.ptp(factors)))
-        groups = found * (jnp.round(place * (STRETCHES - 1)) == jnp.arange(STRETCHES)[:, None])
+        groups = found * (
+            jnp.round(place * (SLOWDOWN_BINS - 1)) == jnp.arange(SLOWDOWN_BINS)[:, None]
+        )
         probs = groups.sum(axis=1)
         factors = jnp.where(
             probs > tiny() ** 0.4, matmul(groups, factors) / jnp.maximum(probs, tiny() ** 0.4), full
@@ -159,7 +163,7 @@ class ApproximateLaws(eqx.Module):
 
     def _response_law(self) -> TimeLaw:
         (exponent, mean), (direct, delayed) = self._positive_waits(), self._served()
-        service, (factors, probs, full) = self.service, self._stretches()
+        service, (factors, probs, full) = self.service, self._service_slowdowns()
 
         def at(time: Array) -> Array:
             cuts = lax.stop_gradient(jnp.maximum(time / full, tiny())) * constant(_CUTS)
@@ -170,14 +174,9 @@ class ApproximateLaws(eqx.Module):
             at_once = matmul(jnp.stack([service.cdf(own), service.sf(own)]), probs)
             return direct * at_once + delayed * waited
 
-        def split(t: Array) -> tuple[Array, Array, float]:
-            within, later = lax.map(at, t.ravel()).T.reshape(2, *t.shape)
-            return within, later, 0.0
-
         zero = direct * service.mass_at_zero()
         longest = jnp.where(delayed > 0, jnp.inf, service.support()[1] * factors.max())
+        longest = jnp.where(service.mean > 0, longest, 0)
         jumps = (service.point_masses()[0][:, None] * factors).ravel()
         scale = lax.stop_gradient(nonzero(service.mean * full + delayed * mean))
-        return TimeLaw(
-            split, (zero, 1 - zero), scale, jnp.where(service.mean > 0, longest, 0), jumps
-        )
+        return TimeLaw(time_by_time(at), (zero, 1 - zero), scale, longest, jumps)

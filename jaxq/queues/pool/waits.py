@@ -1,4 +1,4 @@
-"""The wait in a BMAP/PH/c queue as the time until a chain is absorbed, and so the response too.
+"""The wait and the response in a BMAP/PH/c queue, as absorption times of Markov chains.
 
 In an unbounded room the chain is that of the virtual wait (Asmussen and Møller 2001). In a bounded
 one it follows a customer's place in the queue. The response adds the stages of a service. Both are
@@ -27,7 +27,7 @@ MAX_STEPS = 1_000_000
 
 
 class Absorbing(NamedTuple):
-    """The states of a waiting customer.
+    """The absorbing chain of a waiting customer, with its generator as a function.
 
     Attributes:
         start: The share of arrivals who start in each.
@@ -53,7 +53,7 @@ class Absorbing(NamedTuple):
 
 
 class Absorbed(Protocol):
-    """A time that is 0 for the share `direct` of arrivals, and for others lasts as a chain does."""
+    """A time that is 0 for the share `direct`, and else the time until `chain` is absorbed."""
 
     @property
     def direct(self) -> Array: ...
@@ -74,7 +74,7 @@ class FluidWait(eqx.Module):
     stays: Float[Array, " states"]
 
     def weights(self) -> Array:
-        """K is no generator, but is similar to one through this positive vector that it lowers."""
+        """A positive vector w with K w < 0, so that diag(w)^-1 K diag(w) is a subgenerator."""
         return self.later + self.stays / lax.stop_gradient(self.stays.max())
 
     def chain(self) -> Absorbing:
@@ -108,7 +108,7 @@ class BoundedWait(eqx.Module):
     room: Int[Array, ""]
 
     def front(self, places: int) -> "BoundedWait":
-        """The same for only those who join in the first `places`."""
+        """The wait of only those who join in the first `places` of the queue."""
         start, abandoning = self.start[:places], self.abandoning[: places + 1]
         room = jnp.minimum(self.room, places)
         return BoundedWait(self.direct, start, self.moves, self.restarts, abandoning, room)
@@ -175,6 +175,5 @@ def time_law(wait: Absorbed, service: Stages | None, scale: Array) -> TimeLaw:
         return within.reshape(t.shape), later.reshape(t.shape), error.reshape(t.shape)
 
     at_zero = shares(start)
-    return TimeLaw(
-        split, at_zero, lax.stop_gradient(nonzero(scale)), jnp.where(at_zero[1] > 0, jnp.inf, 0)
-    )
+    longest = jnp.where(at_zero[1] > 0, jnp.inf, 0)
+    return TimeLaw(split, at_zero, lax.stop_gradient(nonzero(scale)), longest)
