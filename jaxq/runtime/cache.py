@@ -1,12 +1,17 @@
 """Compiled programs on disk, so that a second run is quick. No fault here may stop a run."""
 
 import contextlib
+import importlib
 import os
 import re
 import sys
+import zlib
 from pathlib import Path
 
 MAX_BYTES = 500_000_000
+
+_given_to_jax: set[str] = set()
+"""The folders that jaxq has chosen in this process. Any other is the user's."""
 
 
 def folder() -> Path | None:
@@ -22,8 +27,9 @@ def folder() -> Path | None:
 def enable_cache() -> None:
     """Keep compiled programs on disk, as the command line does, so that later runs start sooner.
 
-    It holds for all that JAX compiles in this process. The folder is `JAX_COMPILATION_CACHE_DIR`,
-    `JAXQ_CACHE_DIR` or the user's cache folder. If it cannot be used, nothing is kept.
+    It holds for all that JAX compiles in this process. A folder that you have given JAX is used,
+    and never trimmed. Otherwise it is `JAXQ_CACHE_DIR` or the user's cache folder, and if that
+    cannot be used, nothing is kept.
 
     Examples:
         >>> import jaxq
@@ -36,24 +42,50 @@ def enable_cache() -> None:
     with contextlib.suppress(OSError, RuntimeError):
         if (place := folder()) is None:
             return
-        if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+        if not (present := _jax_folder()) or present in _given_to_jax:
             place.mkdir(mode=0o700, parents=True, exist_ok=True)
             if not _is_private(place):
                 return
             jax.config.update("jax_compilation_cache_dir", str(place))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+            _given_to_jax.add(str(place))
+            _trim(place)
+        if jax.config.values[least := "jax_persistent_cache_min_compile_time_secs"] == 1:
+            jax.config.update(least, 0)  # JAX's default would pass over most of jaxq's programs.
         reset_cache()  # JAX decides at its first compilation whether it has a cache.
-        _trim(place)
 
 
 def absorb(warning: str) -> bool:
     """Whether a warning is JAX's about its cache. A damaged entry goes: JAX would never mend it."""
     found = re.match(r"Error (\w+) persistent compilation cache entry for '([\w.-]*)", warning)
-    if found and found[1] == "reading":
-        with contextlib.suppress(OSError, RuntimeError):
-            for entry in place.glob(f"{found[2]}*") if (place := folder()) else ():
-                entry.unlink()
+    if found and found[1] == "reading" and (place := _jax_folder()):
+        # JAX gives only the program's name, which all its shapes share.
+        for entry in Path(place).glob(f"{found[2]}*-cache"):
+            with contextlib.suppress(OSError):
+                if _is_damaged(entry.read_bytes()):
+                    entry.unlink()
     return found is not None
+
+
+def _jax_folder() -> str | None:
+    import jax
+
+    return jax.config.values["jax_compilation_cache_dir"]
+
+
+def _is_damaged(packed: bytes) -> bool:
+    """Whether an entry fails to unpack. JAX packs with Zstandard if that is installed, or zlib."""
+    unpack = zlib.decompress
+    if packed.startswith(b"\x28\xb5\x2f\xfd"):
+        try:
+            library = "compression.zstd" if sys.version_info >= (3, 14) else "zstandard"
+            unpack = importlib.import_module(library).decompress
+        except ImportError:
+            return False  # Another environment's.
+    try:
+        unpack(packed)
+    except Exception:  # Each library has an error of its own.
+        return True
+    return False
 
 
 def _is_private(place: Path) -> bool:
@@ -65,9 +97,12 @@ def _is_private(place: Path) -> bool:
 
 
 def _trim(place: Path) -> None:
-    """Keep the newest entries that fit in `MAX_BYTES`."""
-    entries = [(entry.stat(), entry) for entry in place.iterdir()]
-    total = 0
-    for status, entry in sorted(entries, key=lambda pair: -pair[0].st_mtime):
+    """Keep the newest files that fit in `MAX_BYTES`. For a GPU, JAX puts some in a sub-folder."""
+    files, total = [], 0
+    for entry in place.rglob("*"):
+        with contextlib.suppress(OSError):  # Another process may be trimming too.
+            files += [(entry.stat(), entry)] if entry.is_file() else []
+    for status, entry in sorted(files, key=lambda pair: -pair[0].st_mtime):
         if (total := total + status.st_size) > MAX_BYTES:
-            entry.unlink()
+            with contextlib.suppress(OSError):
+                entry.unlink()
