@@ -4,8 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import jax.numpy as jnp
+import numpy as np
 
 import jaxq
+from jaxq.core.metrics import Metric
+
+POINT = np.array([1.05, 0.95])
 
 
 @dataclass(frozen=True)
@@ -21,6 +25,8 @@ class Row:
     """A metric that is infinite in overload."""
     laws: tuple[str, ...] = ()
     """The solution's methods, which must lower for accelerators too."""
+    slope_error: float = 1e-6
+    """Of a central difference. A sample path has kinks."""
 
 
 def link(a, b):
@@ -77,8 +83,8 @@ def replay(a, b):
 
 
 def lattice(a, b):
-    i, j = jnp.indices((4, 3))
-    moves = {(1, 0): a * (i < 3), (-1, 1): b * (i > 0) * (j < 2), (0, -1): 1.5 * j}
+    i, j = np.indices((4, 3))
+    moves = {(1, 0): a * (1.0 * (i < 3)), (-1, 1): b * (1.0 * (i > 0) * (j < 2)), (0, -1): 1.5 * j}
     return jaxq.LatticeChain((4, 3), moves | {(-1, 0): 0.3 * i})
 
 
@@ -186,3 +192,34 @@ TABLE = {
         laws=("level_pmf(4)",),
     ),
 }
+
+
+def many_phases(a, b):
+    same = jnp.eye(12)
+    return jaxq.QBD(2 * b * same, 1 - (12 + a + 2 * b) * same, a * same)
+
+
+SIMULATION = {"method": "simulation", "customers": 4000}
+
+OTHER_PATHS = {
+    "queue-simulation": Row(
+        pool(lambda b: jaxq.Gamma(b, 2.0)), QUEUE, SIMULATION, laws=TIME_LAWS, slope_error=1e-3
+    ),
+    "network-simulation": Row(network, ("mean_number",), SIMULATION, slope_error=1e-3),
+    "network-long-recursion": Row(network, ("average_number",), RECURSION | {"steps": 3000}),
+    "closed-one-class": Row(
+        lambda a, b: jaxq.ClosedNetwork(9, jnp.array([0.1 * a, 0.2]), b, [2, 3]),
+        ("throughput",),
+        {"max_servers": 3},
+    ),
+    "qbd-many-phases": Row(many_phases, ("mean_level",)),
+}
+"""The simulations, and kernels that the table's small sizes do not reach. With the table, they are
+compiled as users compile them, and put through JAX's meshes and exports."""
+
+EVERY_PATH = TABLE | OTHER_PATHS
+
+
+def total(row, solution):
+    """The sum of a row's metrics."""
+    return sum(Metric(metric)(solution).sum() for metric in row.metrics)

@@ -11,18 +11,13 @@ import pytest
 import jaxq
 from jaxq.core.metrics import Metric
 from jaxq.core.solution import metric_fields
-from tests.contract_table import TABLE
+from tests.contract_table import POINT, TABLE, total
 from tests.lowering import inexact_products, wide_bitcasts
 
 pytestmark = pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] * row.slow) for name, row in TABLE.items()]
 )
-POINT = np.array([1.05, 0.95])
 close = np.testing.assert_allclose
-
-
-def total(row, solution):
-    return sum(Metric(metric)(solution).sum() for metric in row.metrics)
 
 
 def objective(name):
@@ -82,7 +77,7 @@ def test_derivatives_equal_finite_differences(name):
 
 
 def lowered(name, platforms):
-    """The value, the gradient and the solution's methods, under strict rank promotion."""
+    """The value, the gradient and the solution's methods, under strict promotion."""
     row = TABLE[name]
     leaves, structure = jax.tree.flatten(row.build(*POINT))
 
@@ -95,7 +90,7 @@ def lowered(name, platforms):
         model = jax.tree.unflatten(structure, leaves)
         return jax.tree.leaves(jax.value_and_grad(everything, has_aux=True)(model))
 
-    with jax.numpy_rank_promotion("raise"):
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         lower = jax.export.export(jax.jit(flat), platforms=platforms)
         return lower(*map(jnp.array, leaves)).mlir_module()
 

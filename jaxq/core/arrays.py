@@ -9,14 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from jaxq.runtime.exporting import serializable_dataclass
+
 T = TypeVar("T")
 
 
 class Pytree(eqx.Module):
-    """An Equinox module whose private methods stay plain ones.
+    """An Equinox module that `jax.export` can serialise, and whose private methods stay plain ones.
 
     Equinox makes every bound method a pytree, which takes longer than most of them do to run.
     """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        serializable_dataclass(cls)
 
     if not TYPE_CHECKING:  # A checker would take it to allow any name.
 
@@ -47,14 +53,18 @@ def to_host(tree: T) -> T:
 
 
 def to_device(array: Any) -> Array:
-    """A JAX array of the default float type. Concrete input stays concrete, even under `jit`."""
+    """A JAX array of the default float type. Concrete input stays concrete, even under `jit`.
+
+    One that is committed to a device stays there. One that lies on a mesh is gathered.
+    """
     if is_traced(array):
         return jnp.asarray(array, dtype=float_dtype())
-    ready = isinstance(array, jax.Array) and not (array.weak_type or array.committed)
-    if ready and array.dtype == float_dtype():
+    on_one = isinstance(array, jax.Array) and not isinstance(array.sharding, jax.NamedSharding)
+    if on_one and not array.weak_type and array.dtype == float_dtype():
         return array
+    place = array.sharding if on_one and array.committed else None
     with np.errstate(over="ignore"), jax.ensure_compile_time_eval():
-        return jax.device_put(np.array(array, dtype=float_dtype()))
+        return jax.device_put(np.array(array, dtype=float_dtype()), place)
 
 
 def constant(table: np.ndarray) -> Array:

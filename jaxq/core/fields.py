@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING, Any, Generic, Literal, Protocol, TypeAlias, Ty
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
 from jaxq.core.arrays import is_traced, namespace, to_device
 from jaxq.core.checks import Requirement, rounding_slack, whole_number, within_limit
 from jaxq.core.text import brief, unknown
+from jaxq.runtime.sealing import ignoring_mesh
 
 MISSING: Any = dataclasses.MISSING
 Tie = Literal["sum_to_one", "generator", "subgenerator"]
@@ -22,6 +24,11 @@ Tie = Literal["sum_to_one", "generator", "subgenerator"]
 MAX_NUMBERS = 400_000_000
 
 _LABEL = re.compile(r"""(?!-?\d+$)(?! )[^][(),='"]+(?<! )""")
+
+
+def _assembled(value: Any) -> jax.Array:
+    """JAX itself joins a sharded number to a plain one only under `jax.set_mesh`."""
+    return value if isinstance(value, jax.Array) else ignoring_mesh(jnp.asarray)(value)
 
 
 class _HasArray(Protocol):
@@ -93,7 +100,7 @@ class Real(Spec):
 
     def convert(self, name: str, value: Any) -> Any:
         try:
-            array = namespace(value).asarray(value)
+            array = _assembled(value) if is_traced(value) else np.asarray(value)
         except (TypeError, ValueError):
             array = None
         if array is not None and array.dtype.kind in "iuf":

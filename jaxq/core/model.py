@@ -5,7 +5,7 @@ import functools
 import inspect
 import warnings
 from collections.abc import Collection, Mapping
-from typing import Any, ClassVar, Generic
+from typing import Any, ClassVar, Generic, Self
 
 import jax
 import jax.numpy as jnp
@@ -76,7 +76,8 @@ class Model(Component, Generic[S]):
             ValueError: The method or an option is unknown, or the problem is past a limit.
         """
         recipe, arrays = plan(self, method, self._settled(method, ()) | options)
-        return _compiled(dataclasses.replace(recipe, named=False), self, arrays)
+        recipe = dataclasses.replace(recipe, named=False)
+        return _compiled(recipe, self._lengthened(), arrays)._at_true_length()
 
     def _choose_method(self) -> str:
         """Override, if `methods` starts with `"auto"`: choose from static fields and shapes."""
@@ -89,6 +90,13 @@ class Model(Component, Generic[S]):
     def _settled(self, method: str | None, varied: Collection[str]) -> dict[str, Any]:
         """Override with default options that follow from concrete fields, unless those `varied`."""
         return {}
+
+    def _lengthened(self, read: Collection[str] = ()) -> Self:
+        """Override to pad a concrete log, so that many lengths share a program.
+
+        The caller will still `read` these paths and metrics, which must keep their shapes.
+        """
+        return self
 
     def _is_vectorised(self) -> bool:
         """Override if a CPU gains more from many points side by side than from its cache."""

@@ -27,6 +27,12 @@ def ceiling(value: Any, top: Any = 2**31, smallest: Any = SMALLEST_CEILING) -> A
     return np.where(value > 0, np.ceil(top / 2**halvings), 0).astype(np.int64)[()]
 
 
+def shared_length(length: int) -> int:
+    """A log's padded length: a power of two, or if it is long, up to an eighth more."""
+    top = int(ceiling(length, smallest=256))
+    return top if top <= 2**16 else -(-length // (top // 16)) * (top // 16)
+
+
 def true_sizes(padded: Model, values: Mapping[str, Array]) -> Sizes:
     """The `sizes` argument of `run`, from the traced integer value at each padded path."""
     sizes: dict[str, Any] = {}
@@ -64,7 +70,8 @@ def solve_masked(model: Model, method: str | None, options: Mapping[str, Any], s
 
 def solve_planned(model: Model, recipe: Recipe, arrays: Mapping[str, Any], sizes: Sizes) -> Any:
     """The same for a plan that is made. The solver is traced once, however often its caller is."""
-    return _compiled(dataclasses.replace(recipe, named=False), model, arrays, dict(sizes))
+    recipe = dataclasses.replace(recipe, named=False)
+    return _compiled(recipe, model._lengthened(), arrays, dict(sizes))._at_true_length()
 
 
 def run_masked(model: Model, recipe: Recipe, arrays: Mapping[str, Any], sizes: Sizes) -> Any:

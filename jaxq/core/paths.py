@@ -12,6 +12,7 @@ from jaxq.core.arrays import is_traced, namespace, to_host
 from jaxq.core.component import Component, axes_of, axis_names, nested, specs
 from jaxq.core.fields import Count, Parts, Real, Spec
 from jaxq.core.text import brief, unknown
+from jaxq.runtime.sealing import ignoring_mesh
 from jaxq.runtime.settings import with_solver_settings
 
 C = TypeVar("C", bound=Component)
@@ -175,6 +176,7 @@ def walk(component: Component, prefix: str = "") -> Iterator[tuple[str, Spec, An
 
 
 @with_solver_settings
+@with_solver_settings
 def replace(model: C, changes: Mapping[str, Any]) -> C:
     """A copy of `model` with the values at some paths changed. Leaves may be traced.
 
@@ -243,7 +245,8 @@ def _edited(old: Any, path: Path, value: Any) -> Any:
         raise ValueError(f"{path.text} takes shape {entry.shape}; got shape {value.shape}")
     new = entry * value if path.scale else value
     if is_traced((old, new)):
-        return jnp.asarray(old).at[path.index].set(new) if path.index else new
+        put = ignoring_mesh(lambda old, new: jnp.asarray(old).at[path.index].set(new))
+        return put(old, new) if path.index else new
     edited = np.array(old, dtype=float)
     edited[path.index] = new
     return edited

@@ -33,8 +33,10 @@ MAX_COLUMNS = 12
 AsArray: TypeAlias = Any
 """An argument of a metric method: callers pass numbers or lists, and the method gets an array."""
 
-_MEAN_WORDS = {"mean", "means", "average", "number", "queue", "length", "backlog"}
-_MEAN_WORDS |= {"wait", "delay", "latency", "response", "sojourn"}
+_GROWING = {"number", "queue", "length", "backlog", "wait", "delay", "latency", "response"}
+_GROWING |= {"sojourn"}
+_SHARES = {"probability", "prob", "fraction", "share", "rate", "per time", "pmf", "cdf"}
+_SETTINGS = {"capacity", "limit", "size", "room", "places", "servers", "threshold", "max", "bound"}
 
 
 class MetricInfo(NamedTuple):
@@ -62,8 +64,9 @@ def metric(
     Args:
         unit: What it is measured in, for tables and plots.
         sized: Whether it is a whole distribution or trajectory, whose shape follows a static field.
-        diverges: Whether it is infinite when the status is `UNSTABLE`. By default a mean is: a
-            metric in `"time"` or `"customers"`, or with a name such as `mean_level` or `delay`.
+        diverges: Whether it is infinite when the status is `UNSTABLE`. Say so where it matters.
+            By default a mean is, and so is any other time or number of customers, such as `delay`,
+            unless it is named as a setting, such as `queue_capacity`.
         axes: The names of its dimensions, as in the model's fields, if several of those have names.
         costly: Whether a study that does not ask for it should skip it. A NaN in it then fails
             only itself, not the solve.
@@ -87,8 +90,11 @@ def metric(
 def _is_mean(name: str, unit: str) -> bool:
     """Whether a metric that does not say so should be taken for a mean of an unbounded queue."""
     words = {*name.lower().split("_"), unit}
-    bounded = {"probability", "prob", "fraction", "share", "rate", "per time", "pmf", "cdf"}
-    return unit in ("time", "customers") or bool(words & _MEAN_WORDS and not words & bounded)
+    if not (named := bool(words & {"mean", "means", "average"})) and words & _SETTINGS:
+        return False
+    return unit in ("time", "customers") or bool(
+        (named or words & _GROWING) and not words & _SHARES
+    )
 
 
 def state(*, static: bool = False) -> Any:
@@ -148,7 +154,7 @@ def metric_method(
             bound = signature.bind(self, *args, **kwargs)
             bound.apply_defaults()
             given = (_argument(method.__name__, n, bound.arguments[n], argument) for n in names)
-            return compiled(*given, self)
+            return compiled(*given, self._lengthened())
 
         cast(Any, checked).metric = info
         return cast(F, checked)
@@ -212,6 +218,14 @@ class Solution(Pytree):
         first = jax.tree.map(lambda leaf: np.asarray(leaf)[index], self)
         where = f"{np.count_nonzero(status)} of {status.size} points failed; at {list(index)}, "
         raise SolveError((where if index else "") + first._explain())
+
+    def _lengthened(self) -> Self:
+        """Override, with `Model._lengthened`, to pad what the metric methods read."""
+        return self
+
+    def _at_true_length(self) -> Self:
+        """Override to cut off what `Model._lengthened` added."""
+        return self
 
     def _advice(self, status: Status) -> str:
         """Override to give a model's own cause and remedy, such as the option to raise."""

@@ -7,14 +7,13 @@ j is a birth-death chain that rises at the arrival rate and falls at
 Sources: Erlang (1917); Palm (1957).
 """
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxq.core.arrays import constant
+from jaxq.core.arrays import Pytree, constant
 from jaxq.numerics.poisson import gamma_tails, poisson_term, smaller_tail
 from jaxq.numerics.quadrature import panel_rule
 from jaxq.numerics.tolerances import epsilon, tiny
@@ -25,8 +24,8 @@ _SERVICE_TIMES = np.array([0, 1, 3, 7, 14, 25, 45, 90, 200, 400, 800])
 """Panel edges for an exponential service, in units of its mean."""
 
 
-class Backlog(eqx.Module):
-    """The queue length and an arrival's outcomes, given that no server is free.
+class Backlog(Pytree):
+    """The queue, and the fate of an arrival, given that no server is free.
 
     Shares are of all such arrivals. Each is computed directly, never as one minus another.
     """
@@ -144,7 +143,7 @@ class Bounded(Backlog):
         return jnp.append(self.lengths, 0.0)[index]
 
     def split(self, time: Array) -> tuple[Array, Array]:
-        """A served customer who joins behind j others starts after j + 1 exponential stages."""
+        """One who joins behind j others, and is served, starts at the (j + 1)th step forward."""
         places = len(self.served_behind)
         # The window is long enough that whatever lies past it is either negligible or large.
         steps, more = _steps_forward(self.servers, self.impatience, time, 4 * places + 32)

@@ -54,8 +54,11 @@ class BatchSolution(PatientSolution):
         return self._law(response=True)
 
     def _law(self, *, response: bool) -> TimeLaw:
-        server, means, times = self._server, self._means, self._server.batch_time
-        late = batch.LateCustomers(server, self._flows)
+        late, means, times = (
+            batch.LateCustomers(self._server, self._flows),
+            self._means,
+            self._server.batch_time,
+        )
 
         def split(time: Array) -> tuple[Array, Array, Array]:
             found = lax.map(lambda t: late.tail(t, means.by_size, response=response), time.ravel())
@@ -67,10 +70,11 @@ class BatchSolution(PatientSolution):
         whole = times[-1] * jnp.arange(-(-len(self._server.matrices) // len(times)) + 1)
         jumps = (whole[:, None] + times).ravel() if response else whole[1:]
         scale, longest = lax.stop_gradient(times[-1]), jnp.asarray(jnp.inf)
-        if server.room is not None and server.min_batch == 1:
-            groups = -(-server.room // len(times))
-            longest = (groups > 0) * (times.max() + (groups - 1) * times[-1])
-            longest += response * times.max()
+        if self._server.room is not None and self._server.min_batch == 1:
+            groups = -(-self._server.room // len(times))
+            longest = (groups > 0) * (
+                times.max() + (groups - 1) * times[-1]
+            ) + response * times.max()
         return TimeLaw(split, (1 - at_zero, at_zero), scale, longest, jumps, half_digits() ** 1.75)
 
     def _length_pmf(self, size: int, *, waiting: bool) -> Array:
@@ -175,8 +179,9 @@ class BatchQueue(Model[BatchSolution]):
     def _series(self, max_arrivals: int, max_steps: int) -> tuple[int, int]:
         """The most arrivals and steps that are counted during a batch."""
         if self.waiting_room is None:
-            one_step = len(self.batch_time) + self.arrivals.batch_and_phases()[0]
-            return max(max_arrivals, one_step), max_steps
+            return max(
+                max_arrivals, len(self.batch_time) + self.arrivals.batch_and_phases()[0]
+            ), max_steps
         # A tiny loss comes from a run of arrivals that fills the room.
         return max(self.waiting_room, len(self.batch_time)) + 1, max_steps + self.waiting_room
 
@@ -197,11 +202,15 @@ class BatchQueue(Model[BatchSolution]):
         top, steps = self._series(max_arrivals, max_steps)
         room = None if room is None else jnp.asarray(room, jnp.int32)
         server = batch.Server.build(matrices, self.batch_time, self.min_batch, room, top, steps)
-        length = top if self.waiting_room is None else self.waiting_room + 1
-        flows, means = batch.solve(server, length)
-        well_posed = unstable | (room is not None) | ~is_ill_conditioned(4 / (1 - load))
-        status = jnp.where(means.accurate & well_posed, Status.OK, Status.NOT_CONVERGED)
-        status = jnp.where(means.complete, status, Status.TRUNCATED)
+        flows, means = batch.solve(
+            server, top if self.waiting_room is None else self.waiting_room + 1
+        )
+        accurate = means.accurate & (
+            unstable | (room is not None) | ~is_ill_conditioned(4 / (1 - load))
+        )
+        status = jnp.where(
+            means.complete, jnp.where(accurate, Status.OK, Status.NOT_CONVERGED), Status.TRUNCATED
+        )
         found = self._metrics(means, rate == 0)
         metrics = with_overload(
             found, unstable, loss=0.0, throughput=size / period, mean_batch=size

@@ -29,7 +29,12 @@ from jaxq.queues.closed_network.one_class import convolve_ratios
 from jaxq.runtime.kernels import any_in_batch
 
 _BY_BOTH: dict[str, Any] = {"axes": "stations classes", "diverges": False}
-_CURVE: dict[str, Any] = _BY_BOTH | {"axes": "totals classes", "sized": True, "default": None}
+_CURVE: dict[str, Any] = {
+    "axes": "totals classes",
+    "diverges": False,
+    "sized": True,
+    "default": None,
+}
 
 
 class ClosedNetworkSolution(Solution):
@@ -259,8 +264,9 @@ class ClosedNetwork(Model[ClosedNetworkSolution]):
 
     def _footprint(self, method: str) -> int:
         if method == "exact":
-            total = sum(self._largest)
-            return 64 * self._work // (total + len(self.demand)) + 16 * total
+            return 64 * self._work // (sum(self._largest) + len(self.demand)) + 16 * sum(
+                self._largest
+            )
         return 200 * len(self._largest) * self.demand.size
 
     def _solve_exact(
@@ -380,8 +386,10 @@ class ClosedNetwork(Model[ClosedNetworkSolution]):
         """The metrics, by Little's law, from the slowdowns."""
         population, _, _, speed, _ = parts
         delay, load = self._is_delay(population), self._open_load()
-        demand = self.demand.reshape(len(delay), -1)
-        overloaded = ~delay & is_overloaded(speed, load)
+        demand, overloaded = (
+            self.demand.reshape(len(delay), -1),
+            ~delay & is_overloaded(speed, load),
+        )
         slowdowns = jnp.where(delay[:, None], 1.0, slowdowns)
         residence = demand * slowdowns[:, :-1]
         cycle = self.think_time + residence.sum(axis=0)

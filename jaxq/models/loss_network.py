@@ -188,8 +188,11 @@ class LossNetwork(Model[LossNetworkSolution]):
     def _footprint(self, method: str) -> int:
         if method == "exact":
             return 100 * math.prod(size + 1 for size in self._sizes)
-        by_service = len(self.capacity) * (max(self._sizes) + 20) + 8 * len(self.routes)
-        return 8 * len(self.demands) * by_service
+        return (
+            8
+            * len(self.demands)
+            * (len(self.capacity) * (max(self._sizes) + 20) + 8 * len(self.routes))
+        )
 
     def _inputs(self, sizes: Sizes) -> tuple[Array, network.Routes, Offer, Offer]:
         """The capacities and the traffic, in grains."""

@@ -1,26 +1,31 @@
 """Trace-driven simulation: a log of arrivals and durations, run through a pool of servers."""
 
 import dataclasses
-from collections.abc import Iterator
-from typing import Any, ClassVar
+import re
+from collections.abc import Collection, Iterator
+from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxq.core.arrays import float_dtype, is_traced
 from jaxq.core.checks import Requirement
-from jaxq.core.fields import OptionalReals, Real, Reals, count, declare, real
+from jaxq.core.fields import OptionalReals, Real, Reals, Spec, count, declare, real
 from jaxq.core.model import Model, Sizes
-from jaxq.core.solution import metric
+from jaxq.core.padding import shared_length
+from jaxq.core.solution import metric, state
 from jaxq.core.status import ADVICE, Status
 from jaxq.numerics.tolerances import epsilon, is_ill_conditioned
 from jaxq.processes.distribution import nonzero
 from jaxq.queues.metrics import PatientSolution, littles_law
 from jaxq.queues.pool.solution import Servers
+from jaxq.runtime.compiling import is_plain_call
 from jaxq.simulation.derivatives import nan_tangent, without_derivative
 from jaxq.simulation.outcomes import (
+    UNSERVED,
     Outcomes,
     SampleSolution,
     Stays,
@@ -69,9 +74,31 @@ class ReplaySolution(SampleSolution, PatientSolution):
 
     waits: Float[Array, " customers"] = metric("time", sized=True)
     responses: Float[Array, " customers"] = metric("time", sized=True)
+    _count: Int[Array, ""] = state()
+    """The log's true length."""
+
+    def _arrivals(self) -> Any:
+        return self._count
+
+    def _lengthened(self) -> Self:
+        if not is_plain_call():
+            return self
+        length = shared_length(len(self._waits))
+        waits, responses = (
+            _resized(x, length, UNSERVED) for x in (self._waits, self._responses[0])
+        )
+        stays = Stays(responses, _resized(self._responses.run, length))
+        return dataclasses.replace(
+            self, waits=waits, responses=responses, _waits=waits, _responses=stays
+        )
+
+    def _at_true_length(self) -> Self:
+        if is_traced(self) or (count := int(self._count)) == len(self._waits):
+            return self
+        return jax.tree.map(lambda x: _resized(x, count) if x.ndim else x, self)
 
     def _length_pmf(self, size: int, *, waiting: bool) -> Array:
-        waits, responses = (jnp.nan_to_num(x) for x in (self._waits, self._responses.served))
+        waits, responses = (jnp.maximum(x, 0.0) for x in (self._waits, self._responses.served))
         times = self._responses.run - self._responses.run[0]
         span = (times + responses).max()
         totals = time_at_counts(times, waits if waiting else responses, jnp.append(0.0, span), size)
@@ -133,6 +160,22 @@ class Replay(Model[ReplaySolution]):
         allowed = "be in order, earliest first (sort the times and the durations together)"
         yield Requirement("times", allowed, ordered, self.times)
 
+    def _lengthened(self, read: Collection[str] = ()) -> Any:
+        by_customer = any(re.match(r"\s*(times|durations|waits|responses)(?!:)", x) for x in read)
+        if by_customer or type(self) is not Replay or not is_plain_call():
+            return self
+        length, padded = shared_length(len(self.times)), object.__new__(_PaddedReplay)
+        vars(padded).update(
+            vars(self),
+            times=_resized(self.times, length),
+            durations=_resized(self.durations, length, 0.0),
+            spare=np.asarray(length - len(self.times), float_dtype()),
+        )
+        return padded
+
+    def _true_length(self) -> Any:
+        return len(self.times)
+
     def _footprint(self, method: str) -> int:
         places = Servers.of(self).places + (self.waiting_room or 0)
         return 1024 + 8 * 8 * len(self.times) + 32 * places  # Eight arrays as long as the log.
@@ -140,30 +183,52 @@ class Replay(Model[ReplaySolution]):
     def _solve_exact(self, sizes: Sizes) -> ReplaySolution:
         pool = Servers.of(self, sizes)
         times, change = self.times, nan_tangent(self)
-        ends, duration = lax.stop_gradient((times[np.array([0, -1])], self.durations.mean()))
+        count = jnp.asarray(self._true_length(), jnp.int32)
+        ends, duration = lax.stop_gradient((times[np.array([0, -1])], self.durations.sum() / count))
         tie = jnp.minimum(2 * epsilon() * abs(ends).max(), LONGEST_TIE * duration)
         found = run_log(Log(jnp.diff(times, prepend=times[0]), self.durations), pool, tie)
+        found = Outcomes(*(jnp.where(jnp.arange(len(times)) < count, x, False) for x in found))
         responses = found.waits + found.in_service
         span = (times - times[0] + responses).max()
-        metrics = _metrics(found, span, pool.places, change)
+        metrics = _metrics(found, count, span, pool.places, change)
         if self.waiting_room is not None:
             metrics["loss"] = without_derivative(metrics["loss"], change)
-        waits, responses = (jnp.where(found.served, x, jnp.nan) for x in (found.waits, responses))
         return ReplaySolution(
             **metrics,
-            waits=waits,
-            responses=responses,
+            waits=jnp.where(found.served, found.waits, jnp.nan),
+            responses=jnp.where(found.served, responses, jnp.nan),
             status=_status(ends, duration / pool.places, lax.stop_gradient(metrics)),
-            _waits=waits,
-            _responses=Stays(responses, times),
+            _waits=jnp.where(found.served, found.waits, UNSERVED),
+            _responses=Stays(jnp.where(found.served, responses, UNSERVED), times),
+            _count=count,
             _tie=tie,
             _change=change,
         )
 
 
-def _metrics(found: Outcomes, span: Array, places: Any, change: Array) -> dict[str, Any]:
+class _PaddedReplay(Replay):
+    """A log and `spare` more customers, who come with its last and take no time."""
+
+    spare: Array = declare(Spec(), default=0.0)
+
+    def _true_length(self) -> Any:
+        return len(self.times) - self.spare.astype(jnp.int32)
+
+
+def _resized(array: Any, length: int, fill: float | None = None) -> Array:
+    """Cut, or filled up with `fill` or its last entry. NumPy does it: JAX would compile."""
+    kept, place = np.asarray(array)[:length], getattr(array, "committed", None) and array.sharding
+    if len(kept) < length:
+        extra = np.full(length - len(kept), kept[-1] if fill is None else fill, kept.dtype)
+        kept = np.concatenate([kept, extra])
+    return jax.device_put(kept, place or None)
+
+
+def _metrics(
+    found: Outcomes, count: Array, span: Array, places: Any, change: Array
+) -> dict[str, Any]:
     """The means over customers, and over a `span` of time."""
-    count, served = len(found.served), found.served.sum(dtype=jnp.int32).astype(float)
+    served = found.served.sum(dtype=jnp.int32).astype(float)
     waiting, serving = found.waits.sum(), found.in_service.sum()
     delayed = (found.waits > 0).sum(dtype=jnp.int32)
     # The whole log counts as one arrival in the span.

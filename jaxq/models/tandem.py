@@ -171,7 +171,7 @@ class Tandem(Model[TandemSolution]):
     ) -> TandemSolution:
         status = jnp.where(converged, Status.OK, Status.NOT_CONVERGED)
         return TandemSolution(
-            **metrics, **work, status=status, _law=law, _states=math.prod(self._shape)
+            **metrics._asdict(), **work, status=status, _law=law, _states=math.prod(self._shape)
         )
 
     def _parameters(self, sizes: Sizes) -> Parameters:

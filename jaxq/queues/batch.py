@@ -12,10 +12,12 @@ Source: Neuts (1967), for the rule of a least and a greatest batch; Neuts (1981)
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxq.core.arrays import Pytree
 from jaxq.markov import qbd
 from jaxq.markov.counting import Blocks, Matrices, uniformized
 from jaxq.markov.gth import fundamental_matrix, stationary_vector
@@ -28,7 +30,7 @@ from jaxq.numerics.tolerances import epsilon, is_ill_conditioned, iteration_tole
 Levels = Float[Array, "counts phases"]
 
 
-class Server(eqx.Module):
+class Server(Pytree):
     """The queue as its algorithms see it. `room` may be traced, and is `None` if unbounded.
 
     `powers[n, k]` is the law of having k arrivals, or at its last k that many or more, after n
@@ -59,8 +61,9 @@ class Server(eqx.Module):
             return saturated(convolve(longer, moves), jnp.asarray(top))[: top + 1], counts
 
         start = jnp.zeros((top + 1, phases, phases)).at[0].set(jnp.eye(phases))
-        powers = lax.scan(step, start, length=steps)[1]
-        return Server(matrices, batch_time, room, rate, powers, min_batch)
+        return Server(
+            matrices, batch_time, room, rate, lax.scan(step, start, length=steps)[1], min_batch
+        )
 
     def step_probs(self, times: Array) -> Float[Array, "*times steps"]:
         """The probability of each number of uniformisation steps in these times."""
@@ -138,35 +141,48 @@ def solve(server: Server, length: int) -> tuple[Flows, Means]:
         waiting, upper, ratio, above, area, accurate = _solve_blocks(server, rows, ends[-1], length)
         complete &= ends[:, -1].sum(axis=-1).max() < iteration_tolerance()
     else:
-        rows = matmul(dispatch, transitions(ends[batch], left, length, server.room))
-        waiting, upper, ratio = stationary_vector(rows), None, None
-        above, area, accurate = jnp.zeros(phases), jnp.zeros(()), jnp.bool(True)
+        waiting = stationary_vector(
+            matmul(dispatch, transitions(ends[batch], left, length, server.room))
+        )
+        upper, ratio, above, area, accurate = (
+            None,
+            None,
+            jnp.zeros(phases),
+            jnp.zeros(()),
+            jnp.bool(True),
+        )
     starts = matmul(waiting, dispatch).reshape(reach, phases)
     idle = matmul(waiting[: least * phases], dwell).reshape(least, phases)
     by_size = jnp.zeros(size).at[batch].add(starts.sum(axis=1)).at[-1].add(above.sum())
     # The time that batches spend at each number waiting, and then that of the idle server.
     top = 2 * length if server.room is None else server.room
-    busy = matmul(starts.ravel(), transitions(spent[batch], left, 2 * length, top))
-    busy, gathered = busy.reshape(-1, phases), jnp.arange(least)[:, None] * idle
-    area += (jnp.arange(len(busy))[:, None] * busy).sum() + gathered.sum()
+    busy = matmul(starts.ravel(), transitions(spent[batch], left, 2 * length, top)).reshape(
+        -1, phases
+    )
+    area += (jnp.arange(len(busy))[:, None] * busy).sum() + (
+        jnp.arange(least)[:, None] * idle
+    ).sum()
     area += (jnp.arange(spent.shape[1]) * matmul(spent[-1].sum(axis=-1), above)).sum()
     lost = jnp.zeros(())
     if server.room is not None:
         lost = _refused(server, busy, server.room) + _refused(server, idle, server.room + size)
-    taken = jnp.where(present[:length] >= least, batch[:length] + 1, 0)
-    queued = taken[:, None] * waiting.reshape(-1, phases)
-    # The rate of arrivals large enough to start the idle server, by the number gathered.
-    lacking, at_least = least - jnp.arange(least), tail_sums(server.matrices.sum(axis=2))
-    woken = at_least.at[lacking].get(mode="fill", fill_value=0)
-    delayed = queued.sum() + size * above.sum() + (gathered * woken).sum()
+    queued = jnp.where(present[:length] >= least, batch[:length] + 1, 0)[:, None] * waiting.reshape(
+        -1, phases
+    )
+    woken = tail_sums(server.matrices.sum(axis=2))[
+        jnp.minimum(least - jnp.arange(least), len(server.matrices) - 1)
+    ]
+    woken = jnp.where((least - jnp.arange(least) < len(server.matrices))[:, None], woken, 0.0)
+    delayed = queued.sum() + size * above.sum() + (jnp.arange(least)[:, None] * idle * woken).sum()
     time = idle.sum() + matmul(by_size, server.batch_time)
     flows = Flows(starts / time, idle / time, None if upper is None else upper / time, ratio)
-    means = Means(by_size / time, area / time, lost / time, delayed / time, complete, accurate)
-    return flows, means
+    return flows, Means(
+        by_size / time, area / time, lost / time, delayed / time, complete, accurate
+    )
 
 
 def _idle_period(server: Server, reach: int) -> tuple[Array, Array]:
-    """An idle period from each number under `min_batch`: its time at each, and how it ends."""
+    """From under `min_batch` waiting: the time at each such number, and the number at the start."""
     least, phases = server.min_batch, server.matrices.shape[1]
     top = reach - 1 if server.room is None else server.room + len(server.batch_time)
     rates = transitions(server.matrices, jnp.arange(least), reach, top)
@@ -199,8 +215,10 @@ def _solve_blocks(server: Server, lowest: Array, full: Blocks, length: int) -> t
 
 def _refused(server: Server, time: Levels, capacity: Array) -> Array:
     """The customers who find no place, in this `time` at each number present."""
-    sizes, present = jnp.arange(len(server.matrices)), jnp.minimum(jnp.arange(len(time)), capacity)
-    excess = jnp.maximum(present[:, None] + sizes - capacity, 0)
+    sizes = jnp.arange(len(server.matrices))
+    excess = jnp.maximum(
+        jnp.minimum(jnp.arange(len(time)), capacity)[:, None] + sizes - capacity, 0
+    )
     return (time * matmul(excess.astype(time.dtype), server.matrices.sum(axis=2))).sum()
 
 
@@ -213,8 +231,10 @@ def all_starts(flows: Flows, length: int) -> Levels:
     last, earlier = lax.scan(
         lambda block, _: (matmul(block, ratio), block), flows.next_block, length=blocks
     )
-    later = earlier, matmul(last, qbd.geometric_sum(ratio))
-    return jnp.concatenate([flows.starts, *(x.reshape(-1, phases) for x in later)])
+    rest = matmul(last, qbd.geometric_sum(ratio))
+    return jnp.concatenate(
+        [flows.starts, *jax.tree.map(lambda x: x.reshape(-1, phases), (earlier, rest))]
+    )
 
 
 def length_pmf(server: Server, flows: Flows, size: int, *, waiting: bool) -> Array:
@@ -255,14 +275,25 @@ class LateCustomers:
         self.size, self.period = len(server.batch_time), server.batch_time[-1]
         starts = all_starts(flows, (GROUPS + 2) * self.size)
         self.partial, full = starts[1 : self.size], starts[self.size :]
-        spare = server.powers.shape[1] * self.size * (server.room is not None)
-        full = jnp.pad(full, ((0, -len(full) % self.size + spare), (0, 0)))
+        full = jnp.pad(
+            full,
+            (
+                (
+                    0,
+                    -len(full) % self.size
+                    + server.powers.shape[1] * self.size * (server.room is not None),
+                ),
+                (0, 0),
+            ),
+        )
         # By the number left behind: the starts of full batches, their tails, and their sums over
         # the numbers that differ by whole groups.
         self.full, self.full_tails = full, tail_sums(full)
         self.full_sums = self._over_groups(full)
-        growth = self._growth(self.period)
-        self.powers = lax.scan(lambda m, _: (matmul(m, m), m), growth, length=DOUBLINGS)[1]
+        squared = lax.scan(
+            lambda m, _: (matmul(m, m), m), self._growth(self.period), length=DOUBLINGS
+        )
+        self.powers = squared[1]
 
     def tail(self, time: Array, by_size: Array, *, response: bool) -> tuple[Array, Array]:
         """The share whose wait or response is over `time`, and its error.
@@ -284,14 +315,15 @@ class LateCustomers:
             else:
                 late += way(waits[0])[least:].sum()
         share, covered = late / customers.sum(), server.batch_time.max() <= 2 * self.period
-        error = jnp.where(time < (GROUPS - 1) * self.period, 0.0, share)
-        return share, jnp.where(covered, error, jnp.inf)
+        return share, jnp.where(
+            covered, jnp.where(time < (GROUPS - 1) * self.period, 0.0, share), jnp.inf
+        )
 
     def _groups_in(self, time: Array) -> Array:
         return jnp.minimum(jnp.floor(lax.stop_gradient(time / self.period)), GROUPS - 1).astype(int)
 
     def _in_turn(self, wait: Array) -> BySize:
-        """The rate of late customers whose batch starts as the one before it ends."""
+        """Those whose batch starts as the one before it ends."""
 
         def behind(groups: Array) -> BySize:
             rest = jnp.clip(wait - groups * self.period, 0.0, None)
@@ -303,10 +335,12 @@ class LateCustomers:
         return lax.map(behind, self._groups_in(wait) - jnp.arange(2)).sum(axis=0)
 
     def _after_idling(self, wait: Array) -> BySize:
-        """The rate of late customers whose batch an arrival completes while the server is idle."""
+        """Those whose batch an arrival completes, while the server is idle."""
         server, within = self.server, wait - self._groups_in(wait) * self.period
-        longest = server.batch_time.max()
-        top = GROUPS if server.room is None else server.room // self.size
+        longest, top = (
+            server.batch_time.max(),
+            GROUPS if server.room is None else server.room // self.size,
+        )
         edges = jnp.r_[
             jnp.linspace(0, 1, 13) * longest, server.batch_time, within, within + self.period
         ]
@@ -318,17 +352,22 @@ class LateCustomers:
             lower = self._queue(rest, jnp.minimum(reached, top - 1), summed=True)
             if server.room is None:
                 return lower, jnp.zeros_like(lower)
-            members = self._group_at_end(rest, jnp.asarray(top))
-            last = self._during(members, jnp.maximum(wait - rest, 0.0))
+            last = self._during(
+                self._group_at_end(rest, jnp.asarray(top)), jnp.maximum(wait - rest, 0.0)
+            )
             return lower, jnp.where(reached >= top, last, 0.0)
 
         lower, last = ((widths[:, None, None] * x).sum(axis=0) for x in lax.map(at, rests))
         present = lower.at[-1].set(0.0).at[: server.min_batch].add(self.idle)
         ready = self._during(present * jnp.arange(self.size + 1)[:, None], wait) + last
-        gathering = jnp.arange(server.min_batch)
-        arrival = transitions(server.matrices, gathering, self.size + 1, self.size)
-        started = matmul(ready[: server.min_batch].ravel(), arrival)
-        return started.reshape(self.size + 1, -1).sum(axis=1)
+        arrival = transitions(
+            server.matrices, jnp.arange(server.min_batch), self.size + 1, self.size
+        )
+        return (
+            matmul(ready[: server.min_batch].ravel(), arrival)
+            .reshape(self.size + 1, -1)
+            .sum(axis=1)
+        )
 
     def _group_at_end(self, rest: Array, group: Array) -> Levels:
         """A group's members when `rest` of a batch is left, by the group's size at its end."""
@@ -374,8 +413,9 @@ class LateCustomers:
         return jnp.where(members[:, None] == places, more, exactly)
 
     def _over_groups(self, values: Levels) -> Levels:
-        groups = values.reshape(-1, self.size, values.shape[1])
-        return jnp.cumsum(groups, axis=0).reshape(values.shape)
+        return jnp.cumsum(values.reshape(-1, self.size, values.shape[1]), axis=0).reshape(
+            values.shape
+        )
 
     def _growth(self, time: Array, places: Array | int | None = None) -> Array:
         """The matrix by which a group grows in a time of at most the longest batch."""
@@ -389,8 +429,9 @@ class LateCustomers:
         def apply(flat: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
             return jnp.where((batches >> item[0]) & 1, matmul(flat, item[1]), flat), None
 
-        flat = lax.scan(apply, group.ravel(), (jnp.arange(DOUBLINGS), self.powers))[0]
-        return flat.reshape(group.shape)
+        return lax.scan(apply, group.ravel(), (jnp.arange(DOUBLINGS), self.powers))[0].reshape(
+            group.shape
+        )
 
     def _during(self, group: Levels, time: Array) -> Levels:
         batches = self._groups_in(time)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxq.core.arrays import Pytree
 from jaxq.core.checks import within_limit
 from jaxq.markov.counting import Blocks, Counts, Matrices, count_arrivals, is_phase_type
 from jaxq.markov.gth import passage_times, stationary_vector
@@ -40,7 +41,7 @@ SIX_DIGITS = 1e-6
 """The largest relative error in the mean wait of an unbounded queue, in 64 bits."""
 
 
-class System(eqx.Module):
+class System(Pytree):
     """The queue as its algorithms see it.
 
     `places` is the static size of the waiting room, which shapes the arrays. `room` is its true

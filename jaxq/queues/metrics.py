@@ -191,11 +191,6 @@ def with_overload(metrics: Mapping[str, Any], unstable: Array, **limits: Any) ->
     return {**metrics, **{k: jnp.where(unstable, x, metrics[k]) for k, x in limits.items()}}
 
 
-def time_by_time(at: Callable[[Array], Array], batch_size: int | None = None) -> Any:
-    """A `TimeLaw`'s `split`, from a function that gives P(T <= t) and P(T > t) at one time."""
-    return lambda t: (*lax.map(at, t.ravel(), batch_size=batch_size).T.reshape(2, *t.shape), 0.0)
-
-
 def _by_class(values: Array, law: TimeLaw) -> Array:
     classes = jnp.shape(law.scale)
     return jnp.broadcast_to(

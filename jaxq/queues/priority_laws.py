@@ -19,6 +19,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
+from jaxq.core.arrays import Pytree
 from jaxq.core.checks import within_limit
 from jaxq.core.solution import state
 from jaxq.core.status import Status
@@ -41,7 +42,7 @@ NEWTON_STEPS = 100
 MAX_LENGTHS = 1024
 
 
-class Classes(eqx.Module):
+class Classes(Pytree):
     """The classes as the formulas see them. An overloaded one has the `rate` that is carried.
 
     `laws` has one entry, or one for each class. `single` selects the formulas for one server.
@@ -141,8 +142,9 @@ class PrioritySolution(PatientSolution):
 
     def _cdf(self, law: Any, t: Array) -> Array:
         within, _, error = self._each_class(lambda k: law(k).split(t))
-        within = jnp.where(error < jnp.inf, at_most_one(within), jnp.nan)
-        return jnp.where(self._classes.overloaded, 0.0, within)
+        return jnp.where(
+            self._classes.overloaded, 0.0, jnp.where(error < jnp.inf, at_most_one(within), jnp.nan)
+        )
 
     def _quantile(self, law: Any, fixed: Any, q: Array) -> Array:
         time = self._each_class(lambda k: find_quantile(law(k), fixed(k), q, 1 - q))
@@ -169,16 +171,19 @@ class PrioritySolution(PatientSolution):
         if response:
             instant = classes.by_class([law.mass_at_zero() for law in classes.laws])[k]
             at_zero = 1 - _start_at_once(classes)[k] * instant
-        longest = classes.by_class([law.support()[1] for law in classes.laws])[k]
-        longest *= classes.mean[k] > 0
+        longest = classes.by_class([law.support()[1] for law in classes.laws])[k] * (
+            classes.mean[k] > 0
+        )
         longest = jnp.where(self.mean_wait[k] > 0, jnp.inf, longest if response else 0.0)
         scale = lax.stop_gradient(nonzero(classes.mean[k] + self._waits[k]))
         return law_from_tail(tail, at_zero, scale, scale, longest, values)
 
     def _advice(self, status: Status) -> str:
         if status == Status.UNSTABLE:
-            names = dict(self._names).get("classes")
-            first = int(np.argmax(self._classes.overloaded))
+            names, first = (
+                dict(self._names).get("classes"),
+                int(np.argmax(self._classes.overloaded)),
+            )
             return (
                 f"class {names[first] if names else first} and those below it are overloaded. The "
                 "classes above it have their true values. Lower the load or add servers."
@@ -205,8 +210,9 @@ class _Points(NamedTuple):
         return self.edges
 
     def lst_complement(self, times: Array, probs: Array) -> Nodes:
-        times = jnp.minimum(times, 1 / epsilon() ** 2)
-        return (-jnp.expm1(-self.points[:, None] * times) * probs).sum(axis=1)
+        return (
+            -jnp.expm1(-self.points[:, None] * jnp.minimum(times, 1 / epsilon() ** 2)) * probs
+        ).sum(axis=1)
 
 
 def _complements(classes: Classes, points: Nodes, line: _Points) -> Array:
@@ -220,8 +226,9 @@ def _start_at_once(classes: Classes) -> Array:
     if not classes.preemptive:
         return jnp.broadcast_to(1 - classes.delay, classes.rate.shape)
     through = classes.loads[1]
-    servers = classes.servers
-    return 1 - (through if classes.single else delay_probability(servers, through * servers))
+    return 1 - (
+        through if classes.single else delay_probability(classes.servers, through * classes.servers)
+    )
 
 
 def chance_of_waiting(classes: Classes) -> Array:
@@ -230,8 +237,9 @@ def chance_of_waiting(classes: Classes) -> Array:
         return jnp.broadcast_to(classes.delay, classes.rate.shape)
     above, through = classes.loads
     if not classes.single:
-        none = jnp.zeros_like(above)
-        return _preempted(classes.servers, above, through, none, none + 1)
+        return _preempted(
+            classes.servers, above, through, jnp.zeros_like(above), jnp.ones_like(above)
+        )
     higher = jnp.append(0.0, jnp.cumsum(classes.rate)[:-1])
     laws = classes.laws * (len(higher) // len(classes.laws))
     atoms = (
@@ -326,10 +334,7 @@ def _busy_period_exponent(classes: Classes, rates: Array, line: _Points) -> Node
 def _transform_of_preempted(
     classes: Classes, k: Array, stretch: Array, line: BromwichLine, kind: Time
 ) -> Nodes:
-    """The transform under preemption at several servers, from the M/M/c queue.
-
-    Unless all classes share one exponential law, the service is added as an independent time.
-    """
+    """At several servers. Unless all share one exponential law, the service is added afterwards."""
     above, through = (load[k] for load in classes.loads)
     s = line.nodes() * stretch
     # One minus the transform of an M/M/1 busy period, from the root that does not cancel.
@@ -354,7 +359,7 @@ def _preempted(servers: Array, above: Array, through: Array, discount: Array, bu
     rising, load = above * servers, through * servers
 
     def eliminate(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        """Eliminate n ahead: x(n) = u + (1 - rest) x(n + 1). Their mean has the same form."""
+        """With n ahead it is `u + (1 - rest) x`, for x that with n + 1. So is their mean."""
         n, u, rest, last, mean, slope = state
         pivot = discount + 1 + rising + n * rest
         u, rest = (discount + n * u) / pivot, (discount + 1 + n * rest) / pivot

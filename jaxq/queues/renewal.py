@@ -25,13 +25,7 @@ from jaxq.numerics.tolerances import epsilon, half_digits, iteration_tolerance, 
 from jaxq.processes import Distribution
 from jaxq.processes.distribution import nonzero
 from jaxq.queues.embedded_chain import MAX_ROOM, SIX_DIGITS
-from jaxq.queues.metrics import (
-    PatientSolution,
-    at_most_one,
-    littles_law,
-    time_by_time,
-    with_overload,
-)
+from jaxq.queues.metrics import PatientSolution, at_most_one, littles_law, with_overload
 
 MAX_STAGES = 64
 NEWTON_STEPS = 100
@@ -87,7 +81,11 @@ class RenewalSolution(PatientSolution):
             mass = matmul(start, transition_matrix(self._rates, jnp.minimum(time, 3000 * scale)))
             return jnp.stack([mass[-1], mass[:-1].sum()])
 
-        return TimeLaw(time_by_time(at, 64), (start[-1], start[:-1].sum()), scale)
+        def split(t: Array) -> tuple[Array, Array, float]:
+            within, later = lax.map(at, t.ravel(), batch_size=64).T.reshape(2, *t.shape)
+            return within, later, 0.0
+
+        return TimeLaw(split, (start[-1], start[:-1].sum()), scale)
 
 
 def solve_renewal(gap: Distribution, service: Distribution) -> RenewalSolution:

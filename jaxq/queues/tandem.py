@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxq.core.arrays import Pytree
 from jaxq.markov.birth_death import birth_death
 from jaxq.markov.lattice.stencil import Moves, confined, onto
 from jaxq.numerics.fixed_point import implicit
@@ -46,8 +47,15 @@ class Parameters(NamedTuple):
     repeat: bool
 
 
-Measures = dict[str, Any]
-"""The metrics of `TandemSolution`, by name."""
+class Measures(NamedTuple):
+    """The metrics of `TandemSolution`."""
+
+    blocking: Float[Array, "2"]
+    orbit_blocking: Float[Array, ""]
+    mean_number: Float[Array, "2"]
+    mean_orbit: Float[Array, ""]
+    throughput: Float[Array, "2"]
+
 
 STEPS = (
     *((1, 0, 0), (0, 1, 0)),
@@ -88,13 +96,13 @@ def measures(net: Parameters, joint: Float[Array, "first second orbit"]) -> Meas
     n = [jnp.arange(length) for length in net.shape]
     means = [(n[axis] * laws[axis]).sum() for axis in range(3)]
     busy = [(jnp.minimum(n[node], net.servers[node]) * laws[node]).sum() for node in (0, 1)]
-    return {
-        "blocking": jnp.stack([laws[node][net.capacity[node]] for node in (0, 1)]),
-        "orbit_blocking": joint[net.capacity[0], :, 1:].sum(),
-        "mean_number": jnp.stack(means[:2]),
-        "mean_orbit": means[2],
-        "throughput": net.service_rate * jnp.stack(busy),
-    }
+    return Measures(
+        blocking=jnp.stack([laws[node][net.capacity[node]] for node in (0, 1)]),
+        orbit_blocking=joint[net.capacity[0], :, 1:].sum(),
+        mean_number=jnp.stack(means[:2]),
+        mean_orbit=means[2],
+        throughput=net.service_rate * jnp.stack(busy),
+    )
 
 
 class Summary(NamedTuple):
@@ -107,7 +115,7 @@ class Summary(NamedTuple):
     busy: Array
 
 
-class Station(eqx.Module):
+class Station(Pytree):
     """An M/M/c/K queue, whose servers work at `service_when_full` while it is full."""
 
     length: int = eqx.field(static=True)
@@ -173,13 +181,13 @@ def independent_measures(
     net: Parameters, first: Summary, second: Summary, retrying: Summary
 ) -> Measures:
     """The metrics, with the orbit independent of node 1: formulas (20) to (29)."""
-    return {
-        "blocking": jnp.stack([first.full, second.full]),
-        "orbit_blocking": first.full * retrying.occupied,
-        "mean_number": jnp.stack([first.number, second.number]),
-        "mean_orbit": retrying.number,
-        "throughput": net.service_rate * jnp.stack([first.busy, second.busy]),
-    }
+    return Measures(
+        blocking=jnp.stack([first.full, second.full]),
+        orbit_blocking=first.full * retrying.occupied,
+        mean_number=jnp.stack([first.number, second.number]),
+        mean_orbit=retrying.number,
+        throughput=net.service_rate * jnp.stack([first.busy, second.busy]),
+    )
 
 
 class Decomposed(NamedTuple):

@@ -13,8 +13,9 @@ from typing import Any, TypeVar
 import jax
 import jax.extend.core as jex
 
-from jaxq.runtime.devices import is_committed, on_platform, platform
+from jaxq.runtime.devices import on_platform, platform
 from jaxq.runtime.mappings import jitted, make_room, releasable
+from jaxq.runtime.sealing import ignoring_mesh
 from jaxq.runtime.settings import with_solver_settings
 from jaxq.runtime.work import estimated_work, operations
 
@@ -29,7 +30,7 @@ QUICK: Options = (
     ("xla_cpu_parallel_codegen_split_count", 2),
 )
 """A CPU's two efforts. The quick one compiles up to four times sooner, and computes far slower."""
-LITTLE_WORK = 1e6
+LITTLE_WORK = 2e5
 """The most numbers that a program computes for the quick effort."""
 MOST_SIGNATURES = 4096
 
@@ -38,12 +39,12 @@ _CHOSEN: dict[Any, Any] = releasable({})
 
 
 def jit(function: Callable[..., Any], **options: Any) -> Any:
-    """`jax.jit` under the solver's settings. It makes room whenever it traces."""
+    """`jax.jit` under the solver's settings. It ignores meshes, and makes room when it traces."""
 
     @functools.wraps(function)
     def traced(*args: Any, **kwargs: Any) -> Any:
         make_room()
-        return with_solver_settings(function)(*args, **kwargs)
+        return with_solver_settings(ignoring_mesh(function))(*args, **kwargs)
 
     jitted.add(compiled := jax.jit(traced, **options))
     return compiled
@@ -90,11 +91,13 @@ class Compiled:
         )
 
     def __call__(self, *args: Any) -> Any:
-        leaves, structure = jax.tree.flatten(args[self._static :])
-        # An array that its owner has placed may be on another kind of device than the default.
-        if not _is_plain_call() or any(map(is_committed, leaves)):
+        if jax.debug_nans.value:  # A NaN is an answer here. It trips that check where it is used.
+            with jax.debug_nans(False):
+                return self(*args)
+        if not is_plain_call():
             return self._anywhere(*args)
-        shapes, kind = tuple(getattr(leaf, "shape", ()) for leaf in leaves), platform()
+        leaves, structure = jax.tree.flatten(args[self._static :])
+        shapes, kind = tuple(getattr(leaf, "shape", ()) for leaf in leaves), platform(leaves)
         key = self, args[: self._static], structure, shapes, jax.enable_x64.value, kind
         if (chosen := _CHOSEN.get(key)) is not None:
             return chosen(kind, *args)
@@ -111,7 +114,7 @@ class Compiled:
         return with_effort(effort_for(self._jit(()).trace(kind, *args).jaxpr), first_call)
 
 
-def _is_plain_call() -> bool:
+def is_plain_call() -> bool:
     """Whether no transformation is under way, and no mesh is set that would choose the device."""
     try:
         state = jex.get_opaque_trace_state()

@@ -1,4 +1,4 @@
-"""All that jaxq knows of XLA: what `vmap` alone does slowly on a CPU, and the ways around it.
+"""What `vmap` alone does slowly on a CPU, and the ways around it.
 
 Those are rare branches, which `vmap` turns into selects, and long loops of small steps.
 """
@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Bool
 
+from jaxq.runtime import fusion
 from jaxq.runtime.devices import by_platform
 from jaxq.runtime.sealing import sealed
 from jaxq.runtime.settings import with_solver_settings
@@ -23,9 +23,6 @@ Kernel = Callable[..., Any]
 LANES = 64
 """LLVM vectorises a loop this long. A much shorter one it unrolls, into scalar code."""
 FOLD = 8
-
-TRIED_VERSIONS = ((0, 10), (0, 11), (0, 12))
-"""The versions of JAX on which `one_kernel` is on. Its attribute of XLA's is undocumented."""
 
 
 @custom_vmap
@@ -61,6 +58,10 @@ def whole_batch(kernel: Kernel, axis: int) -> Kernel:
 
     @many.def_vmap
     def merge(size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
+        if jax.export.is_symbolic_dim(size):  # A kernel may choose its form by the points.
+            axes = tuple(0 if is_batched else None for is_batched in batched)
+            results = jax.vmap(with_solver_settings(kernel), axes)(*arrays)
+            return results, jax.tree.map(lambda _: True, results)
         points = arrays[0].shape[-1 if axis else int(batched[0])]
 
         def fold(array: Array, is_batched: bool) -> Array:
@@ -85,24 +86,12 @@ def whole_batch(kernel: Kernel, axis: int) -> Kernel:
 
 
 def one_kernel(function: Kernel) -> Kernel:
-    """Have XLA compile `function`, loops and all, as one CPU kernel.
+    """`function`, which a CPU runs as one kernel, loops and all, where `fusion.py` allows it.
 
-    Otherwise every step of a loop is several tasks for XLA's thread pool, which costs far more than
-    a small step does. XLA does this itself for tiny loops, and marks them as done here. Such a
-    kernel may hold arithmetic, slices, pads and loops, but no reduction, product of matrices or
-    scatter. Call it only inside `whole_batch`, where no transformation can add one. XLA aborts on
-    an argument that only a loop of no steps uses.
+    It may hold arithmetic, slices, pads and loops, but no reduction, product of matrices or
+    scatter. Call it inside `whole_batch`: a transformation of it is not fused.
     """
-    if jax.__version_info__[:2] not in TRIED_VERSIONS:
-        return function
-
-    function = jax.jit(function)  # So that it is traced once for both branches.
-
-    def marked(*arrays: Array) -> Any:
-        results = function(*arrays)
-        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
-
-    return lambda *arrays: by_platform(*arrays, cpu=marked, default=function)
+    return sealed(function, fuse=True) if fusion.NEEDED else function
 
 
 def part(array: Array, start: Any, axis: int, size: int = 1) -> Array:
@@ -146,13 +135,8 @@ def fused(function: Kernel) -> Kernel:
 
 
 def in_one_kernel(loop: Any, *arguments: Any) -> Any:
-    """`loop(*arguments)` by `fused`, for trees of arrays. The first has an entry for each step.
-
-    XLA aborts on an argument that is not used, as may happen when it unrolls a very short loop.
-    """
+    """`loop(*arguments)` by `fused`, for trees of arrays."""
     leaves, structure = jax.tree.flatten(arguments)
-    if len(leaves[0]) < 4:
-        return loop(*arguments)
     return fused(lambda *flat: loop(*jax.tree.unflatten(structure, flat)))(*leaves)
 
 

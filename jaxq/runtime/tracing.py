@@ -9,6 +9,7 @@ import jax
 import jax.extend.core as jex
 import numpy as np
 
+from jaxq.runtime.sealing import is_spread
 from jaxq.runtime.settings import with_solver_settings
 
 
@@ -44,6 +45,11 @@ def trace(function: Callable[..., Any], *args: Any) -> Traced:
         with_solver_settings(lambda *a: function(*a)), return_shape=True
     )(*args)
     jaxpr, names, constants = closed.jaxpr, list(closed.jaxpr.constvars), list(closed.consts)
+    if is_spread([array for array in constants if not isinstance(array, jax.core.Tracer)]):
+        raise ValueError(
+            "a function given to a study reads an array that lies on an explicit mesh, which JAX "
+            "cannot use in the study's own batches. Make it a NumPy array, with numpy.asarray."
+        )
 
     def lifted(atom: Any) -> Any:
         if not isinstance(atom, jex.Literal) or np.asarray(atom.val).dtype.kind != "f":

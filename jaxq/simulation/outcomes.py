@@ -24,6 +24,8 @@ from jaxq.simulation.sharing import shared_service
 MAX_SERVERS = MAX_WAITING_ROOM = 100_000
 MAX_PLACES = 1_000_000
 """The most customers that servers with a slowdown may hold in all."""
+UNSERVED = -1.0
+"""In place of a time in a solution, where a NaN would trip `jax_debug_nans`."""
 FEW_QUANTILES = 8
 """Up to this many, finding each by bisection is quicker than XLA's sort."""
 
@@ -38,7 +40,7 @@ class Outcomes(NamedTuple):
 
 
 class Stays(NamedTuple):
-    """The served customers' responses, with NaN for the others, and the run that they are from.
+    """Each customer's response, or `UNSERVED`, and the run that they are from.
 
     `run` is what a solution needs to place the stays in time: the arrivals, or how to draw them.
     """
@@ -96,7 +98,7 @@ class SampleSolution(QueueSolution):
     """
 
     _waits: Float[Array, "*groups customers"] = state()
-    """NaN for a customer who is not served."""
+    """`UNSERVED` for a customer who is not served."""
     _responses: Stays = state()
     _tie: Float[Array, ""] = state()
     _change: Float[Array, ""] = state()
@@ -104,10 +106,10 @@ class SampleSolution(QueueSolution):
 
     # The law of a time is its sample.
     def _wait_law(self) -> Any:
-        return self._waits
+        return _with_gaps(self._waits)
 
     def _response_law(self) -> Any:
-        return self._responses.served
+        return _with_gaps(self._responses.served)
 
     def _cdf(self, law: Any, t: Array) -> Array:
         return self._share_within(law, t, of_served=True)
@@ -116,12 +118,19 @@ class SampleSolution(QueueSolution):
         return sample_quantile(law.ravel(), q)
 
     def _started_within(self, t: Array) -> Array:
-        return self._share_within(self._waits, t, of_served=False)
+        return self._share_within(self._wait_law(), t, of_served=False)
 
     def _share_within(self, times: Array, t: Array, *, of_served: bool) -> Array:
-        total = count_within(times, jnp.asarray(jnp.inf)).sum() if of_served else times.size
+        total = count_within(times, jnp.asarray(jnp.inf)).sum() if of_served else self._arrivals()
         share = count_within(times, t + self._tie).sum(axis=-1).astype(float) / total
         return without_derivative(share, self._change + nan_tangent(t))
+
+    def _arrivals(self) -> Any:
+        return self._waits.size
+
+
+def _with_gaps(times: Array) -> Array:
+    return jnp.where(times == UNSERVED, jnp.nan, times)
 
 
 def time_at_counts(

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxq.core.arrays import Pytree
 from jaxq.core.solution import metric, state
 from jaxq.core.status import ADVICE, Status
 from jaxq.numerics.erlang import is_overloaded
@@ -34,6 +35,7 @@ from jaxq.simulation.estimates import (
     sectioning_error,
 )
 from jaxq.simulation.outcomes import (
+    UNSERVED,
     Outcomes,
     SampleSolution,
     Stays,
@@ -56,7 +58,7 @@ _TOO_FEW = (
 )
 
 
-class Run(eqx.Module):
+class Run(Pytree):
     """The replications of a pool. A solution keeps this in place of the logs, and can redo them."""
 
     pool: Pool
@@ -211,8 +213,8 @@ def simulate(pool: Pool, seed: Array, customers: int, replications: int) -> Simu
     return SimulatedSolution(
         **with_overload(metrics, unstable, throughput=capacity),
         status=run_status(unstable=unstable, too_short=short, unreliable=unseen),
-        _waits=jnp.where(found.served, found.waits, jnp.nan),
-        _responses=Stays(jnp.where(found.served, found.waits + found.in_service, jnp.nan), run),
+        _waits=jnp.where(found.served, found.waits, UNSERVED),
+        _responses=Stays(jnp.where(found.served, found.waits + found.in_service, UNSERVED), run),
         _tie=run.tie,
         _change=change,
         _errors={name: jnp.where(unstable, 0.0, error) for name, error in errors.items()},

@@ -23,7 +23,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxq.core.arrays import float_dtype
 from jaxq.runtime.compiling import FULL, Options, effort_for, with_effort
-from jaxq.runtime.devices import devices_for, free_memory, on_platform, platform
+from jaxq.runtime.devices import batch_devices, free_memory, on_platform, platform
 from jaxq.runtime.kernels import LANES
 from jaxq.runtime.mappings import make_room, releasable
 from jaxq.runtime.settings import with_solver_settings
@@ -77,11 +77,12 @@ class Evaluator:
         if retrace:
             with on_platform(platform()):
                 function, shared = call_traced, (trace(function, shared, example), shared)
-        self._shared = jax.tree.map(_on_device, shared)
+        self._devices = batch_devices()
+        self._shared = jax.tree.map(functools.partial(_placed, self._devices), shared)
         self._shared_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves(self._shared))
         leaves, structure = jax.tree.flatten((self._shared, example))
         shapes = tuple((np.shape(leaf), jax.dtypes.result_type(leaf)) for leaf in leaves)
-        self._program = function, structure, shapes, float_dtype(), platform()
+        self._program = function, structure, shapes, float_dtype(), self._devices, platform()
         self._memory, self._unchecked = memory, chunk_size is None
         chunk, self.block = _layout(points, max(footprint, 1), self._shared_bytes, chunk_size)
         self._resize(chunk)
@@ -104,7 +105,7 @@ class Evaluator:
         return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
     def _resize(self, chunk: int) -> None:
-        self.chunk, self._width = chunk, chunk * jax.local_device_count()
+        self.chunk, self._width = chunk, chunk * len(self._devices)
         self._rows = -(-self.block // self._width)
 
     def _traced(self) -> Any:
@@ -138,7 +139,7 @@ class Evaluator:
             small = found[1] <= CPU_CHUNK_BYTES * 16 and platform() == "cpu"
             if small or self.chunk == 1 or not self._unchecked:
                 return found
-            room = min(free_memory(devices_for()) / 2, self._memory)
+            room = min(free_memory() / 2, self._memory)
             if platform() == "cpu":
                 room = min(room, CPU_CALL_BYTES + 16 * self._shared_bytes)
             if found[1] <= room:
@@ -157,7 +158,7 @@ class Evaluator:
     def _stage(self, inputs: Any, count: int) -> tuple[Callable[[], Any], int]:
         """A call that any thread may make to get one block's outputs, and its working memory."""
         executable, needed = self._compiled()
-        rows, width, mesh = self._rows, self._width, _mesh()
+        rows, width, mesh = self._rows, self._width, _mesh(self._devices)
 
         def filled(values: np.ndarray) -> np.ndarray:
             if missing := rows * width - count:
@@ -172,7 +173,8 @@ class Evaluator:
             staged = jax.device_put(staged, NamedSharding(mesh, _SPREAD))
 
         def call() -> Any:
-            with jax.enable_x64(wide):
+            # A point that fails is NaN by design.
+            with jax.enable_x64(wide), jax.default_device(self._devices[0]), jax.debug_nans(False):
                 outputs = executable(self._shared, staged, np.int32(-(-count // width)))
             return jax.tree.map(fetched, outputs)
 
@@ -196,10 +198,10 @@ def stream(tasks: Iterable[tuple[Tag, Evaluator, Any, int]]) -> Generator[tuple[
     """
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     on_cpu = platform() == "cpu"  # Elsewhere one block is copied while another runs.
-    threads = max((cores or 1) // jax.local_device_count(), 1) if on_cpu else 2
+    threads = max((cores or 1) // len(batch_devices()), 1) if on_cpu else 2
     pool = _pool(threads, os.getpid())
     pending: collections.deque[tuple[Future[Any] | None, Any]] = collections.deque()
-    room = functools.cache(lambda: free_memory(devices_for()))
+    room = functools.cache(free_memory)
 
     def oldest() -> tuple[Tag, Any]:
         future, (tag, evaluator, inputs, count) = pending.popleft()
@@ -248,8 +250,13 @@ def _unless_out_of_memory() -> Generator[None]:
             raise
 
 
-def _on_device(leaf: Any) -> jax.Array:
-    return leaf if isinstance(leaf, jax.Array) else jax.device_put(np.asarray(leaf))
+def _placed(devices: tuple[Any, ...], leaf: Any) -> jax.Array:
+    """A copy on each device. An array that is already on the only one is not copied."""
+    if len(devices) == 1 and isinstance(leaf, jax.Array) and leaf.devices() == {devices[0]}:
+        return leaf
+    mesh = _mesh(devices)
+    whole = NamedSharding(mesh, PartitionSpec()) if mesh else devices[0]
+    return jax.device_put(np.asarray(leaf), whole)
 
 
 def call_traced(shared: Any, point: Any) -> Any:
@@ -259,13 +266,13 @@ def call_traced(shared: Any, point: Any) -> Any:
 
 def _layout(points: int, footprint: int, shared: int, chunk_size: int | None) -> tuple[int, int]:
     """The points of a chunk and of a block: powers of two, so that like batches compile once."""
-    devices, on_cpu = jax.local_device_count(), platform() == "cpu"
+    devices, on_cpu = len(batch_devices()), platform() == "cpu"
     if on_cpu:
         fitting = min(CPU_CHUNK_BYTES // footprint, CPU_CHUNK_POINTS)
         # Cache or not, if the points share more data than each works on.
         fitting = max(fitting, LANES * (shared > footprint))
     else:
-        room = min(ACCELERATOR_CHUNK_BYTES, free_memory(devices_for()) / 8)
+        room = min(ACCELERATOR_CHUNK_BYTES, free_memory() / 8)
         fitting = min(int(room // footprint), ACCELERATOR_CHUNK_POINTS)
     chunk = min(
         _power_above(fitting + 1) // 2 or 1, _power_above(points / max(devices, 1 + on_cpu))
@@ -279,20 +286,19 @@ def _power_above(size: float) -> int:
     return 1 << max(math.ceil(size) - 1, 0).bit_length()
 
 
-def _mesh() -> Mesh | None:
-    devices = jax.local_devices()
+def _mesh(devices: tuple[Any, ...]) -> Mesh | None:
     return Mesh(np.array(devices), ("points",)) if len(devices) > 1 else None
 
 
 @with_solver_settings
 def _trace_block(program: tuple[Any, ...], chunk: int, rows: int) -> Any:
-    function, structure, shapes, *_ = program
+    function, structure, shapes, _, devices, _ = program
     shared, point = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*s) for s in shapes])
     block: Any = functools.partial(_block, function, chunk, rows)
-    if mesh := _mesh():
+    if mesh := _mesh(devices):
         specs = PartitionSpec(), _SPREAD, PartitionSpec()
         block = jax.shard_map(block, mesh=mesh, in_specs=specs, out_specs=_SPREAD, check_vma=False)
-    leading = rows, chunk * jax.local_device_count()
+    leading = rows, chunk * len(devices)
     inputs = jax.tree.map(lambda x: jax.ShapeDtypeStruct(leading + x.shape, x.dtype), point)
     return jax.jit(block, keep_unused=True).trace(shared, inputs, np.int32(0))
 

@@ -1,5 +1,8 @@
 """Kernels that have no derivative of their own keep their rules inside a user's loop."""
 
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,3 +32,16 @@ def test_second_derivatives_through_a_scan(function, outer):
 
     expected = (-2 * scales**2 / (1 + 0.5 * scales) ** 3).sum()
     np.testing.assert_allclose(jax.jit(outer(jax.grad(total)))(0.5), expected, 1e-10)
+
+
+def test_a_jax_that_has_changed_its_insides_still_solves():
+    script = """
+import equinox, optax, jax, jax.extend.core as jex
+del jex.Primitive, jex.jaxprs_in_params, jex.get_opaque_trace_state, jex.Literal
+jax.config.update("jax_enable_x64", True)
+import jaxq
+link = jaxq.Link(1, unicast=jaxq.Traffic([1], 3.0))
+print(link.solve().unicast_blocking, jaxq.sweep(link, {"capacity": [1]})["unicast_blocking"])
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.stdout.split() == ["[0.75]", "[[0.75]]"], done.stderr

@@ -99,7 +99,7 @@ def test_chunks_are_cut_to_the_memory_of_the_metric(monkeypatch):
     def hungry(solution):
         return jnp.sort(solution.loss * jnp.cos(jnp.arange(2.0**15)))[-1]
 
-    monkeypatch.setattr(evaluator, "free_memory", lambda _: 40e6)
+    monkeypatch.setattr(evaluator, "free_memory", lambda: 40e6)
     evaluator._EXECUTABLES.clear()
     means = np.linspace(0.1, 1.9, 130)
     close(jaxq.sweep(TOY, {"mean": means}, hungry)[hungry], toy_loss(means / 2, 4))

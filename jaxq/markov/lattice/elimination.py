@@ -66,7 +66,7 @@ class Bands(NamedTuple):
 
 
 def best_levels(shape: Shape, steps: Moves | dict[Step, None]) -> Levels:
-    """Choose the axis to cut into levels that takes the least work."""
+    """The cut that takes the least work."""
     cuts = []
     for axis, length in enumerate(shape):
         thickness = reach(steps, axis)

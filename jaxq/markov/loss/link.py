@@ -40,7 +40,7 @@ class Offer(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """The metrics of a link, and whether they are `accurate` despite rounding."""
+    """A solved link, and whether rounding has left it `accurate`."""
 
     multicast_blocking: Float[Array, " multicast"]
     occupancy: Float[Array, " units"]

@@ -12,7 +12,7 @@ from jaxq.core.arrays import is_traced, namespace, to_host
 from jaxq.core.checks import whole_number
 from jaxq.core.fields import Numbers
 from jaxq.core.model import Model
-from jaxq.core.solution import Solution, metric, state
+from jaxq.core.solution import Solution, metric, metric_method, state
 from jaxq.core.status import Status
 from jaxq.core.text import brief
 from jaxq.markov.lattice import stationary
@@ -24,18 +24,19 @@ from jaxq.markov.lattice.stencil import (
     imbalance,
     leads_to,
     make_transient,
+    onto,
     possible,
     recurrent_state,
     states_in_use,
 )
-from jaxq.models.lattice.moves import CUT_TOLERANCE, Box, Coordinates, coordinate_means
+from jaxq.models.lattice.moves import CUT_TOLERANCE, Box, coordinate_means
 from jaxq.models.lattice.transient import TransientChain
 
 _ONE_CLASS = "give the chain one closed class, since with two there is no single stationary law"
 _WHICH_CLASS = "Use solve(start=state) to keep only what that state reaches, or transient()."
 
 
-class LatticeSolution(Coordinates, Solution):
+class LatticeSolution(Solution):
     """The stationary law of a lattice chain.
 
     Attributes:
@@ -57,6 +58,19 @@ class LatticeSolution(Coordinates, Solution):
     _reached: tuple[Array, Array] = state()
     _unique: Array = state()
     _worst_cut: Array = state()
+
+    @metric_method("probability", sized=True)
+    def marginal(self, axis: int) -> Float[Array, " length"]:
+        """The law of one coordinate."""
+        return onto(self.probabilities, self._axis(axis))
+
+    @metric_method()
+    def mean(self, axis: int) -> Float[Array, ""]:
+        """The mean of one coordinate."""
+        return self.means[self._axis(axis)]
+
+    def _axis(self, axis: int) -> int:
+        return whole_number("axis", axis, 0, self.probabilities.ndim - 1)
 
     def _advice(self, status: Status) -> str:
         if status == Status.TRUNCATED:

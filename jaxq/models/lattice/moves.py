@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -14,10 +15,10 @@ from jaxq.core.checks import Requirement, whole_number, within_limit
 from jaxq.core.component import Component
 from jaxq.core.fields import Converted, Count, Counts, Numbers, Real, count, declare
 from jaxq.core.paths import subscript
-from jaxq.core.solution import metric_method
 from jaxq.core.text import brief
 from jaxq.markov.lattice.stationary import MAX_STATES
 from jaxq.markov.lattice.stencil import Shape, Step, along, onto, reach, stays_inside
+from jaxq.runtime.exporting import serializable
 
 MAX_AXES = 24
 MAX_MOVES = 1000
@@ -29,6 +30,22 @@ CUT_TOLERANCE = 1e-6
 _SMALLER = "Cut off an axis where its probabilities are negligible."
 _LONGEST_STEP = 10**9
 _EXAMPLE = "{(1, 0): arrival_rate * (i < 9), (-1, 1): ...}"
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class _ByStep(dict[Step, Any]):
+    """A dict that `jax.export` can serialise. It refuses a plain one whose keys are not strings."""
+
+    def tree_flatten_with_keys(self) -> tuple[list[Any], tuple[Step, ...]]:
+        steps = tuple(sorted(self))
+        return [(jax.tree_util.DictKey(step), self[step]) for step in steps], steps
+
+    @classmethod
+    def tree_unflatten(cls, steps: tuple[Step, ...], rates: Any) -> "_ByStep":
+        return cls(zip(steps, rates, strict=True))
+
+
+serializable(_ByStep, tuple, _ByStep.tree_unflatten)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -44,10 +61,10 @@ class Rates(Real):
         if len(set(steps)) < len(steps):
             twice = next(step for step in steps if steps.count(step) > 1)
             raise ValueError(f"{name} lists the step {twice} twice; add its rates together")
-        return {
-            step: Real().convert(name + subscript(step), _as_numbers(rates))
+        return _ByStep(
+            (step, Real().convert(name + subscript(step), _as_numbers(rates)))
             for step, rates in zip(steps, value.values(), strict=True)
-        }
+        )
 
     def requirements(self, name: str, value: Any) -> Iterator[Requirement]:
         if not isinstance(value, Mapping):
@@ -167,25 +184,6 @@ class Box(Component):
             mean = (jnp.arange(length) * marginal).sum()
             errors.append(jnp.where(last > 0, shift / mean, 0.0))
         return jnp.array(errors, float)
-
-
-class Coordinates:
-    """A mixin for a solution with `probabilities` and `means`, after any axes of times."""
-
-    @metric_method("probability", sized=True)
-    def marginal(self: Any, axis: int) -> Float[Array, "*times length"]:
-        """The law of one coordinate."""
-        first, axis = self.means.ndim - 1, self._axis(axis)
-        others = (first + other for other in range(self.means.shape[-1]) if other != axis)
-        return self.probabilities.sum(tuple(others))
-
-    @metric_method()
-    def mean(self: Any, axis: int) -> Float[Array, "*times"]:
-        """The mean of one coordinate."""
-        return self.means[..., self._axis(axis)]
-
-    def _axis(self: Any, axis: int) -> int:
-        return whole_number("axis", axis, 0, self.means.shape[-1] - 1)
 
 
 def coordinate_means(law: Array) -> Float[Array, " axes"]:

@@ -13,12 +13,17 @@ from jaxq.core.arrays import is_traced, namespace, to_host
 from jaxq.core.checks import Requirement, whole_number, within_limit
 from jaxq.core.fields import Real, Reals, declare, part
 from jaxq.core.model import Model
-from jaxq.core.solution import Solution, metric
+from jaxq.core.solution import Solution, metric, metric_method
 from jaxq.core.status import Status
 from jaxq.core.text import number
-from jaxq.markov.lattice.stencil import along, confined, inflow, total_rate
+from jaxq.markov.lattice.stencil import (
+    along,
+    confined,
+    inflow,
+    total_rate,
+)
 from jaxq.markov.uniformization import SQUARINGS, law_at_times
-from jaxq.models.lattice.moves import CUT_TOLERANCE, MAX_RATES, Box, Coordinates, coordinate_means
+from jaxq.models.lattice.moves import CUT_TOLERANCE, MAX_RATES, Box, coordinate_means
 
 MAX_SQUARED_STATES = 4096
 MAX_STEPPING = 200_000_000_000
@@ -28,7 +33,7 @@ TRACED_STEPS = 2**16
 """When rates or times are traced: the most states that are squared, and else the most steps."""
 
 
-class TransientSolution(Coordinates, Solution):
+class TransientSolution(Solution):
     """The law of a lattice chain at given times. The axes of `times` come first in each metric.
 
     Attributes:
@@ -44,6 +49,21 @@ class TransientSolution(Coordinates, Solution):
 
     probabilities: Float[Array, " *times_and_shape"] = metric("probability", sized=True)
     means: Float[Array, "*times axes"] = metric()
+
+    @metric_method("probability", sized=True)
+    def marginal(self, axis: int) -> Float[Array, "*times length"]:
+        """The law of one coordinate at each time."""
+        first, axis = self.means.ndim - 1, self._axis(axis)
+        others = (first + other for other in range(self.means.shape[-1]) if other != axis)
+        return self.probabilities.sum(tuple(others))
+
+    @metric_method()
+    def mean(self, axis: int) -> Float[Array, "*times"]:
+        """The mean of one coordinate at each time."""
+        return self.means[..., self._axis(axis)]
+
+    def _axis(self, axis: int) -> int:
+        return whole_number("axis", axis, 0, self.means.shape[-1] - 1)
 
     def _advice(self, status: Status) -> str:
         if status == Status.TRUNCATED:

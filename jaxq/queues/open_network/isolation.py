@@ -1,4 +1,4 @@
-"""Each node of a network in isolation, so that a search can cost its servers one node at a time.
+"""Each node of a network in isolation, with the rest frozen: what a search over servers prices.
 
 With the flows and the variability of its arrivals fixed, a node's metrics depend on its own servers
 and speed alone. What its departures do to the other nodes is priced to first order.

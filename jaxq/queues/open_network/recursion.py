@@ -36,7 +36,7 @@ UNROLLED = 32
 
 
 class Course(NamedTuple):
-    """The results of the recursion."""
+    """Where the recursion went."""
 
     delay: Float[Array, "*nodes"]
     """The wait at the last step, in mean service times."""

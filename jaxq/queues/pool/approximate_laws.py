@@ -1,27 +1,24 @@
-"""The distributions of the wait, the response and the queue length under the approximation.
+"""The laws of the wait and the response under the approximation.
 
-The wait starts from that of the pool with exponential service. In the small pool, changing to the
-fitted service multiplies each quantile of the wait by some factor, and the same factors are applied
-here. The response adds the true law of service, not its fit.
+The wait is that of the pool with exponential service, with its time axis bent as the law of service
+bends that of the smaller pool. The response adds the true law of service, not its fit.
 """
 
 from collections.abc import Callable
 from typing import cast
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxq.core.arrays import constant
+from jaxq.core.arrays import Pytree, constant
 from jaxq.numerics.quantiles import TimeLaw
 from jaxq.numerics.series import tail_sums
 from jaxq.numerics.small import matmul
 from jaxq.numerics.tolerances import epsilon, tiny
 from jaxq.processes import Distribution
 from jaxq.processes.distribution import nonzero
-from jaxq.queues.metrics import time_by_time
 from jaxq.queues.pool.solution import Shares, joined_pmf
 from jaxq.queues.pool.stage_counts import Solved
 from jaxq.queues.pool.waits import BoundedWait, FluidWait, time_law
@@ -31,22 +28,22 @@ _GRID = np.r_[
 ]
 """The times at which a wait's tail is tabulated, in units of the mean of the positive waits."""
 _BOUNDED_REACH = 30.0
-"""In a bounded room the grid stops here, since uniformisation costs in proportion to time."""
+"""A bounded wait is stepped through, so it is followed only to this many of those units."""
 _CUTS = np.r_[1 - 0.5 ** np.arange(1, 16, 0.5), 1.0, 0.25]
-"""Panel edges for integrating over the service time, as fractions of the response time."""
+"""Where the wait's tail bends as a function of the service, as shares of the response."""
 FRONT = 128
-"""The service law corrects the waits behind up to this many. Longer ones average it out."""
-SLOWDOWN_BINS = 24
-"""The number of bins for the slowdown that customers find when they start at once."""
+"""The places of a bounded queue that bend its law. Longer waits average over many services."""
+STRETCHES = 24
+"""The groups into which the customers who start at once are put, by the slowdown that they find."""
 PERSISTENCE = 0.5
-"""A service's slowdown is mean * (slowdown at its start / mean) ** PERSISTENCE."""
+"""The power of the slowdown met at the start, over its mean, that lasts through a service."""
 
 Table = tuple[Float[Array, " times"], Float[Array, " times"]]
-"""Times from 0, and the cumulative hazard -log P(wait > t | wait > 0) at each."""
+"""Times from 0, and minus the logarithm of the share of positive waits that are longer."""
 
 
-def _cumulative_hazard(wait: FluidWait | BoundedWait, mean: Array) -> Table:
-    """Tabulate the positive waits, in units of their `mean`."""
+def _table(wait: FluidWait | BoundedWait, mean: Array) -> Table:
+    """The tail of the positive waits, in units of their `mean`."""
     grid = constant(_GRID if isinstance(wait, FluidWait) else _GRID[_GRID <= _BOUNDED_REACH])
     later = time_law(wait, None, mean).split(grid * nonzero(mean))[1]
     floor = tiny() ** 0.45
@@ -67,14 +64,14 @@ def _mean(table: Table) -> Array:
     return (jnp.diff(times) * jnp.exp(-logs[:-1]) * -jnp.expm1(-drops) / drops).sum()
 
 
-class ApproximateLaws(eqx.Module):
-    """The three solved chains, and what corrects them.
+class ApproximateLaws(Pytree):
+    """What the laws need.
 
     Attributes:
         chains: The solutions of the pool with exponential service, and of the smaller pool with
             exponential and with fitted service.
         beyond: How far to extrapolate past the fit, for a service more regular than it.
-        shares: The corrected outcomes of an arrival.
+        shares: The corrected fate of an arrival.
         rate: The arrivals per unit time.
         service: The true law.
         slowdowns: If servers are shared: the shares who start at once behind 0, 1, ... others, the
@@ -110,16 +107,16 @@ class ApproximateLaws(eqx.Module):
         return jnp.where(is_small, corrected(fitted), corrected(base))
 
     def _positive_waits(self) -> tuple[Callable[[Array], Array], Array]:
-        """The cumulative hazard of the positive waits as a function of time, and their mean."""
+        """Minus the logarithm of their tail, as a function of time, and their mean."""
         waits, power = [chain.wait for chain in self.chains], 1 + self.beyond
         if isinstance(whole := waits[2], BoundedWait):
             waits[1:] = [cast(BoundedWait, wait).front(FRONT) for wait in waits[1:]]
             power *= (whole.start[:FRONT].sum() / nonzero(whole.start.sum())) ** 8
         means = (chain.shares.waiting / nonzero(chain.shares.delayed) for chain in self.chains)
-        base, plain, fitted = map(_cumulative_hazard, waits, means)
+        base, plain, fitted = map(_table, waits, means)
         times = base[0]
-        factors = _interpolate(fitted[1][1:], plain[1], times) / times[1:]
-        logs = _interpolate(lax.cummax(times * jnp.append(1.0, factors) ** power), *base)
+        bend = _interpolate(fitted[1][1:], plain[1], times) / times[1:]
+        logs = _interpolate(lax.cummax(times * jnp.append(1.0, bend) ** power), *base)
         # With a patience, the served do not wait as long as the admitted do on average.
         wanted = _mean(base) * (_mean(fitted) / _mean(plain)) ** power
         times *= wanted / _mean((times, logs))
@@ -140,17 +137,15 @@ class ApproximateLaws(eqx.Module):
         longest = jnp.where(delayed > 0, jnp.inf, 0.0)
         return TimeLaw(split, (direct, delayed), lax.stop_gradient(mean), longest)
 
-    def _service_slowdowns(self) -> tuple[Array, Array, Array]:
-        """The slowdown in each bin, the bins' shares, and the slowdown of those who waited."""
+    def _stretches(self) -> tuple[Array, Array, Array]:
+        """The factors on the service of those who start at once, their shares, and the others'."""
         if self.slowdowns is None:
             return jnp.ones(1), jnp.ones(1), jnp.ones(())
         found, factors, full = self.slowdowns
         found, (direct, delayed) = found / nonzero(found.sum()), self._served()
-        # Bins of equal width in the slowdown.
+        # Groups of equal width in the slowdown.
         place = lax.stop_gradient((factors - factors.min()) / nonzero(jnp.ptp(factors)))
-        groups = found * (
-            jnp.round(place * (SLOWDOWN_BINS - 1)) == jnp.arange(SLOWDOWN_BINS)[:, None]
-        )
+        groups = found * (jnp.round(place * (STRETCHES - 1)) == jnp.arange(STRETCHES)[:, None])
         probs = groups.sum(axis=1)
         factors = jnp.where(
             probs > tiny() ** 0.4, matmul(groups, factors) / jnp.maximum(probs, tiny() ** 0.4), full
@@ -163,7 +158,7 @@ class ApproximateLaws(eqx.Module):
 
     def _response_law(self) -> TimeLaw:
         (exponent, mean), (direct, delayed) = self._positive_waits(), self._served()
-        service, (factors, probs, full) = self.service, self._service_slowdowns()
+        service, (factors, probs, full) = self.service, self._stretches()
 
         def at(time: Array) -> Array:
             cuts = lax.stop_gradient(jnp.maximum(time / full, tiny())) * constant(_CUTS)
@@ -174,9 +169,14 @@ class ApproximateLaws(eqx.Module):
             at_once = matmul(jnp.stack([service.cdf(own), service.sf(own)]), probs)
             return direct * at_once + delayed * waited
 
+        def split(t: Array) -> tuple[Array, Array, float]:
+            within, later = lax.map(at, t.ravel()).T.reshape(2, *t.shape)
+            return within, later, 0.0
+
         zero = direct * service.mass_at_zero()
         longest = jnp.where(delayed > 0, jnp.inf, service.support()[1] * factors.max())
-        longest = jnp.where(service.mean > 0, longest, 0)
         jumps = (service.point_masses()[0][:, None] * factors).ravel()
         scale = lax.stop_gradient(nonzero(service.mean * full + delayed * mean))
-        return TimeLaw(time_by_time(at), (zero, 1 - zero), scale, longest, jumps)
+        return TimeLaw(
+            split, (zero, 1 - zero), scale, jnp.where(service.mean > 0, longest, 0), jumps
+        )

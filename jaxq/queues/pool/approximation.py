@@ -20,11 +20,11 @@ from jaxtyping import Array
 from jaxq.core.arrays import constant
 from jaxq.core.status import Status
 from jaxq.markov.counting import Matrices, Stages
-from jaxq.markov.gth import fundamental_matrix, stationary_vector
+from jaxq.markov.gth import fundamental_matrix, passage_times, stationary_vector
 from jaxq.numerics.small import matmul, off_diagonal
 from jaxq.numerics.tolerances import epsilon, tiny
 from jaxq.processes import Distribution, Renewal
-from jaxq.processes.arrivals import index_of_dispersion, with_diagonal
+from jaxq.processes.arrivals import with_diagonal
 from jaxq.processes.distribution import nonzero
 from jaxq.processes.two_stages import TwoStages, excess_at, fit_two_stages, unit_atoms
 from jaxq.queues.pool import exact
@@ -46,13 +46,12 @@ MEASURED_PLACES, MEASURED_SCV, MEASURED_GAP_SCV = 4096, 25.0, 10.0
 
 
 def _fits_gaps(pool: Pool) -> bool:
-    """Whether renewal gaps are replaced by a fit of two stages."""
     many = pool.arrivals.batch_and_phases()[1] > MAX_GAP_STAGES
     return isinstance(pool.arrivals, Renewal) and (many or not pool.arrivals.is_markovian)
 
 
-class ChainSizes(NamedTuple):
-    """The largest batch, arrival phases, places in each pool, and longest queue: all static."""
+class Plan(NamedTuple):
+    """The static sizes of the chains."""
 
     batch: int
     phases: int
@@ -61,33 +60,30 @@ class ChainSizes(NamedTuple):
     queue: int | None
 
 
-def chain_sizes(pool: Pool, max_queue: int | None = None) -> ChainSizes:
+def plan(pool: Pool, max_queue: int | None = None) -> Plan:
     batch, phases = (1, 2) if _fits_gaps(pool) else pool.arrivals.batch_and_phases()
     places = pool.servers * pool.sharing
     small = max(min(SMALL_POOL, SMALL_STATES // (batch * phases) - 1), FEWEST)
     queue = exact.longest_queue(pool, batch * (phases * (small + 1)) ** 2, max_queue)
-    return ChainSizes(batch, phases, places, min(small, places), queue)
+    return Plan(batch, phases, places, min(small, places), queue)
 
 
 def check(pool: Pool, max_queue: int | None = None) -> None:
     """Refuse a pool that is too large."""
-    batch, phases, places, small, queue = chain_sizes(pool, max_queue)
+    batch, phases, places, small, queue = plan(pool, max_queue)
     exact.check_size(places + (queue or 0), phases, batch, INSTEAD)
     exact.check_size(small + (queue or 0), phases * (small + 1), batch, INSTEAD)
 
 
 def footprint(pool: Pool) -> int:
-    """The rough bytes in use at a time: a few matrices of the small pool, and its queue."""
-    batch, phases, places, small, queue = chain_sizes(pool)
+    """The rough bytes that one solve works on at a time: a few matrices of a level, and a queue."""
+    batch, phases, places, small, queue = plan(pool)
     stored = (small + 1) ** 2 * ((queue or 0) + 10 * batch) + 2 * places
     return 8 * batch * phases**2 * stored + 16 * sum(map(np.size, jax.tree.leaves(pool.service)))
 
 
 def _fit_gaps(pool: Pool, law: Distribution) -> tuple[Matrices, TwoStages]:
-    """Fit two stages to the gaps' Laplace transform near the root of the GI/M/c equation.
-
-    Returns the matrices of the fitted arrival process, and the fit.
-    """
+    """Two stages that agree with the gaps where the GI/M/c queue reads their transform."""
     atoms = unit_atoms(law)
     load = jnp.maximum(pool.service.mean / (law.mean * pool.capacity), 1e-3)
     spare = jnp.hypot(1 - load, 0.05 * (not pool.is_unbounded) + 1e-4) / load
@@ -99,8 +95,8 @@ def _fit_gaps(pool: Pool, law: Distribution) -> tuple[Matrices, TwoStages]:
     return with_diagonal(jumps / holding[:, None], jnp.outer(exits / holding, initial)[None]), fit
 
 
-def _rate_seen(matrices: Matrices, horizon: Array) -> Array:
-    """The rate that an arrival sees, E[rate^2] / E[rate], of rates smoothed over `horizon`."""
+def _busy_rate(matrices: Matrices, horizon: Array) -> Array:
+    """The arrival rate over the next `horizon`, averaged with itself as the weight."""
     generator, sizes = matrices.sum(axis=0), jnp.arange(len(matrices))[:, None, None]
     phases = fundamental_matrix(generator * horizon, jnp.ones(len(generator)))
     rates = matmul(phases, (sizes * matrices).sum(axis=(0, 2)))
@@ -108,15 +104,15 @@ def _rate_seen(matrices: Matrices, horizon: Array) -> Array:
     return matmul(weights, rates) / nonzero(weights.sum())
 
 
-def _abandonment_rates(pool: Pool, matrices: Matrices, lengths: Array) -> Array:
-    """The total rate of abandonment at each queue length, from Whitt's (2005) fluid model."""
+def _abandoning(pool: Pool, matrices: Matrices, lengths: Array) -> Array:
+    """The rate of abandonment at each length of the queue, as in a fluid model."""
     law = pool.patience
     if law is None:
         return 0 * lengths
-    mean = exact.nonzero_time(law.mean, pool)
+    mean = exact.positive(law.mean, pool)
     if law.stage_count == 1:
         return lengths / mean
-    rate = _rate_seen(matrices, mean)
+    rate = _busy_rate(matrices, mean)
     waits = mean * constant(np.r_[0, np.geomspace(1e-4, 1e3, 700)])
     staying = law.sf(waits)
     held = jnp.append(0.0, lax.cumsum(jnp.diff(waits) * (staying[1:] + staying[:-1] + 1e-3) / 2))
@@ -125,7 +121,7 @@ def _abandonment_rates(pool: Pool, matrices: Matrices, lengths: Array) -> Array:
 
 
 def _speeds(pool: Pool, places: Any, size: int) -> Array:
-    """The mean service speed with 0 to `size` customers spread evenly over the servers."""
+    """The mean speed of 0, 1, ... customers who are spread evenly over the `places`."""
     if pool.slowdown is None:
         return jnp.ones(size + 1)
     held = jnp.arange(pool.sharing + 1.0)
@@ -136,10 +132,7 @@ def _speeds(pool: Pool, places: Any, size: int) -> Array:
 
 
 def _thinned(batches: Matrices, kept: Array) -> Matrices:
-    """Thin a BMAP's D1, D2, ...: keep each customer with probability `kept`.
-
-    The first matrix returned has the batches that lose every customer, which join D0.
-    """
+    """D0's gain, D1, D2, ... when each customer is kept with this probability."""
 
     def one_more(pmf: Array, _: None) -> tuple[Array, Array]:
         return (pmf * (1 - kept) + jnp.append(0.0, pmf[:-1]) * kept,) * 2
@@ -148,12 +141,11 @@ def _thinned(batches: Matrices, kept: Array) -> Matrices:
     return matmul(binomial.T, batches.reshape(len(batches), -1)).reshape(-1, *batches.shape[1:])
 
 
-def _small_pool(pool: Pool, chain: Chain, size: int) -> Chain:
-    """Scale the chain down to `size` places, keeping the spare capacity over sqrt(places).
+def _smaller(pool: Pool, chain: Chain, size: int) -> Chain:
+    """The chain of the smaller pool.
 
-    Thinning the arrivals in proportion would keep the utilisation. To lower it as the Halfin-Whitt
-    scaling asks, they are thinned less, and a Poisson stream is subtracted. The rate of the slowest
-    arrival phase limits how much can be.
+    Thinning the arrivals keeps the load. Thinning less, and taking away a Poisson stream, also
+    stretches each phase's distance from full load, as far as the slowest phase allows.
     """
     places = jnp.minimum(chain.places, size)
     share, eye = places / jnp.asarray(chain.places, float), jnp.eye(chain.matrices.shape[1])
@@ -179,14 +171,8 @@ def _small_pool(pool: Pool, chain: Chain, size: int) -> Chain:
     return small._replace(abandoning=abandoning, room=room)
 
 
-def _exponential_chain(
-    pool: Pool, matrices: Matrices, sizes: ChainSizes, max_queue: int | None
-) -> Chain:
-    """The chain of the pool itself, with exponential service of the same mean."""
-    matrices, mean = (
-        exact.stable_matrices(pool, matrices),
-        exact.nonzero_time(pool.service.mean, pool),
-    )
+def _exponential_chain(pool: Pool, matrices: Matrices, sizes: Plan, max_queue: int | None) -> Chain:
+    matrices, mean = exact.stable_matrices(pool, matrices), exact.positive(pool.service.mean, pool)
     stages = Stages(jnp.ones(1), jnp.zeros((1, 1)), jnp.ones(1), mean[None])
     places = jnp.asarray(pool.places, jnp.int32)
     pattern = exact.arrival_pattern(pool.arrivals, matrices)
@@ -196,15 +182,12 @@ def _exponential_chain(
     room = pool.true_room
     if pool.patience is not None and room is None:
         room = exact.impatient_room(matrices, pool.patience.mean, sizes.queue, max_queue)
-    abandoning = _abandonment_rates(pool, matrices, jnp.arange(sizes.queue + 1.0))
+    abandoning = _abandoning(pool, matrices, jnp.arange(sizes.queue + 1.0))
     return chain._replace(abandoning=abandoning, room=jnp.asarray(room, jnp.int32))
 
 
 def _fit_service(pool: Pool, small: Chain, plain: Shares) -> TwoStages:
-    """Fit two stages to the service's Laplace transform, on the time scale of congestion.
-
-    That scale is the small pool's mean positive wait over its idle share.
-    """
+    """Two stages for the time scale of the smaller pool's congestion: its wait over its slack."""
     unit, floor = small.stages.holding[0] / small.speeds[small.places], tiny() ** 0.2
     wait = (plain.waiting / unit + floor) / (plain.delayed + floor * small.places)
     busy = pool.arrivals.customer_rate * plain.serving / (pool.places)
@@ -213,14 +196,21 @@ def _fit_service(pool: Pool, small: Chain, plain: Shares) -> TwoStages:
     return fit_two_stages(unit_atoms(pool.service), *(rate * factor for factor in FIT_RATES))
 
 
-def _variance_correction(chain: Chain, small: Chain, fit: TwoStages) -> Array:
-    """The factor on the wait that restores the heavy-traffic limit after thinning.
+def _dispersion(matrices: Matrices) -> Array:
+    """The variance of the number of arrivals in a long time, over its mean."""
+    generator, sizes = matrices.sum(axis=0), jnp.arange(len(matrices))[:, None, None]
+    law, customers = stationary_vector(generator), (sizes * matrices).sum(axis=0)
+    rate = matmul(law, customers).sum()
+    after = matmul(matmul(law, customers) - rate * law, passage_times(generator, law))
+    squares = matmul(law, (sizes**2 * matrices).sum(axis=0)).sum()
+    variance = squares + 2 * matmul(after, customers.sum(axis=1) - rate)
+    return jnp.where(rate > tiny() ** 0.3, variance / jnp.maximum(rate, tiny() ** 0.3), 1.0)
 
-    That limit is proportional to the index of dispersion plus the service's scv, and thinning has
-    moved the index towards 1.
-    """
+
+def _undo_thinning(chain: Chain, small: Chain, fit: TwoStages) -> Array:
+    """Thinning changes the service's part in the variance: restore the heavy-traffic limit."""
     excess = fit.excess - fit.shortfall
-    true, thinned = (index_of_dispersion(each.matrices) + 1 for each in (chain, small))
+    true, thinned = (_dispersion(each.matrices) + 1 for each in (chain, small))
     return (1 + 2 * excess / true) / (1 + 2 * excess / thinned)
 
 
@@ -240,14 +230,13 @@ def _is_measured(pool: Pool, shares: Shares, fit: TwoStages, gaps: TwoStages | N
 
 
 def _ratio(fitted: Array, plain: Array, beyond: Array) -> Array:
-    """`fitted / plain`, extrapolated `beyond` that for a service more regular than its fit."""
+    """The effect of the law on a share, extrapolated `beyond` times as far again past its fit."""
     floor = tiny() ** 0.2  # Second derivatives divide by its fourth power.
     ratio = (fitted + floor) / (plain + floor)
     return ratio * jnp.maximum(1 + beyond * (1 - 1 / ratio), ratio ** (3 * beyond) * (ratio < 1))
 
 
 def _corrected(base: Shares, plain: Shares, fitted: Shares, fit: TwoStages) -> Shares:
-    """Scale each of `base` by the small pool's `fitted / plain`, and renormalise the shares."""
     scaled = Shares(
         *(b * _ratio(f, p, fit.beyond) for b, p, f in zip(base, plain, fitted, strict=True))
     )
@@ -259,49 +248,58 @@ def _corrected(base: Shares, plain: Shares, fitted: Shares, fit: TwoStages) -> S
     return Shares(direct, delayed, refused, abandoned, served, scaled.waiting, serving)
 
 
-def _for_regular_gaps(pool: Pool, shares: Shares, gaps: TwoStages, service: TwoStages) -> Shares:
-    """The Krämer and Langenbach-Belz correction for gaps more regular than two stages."""
+def _regular_gaps(pool: Pool, shares: Shares, gaps: TwoStages, service: TwoStages) -> Shares:
+    """Allow for gaps that are more regular than their fit."""
     fitted, scv = 1 + 2 * gaps.excess, 1 + 2 * (service.excess - service.shortfall)
     true = fitted - 2 * gaps.shortfall
     load = jnp.clip(pool.arrivals.customer_rate * pool.service.mean / pool.capacity, 1e-3, 1.0)
     spare = 2 * (1 - load) / (3 * load) * jnp.sqrt(1.0 * pool.places)
     exponents = [(1 - gap) ** 2 / (gap + scv + epsilon()) for gap in (true, fitted)]
     rarer, shorter = jnp.exp(spare * (exponents[1] - exponents[0])), (true + scv) / (fitted + scv)
-    direct, waiting = shares.direct + shares.delayed * (1 - rarer), shares.waiting * rarer * shorter
-    return shares._replace(direct=direct, delayed=shares.delayed * rarer, waiting=waiting)
+    if not pool.is_unbounded:
+        return shares
+    moved = shares.delayed * (1 - rarer)
+    waiting = shares.waiting * rarer * shorter
+    return shares._replace(
+        direct=shares.direct + moved, delayed=shares.delayed * rarer, waiting=waiting
+    )
 
 
 def solve_approximately(pool: Pool, max_queue: int | None = None) -> PoolSolution:
     """Solve a pool that passes `check`."""
-    sizes, gaps = chain_sizes(pool, max_queue), None
+    sizes, gaps = plan(pool, max_queue), None
     if _fits_gaps(pool):
         matrices, gaps = _fit_gaps(pool, cast(Renewal, pool.arrivals).law)
     else:
         matrices = pool.arrivals.matrices
     chain = _exponential_chain(pool, matrices, sizes, max_queue)
-    small = _small_pool(pool, chain, sizes.small)
+    small = _smaller(pool, chain, sizes.small)
     # Not lax.map: in a scan, second derivatives lose the rule of `stationary_vector`.
     both = jax.vmap(solve_chain)(jax.tree.map(lambda *pair: jnp.stack(pair), chain, small))
     base, plain = (jax.tree.map(lambda leaf, k=k: leaf[k], both) for k in (0, 1))
     fit = _fit_service(pool, small, plain.shares)
     stages = fit.stages(chain.stages.holding[0])
     fitted = solve_chain(small._replace(stages=stages, speeds=small.speeds[: sizes.small + 1]))
-    base, status = exact.check_truncation(pool, base, NEGLIGIBLE)
+    base, status = exact.cut_off(pool, base, NEGLIGIBLE)
     shares = _corrected(base.shares, plain.shares, fitted.shares, fit)
     if pool.is_unbounded:
-        shares = shares._replace(waiting=shares.waiting * _variance_correction(chain, small, fit))
-    if gaps is not None and pool.is_unbounded:
-        shares = _for_regular_gaps(pool, shares, gaps, fit)
-    shares = exact.exact_if_instant(pool, shares)
+        shares = shares._replace(waiting=shares.waiting * _undo_thinning(chain, small, fit))
+    if gaps is not None:
+        shares = _regular_gaps(pool, shares, gaps, fit)
+    shares = exact.without_service(pool, base._replace(shares=shares)).shares
     measured = _is_measured(pool, shares, fit, gaps)
     status = jnp.where((status == Status.OK) & ~measured, Status.UNRELIABLE, status)
     status = jnp.where(plain.accurate & fitted.accurate, status, Status.NOT_CONVERGED)
     slowdowns = None
     if pool.slowdown is not None:
-        is_free = jnp.arange(sizes.places) < chain.places
-        found = base.found[: sizes.places].sum(axis=(1, 2, 3)) * is_free
+        found = base.found[: sizes.places].sum(axis=(1, 2, 3)) * (
+            jnp.arange(sizes.places) < chain.places
+        )
         slowdowns = found, 1 / chain.speeds[1:], pool.slowdown[-1]
-    chains = tuple(x._replace(found=jnp.zeros(0), passages=None) for x in (base, plain, fitted))
-    rate = pool.arrivals.customer_rate
-    laws = ApproximateLaws(chains, fit.beyond, shares, rate, pool.service, slowdowns)
+    chains = tuple(
+        solved._replace(found=jnp.zeros(0), passages=None) for solved in (base, plain, fitted)
+    )
+    laws = ApproximateLaws(
+        chains, fit.beyond, shares, pool.arrivals.customer_rate, pool.service, slowdowns
+    )
     return from_shares(pool, shares, laws, status)

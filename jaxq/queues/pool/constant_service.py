@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxq.core.arrays import constant
+from jaxq.core.arrays import Pytree, constant
 from jaxq.core.status import Status
 from jaxq.markov.uniformization import enough_steps
 from jaxq.numerics.fixed_point import implicit
@@ -47,7 +47,7 @@ def _series_rule(servers: Array, load: Array) -> tuple[Array, Array]:
 
 
 def _decay(utilization: Array) -> Array:
-    """The exponent `u` of the queue's geometric tail: `utilization (exp(u) - 1) = u`."""
+    """The rate `u` at which the far queue lengths fall off: `utilization (exp(u) - 1) = u`."""
     log = jnp.log(jnp.maximum(utilization, epsilon() ** 2))
 
     def residual(u: Array) -> Array:
@@ -60,8 +60,8 @@ def _decay(utilization: Array) -> Array:
     return implicit(residual, lax.fori_loop(0, 10, newton, lax.stop_gradient(-2 * log)))
 
 
-class ConstantLaws(eqx.Module):
-    """The distributions. `empty` is P(nobody waits), and `most` the padded number of servers."""
+class ConstantLaws(Pytree):
+    """The laws of the times. `most` is the padded number of servers."""
 
     servers: Float[Array, ""]
     load: Float[Array, ""]
@@ -102,7 +102,7 @@ class ConstantLaws(eqx.Module):
         counts = jnp.arange(float(math.ceil(enough_steps(self.most))))
 
         def split(t: Array) -> tuple[Array, Array, float]:
-            """Franx's formula: P(W > k D - x) = P(queue + arrivals in x >= k c)."""
+            """A wait passes k services less x if the queue and the arrivals in x reach k c."""
             time = jnp.minimum(t / unit, 0.25 / epsilon())[..., None]
             services = jnp.floor(lax.stop_gradient(time)) + 1
             needed = services * self.servers - counts

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxq.core.arrays import Pytree
 from jaxq.core.checks import within_limit
 from jaxq.core.status import Status
 from jaxq.markov.counting import Matrices, Stages
@@ -24,7 +24,6 @@ from jaxq.queues.pool.solution import (
     Levels,
     Pool,
     PoolSolution,
-    Shares,
     from_queue,
     from_shares,
     joined_pmf,
@@ -87,7 +86,7 @@ def chain_size(pool: Pool, max_queue: int | None = None) -> tuple[int, int, int]
 
 
 def longest_queue(pool: Pool, stored: int, max_queue: int | None) -> int | None:
-    """The longest queue that the arrays hold, if each level needs `stored` numbers."""
+    """The queue that arrays are shaped for, if each level stores that many numbers."""
     if pool.waiting_room is not None or pool.patience is None:
         return pool.waiting_room
     return max_queue or max(min(MAX_QUEUE, MAX_STORED // 4 // stored), 64)
@@ -129,9 +128,7 @@ def footprint(pool: Pool) -> int:
     if name == "stages":
         levels, states, batch = chain_size(pool)
         return 8 * batch * states**2 * (levels + 24 * batch) + 100 * levels
-    if name == "erlang":
-        return 2_000 + 200 * (pool.waiting_room or 0)
-    return 450_000 if name == "constant" else 170_000  # Their quadrature rules have fixed sizes.
+    return 2_000 + 200 * (pool.waiting_room or 0) if name == "erlang" else 1_000_000
 
 
 def solve_exact(pool: Pool, max_queue: int | None = None) -> PoolSolution:
@@ -142,9 +139,7 @@ def solve_exact(pool: Pool, max_queue: int | None = None) -> PoolSolution:
     if name == "erlang":
         rate, servers = pool.arrivals.customer_rate, jnp.asarray(pool.true_servers, float)
         patience = pool.patience and pool.patience.mean
-        queue = MMc(
-            rate, pool.service.mean, servers, pool.waiting_room, nonzero_time(patience, pool)
-        )
+        queue = MMc(rate, pool.service.mean, servers, pool.waiting_room, positive(patience, pool))
         return from_queue(pool, solve_multi_server(queue, pool.true_room))
     if name == "constant":
         return constant_service.solve(pool)
@@ -153,8 +148,8 @@ def solve_exact(pool: Pool, max_queue: int | None = None) -> PoolSolution:
     return _solve_stages(pool, max_queue)
 
 
-def nonzero_time(time: Any, pool: Pool) -> Any:
-    """Replace a time of 0 by a negligible one, since the chains need finite rates."""
+def positive(time: Any, pool: Pool) -> Any:
+    """A time of 0 as one too short to matter, since the chains need finite rates."""
     if time is None:
         return None
     mean, rate = lax.stop_gradient((pool.service.mean, pool.arrivals.customer_rate))
@@ -163,7 +158,7 @@ def nonzero_time(time: Any, pool: Pool) -> Any:
 
 
 def arrival_pattern(arrivals: ArrivalProcess, matrices: Matrices) -> tuple[Matrices, Array]:
-    """Split D1, D2, ... into a pattern and a scalar intensity that may be 0: see `Chain`."""
+    """A chain's `pattern` and `intensity`."""
     total = matrices[1:].sum()
     if arrivals.has_fixed_pattern and matrices.shape[1] == 1:
         return arrivals.light_traffic_batches(), total
@@ -182,10 +177,7 @@ def stable_matrices(pool: Pool, matrices: Matrices) -> Matrices:
 
 
 def impatient_room(matrices: Matrices, patience: Any, places: int, max_queue: int | None) -> Any:
-    """Where to truncate a queue of impatient customers.
-
-    The bound is a far quantile of the queue at the peak arrival rate with no service at all.
-    """
+    """The longest queue to follow: no longer than it gets at the peak rate with no service."""
     if max_queue is not None:
         return max_queue
     batch = len(matrices) - 1
@@ -194,8 +186,8 @@ def impatient_room(matrices: Matrices, patience: Any, places: int, max_queue: in
     return jnp.minimum(mean + 10 * jnp.sqrt(mean * batch) + 24 * batch, places).astype(jnp.int32)
 
 
-def check_truncation(pool: Pool, solved: Solved, tolerance: float) -> tuple[Solved, Array]:
-    """Zero the loss that truncating an impatient queue causes; `TRUNCATED` if it matters."""
+def cut_off(pool: Pool, solved: Solved, tolerance: float) -> tuple[Solved, Array]:
+    """The solution without the loss at the cut of an impatient queue, and the status."""
     status, shares = jnp.where(solved.accurate, Status.OK, Status.NOT_CONVERGED), solved.shares
     if pool.waiting_room is not None or pool.patience is None:
         return solved, status
@@ -203,8 +195,8 @@ def check_truncation(pool: Pool, solved: Solved, tolerance: float) -> tuple[Solv
     return solved._replace(shares=shares._replace(refused=jnp.zeros(()))), status
 
 
-class StageLaws(eqx.Module):
-    """The distributions of a BMAP/PH/c queue. `shared` is there if its server is shared."""
+class StageLaws(Pytree):
+    """The laws of the times in a BMAP/PH/c queue. `shared` is there if its server is shared."""
 
     wait: FluidWait | BoundedWait
     service: Stages
@@ -217,15 +209,15 @@ class StageLaws(eqx.Module):
         return joined_pmf(self.levels.places, *self.levels.parts(size)[:3], waiting=waiting)
 
     def _wait_law(self) -> TimeLaw:
-        return _zero_if_instant(time_law(self.wait, None, self.scales[0]), self.instant)
+        return unless_instant(time_law(self.wait, None, self.scales[0]), self.instant)
 
     def _response_law(self) -> TimeLaw:
         wait, service = (self.wait, self.service) if self.shared is None else (self.shared, None)
-        return _zero_if_instant(time_law(wait, service, self.scales[1]), self.instant)
+        return unless_instant(time_law(wait, service, self.scales[1]), self.instant)
 
 
-def _zero_if_instant(law: TimeLaw, instant: Array) -> TimeLaw:
-    """The law, or a point mass at 0 if the service takes no time."""
+def unless_instant(law: TimeLaw, instant: Array) -> TimeLaw:
+    """The law, or that of the time 0 where the service takes none."""
 
     def split(t: Array) -> tuple[Array, Array, Any]:
         within, later, error = law.split(t)
@@ -235,36 +227,39 @@ def _zero_if_instant(law: TimeLaw, instant: Array) -> TimeLaw:
     return law._replace(split=split, at_zero=at_zero, longest=jnp.where(instant, 0, law.longest))
 
 
-def exact_if_instant(pool: Pool, shares: Shares) -> Shares:
-    """Undo `nonzero_time` for a service of mean 0: nobody waits. Derivatives are kept."""
+def without_service(pool: Pool, solved: Solved) -> Solved:
+    """The solution with exact zeros for the times, if a service of mean 0 had a stand-in."""
+    shares, instant = solved.shares, pool.service.mean == 0
 
     def zero(value: Array) -> Array:
-        return value - lax.stop_gradient(jnp.where(pool.service.mean == 0, value, 0.0))
+        return value - lax.stop_gradient(jnp.where(instant, value, 0.0))
 
     direct = shares.direct + (shares.delayed - zero(shares.delayed))
     times = {name: zero(getattr(shares, name)) for name in ("delayed", "waiting", "serving")}
-    return shares._replace(direct=direct, **times)
+    return solved._replace(shares=shares._replace(direct=direct, **times))
 
 
 def _solve_stages(pool: Pool, max_queue: int | None) -> PoolSolution:
     matrices, stages = stable_matrices(pool, pool.arrivals.matrices), pool.service.phase_type()
-    stages = stages._replace(holding=nonzero_time(stages.holding, pool))
-    speeds = jnp.ones(pool.servers + 1)
+    stages, speeds = (
+        stages._replace(holding=positive(stages.holding, pool)),
+        jnp.ones(pool.servers + 1),
+    )
     if pool.slowdown is not None:
         speeds = 1 / jnp.r_[1.0, jnp.tile(pool.slowdown, pool.servers)]
     places = pool.places
     chain = Chain(matrices, *arrival_pattern(pool.arrivals, matrices), stages, speeds, places)
     if not pool.is_unbounded:
         longest = chain_size(pool, max_queue)[0] - pool.servers * pool.sharing
-        patience = nonzero_time(pool.patience.mean, pool) if pool.patience else jnp.inf
+        patience = positive(pool.patience.mean, pool) if pool.patience else jnp.inf
         room = pool.true_room
         if room is None:
             room = impatient_room(matrices, patience, longest, max_queue)
         chain = chain._replace(abandoning=jnp.arange(longest + 1) / patience, room=room)
-    solved, status = check_truncation(pool, solve_chain(chain), 10 * iteration_tolerance())
+    solved, status = cut_off(pool, solve_chain(chain), 10 * iteration_tolerance())
     shares = solved.shares
     scales = jnp.stack([shares.waiting / nonzero(shares.delayed), shares.waiting + shares.serving])
     service = stages._replace(holding=stages.holding / speeds[-1])
     shared = SharedServer(chain, solved) if pool.sharing > 1 else None
     laws = StageLaws(solved.wait, service, scales, pool.service.mean == 0, shared, solved.levels)
-    return from_shares(pool, exact_if_instant(pool, shares), laws, status)
+    return from_shares(pool, without_service(pool, solved).shares, laws, status)

@@ -17,7 +17,7 @@ from jax import lax
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
-from jaxq.core.arrays import constant
+from jaxq.core.arrays import Pytree, constant
 from jaxq.core.checks import within_limit
 from jaxq.core.status import Status
 from jaxq.numerics.erlang import lost_and_carried
@@ -28,7 +28,6 @@ from jaxq.numerics.small import matmul
 from jaxq.numerics.tolerances import epsilon, is_ill_conditioned, tiny
 from jaxq.processes import Distribution
 from jaxq.processes.distribution import nonzero
-from jaxq.queues.metrics import time_by_time
 from jaxq.queues.multi_server import busy_servers_pmf
 from jaxq.queues.pool.solution import Pool, PoolSolution, Shares, from_shares, joined_pmf
 
@@ -36,15 +35,12 @@ MAX_ATOMS, MAX_LENGTHS = 50_000, 100_000
 DEPTH, PANELS = 45.0, 48
 """This many equal panels resolve the density, where it is within `exp(-DEPTH)` of its peak."""
 _LADDER = 1.0371 * 2.0 ** np.arange(-24, 32, 0.5)
-"""Panel edges in mean gaps between departures. None is round, so none falls on a law's jump."""
+"""Panel edges in units of the time between services. None is round, to meet no edge of a law."""
 _SERVICES = np.array([0, 1.01, 3.01, 7.01, 14.01, 25.01, 45.01])
 
 
 def _integration_matrix() -> np.ndarray:
-    """The matrix that integrates a function from a panel's start up to each Gauss node.
-
-    It acts on the values at the nodes times their weights.
-    """
+    """From a function at the nodes of a panel, times their weights, to its integral up to each."""
     legendre = np.polynomial.legendre
     nodes, weights = legendre.leggauss(ORDER)
     basis = np.linalg.inv(legendre.legvander(nodes, ORDER - 1))
@@ -57,11 +53,8 @@ def check(pool: Pool, instead: str) -> None:
     within_limit("the number of samples of patience", size, MAX_ATOMS, instead)
 
 
-class OfferedWait(eqx.Module):
-    """Quadrature over the offered wait: the wait of an arrival who would never abandon.
-
-    Weights are unnormalised: the arrivals who find exactly one server free have weight 1.
-    """
+class OfferedWait(Pytree):
+    """The offered wait. Weights are beside 1 for the arrivals who find one server free."""
 
     rate: Float[Array, ""]
     service: Float[Array, ""]
@@ -73,7 +66,7 @@ class OfferedWait(eqx.Module):
     """The logarithm by which the weights are scaled down."""
 
     def nodes(self, cuts: Any = ()) -> tuple[Array, Array, Array, Array]:
-        """The quadrature nodes x, their weights, P(patience > x), and `H(x)`."""
+        """Offered waits, their quadrature weights, the shares who would stay so long, and `H`."""
         law, pace = self.patience, lax.stop_gradient(self.servers / self.service)
         ladder = constant(_LADDER) / pace
         spread = jnp.sqrt(jnp.clip(law.scv, epsilon(), 1.0)) * np.linspace(-8.03, 8.03, 24)
@@ -89,7 +82,7 @@ class OfferedWait(eqx.Module):
         return waits, weights, staying, jnp.maximum(held.ravel(), 0.0)
 
     def log_densities(self, waits: Array, held: Array) -> tuple[Array, Array]:
-        """The log densities of joining the queue and of being refused, less log(rate)."""
+        """Over the arrival rate: the densities of those who join, and of those who are refused."""
         ahead, fall = self.rate * held, waits * self.servers / self.service
         if self.room is None:
             return ahead - fall, jnp.full_like(fall, -jnp.inf)
@@ -100,13 +93,13 @@ class OfferedWait(eqx.Module):
         return jnp.where(self.room > 0, joined, -jnp.inf) - fall, full * (self.room > 0) - fall
 
     def weights(self, cuts: Any = ()) -> tuple[Array, ...]:
-        """The nodes x, the weights of joining and of refusal, P(patience > x), and `H(x)`."""
+        """The nodes, the weights of joining and of refusal, the shares who stay, and `H`."""
         waits, weights, staying, held = self.nodes(cuts)
         logs = self.log_densities(waits, held)
         return waits, *(self.rate * weights * jnp.exp(x - self.peak) for x in logs), staying, held
 
 
-class PatienceLaws(eqx.Module):
+class PatienceLaws(Pytree):
     """The distributions. Of the `total` weight, `direct` start at once and `waited` later."""
 
     offered: OfferedWait
@@ -123,8 +116,10 @@ class PatienceLaws(eqx.Module):
         def at(time: Array) -> Array:
             cuts = time - lax.stop_gradient(service) * constant(_SERVICES)
             waits, joined, _, staying, _ = self.offered.weights(cuts)
-            weights = jnp.append(self.last * joined * staying, self.direct)
-            waits = jnp.append(waits, 0.0)
+            weights, waits = (
+                jnp.append(self.last * joined * staying, self.direct),
+                jnp.append(waits, 0.0),
+            )
             started = (waits < time).at[-1].set(True)
             shares = jnp.stack([1.0 * started, 1.0 * ~started])
             if response:
@@ -132,11 +127,17 @@ class PatienceLaws(eqx.Module):
                 shares = jnp.stack([-jnp.expm1(-elapsed), jnp.exp(-elapsed)])
             return jnp.where(self.instant, jnp.array([1.0, 0.0]), matmul(shares, weights) / served)
 
+        def split(t: Array) -> tuple[Array, Array, float]:
+            within, later = lax.map(at, t.ravel()).T.reshape(2, *t.shape)
+            return within, later, 0.0
+
         later = jnp.where(self.instant, 0.0, 1.0 if response else self.waited / served)
         within = jnp.where(self.instant, 1.0, 0.0 if response else self.direct / served)
-        longest = jnp.inf if response else self.offered.patience.support()[1]
+        longest = jnp.where(
+            later > 0, jnp.inf if response else self.offered.patience.support()[1], 0
+        )
         scale = lax.stop_gradient(self.scale + response * service)
-        return TimeLaw(time_by_time(at), (within, later), scale, jnp.where(later > 0, longest, 0))
+        return TimeLaw(split, (within, later), scale, longest)
 
     def _length_pmf(self, size: int, *, waiting: bool) -> Array:
         """Poisson arrivals see time averages, so integrate the offered wait behind j others."""
@@ -165,8 +166,8 @@ class PatienceLaws(eqx.Module):
         return self._law(response=True)
 
 
-def _with_refined_panels(offered: OfferedWait) -> OfferedWait:
-    """Add panels around the peak of each density, which a first pass locates."""
+def _focused(offered: OfferedWait) -> OfferedWait:
+    """The same with panels around the peaks of both densities, which a first pass finds."""
     fixed = lax.stop_gradient(offered)
     waits, _, _, held = fixed.nodes()
     logs, cuts = fixed.log_densities(waits, held), []
@@ -189,23 +190,22 @@ def solve(pool: Pool) -> PoolSolution:
     servers, instant = jnp.asarray(pool.true_servers, float), pool.service.mean == 0
     service = mean + lax.stop_gradient(jnp.where(instant, epsilon() / nonzero(rate), 0.0))
     room = None if pool.true_room is None else jnp.asarray(pool.true_room, float)
-    offered = _with_refined_panels(
-        OfferedWait(rate, service, servers, room, pool.patience, jnp.zeros(0), none)
-    )
+    offered = _focused(OfferedWait(rate, service, servers, room, pool.patience, jnp.zeros(0), none))
     waits, joined, refused, staying, held = offered.weights()
     # Erlang's B for one server fewer is the share of direct starts that take the last server.
-    lost = lost_and_carried(jnp.maximum(servers - 1, 1), rate * service)[0]
-    last = jnp.where(servers > 1, lost, 1)
+    last = jnp.where(
+        servers > 1, lost_and_carried(jnp.maximum(servers - 1, 1), rate * service)[0], 1
+    )
     joined, refused, direct = last * joined, last * refused, jnp.exp(-offered.peak)
     total, waited = direct + joined.sum() + refused.sum(), matmul(joined, staying)
-    weights = Shares(
-        direct=direct,
-        delayed=joined.sum(),
-        refused=refused.sum(),
-        abandoned=matmul(joined, pool.patience.cdf(waits)),
-        served=direct + waited,
-        waiting=matmul(joined, held),
-        serving=mean * (direct + waited),
+    weights = (
+        direct,
+        joined.sum(),
+        refused.sum(),
+        matmul(joined, pool.patience.cdf(waits)),
+        direct + waited,
+        matmul(joined, held),
+        mean * (direct + waited),
     )
     shares = Shares(*(weight / total for weight in weights))
     scale = nonzero(matmul(joined * staying, waits) / nonzero(waited))

@@ -4,12 +4,12 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Protocol, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxq.core.arrays import Pytree
 from jaxq.core.solution import metric, metric_fields, state
 from jaxq.core.status import ADVICE, Status
 from jaxq.numerics.quantiles import TimeLaw
@@ -18,6 +18,7 @@ from jaxq.numerics.tolerances import epsilon
 from jaxq.processes import ArrivalProcess, Distribution
 from jaxq.processes.distribution import nonzero
 from jaxq.queues.metrics import QueueSolution, at_most_one, littles_law, with_overload
+from jaxq.runtime.exporting import serializable_dataclass
 
 _ADVICE = {
     Status.NOT_CONVERGED: "the answer would have too few right digits: the load is all but full, "
@@ -62,6 +63,7 @@ class Servers:
         return self.true_servers * self.sharing
 
 
+@serializable_dataclass
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Pool(Servers):
@@ -88,7 +90,7 @@ class Pool(Servers):
 
 
 class Shares(NamedTuple):
-    """An arrival's outcomes and mean times. No share is found as one minus the others.
+    """The fate of an arrival. Each share is found directly, never as one minus the others.
 
     Attributes:
         direct: The share who start at once.
@@ -109,7 +111,7 @@ class Shares(NamedTuple):
     serving: Array
 
 
-class Levels(eqx.Module):
+class Levels(Pytree):
     """The law of the number present in a BMAP/PH/c queue, which has `places` to be served in.
 
     In an unbounded room `mass` stops below `places`, and `tail` continues it matrix-geometrically.
@@ -194,7 +196,7 @@ class PoolSolution(QueueSolution):
 
 
 def from_shares(pool: Pool, shares: Shares, laws: Laws, status: Any) -> PoolSolution:
-    """Build the solution by Little's law. For an overloaded pool, any stable shares will do."""
+    """The metrics, by Little's law. For an overloaded pool, pass the shares of any stable one."""
     rate, unstable = pool.arrivals.customer_rate, pool.is_overloaded()
     admitted = shares.direct + shares.delayed
     found = littles_law(rate, pool.places, shares.waiting, shares.serving, admitted, shares.served)

@@ -1,4 +1,4 @@
-"""The wait and the response in a BMAP/PH/c queue, as absorption times of Markov chains.
+"""The wait in a BMAP/PH/c queue as the time until a chain is absorbed, and so the response too.
 
 In an unbounded room the chain is that of the virtual wait (Asmussen and Møller 2001). In a bounded
 one it follows a customer's place in the queue. The response adds the stages of a service. Both are
@@ -8,11 +8,11 @@ evaluated by uniformisation, so both tails keep their digits.
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxq.core.arrays import Pytree
 from jaxq.markov.counting import Stages
 from jaxq.markov.gth import fundamental_matrix
 from jaxq.markov.uniformization import law_at_times
@@ -27,7 +27,7 @@ MAX_STEPS = 1_000_000
 
 
 class Absorbing(NamedTuple):
-    """The absorbing chain of a waiting customer, with its generator as a function.
+    """The states of a waiting customer.
 
     Attributes:
         start: The share of arrivals who start in each.
@@ -53,14 +53,14 @@ class Absorbing(NamedTuple):
 
 
 class Absorbed(Protocol):
-    """A time that is 0 for the share `direct`, and else the time until `chain` is absorbed."""
+    """A time that is 0 for the share `direct` of arrivals, and for others lasts as a chain does."""
 
     @property
     def direct(self) -> Array: ...
     def chain(self) -> Absorbing: ...
 
 
-class FluidWait(eqx.Module):
+class FluidWait(Pytree):
     """A wait of 0 for the share `direct`, and else of density `start @ expm(t K) @ joining`.
 
     `rates` is K off its diagonal. `later` and `stays` are the inverse of -K times `joining` and 1.
@@ -74,7 +74,7 @@ class FluidWait(eqx.Module):
     stays: Float[Array, " states"]
 
     def weights(self) -> Array:
-        """A positive vector w with K w < 0, so that diag(w)^-1 K diag(w) is a subgenerator."""
+        """K is no generator, but is similar to one through this positive vector that it lowers."""
         return self.later + self.stays / lax.stop_gradient(self.stays.max())
 
     def chain(self) -> Absorbing:
@@ -94,7 +94,7 @@ class FluidWait(eqx.Module):
         )
 
 
-class BoundedWait(eqx.Module):
+class BoundedWait(Pytree):
     """A wait behind 0, 1, ... others, who leave when a service ends or their patience does.
 
     `moves` and `restarts` are the rates among the servers' states without and with such an end.
@@ -108,7 +108,7 @@ class BoundedWait(eqx.Module):
     room: Int[Array, ""]
 
     def front(self, places: int) -> "BoundedWait":
-        """The wait of only those who join in the first `places` of the queue."""
+        """The same for only those who join in the first `places`."""
         start, abandoning = self.start[:places], self.abandoning[: places + 1]
         room = jnp.minimum(self.room, places)
         return BoundedWait(self.direct, start, self.moves, self.restarts, abandoning, room)
@@ -175,5 +175,6 @@ def time_law(wait: Absorbed, service: Stages | None, scale: Array) -> TimeLaw:
         return within.reshape(t.shape), later.reshape(t.shape), error.reshape(t.shape)
 
     at_zero = shares(start)
-    longest = jnp.where(at_zero[1] > 0, jnp.inf, 0)
-    return TimeLaw(split, at_zero, lax.stop_gradient(nonzero(scale)), longest)
+    return TimeLaw(
+        split, at_zero, lax.stop_gradient(nonzero(scale)), jnp.where(at_zero[1] > 0, jnp.inf, 0)
+    )

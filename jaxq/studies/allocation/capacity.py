@@ -20,6 +20,7 @@ from jaxq.core.status import Status, has_numbers
 from jaxq.core.text import brief, number, table
 from jaxq.markov.loss.network import incidence
 from jaxq.models.loss_network import LossNetwork, LossNetworkSolution
+from jaxq.runtime.devices import on_chosen_devices
 from jaxq.studies.allocation.marginal import MarginalSearch, total_excess
 from jaxq.studies.bounds import (
     Bound,
@@ -90,6 +91,7 @@ class CapacityAllocation:
         return f"CapacityAllocation(capacity={number(self.capacity)}, cost={number(self.cost)})"
 
 
+@on_chosen_devices
 def allocate_capacity(
     network: LossNetwork, cost: Numbers, at_most: Limits, *, method: str | None = None
 ) -> CapacityAllocation:

@@ -17,6 +17,7 @@ from jaxq.models.closed_network import ClosedNetwork
 from jaxq.models.network import Network, NetworkSolution, name_nodes
 from jaxq.numerics.tolerances import rounding_tolerance
 from jaxq.queues.open_network.isolation import is_coupled, poisson_surroundings
+from jaxq.runtime.devices import on_chosen_devices
 from jaxq.studies.allocation.marginal import EndToEnd, held
 from jaxq.studies.allocation.problem import (
     OWNER,
@@ -91,6 +92,7 @@ class Allocation:
         return f"Allocation(servers={number(self.servers)}, cost={number(self.cost)})"
 
 
+@on_chosen_devices
 def allocate_servers(
     network: Network | ClosedNetwork,
     holding_cost: Numbers,

@@ -24,6 +24,7 @@ from jaxq.core.paths import replace, resolve
 from jaxq.core.status import SolveError, Status
 from jaxq.core.text import brief, number
 from jaxq.numerics.tolerances import epsilon, half_digits, iteration_tolerance, tiny
+from jaxq.runtime.devices import on_chosen_devices
 from jaxq.studies.calibration.result import Arrays, Calibration, entry_names, flatten, unflatten
 from jaxq.studies.evaluator import Evaluator
 from jaxq.studies.family import (
@@ -45,6 +46,7 @@ MISFIT = 1e-3
 """The chance below which the residuals are said to be too large for `sigma`."""
 
 
+@on_chosen_devices
 def calibrate(
     model: Model,
     free: str | Iterable[str],

@@ -18,6 +18,7 @@ from jaxq.core.status import Status
 from jaxq.core.text import brief, number, unknown
 from jaxq.numerics.fixed_point import implicit
 from jaxq.numerics.tolerances import epsilon
+from jaxq.runtime.devices import on_chosen_devices
 from jaxq.studies.bounds import (
     Limits,
     Reading,
@@ -97,6 +98,7 @@ class DimensionResult:
         return f"{title}\n{readings_table(self.readings)}\n{self.note}"
 
 
+@on_chosen_devices
 def dimension(
     model: Source,
     path: str,

@@ -23,6 +23,7 @@ from jaxq.core.files import FileName
 from jaxq.core.paths import subscript
 from jaxq.core.status import SolveError, Status
 from jaxq.core.text import number, table
+from jaxq.runtime.devices import on_chosen_devices
 from jaxq.studies.bounds import Limits
 from jaxq.studies.family import Source
 from jaxq.studies.optimization.counts import Search
@@ -120,6 +121,7 @@ def _by_entry(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {n + subscript(i): x[:, *i] for n, x in arrays.items() for i in np.ndindex(x.shape[1:])}
 
 
+@on_chosen_devices
 def frontier(
     model: Source,
     cost: Callable[..., Any],

@@ -19,6 +19,7 @@ from jaxq.core.paths import resolve
 from jaxq.core.status import ADVICE, SolveError, Status
 from jaxq.core.text import brief, number, table, unknown
 from jaxq.numerics.tolerances import tiny
+from jaxq.runtime.devices import on_chosen_devices
 from jaxq.studies.bounds import (
     Bound,
     Limits,
@@ -128,6 +129,7 @@ def _span(low: np.ndarray, high: np.ndarray) -> str:
     return " to ".join(ends)
 
 
+@on_chosen_devices
 def optimize(
     model: Source,
     cost: Callable[..., Any],

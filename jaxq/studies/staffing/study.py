@@ -9,6 +9,7 @@ from jaxq.core.checks import Requirement
 from jaxq.core.fields import Flag, Numbers, Real
 from jaxq.core.text import number
 from jaxq.numerics.tolerances import epsilon
+from jaxq.runtime.devices import on_chosen_devices
 from jaxq.studies.staffing.agents import Columns, staff_in_turn, staff_steady
 
 MAX_LOAD = 1e9
@@ -71,6 +72,7 @@ class Staffing:
         return f"Staffing(agents={number(self.agents)}, scheduled={number(self.scheduled)})"
 
 
+@on_chosen_devices
 def staff(
     counts: Numbers,
     interval: Numbers,

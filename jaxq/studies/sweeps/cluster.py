@@ -13,7 +13,7 @@ import numpy as np
 from jaxq.core.arrays import float_dtype, to_host
 from jaxq.core.extras import require
 from jaxq.core.text import brief
-from jaxq.runtime.devices import devices_for, free_memory, platform
+from jaxq.runtime.devices import free_memory, platform
 from jaxq.studies.evaluator import Evaluator
 
 
@@ -70,7 +70,7 @@ class _Parcel:
                 if self._evaluator is None:
                     worker = require("distributed", "dask").get_worker()
                     limit = (worker.memory_manager.memory_limit or math.inf) / 4
-                    limit = limit if platform() == "cpu" else free_memory(devices_for()) / 2
+                    limit = limit if platform() == "cpu" else free_memory() / 2
                     memory = limit / worker.state.nthreads
                     arguments = require("cloudpickle", "dask").loads(self._packed)
                     self._evaluator = Evaluator(*arguments, memory=memory)  # type: ignore[misc]

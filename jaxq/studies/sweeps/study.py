@@ -24,7 +24,7 @@ from jaxq.core.solution import Solution, metric_fields
 from jaxq.core.status import has_numbers
 from jaxq.core.text import brief
 from jaxq.core.ties import valid_move
-from jaxq.runtime.devices import platform
+from jaxq.runtime.devices import on_chosen_devices, platform
 from jaxq.runtime.kernels import LANES
 from jaxq.studies.evaluator import CPU_CHUNK_BYTES, Evaluator, stream
 from jaxq.studies.family import Source, check_options, metric_names, with_fallback
@@ -44,6 +44,7 @@ Jobs = list[tuple[Group, Evaluator]]
 Metrics = MetricLike | Iterable[MetricLike] | Mapping[str, MetricLike]
 
 
+@on_chosen_devices
 def sweep(
     model: Source,
     values: Mapping[str, Any],
@@ -166,6 +167,9 @@ def _evaluator(group: Group, program: "Program", options: Values, chunk_size: An
     footprint = int(footprint) * (3 if program.gradients else 1)
     if sample._is_vectorised() and footprint <= VECTORISED_BYTES and platform() == "cpu":
         footprint = min(footprint, CPU_CHUNK_BYTES // LANES)
+    if model is not None and not program.calls_user_code:
+        metrics = (metric.name for _, metric in program.metrics)
+        model = model._lengthened([*program.leaves, *program.gradients, *metrics])
     batch = program, (model, arrays), point, group.size, footprint, chunk_size
     return Evaluator(*batch, retrace=program.calls_user_code, once=True)
 
