@@ -1,0 +1,44 @@
+"""The value, gradient and a sweep of contract rows: `python -m tests.as_users.rows NAME ...`."""
+
+import json
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxq
+from tests.contract_table import EVERY_PATH, POINT, total
+
+STEP = 1e-5
+RELEASED = json.loads(Path(__file__).with_name("released.json").read_text())
+"""Each row's total at `POINT`, as commit b91d671 gave it."""
+
+
+def check(name):
+    row = EVERY_PATH[name]
+
+    def objective(x):
+        return total(row, row.build(*x).solve(**row.solve))
+
+    np.testing.assert_allclose(objective(POINT), RELEASED[name], 1e-9)
+    options, points = dict(row.solve), POINT + STEP * np.r_[[[0, 0]], np.eye(2), -np.eye(2)]
+    swept = jaxq.sweep(
+        row.build,
+        {"a": points[:, 0], "b": points[:, 1]},
+        row.metrics,
+        paired=True,
+        method=options.pop("method", None),
+        options=options,
+    )
+    totals = sum(swept[metric].reshape(5, -1).sum(axis=1) for metric in row.metrics)
+    np.testing.assert_allclose(totals[0], RELEASED[name], 1e-9)
+    slopes = jax.jit(jax.grad(objective))(POINT)
+    np.testing.assert_allclose(slopes, (totals[1:3] - totals[3:]) / (2 * STEP), row.slope_error)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    for name in sys.argv[1:]:
+        print(name, flush=True)
+        check(name)
