@@ -3,7 +3,7 @@
 import dataclasses
 import re
 from collections.abc import Collection, Iterator
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jaxq.core.checks import Requirement
 from jaxq.core.fields import OptionalReals, Real, Reals, Spec, count, declare, real
 from jaxq.core.model import Model, Sizes
 from jaxq.core.padding import shared_length
-from jaxq.core.solution import metric, state
+from jaxq.core.solution import metric
 from jaxq.core.status import ADVICE, Status
 from jaxq.numerics.tolerances import epsilon, is_ill_conditioned
 from jaxq.processes.distribution import nonzero
@@ -55,6 +55,12 @@ class _Instants(Real):
         return super().convert(name, given - given[0])
 
 
+class _Arrivals(NamedTuple):
+    times: Float[Array, " customers"]
+    length: Int[Array, ""]
+    """The log's true length, where the times are padded."""
+
+
 class ReplaySolution(SampleSolution, PatientSolution):
     """What `Replay.solve` returns: the metrics of `QueueSolution` over the whole log, and more.
 
@@ -74,32 +80,28 @@ class ReplaySolution(SampleSolution, PatientSolution):
 
     waits: Float[Array, " customers"] = metric("time", sized=True)
     responses: Float[Array, " customers"] = metric("time", sized=True)
-    _count: Int[Array, ""] = state()
-    """The log's true length."""
 
     def _arrivals(self) -> Any:
-        return self._count
+        return self._responses.run.length
 
     def _lengthened(self) -> Self:
         if not is_plain_call():
             return self
-        length = shared_length(len(self._waits))
-        waits, responses = (
-            _resized(x, length, UNSERVED) for x in (self._waits, self._responses[0])
-        )
-        stays = Stays(responses, _resized(self._responses.run, length))
+        length, (served, (times, count)) = shared_length(len(self._waits)), self._responses
+        waits, responses = (_resized(x, length, UNSERVED) for x in (self._waits, served))
+        stays = Stays(responses, _Arrivals(_resized(times, length), count))
         return dataclasses.replace(
             self, waits=waits, responses=responses, _waits=waits, _responses=stays
         )
 
     def _at_true_length(self) -> Self:
-        if is_traced(self) or (count := int(self._count)) == len(self._waits):
+        if is_traced(self) or (count := int(self._arrivals())) == len(self._waits):
             return self
         return jax.tree.map(lambda x: _resized(x, count) if x.ndim else x, self)
 
     def _length_pmf(self, size: int, *, waiting: bool) -> Array:
         waits, responses = (jnp.maximum(x, 0.0) for x in (self._waits, self._responses.served))
-        times = self._responses.run - self._responses.run[0]
+        times = self._responses.run.times - self._responses.run.times[0]
         span = (times + responses).max()
         totals = time_at_counts(times, waits if waiting else responses, jnp.append(0.0, span), size)
         pmf = jnp.where(span > 0, totals[0] / nonzero(span), jnp.arange(size) == 0)
@@ -199,8 +201,7 @@ class Replay(Model[ReplaySolution]):
             responses=jnp.where(found.served, responses, jnp.nan),
             status=_status(ends, duration / pool.places, lax.stop_gradient(metrics)),
             _waits=jnp.where(found.served, found.waits, UNSERVED),
-            _responses=Stays(jnp.where(found.served, responses, UNSERVED), times),
-            _count=count,
+            _responses=Stays(jnp.where(found.served, responses, UNSERVED), _Arrivals(times, count)),
             _tie=tie,
             _change=change,
         )

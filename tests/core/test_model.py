@@ -76,6 +76,7 @@ class Verdict(jaxq.Solution):
     delay: jax.Array = jaxq.metric("time")
     utilization: jax.Array = jaxq.metric("fraction")
     mean_setup: jax.Array = jaxq.metric("time", diverges=False)
+    queue_capacity: jax.Array = jaxq.metric("customers", default=5.0)
 
 
 class Careless(jaxq.Model):
@@ -92,7 +93,7 @@ class Careless(jaxq.Model):
 def test_an_unstable_model_shows_no_finite_mean_and_keeps_its_other_slopes():
     solution = Careless(1.5).solve()
     assert (solution.mean_number, solution.delay) == (np.inf, np.inf)
-    assert (solution.utilization, solution.mean_setup) == (1.5, 3.0)
+    assert (solution.utilization, solution.mean_setup, solution.queue_capacity) == (1.5, 3.0, 5)
     assert jax.grad(lambda model: model.solve().utilization)(Careless(1.5)).load == 1
     assert Careless(0.5).solve().mean_number == 1
 
