@@ -36,7 +36,7 @@ def raises_on_nan(method: F) -> F:
         result, name = method(self, *args, **kwargs), method.__name__
         single = not is_traced((result, self.status)) and self.status.ndim == 0
         if single and int(self.status) == Status.OK and np.isnan(result).any():
-            raise ValueError(f"{name}: {advice_here(self._why_missing(name))}")
+            raise ValueError(advice_here(self._why_missing(name)))
         return result
 
     return cast(F, checked)
@@ -135,8 +135,8 @@ class QueueSolution(Solution):
         return self._cdf(self._wait_law(), t) * self._served_share()
 
     def _why_missing(self, name: str) -> str:
-        """Override with the cause and remedy if the method `name` gives NaN in a solved model."""
-        return _INACCURATE
+        """Override with the error message for a NaN from the method `name` of a solved model."""
+        return f"{name}: {_INACCURATE}"
 
     def _never_served(self) -> Array:
         """Whether waits are infinite. Override if that differs by class, or has other causes."""

@@ -67,7 +67,7 @@ class MultiServerSolution(QueueSolution):
 
     def _why_missing(self, name: str) -> str:
         if name == "number_pmf":
-            return f"it needs a whole number of servers; got {self._servers:.12g}"
+            return f"number_pmf needs a whole number of servers; got {self._servers:.12g}"
         return super()._why_missing(name)
 
     def _shares_of_served(self) -> tuple[Array, Array]:

@@ -101,7 +101,7 @@ class SingleServerSolution(PatientSolution):
         return jnp.where(small, self._flows.served / offered, 1 - self.loss)
 
     def _why_missing(self, name: str) -> str:
-        return _TOO_MANY_STEPS if name.endswith("pmf") else super()._why_missing(name)
+        return f"{name}: {_TOO_MANY_STEPS}" if name.endswith("pmf") else super()._why_missing(name)
 
     def _if_stable(self, value: Array, otherwise: Array | float) -> Array:
         return jnp.where(self.status == Status.UNSTABLE, otherwise, value)

@@ -118,7 +118,8 @@ class SimulatedSolution(Estimated, SampleSolution):
         return StandardErrors
 
     def _why_missing(self, name: str) -> str:
-        return _TOO_FEW if name.endswith("quantile") else "no simulated customer was served."
+        reason = _TOO_FEW if name.endswith("quantile") else "no simulated customer was served."
+        return f"{name}: {reason}"
 
     def _length_pmf(self, size: int, *, waiting: bool) -> Array:
         times, spans = self._responses.run.time_by_length(size, waiting=waiting)

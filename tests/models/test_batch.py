@@ -72,15 +72,20 @@ def test_against_a_simulation(matrices, least, room):
     assert_within_interval(expected[varied], rows[:, varied], widest=0.25)
 
 
+def gauss(edges, order):
+    nodes, weights = np.polynomial.legendre.leggauss(order)
+    half = np.diff(edges)[:, None] / 2
+    return (edges[:-1, None] + half * (1 + nodes)).ravel(), (half * weights).ravel()
+
+
 @slow
 @pytest.mark.parametrize(("matrices", "least", "room"), CASES[2:])
 def test_the_tails_integrate_to_the_means(matrices, least, room):
     """The means come from Little's law, by a route that shares nothing with the tails."""
     solution = jaxq.BatchQueue(jaxq.BMAP(matrices), TIMES, least, room).solve()
-    edges = np.r_[np.arange(0, 5, 0.1), 5, 7, 10, 14, 20, 30]
-    nodes, weights = np.polynomial.legendre.leggauss(6)
-    half = np.diff(edges)[:, None] / 2
-    times, widths = (edges[:-1, None] + half * (1 + nodes)).ravel(), (half * weights).ravel()
+    # The tails have kinks at multiples of 0.1. Such short panels need few nodes.
+    rules = gauss(np.linspace(0, 5, 51), 3), gauss(np.array([5, 7, 10, 14, 20, 30]), 6)
+    times, widths = np.concatenate(rules, axis=1)
     close((1 - solution.wait_cdf(times)) @ widths, solution.mean_wait, 1e-7)
     close((1 - solution.response_cdf(times)) @ widths, solution.mean_response, 1e-7)
 
