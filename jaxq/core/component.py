@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Self, dataclass_transform
 
@@ -12,6 +13,7 @@ from jaxq.core.arrays import Pytree, is_traced, to_host
 from jaxq.core.checks import Requirement
 from jaxq.core.fields import Names, Parts, Real, Spec, count, declare, part, parts, real
 from jaxq.core.text import number
+from jaxq.runtime.compiling import as_in_a_solver
 from jaxq.runtime.settings import with_solver_settings
 
 if TYPE_CHECKING:
@@ -31,6 +33,15 @@ class Component(_Pytree):
 
     settable: ClassVar[Mapping[str, Real]] = {}
     """Properties that a path may set, each through a method `_with_<name>(value)`."""
+
+    _formulas: ClassVar[tuple[str, ...]] = ()
+    """Methods that users call outside a solver. They run as in one, whatever JAX's settings."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name in cls._formulas:
+            if inspect.isfunction(method := vars(cls).get(name)):
+                setattr(cls, name, functools.wraps(method)(as_in_a_solver(method)))
 
     def _check_structure(self) -> None:
         """Override to refuse combinations of static fields and shapes, and sizes past a limit."""

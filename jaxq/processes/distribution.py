@@ -154,6 +154,8 @@ class Distribution(Component, _Moments):
         index = jnp.clip(place.astype(jnp.int32), 0, _TABLE - 1)
         return jnp.exp(logs[index] + (place - index) * jnp.diff(logs)[index])
 
+    _formulas = "moment", "cdf", "sf", "log_pdf", "lst", "with_mean"
+
     def __init_subclass__(cls, **options: Any) -> None:
         """Hold a law defined outside jaxq to possible moments, beside its own requirements."""
         super().__init_subclass__(**options)

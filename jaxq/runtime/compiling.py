@@ -38,13 +38,18 @@ _refused: set[str] = set()
 _CHOSEN: dict[Any, Any] = releasable({})
 
 
+def as_in_a_solver(function: Callable[..., T]) -> Callable[..., T]:
+    """`function`, blind to its caller's mesh and settings."""
+    return with_solver_settings(ignoring_mesh(function))
+
+
 def jit(function: Callable[..., Any], **options: Any) -> Any:
-    """`jax.jit` under the solver's settings. It ignores meshes, and makes room when it traces."""
+    """`jax.jit` of `as_in_a_solver`. It makes room whenever it traces."""
 
     @functools.wraps(function)
     def traced(*args: Any, **kwargs: Any) -> Any:
         make_room()
-        return with_solver_settings(ignoring_mesh(function))(*args, **kwargs)
+        return as_in_a_solver(function)(*args, **kwargs)
 
     jitted.add(compiled := jax.jit(traced, **options))
     return compiled

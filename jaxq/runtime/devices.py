@@ -28,7 +28,8 @@ _chosen = contextvars.ContextVar[tuple[Any, ...]]("devices", default=())
 def on_chosen_devices(study: F) -> F:
     """Run a study's batches where its arrays are committed, or else on the mesh that is set.
 
-    Inside no mesh is set, and no argument lies on one, since each batch makes its own.
+    Inside no mesh is set, and no argument lies on one, since each batch makes its own. Types are
+    promoted as by default.
     """
 
     @functools.wraps(study)
@@ -36,6 +37,7 @@ def on_chosen_devices(study: F) -> F:
         chosen: list[Any] = []
         args, kwargs = _gathered(args, chosen), _gathered(kwargs, chosen)
         with contextlib.ExitStack() as stack:
+            stack.enter_context(jax.numpy_dtype_promotion("standard"))
             with contextlib.suppress(ValueError):  # Under a transformation the mesh must stay.
                 if not (mesh := jax.sharding.get_mesh()).empty:
                     stack.enter_context(jax.set_mesh(None))
