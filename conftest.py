@@ -11,6 +11,7 @@ from jaxq.runtime.mappings import make_room
 
 jax.config.update("jax_enable_x64", True)
 # Compiling is most of the run, and the tests' problems are too small to repay LLVM's optimiser.
+# tests/as_users turns it on.
 _QUICK = "--xla_backend_optimization_level=0"
 if jax.__version_info__[:2] == (0, 10):
     _QUICK += " --xla_cpu_use_fusion_emitters=false"
@@ -30,10 +31,10 @@ def pytest_itemcollected(item):
         item.add_marker(pytest.mark.quick)
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture(autouse=True)
 def _room_for_programs():
-    """Release programs between modules, so that it never upsets a test that counts compilations."""
+    """Release programs between tests, so that it never upsets one that counts compilations."""
     maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
         jax.clear_caches()  # The tests' own programs too, which jaxq leaves alone.
         make_room(share=0)
