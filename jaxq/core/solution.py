@@ -102,6 +102,12 @@ def state(*, static: bool = False) -> Any:
     return eqx.field(kw_only=True, static=static)
 
 
+class probability_property(property):
+    """Declares a property as a metric, which studies can ask for and tables leave out."""
+
+    metric = MetricInfo("probability", sized=False)
+
+
 def metric_method(
     unit: str = "", *, sized: bool = False, argument: Real | None = None
 ) -> Callable[[F], F]:
@@ -309,7 +315,5 @@ def metric_fields(solution: Solution, *, sized: bool = True) -> dict[str, Array]
     return {
         name: value
         for name, info in metric_infos(type(solution)).items()
-        if info.arguments is None
-        and (sized or not info.sized)
-        and (value := getattr(solution, name)) is not None
+        if (sized or not info.sized) and (value := vars(solution).get(name)) is not None
     }

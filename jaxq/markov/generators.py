@@ -15,7 +15,6 @@ from jaxq.markov.gth import fundamental_matrix, reachable, stationary_vector
 from jaxq.markov.uniformization import law_at_times
 from jaxq.numerics.small import matmul, off_diagonal
 from jaxq.runtime.compiling import Compiled
-from jaxq.runtime.settings import with_solver_settings
 
 MAX_STATES = 8192
 
@@ -195,14 +194,12 @@ def _checked_rates(generator: Array, *more: Any) -> tuple[Array, Bool[Array, ""]
 
 
 @Compiled
-@with_solver_settings
 def _stationary(generator: Array) -> Array:
     rates, valid = _checked_rates(generator, reachable(generator).all(axis=0).any())
     return jnp.where(valid, stationary_vector(rates), jnp.nan)
 
 
 @Compiled
-@with_solver_settings
 def _transient(generator: Array, law: Array, times: Array) -> Array:
     rates, valid = _checked_rates(generator, *(r.holds for r in start_requirements(law, times)))
     law, flat = shield(valid, (law, jnp.where(valid, times.ravel(), 0.0)))
@@ -229,7 +226,6 @@ def _until_targets(generator: Array, targets: Array) -> tuple[Array, Array, Arra
 
 
 @Compiled
-@with_solver_settings
 def _hitting_times(generator: Array, targets: Array) -> Array:
     times, _, target, uncertain, valid = _until_targets(generator, targets)
     means = jnp.where(uncertain, jnp.inf, jnp.where(target, 0.0, times.sum(axis=1)))
@@ -237,7 +233,6 @@ def _hitting_times(generator: Array, targets: Array) -> Array:
 
 
 @Compiled
-@with_solver_settings
 def _absorption_probs(generator: Array, targets: Array) -> Array:
     times, rates, _, _, valid = _until_targets(generator, targets)
     probs = matmul(times, rates[:, targets]) + jnp.eye(len(rates))[:, targets]

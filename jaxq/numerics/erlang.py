@@ -18,7 +18,6 @@ from jaxq.core.fields import Numbers, Real
 from jaxq.numerics.poisson import poisson_term, smaller_tail
 from jaxq.numerics.tolerances import epsilon
 from jaxq.runtime.compiling import Compiled
-from jaxq.runtime.settings import with_solver_settings
 
 
 def erlang_b(servers: Numbers, load: Numbers) -> Float[Array, "..."]:
@@ -108,7 +107,6 @@ def _arguments(owner: str, servers: Any, load: Any) -> list[Array]:
 
 def _nan_if_invalid(formula: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
     @Compiled
-    @with_solver_settings
     def checked(servers: Array, load: Array) -> Array:
         valid = (servers >= 0) & (load >= 0) & jnp.isfinite(servers) & jnp.isfinite(load)
         return jnp.where(valid, formula(*shield(valid, (servers, load))), jnp.nan)

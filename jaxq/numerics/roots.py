@@ -44,11 +44,6 @@ def geometric_middle(low: Array, high: Array) -> Array:
     return jnp.where(low > 0, jnp.sqrt(low) * jnp.sqrt(high), high / 8)
 
 
-def whole_middle(low: Array, high: Array) -> Array:
-    """The middle for whole numbers. With it, `high` ends as the first with a value of 0 or more."""
-    return jnp.floor(midpoint(low, high))
-
-
 def find_root(
     probe: Probe,
     low: Any,

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxq.core.arrays import is_traced
 from jaxq.core.fields import Real
-from jaxq.core.solution import AsArray, Solution, metric, metric_method
+from jaxq.core.solution import AsArray, Solution, metric, metric_method, probability_property
 from jaxq.core.status import Status
 from jaxq.numerics.quantiles import TimeLaw, find_quantile
 from jaxq.runtime.devices import advice_here
@@ -156,7 +156,7 @@ class QueueSolution(Solution):
 class PatientSolution(QueueSolution):
     """The base of the solutions of queues whose customers never abandon."""
 
-    @property
+    @probability_property
     def abandonment(self) -> Float[Array, "*classes"]:
         """The share of all arrivals who leave the queue unserved: 0, as these are patient."""
         return jnp.where(jnp.isnan(self.loss), jnp.nan, 0.0)

@@ -35,6 +35,7 @@ CPU_CHUNK_BYTES, CPU_CHUNK_POINTS = 2**20, 2**10
 ACCELERATOR_CHUNK_BYTES, ACCELERATOR_CHUNK_POINTS = 2**29, 2**20
 CPU_CALL_BYTES = 2**28
 """A call on a CPU gains nothing from more working memory than this, beside what it shares."""
+VECTORISED_BYTES = 2**17
 MOST_CHUNKS, FEWEST_BLOCKS = 64, 8
 """Blocks are what threads and workers share out, and what a checkpoint saves."""
 MOST_PROGRAMS = 256
@@ -57,6 +58,8 @@ class Evaluator:
         chunk_size: The points of a chunk, in place of as many as suit the device.
         retrace: Whether `function` runs a user's code, which may read variables that change.
         once: Whether these `points` are all its work, so that few may be compiled quickly.
+        vectorised: Whether a CPU gains more from `LANES` points side by side than from its
+            cache, as long as each takes at most `VECTORISED_BYTES`.
         memory: The bytes that one call may take, if less than the device has free.
     """
 
@@ -70,9 +73,11 @@ class Evaluator:
         chunk_size: int | None = None,
         retrace: bool = False,
         once: bool = False,
+        vectorised: bool = False,
         memory: float = math.inf,
     ) -> None:
-        self.arguments = function, shared, example, points, footprint, chunk_size, retrace, once
+        batch = function, shared, example, points, footprint, chunk_size
+        self.arguments = *batch, retrace, once, vectorised
         self._points, self._once = points, once
         if retrace:
             with on_platform(platform()):
@@ -84,7 +89,9 @@ class Evaluator:
         shapes = tuple((np.shape(leaf), jax.dtypes.result_type(leaf)) for leaf in leaves)
         self._program = function, structure, shapes, float_dtype(), self._devices, platform()
         self._memory, self._unchecked = memory, chunk_size is None
-        chunk, self.block = _layout(points, max(footprint, 1), self._shared_bytes, chunk_size)
+        # Points that share more data than each works on gain from lanes too.
+        lanes = (vectorised and footprint <= VECTORISED_BYTES) or self._shared_bytes > footprint
+        chunk, self.block = _layout(points, max(footprint, 1), lanes, chunk_size)
         self._resize(chunk)
         self.outputs = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(x.shape[2:], x.dtype), self._traced().out_info
@@ -264,13 +271,11 @@ def call_traced(shared: Any, point: Any) -> Any:
     return shared[0](shared[1], point)
 
 
-def _layout(points: int, footprint: int, shared: int, chunk_size: int | None) -> tuple[int, int]:
+def _layout(points: int, footprint: int, lanes: bool, chunk_size: int | None) -> tuple[int, int]:
     """The points of a chunk and of a block: powers of two, so that like batches compile once."""
     devices, on_cpu = len(batch_devices()), platform() == "cpu"
     if on_cpu:
-        fitting = min(CPU_CHUNK_BYTES // footprint, CPU_CHUNK_POINTS)
-        # Cache or not, if the points share more data than each works on.
-        fitting = max(fitting, LANES * (shared > footprint))
+        fitting = max(min(CPU_CHUNK_BYTES // footprint, CPU_CHUNK_POINTS), LANES * lanes)
     else:
         room = min(ACCELERATOR_CHUNK_BYTES, free_memory() / 8)
         fitting = min(int(room // footprint), ACCELERATOR_CHUNK_POINTS)

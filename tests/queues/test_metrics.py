@@ -270,3 +270,10 @@ def test_the_lengths_in_an_interval_against_a_matrix_exponential():
     close(solution.number_pmf(10)[:, 0], average[:10], 1e-9)
     close(solution.queue_pmf(500)[:10, 0], pmf(np.maximum(number - 2, 0), average, 10), 1e-9)
     close(np.arange(500) @ solution.queue_pmf(500), solution.mean_queue)
+
+
+def test_a_sweep_can_ask_patient_customers_for_their_abandonment():
+    queue = jaxq.SingleServerQueue(jaxq.Poisson(0.5), jaxq.Exponential(1.0))
+    found = jaxq.sweep(queue, {"arrivals.rate": [0.5, -1]}, ["abandonment"])
+    np.testing.assert_array_equal(found["abandonment"], [0, np.nan])
+    assert "abandonment" not in str(queue.solve())

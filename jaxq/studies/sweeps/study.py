@@ -24,9 +24,8 @@ from jaxq.core.solution import Solution, metric_fields
 from jaxq.core.status import has_numbers
 from jaxq.core.text import brief
 from jaxq.core.ties import valid_move
-from jaxq.runtime.devices import on_chosen_devices, platform
-from jaxq.runtime.kernels import LANES
-from jaxq.studies.evaluator import CPU_CHUNK_BYTES, Evaluator, stream
+from jaxq.runtime.devices import on_chosen_devices
+from jaxq.studies.evaluator import Evaluator, stream
 from jaxq.studies.family import Source, check_options, metric_names, with_fallback
 from jaxq.studies.sweeps.checkpoints import Checkpoint, earlier_defaults
 from jaxq.studies.sweeps.cluster import check_client, stream_on_cluster
@@ -34,8 +33,6 @@ from jaxq.studies.sweeps.grid import SPLIT_IT, Grid, Group, make_grid, make_grou
 from jaxq.studies.sweeps.result import Answer, Column, SweepResult
 
 MAX_RESULT_VALUES = 1_000_000_000
-VECTORISED_BYTES = 2**17
-"""Up to this footprint, a model that runs best across `LANES` points gets them, cache or not."""
 
 _NOT_DONE = -1
 
@@ -165,13 +162,11 @@ def _evaluator(group: Group, program: "Program", options: Values, chunk_size: An
     method = chosen_method(sample, group.method if group.method in sample.methods else None)
     footprint = max(sample._footprint(method), sum(x.nbytes for x in jax.tree.leaves(point)))
     footprint = int(footprint) * (3 if program.gradients else 1)
-    if sample._is_vectorised() and footprint <= VECTORISED_BYTES and platform() == "cpu":
-        footprint = min(footprint, CPU_CHUNK_BYTES // LANES)
     if model is not None and not program.calls_user_code:
         metrics = (metric.name for _, metric in program.metrics)
         model = model._lengthened([*program.leaves, *program.gradients, *metrics])
     batch = program, (model, arrays), point, group.size, footprint, chunk_size
-    return Evaluator(*batch, retrace=program.calls_user_code, once=True)
+    return Evaluator(*batch, program.calls_user_code, once=True, vectorised=sample._is_vectorised())
 
 
 def _allocate(grid: Grid, outputs: list[Answer]) -> Answer:
