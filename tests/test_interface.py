@@ -12,7 +12,7 @@ from pathlib import Path
 
 import jaxq
 from jaxq.cli import main
-from jaxq.cli.commands import COMMANDS
+from jaxq.cli.flags import COMMANDS
 
 
 def signature(function):

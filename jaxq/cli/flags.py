@@ -13,8 +13,13 @@ def command(usage: str) -> Callable[[Any], Any]:
     return lambda declare: COMMANDS.setdefault(declare.__name__, (usage, declare))[1]
 
 
+def as_flag(name: str) -> str:
+    """`max_servers` as `--max-servers`."""
+    return "--" + name.replace("_", "-")
+
+
 def one(group: Any, flags: str, value: str, about: str, **more: Any) -> None:
-    """A flag that takes a value. `flags` holds its spellings, with spaces between them."""
+    """A flag that takes a value, or a bare argument. `flags` has spaces between its spellings."""
     group.add_argument(*flags.split(), metavar=value, help=about, **more)
 
 
@@ -35,7 +40,7 @@ def choice(group: Any, flag: str, name: str, value: Any, about: str) -> None:
 
 def model(parser: ArgumentParser) -> None:
     """The model file and how to solve it, for `inputs.model` and `inputs.solver`."""
-    parser.add_argument("file", metavar="MODEL", help="a TOML or JSON model file")
+    one(parser, "file", "MODEL", "a TOML or JSON model file")
     group = parser.add_argument_group("the model")
     many(group, "--set", "PATH=VALUE", "override a field, such as service.mean=0.8")
     one(group, "--method", "NAME", "how to solve it (default: the most accurate way)")
@@ -141,7 +146,7 @@ def calibrate(parser: ArgumentParser) -> None:
     are in the model's own units, and an empty cell is a missing measurement.
     """
     model(parser)
-    parser.add_argument("data", metavar="DATA", help="a table: CSV, Excel, Parquet or JSON Lines")
+    one(parser, "data", "DATA", "a table: CSV, Excel, Parquet or JSON Lines")
     many(parser, "--free", "PATH", "a parameter to estimate")
     many(parser, "--at", "PATH=COLUMN", "a setting, and the column that holds it")
     many(parser, "--observed", "METRIC=COLUMN", "a metric, and the column that holds it")
@@ -161,13 +166,12 @@ def dimension(parser: ArgumentParser) -> None:
       jaxq dimension link.toml capacity --at-most unicast_blocking=1% --save new.toml
     """
     model(parser)
-    parser.add_argument("path", metavar="PATH", help="the parameter to find, such as servers")
+    one(parser, "path", "PATH", "the parameter to find, such as servers")
     many(parser, "--at-most", "METRIC=BOUND", "an upper bound, such as loss=1e-6")
     many(parser, "--at-least", "METRIC=BOUND", "a lower bound, such as 'service_level(20)=0.8'")
     one(parser, "--between", "LOW:HIGH", "search this range only")
-    parser.add_argument(
-        "--find", choices=("least", "greatest"), help="which edge, if there are two"
-    )
+    edges = "least", "greatest"
+    one(parser, "--find", "{least,greatest}", "which edge, if there are two", choices=edges)
     either = parser.add_mutually_exclusive_group()
     choice(either, "--integer", "integer", True, "a whole answer (the default for a count)")
     choice(either, "--fractional", "integer", False, "allow fractions, as of a server")
@@ -188,7 +192,7 @@ def fit(parser: ArgumentParser) -> None:
       jaxq fit requests.csv --durations --column latency --toml
       jaxq fit requests.csv --law lognormal --column latency
     """
-    parser.add_argument("file", metavar="DATA", help="a table of arrival times, or of durations")
+    one(parser, "file", "DATA", "a table of arrival times, or of durations")
     either = parser.add_mutually_exclusive_group()
     switch(either, "--gaps", "the column holds the times between arrivals")
     switch(either, "--durations", "the column holds durations, such as service times")
@@ -248,7 +252,7 @@ def sensitivity(parser: ArgumentParser) -> None:
       jaxq sensitivity tandem.toml 'blocking[1]' --plot effects.png
     """
     model(parser)
-    parser.add_argument("named", nargs="?", metavar="METRIC", help="such as loss or 'blocking[1]'")
+    one(parser, "named", "METRIC", "such as loss or 'blocking[1]'", nargs="?")
     metrics(parser, "another way to give METRIC")
     one(parser, "--top", "N", "list the N largest effects (table: 20; CSV: all)", type=int)
     output(parser)
@@ -268,7 +272,7 @@ def size(parser: ArgumentParser) -> None:
       jaxq size calls.csv --service 'LogNormal(mean=240, scv=1.5)' --at-least 'wait_cdf(20)=80%'
       jaxq size requests.csv --duration 200ms --waiting-room 50 --at-most loss=0.1%
     """
-    parser.add_argument("file", metavar="LOG", help="a table or log with a row for each request")
+    one(parser, "file", "LOG", "a table or log with a row for each request")
     either = parser.add_mutually_exclusive_group()
     about = "a column, a time, or a sum such as '0.05 + 0.025 * tokens' (default: found by name)"
     one(either, "--duration --duration-column", "COLUMN", about)
@@ -325,9 +329,7 @@ def staff(parser: ArgumentParser) -> None:
       jaxq staff log.xlsx --per-call --handling-column talk --where queue=Sales
       jaxq staff weeks.xlsx --aht 4min --patience 3min --history --shifts shifts.toml
     """
-    parser.add_argument(
-        "file", metavar="DATA", help="the calls of each interval, or a log of calls"
-    )
+    one(parser, "file", "DATA", "the calls of each interval, or a log of calls")
     either = parser.add_mutually_exclusive_group(required=True)
     one(either, "--handling-time --aht", "TIME", "the mean time that a call takes an agent")
     one(either, "--handling-column", "NAME", "or a column with each interval's handling time")

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 import jaxq
-from jaxq.cli.messages import as_flag
+from jaxq.cli.flags import as_flag
 from jaxq.core.checks import within_limit
 from jaxq.core.component import Component, specs
 from jaxq.core.fields import Real
@@ -48,8 +48,7 @@ def model(args: Namespace) -> Model:
 
 def solver(args: Namespace) -> dict[str, Any]:
     """The `method` and `options` of a study."""
-    options = assignments("--option", args.option, value)
-    return {"method": args.method, "options": options}
+    return {"method": args.method, "options": assignments("--option", args.option, value)}
 
 
 def metrics(args: Namespace) -> list[str]:
@@ -58,9 +57,10 @@ def metrics(args: Namespace) -> list[str]:
     return list(dict.fromkeys(name.strip() for some in names for name in some))
 
 
-def bounds(args: Namespace, name: str) -> dict[Any, Any]:
-    """The bounds of `at_most` or `at_least`."""
-    return assignments(as_flag(name), getattr(args, name), value)
+def bounds(args: Namespace, read: Callable[[str], Any] | None = None) -> dict[str, Any]:
+    """The `at_most` and `at_least` of a study."""
+    names = "at_most", "at_least"
+    return {name: assignments(as_flag(name), getattr(args, name), read or value) for name in names}
 
 
 def given(args: Namespace, *names: str) -> dict[str, Any]:
@@ -110,7 +110,9 @@ def value(text: str) -> Any:
     if (suffix := Path(text).suffix.lower()) in (".toml", ".json"):
         return load(text)
     if suffix == ".csv":
-        return _array_file(text)
+        path = Path(text).expanduser()
+        table = np.asarray(ArrayReader(path.parent).read(path.name, Real(), text, rank=2))
+        return table.ravel().tolist() if 1 in table.shape else table.tolist()
     try:
         if text.startswith("{") and "=" in text:
             return from_dict(tomllib.loads(f"value = {text}")["value"])
@@ -137,9 +139,8 @@ def _literal(node: ast.expr | None) -> Any:
         case ast.BinOp(left=top, op=ast.Div(), right=bottom):
             return _numeric(top) / _numeric(bottom)
         case ast.Dict(keys=keys, values=entries):
-            return from_dict(
-                {str(_literal(k)): _literal(v) for k, v in zip(keys, entries, strict=True)}
-            )
+            pairs = zip(keys, entries, strict=True)
+            return from_dict({str(_literal(key)): _literal(entry) for key, entry in pairs})
         case ast.Call(func=ast.Name(id=kind), args=ordered, keywords=named):
             return _component(kind, ordered, named)
     raise SyntaxError
@@ -158,12 +159,6 @@ def _component(kind: str, ordered: list[ast.expr], named: list[ast.keyword]) -> 
     if names and len(dict(pairs)) < len(ordered) + len(named):
         raise ValueError(f"{kind} takes {', '.join(names)}, each once")
     return from_dict({name: _literal(node) for name, node in pairs} | {"kind": kind})
-
-
-def _array_file(name: str) -> Any:
-    path = Path(name).expanduser()
-    table = np.asarray(ArrayReader(path.parent).read(path.name, Real(), name, rank=2))
-    return table.ravel().tolist() if 1 in table.shape else table.tolist()
 
 
 def _is_number(found: Any) -> bool:
@@ -211,7 +206,10 @@ def axis(text: str, *, whole: bool = False) -> Any:
         raise ValueError(f"cannot read the range {brief(text)}. Write {_RANGES}")
     start, stop = number(parts[0]), number(parts[1])
     if len(parts) == 4:
-        values = _geometric(start, stop, _count(parts[2]))
+        count = _count(parts[2])
+        if min(start, stop) <= 0:
+            raise ValueError("the ends of a log range must be positive")
+        values = np.geomspace(float(start), float(stop), count)
         values = np.unique(values.round()) if whole else values
     elif len(parts) == 3 and parts[2][0] not in "+-":
         values = _even(start, stop, _count(parts[2]))
@@ -257,9 +255,3 @@ def _even(start: float, stop: float, count: int) -> np.ndarray:
     if 1e-7 < (size := max(abs(start), abs(stop))) < 1e14:
         values[1:-1] = values[1:-1].round(14 - math.floor(math.log10(size)))
     return values
-
-
-def _geometric(start: float, stop: float, count: int) -> np.ndarray:
-    if min(start, stop) <= 0:
-        raise ValueError("the ends of a log range must be positive")
-    return np.geomspace(float(start), float(stop), count)

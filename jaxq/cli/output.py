@@ -1,11 +1,13 @@
-"""What a command found, and its way to standard output and to files."""
+"""What a command gives out: its result, to the screen and to files, and its one-line messages."""
 
+import ast
 import contextlib
 import dataclasses
 import io
 import json
 import math
 import os
+import shlex
 import sys
 from argparse import Namespace
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -13,9 +15,9 @@ from pathlib import Path
 from typing import IO, Any
 
 import jaxq
-from jaxq.cli import messages
+from jaxq.cli.flags import as_flag
 from jaxq.core.extras import require
-from jaxq.core.files import atomic_write, descriptor, write_csv, write_table
+from jaxq.core.files import atomic_write, descriptor, printable, write_csv, write_table
 
 Rows = tuple[Sequence[str], Iterable[Sequence[Any]]]
 
@@ -23,6 +25,16 @@ _FORMATS = {".csv": "csv", ".json": "json", ".txt": "table", "": "table"}
 _INPUTS = {"shifts": "the shifts", "data": "the data", "file": "the input"}
 _BINARY = (".xlsx", ".parquet")
 _SUFFIXES = {"plot": (".png", ".svg", ".pdf", ".jpg", ".jpeg"), "save": (".toml", ".json")}
+_STUDIES = ("allocate_servers", "fit_report", "roster", "size", "staff")
+"""Their names start their messages, and would mean nothing to someone who typed a command."""
+_IN_SECONDS = ("aggregate", "spread")
+_PHRASES = {
+    "in metrics=": "with --metric",
+    "between=(low, high)": "--between LOW:HIGH",
+    "use jaxq.sweep or jax.vmap": "use jaxq sweep. A decimal takes a point, not a comma",
+    "plot a slice of to_xarray() instead": "plot fewer values, or one entry of the metric",
+}
+_ALREADY_DONE = "Use 64-bit floats, "
 
 
 @dataclasses.dataclass
@@ -120,9 +132,18 @@ def deliver(report: Report, args: Namespace, notes: Sequence[str]) -> None:
 
     `notes` say what was read. They head a readable table, and otherwise go to standard error.
     """
-    heading = "\n".join([*notes, "\n"]) if notes else ""
+
+    def write(stream: IO[str]) -> None:
+        if args.format == "csv":
+            write_csv(stream, *report.rows())
+        elif args.format == "json":
+            stream.write(_json(report.data()) + "\n")
+        else:
+            heading = [*notes, ""] if notes and args.format == "table" else []
+            stream.write("\n".join([*heading, report.text()]) + "\n")
+
     for note in notes if args.format != "table" or args.output is not None else ():
-        messages.say(note)
+        say(note)
     if args.plot is not None:
         with _writing(args.plot):
             report.plot(args.plot)
@@ -134,12 +155,12 @@ def deliver(report: Report, args: Namespace, notes: Sequence[str]) -> None:
             write_table(args.output, *report.rows())
     elif args.output is not None:
         with _writing(args.output), atomic_write(args.output) as stream:
-            _write(report, args.format, stream, heading)
+            write(stream)
     elif sys.stdout is not None:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")
         with _writing("standard output"):
-            _write(report, args.format, sys.stdout, heading)
+            write(sys.stdout)
             flush()
 
 
@@ -160,15 +181,6 @@ def _writing(place: str) -> Iterator[None]:
         raise OSError(f"cannot write {place}: {error.strerror}") from None
 
 
-def _write(report: Report, form: str, stream: IO[str], heading: str) -> None:
-    if form == "csv":
-        write_csv(stream, *report.rows())
-    elif form == "json":
-        stream.write(_json(report.data()) + "\n")
-    else:
-        stream.write(heading * (form == "table") + report.text() + "\n")
-
-
 def _json(value: Any, indent: str = "") -> str:
     """A key to a line, and an array on the line of its key."""
     if not isinstance(value, Mapping) or not value:
@@ -187,3 +199,53 @@ def _strict(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_strict(entry) for entry in value]
     return _strict(value.tolist()) if hasattr(value, "tolist") else value
+
+
+def say(text: str) -> None:
+    """Write one line to standard error, if there is one."""
+    if sys.stderr is not None:
+        with contextlib.suppress(OSError):
+            print(f"jaxq: {printable(text)}", file=sys.stderr, flush=True)
+
+
+def in_flags(text: str, args: Namespace) -> str:
+    """A message of the library, with its arguments as this command's flags.
+
+    The library names an argument as Python does: `column=`, `sort=True`, `where={'queue': 'A'}`, or
+    a bare name that has an underscore. Such a word becomes a flag, if the command has that one.
+    """
+    study, _, message = text.partition(": ")
+    text, *remedies = (message if study in _STUDIES else text).split(_ALREADY_DONE)
+    for remedy in (each.removeprefix("or ").removeprefix("and ") for each in remedies):
+        text += remedy[:1].upper() + remedy[1:]
+    for phrase, instead in _PHRASES.items():
+        text = text.replace(phrase, instead)
+    words: list[str] = []
+    for word in text.split(" "):
+        inside_dict = words and "={" in words[-1] and "}" not in words[-1]
+        words.append(f"{words.pop()} {word}" if inside_dict else word)
+    return " ".join(_reworded(word, args) for word in words)
+
+
+def _reworded(word: str, args: Namespace) -> str:
+    bare = word.lstrip("(").rstrip(".,;:)")
+    name, assigned, literal = bare.partition("=")
+    if name not in args or not (assigned or "_" in name):
+        return word
+    try:
+        value = ast.literal_eval(literal or "True")
+    except (SyntaxError, ValueError):
+        return word
+    match value:
+        case True:
+            typed = ""
+        case int() | float():
+            typed = f" {literal}" + "s" * (name in _IN_SECONDS)
+        case str():
+            typed = f" {value if value.isalnum() else repr(value)}"
+        case dict():
+            pairs = (f"{key}={'VALUE' if x is ... else x}" for key, x in value.items())
+            typed = f" {shlex.join(pairs)}"
+        case _:
+            return word
+    return word.replace(bare, as_flag(name) + typed)

@@ -19,7 +19,7 @@ from concurrent import futures
 from typing import Any, NoReturn
 
 import jaxq
-from jaxq.cli import commands, messages, output
+from jaxq.cli import commands, output
 from jaxq.cli.flags import COMMANDS
 from jaxq.core.files import printable
 from jaxq.core.status import SolveError
@@ -110,7 +110,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         output.flush()
         return Exit.OK
     except KeyboardInterrupt as interruption:
-        messages.say("interrupted")
+        output.say("interrupted")
         if argv is None:
             _die_of(*interruption.args)
         return Exit.INTERRUPTED
@@ -141,7 +141,7 @@ def _run(args: Namespace) -> None:
 def _say_warnings(caught: list[warnings.WarningMessage], args: Namespace) -> None:
     for note in dict.fromkeys(str(warning.message) for warning in caught):
         if not cache.absorb(note):
-            messages.say(f"warning: {messages.in_flags(note, args)}")
+            output.say(f"warning: {output.in_flags(note, args)}")
     caught.clear()
 
 
@@ -198,18 +198,21 @@ def _compute(args: Namespace) -> output.Report:
     # A TPU has no true 64-bit floats.
     jax.config.update("jax_enable_x64", jax.default_backend() != "tpu")
     cache.enable_cache()
-    return getattr(commands, args.command).run(args)
+    return getattr(commands, args.command)(args)
 
 
 def _complain(error: Exception, args: Namespace) -> Exit:
     if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
-        messages.say("error: out of memory. Make the model or the sweep smaller.")
+        output.say("error: out of memory. Make the model or the sweep smaller.")
         return Exit.NO_ANSWER
     if isinstance(error, SolveError | ValueError | OSError | ImportError):
-        messages.say(f"error: {messages.describe(error, args)}")
+        problem = output.in_flags(str(error), args)
+        if isinstance(error, OSError) and error.strerror:
+            problem = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+        output.say(f"error: {problem}")
         return Exit.NO_ANSWER if isinstance(error, SolveError) else Exit.BAD_INPUT
     fault = f"{type(error).__name__}: {str(error)[:300]}"
-    messages.say(f"internal error: {fault} (JAXQ_DEBUG=1 shows the traceback)")
+    output.say(f"internal error: {fault} (JAXQ_DEBUG=1 shows the traceback)")
     return Exit.FAULT
 
 

@@ -8,13 +8,13 @@ import numpy as np
 
 from jaxq.core.files import FileName
 from jaxq.core.text import brief, naming
-from jaxq.io.measured import check_options, durations_in, in_order, refuse_lost_dates, tell
 from jaxq.io.source import file_name
 from jaxq.io.tables import columns, numbers
 from jaxq.io.tables.columns import ColumnName, choose_column
-from jaxq.io.tables.formats import open_table
-from jaxq.io.tables.table import Dialect, Table
-from jaxq.io.tables.timestamps import read_times
+from jaxq.io.tables.formats import Dialect, open_table
+from jaxq.io.tables.table import Table
+from jaxq.io.tables.timestamps import read_times, refuse_lost_dates
+from jaxq.io.traces import check_options, check_order
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 _PLUS = r"(?<![\d.]e)\+"
@@ -52,7 +52,7 @@ def read_requests(
         date_order: As in `read_trace`.
         timezone: As in `read_trace`.
         sort: As in `read_trace`.
-        **dialect: The options of `Dialect`.
+        **dialect: How the file is written, as in `read_trace`.
 
     Returns:
         The seconds from the first arrival to each, in order, and the seconds that each took.
@@ -76,9 +76,7 @@ def read_requests(
         times = read_times(table, index, unit, date_order, timezone)
         refuse_lost_dates(table, index, times)
         durations, taken = _durations(table, index, duration, duration_unit)
-        if at_end or (sort is None and columns.DURATIONS.what in table.defaults):
-            sort = sort is not False
-        in_order(path, times.cells, times.seconds, sort, times.remedy)
+        check_order(table, times, sort is not False if at_end else sort)
     if (missing := np.isnan(durations)).any():
         warnings.warn(
             f"{path}: {missing.sum():,} of the rows, first {times.cells.place} "
@@ -90,7 +88,7 @@ def read_requests(
     order = np.argsort(starts, kind="stable")
     starts = starts[order] - starts.min()
     when = f"{'ends' if at_end else 'times'} from {times.cells.titles[0]} {times.form}"
-    tell(path, table, times.cells, f"{when}, over {starts[-1]:,.6g} s; durations {taken}")
+    table.tell(times.cells, f"{when}, over {starts[-1]:,.6g} s; durations {taken}")
     return starts, durations[order]
 
 
@@ -157,10 +155,9 @@ def _column(table: Table, index: int, factor: float, unit: str | None) -> tuple[
             f"{cells.titles[0]} is in {own}, so its factor has two readings. Pass unit='{own}' to "
             "multiply its time, or unit='s' to multiply its numbers as they stand"
         )
-    blank = cells.blank()
-    blank = blank & ~blank.all()
+    blank = cells.blank() & ~cells.blank().all()
     values = np.full(len(blank), np.nan)
-    values[~blank], form = durations_in(table, index, cells.take(~blank), unit)
+    values[~blank], form = numbers.durations_in(table, index, cells.take(~blank), unit)
     if factor == 1:
         return values, f"{cells.titles[0]} {form}"
     return factor * values, f"{factor:g} x {cells.titles[0]}" + f" {form}" * bool(unit)

@@ -16,6 +16,12 @@ from typing import IO, Any
 from jaxq.core.files import FileName
 from jaxq.core.text import brief
 
+MAX_BYTES = 500_000_000
+"""The size of a data file, after unpacking."""
+
+MAX_LINES = 20_000_000
+MAX_COLUMNS = 20_000
+
 _BLOCK = 1 << 20
 _SMALLER = "Split it, or keep only what is needed."
 DAMAGED = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)

@@ -12,23 +12,17 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxq.core.files import FileName
-from jaxq.core.text import brief, naming
-from jaxq.io.interval_counts import COUNT_THE_ROWS, Intervals, Reading, counts_by_day
-from jaxq.io.measured import (
-    check_options,
-    counts_in,
-    durations_in,
-    in_order,
-    refuse_lost_dates,
-    tell,
-)
+from jaxq.core.text import brief, naming, unknown
+from jaxq.io import intervals
+from jaxq.io.intervals import COUNT_THE_ROWS, Intervals, Reading, counts_by_day
 from jaxq.io.source import file_name
-from jaxq.io.tables import columns, intervals
-from jaxq.io.tables.cells import Kind
+from jaxq.io.tables import columns
+from jaxq.io.tables.cells import ORDERS, Kind
 from jaxq.io.tables.columns import ColumnName, choose_column
-from jaxq.io.tables.formats import open_table
-from jaxq.io.tables.table import Dialect
-from jaxq.io.tables.timestamps import CLOCK_UNITS, read_times
+from jaxq.io.tables.formats import Dialect, open_table
+from jaxq.io.tables.numbers import CLOCK_UNITS, SECONDS_IN, counts_in, durations_in
+from jaxq.io.tables.table import Table
+from jaxq.io.tables.timestamps import Times, read_times, refuse_lost_dates
 
 __all__ = ["Dialect", "Intervals", "read_counts", "read_durations", "read_intervals", "read_trace"]
 
@@ -82,15 +76,18 @@ def read_trace(
         if gaps:
             (cells,) = table.columns([index])
             seconds, form = durations_in(table, index, cells, unit)
-            tell(path, table, cells, f"gaps from {cells.titles[0]} {form}")
-            return _running_total(seconds)
+            table.tell(cells, f"gaps from {cells.titles[0]} {form}")
+            with np.errstate(over="ignore"):
+                totals = np.concatenate([[0.0], np.cumsum(seconds)])
+            if np.isinf(totals[-1]):
+                raise ValueError("the sum of the gaps is too large")
+            return totals
         times = read_times(table, index, unit, date_order, timezone)
         refuse_lost_dates(table, index, times)
-        # A load test writes each request as it ends, so its times are always a little out of order.
-        sort = True if sort is None and columns.DURATIONS.what in table.defaults else sort
-        seconds = in_order(path, times.cells, times.seconds, sort, times.remedy)
+        check_order(table, times, sort)
+        seconds = np.sort(times.seconds)
         taken = f"times from {times.cells.titles[0]} {times.form}, over {seconds[-1]:,.6g} s"
-        tell(path, table, times.cells, taken)
+        table.tell(times.cells, taken)
         return seconds
 
 
@@ -108,15 +105,13 @@ def read_durations(
         column: A name in any case, or a position from 0. Needed if several could be meant.
         unit: Of numbers: "ns", "us", "ms", "s", "min", "h" or "d". By default the one in the
             column's name, else seconds. For two fields, as in 3:25, it is that of the first.
-        **dialect: The options of `Dialect`: `sheet`, `where`, `separator`, `decimal`, `encoding`,
-            `skip_lines` and `skip_footer`.
+        **dialect: How the file is written, as in `read_trace`.
 
     Returns:
         The durations in seconds, in the order of the file.
 
     Raises:
-        ValueError: A cell cannot be read, or the file has two readings. The message gives the line,
-            and the option that settles it.
+        ValueError: A cell cannot be read, or the file has two readings.
         OSError: The file cannot be opened.
 
     Examples:
@@ -132,7 +127,7 @@ def read_durations(
         table = open_table(path, column, dialect)
         (cells,) = table.columns([index := choose_column(table, column, columns.DURATIONS)])
         seconds, form = durations_in(table, index, cells, unit)
-        tell(path, table, cells, f"durations from {cells.titles[0]} {form}")
+        table.tell(cells, f"durations from {cells.titles[0]} {form}")
         return seconds
 
 
@@ -149,16 +144,14 @@ def read_counts(
         path: A table (text, Excel, Parquet or JSON Lines) or a log. It may be compressed.
         column: A name in any case, or a position from 0. Needed if several could be meant.
         aggregate: Sum the rows, or count a log's calls, into intervals of so many seconds.
-        **dialect: The options of `Dialect`: `sheet`, `where`, `separator`, `decimal`, `encoding`,
-            `skip_lines` and `skip_footer`.
+        **dialect: How the file is written, as in `read_trace`.
 
     Returns:
         The counts, in the order of the file, or of time if they are aggregated. A sheet with a row
         for each time of day and a column for each day gives one day after another.
 
     Raises:
-        ValueError: A cell cannot be read, or the file has two readings. The message gives the line,
-            and the option that settles it.
+        ValueError: A cell cannot be read, or the file has two readings.
         OSError: The file cannot be opened.
 
     Examples:
@@ -173,14 +166,12 @@ def read_counts(
         return read_intervals(path, column, aggregate=aggregate, **dialect).counts
     with naming(file_name(path)):
         table = open_table(path, column, dialect)
-        if column is None and (by_day := counts_by_day(path, table, True, None)):
+        if column is None and (by_day := counts_by_day(table, True, None)):
             return by_day.counts
-        if column is None and intervals.is_call_log(
-            table, intervals.label_column(table, None), None
-        ):
+        if column is None and intervals.is_call_log(table, intervals.label_column(table), None):
             raise ValueError(COUNT_THE_ROWS)
         (cells,) = table.columns([choose_column(table, column, columns.COUNTS)])
-        tell(path, table, cells, f"counts from {cells.titles[0]}")
+        table.tell(cells, f"counts from {cells.titles[0]}")
         return counts_in(table, cells, whole=True)
 
 
@@ -216,16 +207,14 @@ def read_intervals(
         handling_column: A column with the handling time of each call, or each row's mean. An empty
             cell is left out of the mean in a log, and is allowed in a row with no calls.
         handling_unit: Its unit, as in `read_durations`.
-        **dialect: The options of `Dialect`: `sheet`, `where`, `separator`, `decimal`, `encoding`,
-            `skip_lines` and `skip_footer`.
+        **dialect: How the file is written, as in `read_trace`.
 
     Returns:
         The `counts`, and what the file tells of the intervals: their `labels`, their `length` in
         seconds and their `handling_time`, each `None` if it does not. `roster` takes all of it.
 
     Raises:
-        ValueError: A cell cannot be read, or the file has two readings. The message gives the line,
-            and the option that settles it.
+        ValueError: A cell cannot be read, or the file has two readings.
         OSError: The file cannot be opened.
 
     Examples:
@@ -238,9 +227,8 @@ def read_intervals(
     """
     check_options(date_order, unit=unit, handling_unit=handling_unit)
     for name, seconds in (("aggregate", aggregate), ("interval", interval)):
-        if seconds is not None and not (
-            isinstance(seconds, int | float | np.number) and 1e-3 <= seconds < 1e9
-        ):
+        is_number = isinstance(seconds, int | float | np.number)
+        if seconds is not None and not (is_number and 1e-3 <= seconds < 1e9):
             raise ValueError(f"{name} must be from 0.001 to 1e9 seconds; got {brief(seconds)}")
     with naming(file_name(path)):
         table = open_table(path, column, dialect)
@@ -248,13 +236,11 @@ def read_intervals(
         if label is not None and unit in CLOCK_UNITS:
             table.set_kind(label, Kind.CLOCK)
         plain = column is None and handling_column is None and not per_call
-        if plain and (by_day := counts_by_day(path, table, whole, aggregate)):
+        if plain and (by_day := counts_by_day(table, whole, aggregate)):
             return dataclasses.replace(by_day, path=path, date_order=date_order)
         if per_call is None:
             per_call = column is None and intervals.is_call_log(table, label, date_order)
-        if unit not in CLOCK_UNITS and (
-            label is None or table.layout.kinds[label] is not Kind.NUMBER
-        ):
+        if unit not in CLOCK_UNITS and label not in table.of_kind(Kind.NUMBER):
             unit, handling_unit = None, handling_unit or unit
         reading = Reading(table, label, unit, date_order, timezone)
         found = reading.calls(aggregate or interval) if per_call else reading.rows(column, whole)
@@ -268,13 +254,33 @@ def read_intervals(
                 "apart. Pass aggregate= to sum them, or where= to choose among them.",
                 stacklevel=2,
             )
-        tell(path, table, reading.cells, "; ".join(reading.taken))
+        table.tell(reading.cells, "; ".join(reading.taken))
         return dataclasses.replace(found, path=path, date_order=date_order)
 
 
-def _running_total(gaps: np.ndarray) -> np.ndarray:
-    with np.errstate(over="ignore"):
-        times = np.concatenate([[0.0], np.cumsum(gaps)])
-    if np.isinf(times[-1]):
-        raise ValueError("the sum of the gaps is too large")
-    return times
+def check_options(date_order: str | None = None, **units: str | None) -> None:
+    """Refuse an unknown unit or order of dates, by the name of its argument."""
+    for name, unit in units.items():
+        if unit not in (None, *SECONDS_IN, *CLOCK_UNITS):
+            raise ValueError(unknown(name, unit, [*SECONDS_IN, *CLOCK_UNITS]))
+    if date_order not in (None, *ORDERS):
+        raise ValueError(unknown("date_order", date_order, ORDERS))
+
+
+def check_order(table: Table, times: Times, sort: bool | None) -> None:
+    """Refuse rows that are out of order, or warn that they will be sorted, as `sort` says."""
+    steps = np.diff(times.seconds)
+    back = np.flatnonzero(steps < 0) + 1
+    # A load test writes each request as it ends, so its times are always a little out of order.
+    if not back.size or sort or (sort is None and columns.DURATIONS.what in table.defaults):
+        return
+    problem = f"{times.cells.describe(back[0])} is earlier than the row above it"
+    if times.remedy or sort is not None:
+        remedy = f"{times.remedy}, or" if times.remedy else "Pass"
+        raise ValueError(f"{problem}. {remedy} sort=True to sort")
+    if (steps > 0).any():  # A file with the newest row first is in order.
+        warnings.warn(
+            f"{table.path}: {problem} ({back.size:,} in all), so the times were sorted. Pass "
+            "sort=True to accept that, or timezone= if the clocks were put back.",
+            stacklevel=3,
+        )

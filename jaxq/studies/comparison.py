@@ -2,8 +2,9 @@
 
 import dataclasses
 import functools
+import itertools
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -59,21 +60,16 @@ class Comparison:
                 if errors is not None:
                     self.standard_errors.setdefault(name, {})[method] = np.asarray(metric(errors))
                 self.units[name] = metric.unit(solution)
-                if (
-                    info := metric_infos(type(solution)).get(name.partition("(")[0])
-                ) and info.sized:
+                info = metric_infos(type(solution)).get(name.partition("(")[0])
+                if info and info.sized:
                     self.sized.add(name)
 
     def _offered(self, solution: Solution) -> list[str]:
         """The metrics to read. One that no method has stays in, so that reading it is an error."""
-
-        def has(other: Solution, name: str) -> bool:
-            return name.partition("[")[0] in metric_fields(other)
-
-        if not self.metrics:
-            return list(metric_fields(solution))
-        others = self.solutions.values()
-        return [n for n in self.metrics if has(solution, n) or not any(has(o, n) for o in others)]
+        own = metric_fields(solution)
+        lacking = {name for other in self.solutions.values() for name in metric_fields(other)}
+        lacking -= own.keys()
+        return [name for name in self.metrics or own if name.partition("[")[0] not in lacking]
 
     def relative_errors(self, metric: str) -> dict[str, np.ndarray]:
         """Each other method's error in a metric, as a share of the default's value."""
@@ -118,11 +114,38 @@ class Comparison:
 
     def plot(self, path: FileName | None = None) -> np.ndarray:
         """Draw each metric by method, save it to `path`, and return the axes."""
-        drawn = {name: self.values[name] for name in self._of_interest(self.values)}
-        if not drawn:
+        if not (names := self._of_interest(self.values)):
             raise ValueError("there is nothing to plot. Name a result in metrics=.")
-        laws = [name for name in self.sized if self.units[name] == "probability"]
-        return display.draw(path, self.title(), _panels(drawn, self.units, laws))
+        curves = {name: list(self._curves(name)) for name in names}
+        groups: dict[str, list[list[str]]] = {}  # By unit, the metrics of each panel of bars.
+        for name in (name for name in names if not curves[name]):
+            group = groups.setdefault(self.units[name], [[]])
+            if sum(first(self.values[each]).size for each in [*group[-1], name]) > MOST_BARS:
+                group.append([])
+            group[-1].append(name)
+        methods = list(dict.fromkeys(method for name in names for method in self.values[name]))
+        bars = [self._bars(some, methods) for group in groups.values() for some in group]
+        return display.draw(path, self.title(), [*bars, *itertools.chain(*curves.values())])
+
+    def _bars(self, names: list[str], methods: list[str]) -> Panel:
+        """A bar for each method at each entry of these metrics, which have one unit."""
+        rows = self.columns(names)
+        series = {m: np.array([np.nan if x == "" else x for x in rows[m]]) for m in methods}
+        return functools.partial(display.bars, rows["metric"], series, rows["unit"][0] or "value")
+
+    def _curves(self, name: str) -> Iterator[Panel]:
+        """Lines for each marginal of a joint distribution, or for a long array."""
+        series, array = self.values[name], first(self.values[name])
+        if name in self.sized and self.units[name] == "probability" and array.ndim > 1:
+            for axis, size in enumerate(array.shape):
+                others = tuple(set(range(array.ndim)) - {axis})
+                sums = {method: a.sum(others) for method, a in series.items()}
+                labels = f"coordinate {axis} of {name}", "marginal probability"
+                yield functools.partial(display.lines, np.arange(size), sums, labels)
+        elif array.size > MOST_BARS:
+            flat = {method: a.reshape(len(a), -1) for method, a in series.items()}
+            labels = "index", display.titled(name, self.units[name])
+            yield functools.partial(display.lines, np.arange(len(array)), flat, labels)
 
     def __repr__(self) -> str:
         columns = self.columns(self._of_interest(self.shown()))
@@ -242,48 +265,3 @@ def _percent(error: Any) -> str:
     if error == "" or not np.isfinite(error):
         return ""
     return f"{100 * error:+.2f}%" if abs(error) < 100 else f"{100 * error:+.2g}%"
-
-
-def _panels(
-    found: Mapping[str, Series], units: Mapping[str, str], laws: Sequence[str]
-) -> list[Panel]:
-    """Panels for metrics, each by method: bars grouped by unit, and lines for long arrays.
-
-    `laws` names the joint distributions, which are drawn as their marginals.
-    """
-    panels: list[Panel] = []
-    groups: dict[str, list[list[tuple[str, dict[str, float]]]]] = {}
-    for name, series in found.items():
-        array, label = next(iter(series.values())), display.titled(name, units[name])
-        if name in laws and array.ndim > 1:
-            panels += [_marginal(name, series, axis) for axis in range(array.ndim)]
-        elif array.size > MOST_BARS:
-            flat = {key: a.reshape(len(a), -1) for key, a in series.items()}
-            panels.append(
-                functools.partial(display.lines, np.arange(len(array)), flat, ("index", label))
-            )
-        else:
-            rows = [
-                (n, {key: a[at] for key, a in series.items()})
-                for n, at in display.entries(name, array)
-            ]
-            group = groups.setdefault(units[name], [[]])
-            if len(group[-1]) + len(rows) > MOST_BARS:
-                group.append([])
-            group[-1] += rows
-    methods = list(dict.fromkeys(key for series in found.values() for key in series))
-    return [
-        _bar_panel(rows, methods, unit) for unit, some in groups.items() for rows in some
-    ] + panels
-
-
-def _bar_panel(rows: list[tuple[str, dict[str, float]]], methods: list[str], unit: str) -> Panel:
-    series = {key: np.array([row.get(key, np.nan) for _, row in rows]) for key in methods}
-    return functools.partial(display.bars, [name for name, _ in rows], series, unit or "value")
-
-
-def _marginal(name: str, series: Series, axis: int) -> Panel:
-    sums = {k: np.moveaxis(a, axis, 0).reshape(a.shape[axis], -1).sum(1) for k, a in series.items()}
-    states = np.arange(len(next(iter(sums.values()))))
-    labels = f"coordinate {axis} of {name}", "marginal probability"
-    return functools.partial(display.lines, states, sums, labels)

@@ -53,6 +53,9 @@ class Roster:
             raise KeyError(unknown("column", name, self.columns))
         return self.columns[name]
 
+    def __contains__(self, name: object) -> bool:
+        return name in self.columns
+
     @property
     def shifts(self) -> dict[str, list[Any]]:
         """Columns with a row for each shift that is worked: its people, hours and breaks."""
@@ -118,9 +121,8 @@ class Roster:
         times = [f"{n} {span(given[n])}" for n in names if n in given]
         names = "shrinkage", "max_occupancy", "max_abandonment", "forecast_cv"
         shares = [f"{n} {100 * given[n]:g}%" for n in names if n in given]
-        lines = [
-            ", ".join([f"{calls.sum().round(1):,.12g} calls", *times, *shares]).replace("_", " ")
-        ]
+        total = f"{calls.sum().round(1):,.12g} calls"
+        lines = [", ".join([total, *times, *shares]).replace("_", " ")]
         for name in self._people():
             people = self.columns[name]
             peak = printable(str(self.columns["interval"][people.argmax()]))
@@ -133,10 +135,8 @@ class Roster:
             best = "the least possible" if found.optimal else f"within {found.gap:.2%} of the least"
             lines.append(f"Shifts: {found.counts.sum():,}, costing {found.cost:,.12g}, {best}")
         if calls.any():
-            level = np.average(self.columns["service_level"], weights=calls)
-            lines.append(
-                f"Expected: {level:.1%} of all calls answered within {span(given['within'])}"
-            )
+            level, wait = np.average(self["service_level"], weights=calls), span(given["within"])
+            lines.append(f"Expected: {level:.1%} of all calls answered within {wait}")
         return "\n".join(lines)
 
     def _people(self) -> list[str]:
@@ -147,13 +147,11 @@ class Roster:
         group = 1 if count <= _MOST_STEPS else -(-2 * count // _MOST_STEPS)
         edges = np.r_[:count:group, count]
         share = names == ["service_level"]
-        worst = np.minimum if share else np.maximum
+        worst, baseline = (np.minimum, None) if share else (np.maximum, 0)
         for name in names:
             steps = worst.reduceat(self.columns[name], edges[:-1])
             style = {"fill": True, "color": "0.85"} if name == "cover" else {"zorder": 2}
-            ax.stairs(
-                steps, edges, label=name.replace("_", " "), baseline=None if share else 0, **style
-            )
+            ax.stairs(steps, edges, label=name.replace("_", " "), baseline=baseline, **style)
         if share and "service_level" in self.settings:
             ax.axhline(self.settings["service_level"], color="grey", linestyle=":", label="target")
         ticks = np.unique(np.linspace(0, count - 1, 6).round().astype(int))
@@ -253,7 +251,14 @@ def roster(
     settings.setdefault("within", 0)
     if Flag().convert("roster: history", history) and forecast_cv is not None:
         raise ValueError("roster: history= estimates forecast_cv, so leave out one of them")
-    offered = None if shifts is None else _offered(shifts)
+    if shifts is not None and (not isinstance(shifts, list | tuple) or not shifts):
+        raise ValueError(
+            "roster: shifts must be what read_shifts returns, or a list of dicts such as "
+            f"[{{'start': '08:00', 'length': '8h'}}]; got {brief(shifts)}"
+        )
+    offered: list[Any] = list(shifts or ())
+    if not all(isinstance(shift, Shift) for shift in offered):
+        offered = expand(offered)
     if table.length > _LONGEST_STEADY:
         warnings.warn(
             f"{'a day' if table.length == DAY else span(table.length)} is no steady interval: its "
@@ -275,18 +280,8 @@ def _number(name: str, value: Any) -> Any:
     return np.asarray(value).item()
 
 
-def _offered(shifts: Any) -> list[Shift]:
-    """The shifts as they are, or those that their rules allow."""
-    if not isinstance(shifts, list | tuple) or not shifts:
-        raise ValueError(
-            "roster: shifts must be what read_shifts returns, or a list of dicts such as "
-            f"[{{'start': '08:00', 'length': '8h'}}]; got {brief(shifts)}"
-        )
-    return list(shifts) if all(isinstance(shift, Shift) for shift in shifts) else expand(shifts)
-
-
 def _staffed(
-    table: Calls, settings: dict[str, float], shifts: list[Shift] | None, time_limit: float
+    table: Calls, settings: dict[str, float], shifts: list[Shift], time_limit: float
 ) -> Roster:
     counts = table.counts if (table.counts % 1).any() else table.counts.astype(np.int64)
     varying = {"forecast_cv": table.forecast_cv, "handling_time": table.handling_time}

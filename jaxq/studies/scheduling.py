@@ -183,13 +183,12 @@ def lay_out(
         edges = np.stack([since[near], since[near] + length])
         shares = np.concatenate([np.diff(one.worked_by(edges), axis=0) for one in shifts]) / length
         used = np.flatnonzero(shares.any(axis=1))
-        rows, columns = np.nonzero(shares[used])
+        shares = shares[used]
+        rows, columns = np.nonzero(shares)
         places = rows, near[columns] % len(starts)
-        blocks.append(
-            sparse.coo_array((shares[used][rows, columns], places), (len(used), len(starts)))
-        )
+        blocks.append(sparse.coo_array((shares[rows, columns], places), (len(used), len(starts))))
         kinds.append(used)
-        firsts.append(near[(shares[used] > 0).argmax(axis=1)] % len(starts))
+        firsts.append(near[(shares > 0).argmax(axis=1)] % len(starts))
     return sparse.vstack(blocks, format="csr"), np.concatenate(kinds), np.concatenate(firsts)
 
 

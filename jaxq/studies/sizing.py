@@ -113,7 +113,7 @@ class Sizing:
 
         It saves the figure to `path`, if there is one, and returns the axes.
         """
-        panels = [functools.partial(self._bound_panel, name) for name in self._metrics()]
+        panels = [functools.partial(self._bound_panel, n) for n in dict.fromkeys(self._log.names)]
         return display.draw(path, self._title(), [*panels, self._growth_panel])
 
     def __repr__(self) -> str:
@@ -124,7 +124,7 @@ class Sizing:
         )
         columns: dict[str, list[Any]] = {"method": list(map(self._label, METHODS))}
         columns["servers"] = [answer.servers or "-" for answer in answers]
-        for name in self._metrics():
+        for name in dict.fromkeys(self._log.names):
             for field, words in (("predicted", "by that method"), ("replayed", "in the replay")):
                 cells = [f"{getattr(a, field)[name]:.4g}" if a.servers else "-" for a in answers]
                 columns[f"{name}\n{words}"] = cells
@@ -138,9 +138,6 @@ class Sizing:
             + "\n".join(textwrap.fill(note, 80) for note in notes)
             + f"\n\nServers if the same requests come faster\n{display.readable(growth)}"
         )
-
-    def _metrics(self) -> list[str]:
-        return list(dict.fromkeys(self._log.names))
 
     def _label(self, method: str) -> str:
         if method != "textbook":
@@ -237,7 +234,11 @@ def size(
     log = _Log(times, durations, service, arrivals, pool, (at_most, at_least), factors[-1])
     model = log.model("model", servers=log.needed)
     found = {method: [log.answer(method, factor) for factor in factors] for method in METHODS}
-    answers = {method: log.replayed(found[method][factors.index(1)]) for method in METHODS}
+    answers = {method: found[method][factors.index(1)] for method in METHODS}
+    for method, answer in answers.items():
+        if answer.servers is not None:
+            values = log.metrics("replay", [answer.servers])[:, 0].tolist()
+            answers[method] = answer._replace(replayed=dict(zip(log.names, values, strict=True)))
     servers = {method: [answer.servers for answer in found[method]] for method in METHODS}
     advice = log.advice(answers["model"])
     return Sizing(log.needed, answers, {"traffic": factors, **servers}, advice, model, log)
@@ -264,9 +265,11 @@ def _checked_log(times: Any, durations: Any) -> tuple[np.ndarray, np.ndarray | D
 def _seconds(name: str, values: Any, spec: Real) -> np.ndarray:
     with contextlib.suppress(ValueError, TypeError):  # What is no array is refused by name, below.
         # Only the `values` of a pandas column with a time zone are `datetime64`.
-        if (array := np.asarray(getattr(values, "values", values))).dtype.kind in "mM":
-            spans = array - array.flat[:1] if array.dtype.kind == "M" else array
-            values = spans / np.timedelta64(1, "s")
+        array = np.asarray(getattr(values, "values", values))
+        if array.dtype.kind == "M" and name == "times":
+            array = array - array.flat[:1]
+        if array.dtype.kind == "m":
+            values = array / np.timedelta64(1, "s")
     return concrete("size", name, values, spec)
 
 
@@ -389,21 +392,12 @@ class _Log:
         except ValueError as error:  # A pool too large, or a metric that it lacks.
             return Answer(None, reason=str(error))
 
-    def replayed(self, answer: Answer) -> Answer:
-        """The answer, with the metrics of a replay on its servers."""
-        if answer.servers is None:
-            return answer
-        values = self.metrics("replay", [answer.servers])[:, 0].tolist()
-        return answer._replace(replayed=dict(zip(self.names, values, strict=True)))
-
     def metrics(self, method: str, counts: Sequence[int]) -> np.ndarray:
         """Each bound's metric (rows) at each count, and NaN where there is none to trust."""
         trials = self._trials(self.model(method))
         missing = [np.nan] * len(trials.bounds)
-        found = [
-            trials.log[n].reached if trials(n).status == Status.OK else missing for n in counts
-        ]
-        return np.array(found, float).T
+        rows = [trials.log[n].reached if trials(n).status == Status.OK else missing for n in counts]
+        return np.array(rows, float).T
 
     def _trials(self, model: Any) -> _Counts:
         family = Family.of(model, ["servers"], None, None)

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from jaxq.cli.commands import COMMANDS
-from jaxq.cli.messages import in_flags
+from jaxq.cli.flags import COMMANDS
+from jaxq.cli.output import in_flags
 
 
 @pytest.mark.parametrize(

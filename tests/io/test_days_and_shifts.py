@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxq
+from jaxq.io.intervals import read_calendar
 from jaxq.io.model_files import read_shifts
-from jaxq.io.tables.intervals import read_calendar
 from jaxq.io.traces import read_intervals
 from jaxq.studies.scheduling import DAY, lay_out
 

@@ -7,8 +7,9 @@ import tracemalloc
 import pytest
 
 import jaxq
+from jaxq.io import source
 from jaxq.io.model_files import descriptions, documents, from_dict
-from jaxq.io.tables import layout, table
+from jaxq.io.tables import layout
 from tests.io.test_layouts import zipped
 
 
@@ -22,7 +23,7 @@ def refuse(read, path, message, megabytes=20):
         tracemalloc.stop()
 
 
-READERS = [(jaxq.read_trace, table.MAX_BYTES), (jaxq.load, documents.MAX_BYTES)]
+READERS = [(jaxq.read_trace, source.MAX_BYTES), (jaxq.load, documents.MAX_BYTES)]
 
 
 @pytest.mark.parametrize(("read", "limit"), READERS)
@@ -49,7 +50,7 @@ def test_a_zip_file_that_is_too_large_or_misstates_its_size(write, stated, messa
 
 
 def test_too_many_lines(write):
-    refuse(jaxq.read_trace, write(b"\n" * (table.MAX_LINES + 1)), "lines; the limit", megabytes=60)
+    refuse(jaxq.read_trace, write(b"\n" * (source.MAX_LINES + 1)), "lines; the limit", megabytes=60)
 
 
 @pytest.mark.parametrize(

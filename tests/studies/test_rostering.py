@@ -39,6 +39,7 @@ def test_the_need_the_shifts_and_their_service():
     assert result["interval"] == ["09:00", "09:30", "10:00"]
     assert sum(result.shifts["people"]) == result.schedule.counts.sum()
     assert "the least possible" in str(result)
+    assert "cover" in result and "abandonment" not in result
 
 
 def test_a_row_for_each_day_is_a_history():

@@ -58,6 +58,7 @@ def test_rounded_times_warn_or_are_spread_with_their_durations():
         ({"times": [0, 1]}, "at least 3 different"),
         ({"durations": [1, 2]}, "each of the 3 requests"),
         ({"durations": -1}, "durations must be finite and non-negative"),
+        ({"durations": np.datetime64("2026-01-05") + np.arange(3)}, "durations must be"),
         ({"durations": 0}, "durations are all 0"),
         ({"growth": [0]}, "growth must be"),
         ({"growth": range(1, 60)}, "at most 50"),

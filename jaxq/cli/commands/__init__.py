@@ -1,11 +1,14 @@
-"""What each command does, in a file of its name. `jaxq.cli.flags` declares the commands.
+"""What each command of `jaxq.cli.flags` does, in a function of its name.
 
-A file has `run(args)`, which turns the flags into a call of the library and returns a `Report`.
-It is imported on first use, so it may import JAX.
+It turns the flags into a call of the library, and returns a `Report`. Its file is imported on first
+use, so it may import JAX.
 """
 
 import lazy_loader
 
-from jaxq.cli.flags import COMMANDS
-
-__getattr__, __dir__, __all__ = lazy_loader.attach(__name__, COMMANDS)
+_FILES = {
+    "analysis": ["solve", "sweep", "sensitivity"],
+    "design": ["dimension", "optimize", "frontier", "allocate"],
+    "data": ["fit", "calibrate", "size", "staff"],
+}
+__getattr__, __dir__, __all__ = lazy_loader.attach(__name__, submod_attrs=_FILES)

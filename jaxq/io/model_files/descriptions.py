@@ -93,12 +93,13 @@ class ArrayReader:
         self._files += 1
         refuse_above(MAX_CSV_FILES, self._files, "CSV files")
         # Imported here, since Polars takes a tenth of a command's time to load.
-        from jaxq.io.model_files import csv_arrays
+        from jaxq.io.tables.formats import read_array
 
-        table = csv_arrays.open_array(path, rank)
-        self._entries += table.most_cells()
+        return read_array(path, rank, self._count_entries)
+
+    def _count_entries(self, more: int) -> None:
+        self._entries += more
         refuse_above(MAX_CSV_ENTRIES, self._entries, "numbers, with the model's other CSV files")
-        return csv_arrays.numbers_in(table, rank)
 
 
 def _number(value: Any, spec: Spec, path: str, rank: int) -> float:
@@ -139,9 +140,19 @@ def from_dict(description: Mapping[str, Any], folder: FileName | None = None) ->
         >>> from_dict({"kind": "Exponential", "mean": 0.5})
         Exponential(mean=0.5)
     """
-    if isinstance(description, Mapping):
-        _check_format(description.get("format", FORMAT))
-    return _build(description, Component, "", ArrayReader(folder, _absent_axes(description)))
+    fields = description if isinstance(description, Mapping) else {}
+    version = fields.get("format", FORMAT)
+    if isinstance(version, bool) or not isinstance(version, int | float) or not version >= 1:
+        raise ValueError(f"format must be a whole number, such as {FORMAT}; got {brief(version)}")
+    if version > FORMAT:
+        raise ValueError(
+            f"format {brief(version)} is newer than this version of jaxq reads, which is format "
+            f"{FORMAT}. Upgrade jaxq."
+        )
+    # Traffic has rows only on routes, and a closed network of one class has no axis of classes.
+    one_class = isinstance(fields.get("population"), int | float)
+    absent = ("routes",) * ("routes" not in fields) + ("classes",) * one_class
+    return _build(description, Component, "", ArrayReader(folder, absent))
 
 
 def to_dict(component: Component) -> dict[str, Any]:
@@ -179,28 +190,9 @@ def to_dict(component: Component) -> dict[str, Any]:
     return description
 
 
-def _absent_axes(description: Any) -> tuple[str, ...]:
-    """Traffic has rows only on routes, and a closed network of one class has no axis of classes."""
-    fields = description if isinstance(description, Mapping) else {}
-    one_class = isinstance(fields.get("population"), int | float)
-    return ("routes",) * ("routes" not in fields) + ("classes",) * one_class
-
-
-def _check_format(version: Any) -> None:
-    if isinstance(version, bool) or not isinstance(version, int | float) or not version >= 1:
-        raise ValueError(f"format must be a whole number, such as {FORMAT}; got {brief(version)}")
-    if version > FORMAT:
-        raise ValueError(
-            f"format {brief(version)} is newer than this version of jaxq reads, which is format "
-            f"{FORMAT}. Upgrade jaxq."
-        )
-
-
 def _own_class(name: object) -> type[Component] | None:
     """Only jaxq's public models and their parts: a file cannot make anything else run."""
-    if not isinstance(name, str):
-        return None
-    if name not in dir(jaxq) or not name[0].isupper():
+    if not isinstance(name, str) or name not in dir(jaxq) or not name[0].isupper():
         return None
     kind = getattr(jaxq, name)
     is_component = isinstance(kind, type) and issubclass(kind, Component)
@@ -258,9 +250,8 @@ def _check_keys(description: Mapping[str, Any], kind: type, others: tuple[str, .
                 )
     needed = (name for name, value in _defaults(kind).items() if value is dataclasses.MISSING)
     if missing := [repr(name) for name in needed if name not in description]:
-        raise ValueError(
-            f"{kind.__name__}: missing key{'s' * (len(missing) > 1)} {', '.join(missing)}"
-        )
+        keys = "keys" if len(missing) > 1 else "key"
+        raise ValueError(f"{kind.__name__}: missing {keys} {', '.join(missing)}")
 
 
 def _field(value: Any, spec: Spec, path: str, arrays: ArrayReader) -> Any:

@@ -4,6 +4,8 @@ Every station stays one, in its order, and a delay station gets infinite servers
 the choice of algorithm and a what-if analysis are left out.
 """
 
+import contextlib
+import itertools
 import math
 from typing import Any
 from xml.etree import ElementTree
@@ -62,14 +64,9 @@ def describe(data: bytes) -> dict[str, Any]:
     if len({_number(c.get("priority", "0"), "priority") for c in classes}) > 1:
         raise ValueError("its classes have different priorities, which a ClosedNetwork cannot hold")
     refuse_above(MAX_VALUES, len(classes) * len(stations), "classes times stations")
-    rows = [_station(station, _names(classes)) for station in stations]
-    demand = np.array([row[0] for row in rows])
-    return {
-        "kind": "ClosedNetwork",
-        **_by_class(classes, demand),
-        **_speeds(stations, [row[1] for row in rows]),
-        "stations": _labels(stations),
-    }
+    demand, speeds = zip(*(_station(station, _names(classes)) for station in stations), strict=True)
+    fields = _by_class(classes, np.array(demand)) | _speeds(stations, list(speeds))
+    return {"kind": "ClosedNetwork", **fields, "stations": _labels(stations)}
 
 
 def _listed(root: Element, group: str, tags: tuple[str, ...]) -> list[Element]:
@@ -100,33 +97,30 @@ def _labels(elements: list[Element]) -> list[str]:
 
 
 def _number(text: str | None, what: str) -> float:
-    try:
+    with contextlib.suppress(ValueError):
         if math.isfinite(value := float(text or "")):
             return value
-    except ValueError:
-        pass
     raise ValueError(f"{what} must be a number; got {brief(text)}")
 
 
+def _numbers(texts: list[str], what: str) -> np.ndarray:
+    return np.array([_number(text, what) for text in texts])
+
+
 def _entries(station: Element, group: str, classes: list[str]) -> list[str]:
-    found = [
-        (entry.get("customerclass"), entry.text or "") for entry in station.findall(f"{group}/*")
-    ]
-    if len(found) != len(classes) or dict(found).keys() != set(classes):
+    entries = station.findall(f"{group}/*")
+    found = {entry.get("customerclass"): entry.text or "" for entry in entries}
+    if len(entries) != len(classes) or found.keys() != set(classes):
         raise ValueError(f"station {brief(station.get('name'))} needs {group} for each class, once")
-    return list(map(dict(found).__getitem__, classes))
+    return [found[name] for name in classes]
 
 
 def _station(station: Element, classes: list[str]) -> tuple[np.ndarray, np.ndarray]:
     """Each class's demand, and the station's speed with 1, 2, ... customers present."""
     name = f"station {brief(station.get('name'))}"
-    visits = np.array(
-        [_number(text, f"a visit to {name}") for text in _entries(station, "visits", classes)]
-    )
+    visits = _numbers(_entries(station, "visits", classes), f"a visit to {name}")
     times = [
-        np.array(
-            [_number(word, f"a service time at {name}") for word in text.strip("; \n").split(";")]
-        )
+        _numbers(text.strip("; \n").split(";"), f"a service time at {name}")
         for text in _entries(station, "servicetimes", classes)
     ]
     if (visits < 0).any() or any((each < 0).any() for each in times):
@@ -138,9 +132,7 @@ def _station(station: Element, classes: list[str]) -> tuple[np.ndarray, np.ndarr
         )
     width = max(map(len, used), default=1)
     refuse_above(MAX_VALUES, width * len(used), f"service times at {name}")
-    speeds = [each[0] / np.pad(each, (0, width - len(each)), "edge") for each in used] or [
-        np.ones(1)
-    ]
+    speeds = [t[0] / np.pad(t, (0, width - len(t)), "edge") for t in used] or [np.ones(1)]
     if width > 1 and station.tag != "ldstation":
         raise ValueError(f"{name} has several service times for a class, but is no ldstation")
     if not np.allclose(speeds, speeds[0], rtol=SAME_SPEEDUP, atol=0):
@@ -153,17 +145,11 @@ def _station(station: Element, classes: list[str]) -> tuple[np.ndarray, np.ndarr
 
 def _by_class(classes: list[Element], demand: np.ndarray) -> dict[str, Any]:
     is_open = np.array([entry.tag == "openclass" for entry in classes])
-    closed, opened = (
-        [c for c, flag in zip(classes, is_open, strict=True) if flag == kind]
-        for kind in (False, True)
-    )
     fields: dict[str, Any] = {"population": 0, "demand": [0.0] * len(demand)}
-    if closed:
-        fields["population"] = [
-            _number(entry.get("population"), "a population") for entry in closed
-        ]
+    if closed := list(itertools.compress(classes, ~is_open)):
+        fields["population"] = [_number(c.get("population"), "a population") for c in closed]
         fields |= {"demand": demand[:, ~is_open].tolist(), "classes": _labels(closed)}
-    if opened:
+    if opened := list(itertools.compress(classes, is_open)):
         fields["open_rate"] = [_number(entry.get("rate"), "a rate") for entry in opened]
         fields |= {"open_demand": demand[:, is_open].tolist(), "open_classes": _labels(opened)}
     return fields

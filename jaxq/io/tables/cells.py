@@ -62,24 +62,23 @@ class Suffix(NamedTuple):
     offset: int | None
     year: str
 
+    @classmethod
+    def read(cls, text: str) -> "Suffix | None":
+        """`" PM +01:00"` and the like, or `None` if it is something else."""
+        match = _REST.fullmatch(" ".join(text.split()))
+        if not match:
+            return None
+        zone = (match["region"] or "").strip("[]") or (match["name"] or "").upper()
+        offset = 3600 * _HOURS_EAST[zone] if zone in _HOURS_EAST else None
+        if match["sign"]:
+            offset = 3600 * int(match["hours"]) + 60 * int(match["minutes"] or 0)
+            offset *= -1 if match["sign"] == "-" else 1
+        return cls((match["half"] or "").lower(), zone, offset, match["year"] or "")
 
-def read_suffix(text: str) -> Suffix | None:
-    """`" PM +01:00"` and the like, or `None` if it is something else."""
-    match = _REST.fullmatch(" ".join(text.split()))
-    if not match:
-        return None
-    zone = (match["region"] or "").strip("[]") or (match["name"] or "").upper()
-    offset = 3600 * _HOURS_EAST[zone] if zone in _HOURS_EAST else None
-    if match["sign"]:
-        offset = 3600 * int(match["hours"]) + 60 * int(match["minutes"] or 0)
-        offset *= -1 if match["sign"] == "-" else 1
-    return Suffix((match["half"] or "").lower(), zone, offset, match["year"] or "")
-
-
-def shared_name_offset(zone: str, zones: set[str]) -> int | None:
-    """Seconds east of UTC for a name such as CST, if the other zones of the column settle it."""
-    partner, hours = _BESIDE.get(zone, (None, 0))
-    return 3600 * hours if partner in zones else None
+    def offset_among(self, zones: set[str]) -> int | None:
+        """The offset. For a name such as CST, the other zones of the column may settle it."""
+        partner, hours = _BESIDE.get(self.zone, (None, 0))
+        return 3600 * hours if self.offset is None and partner in zones else self.offset
 
 
 def read_date(text: str) -> dict[str, int]:
@@ -181,7 +180,7 @@ def _kind_of_short(cell: str) -> Kind:
     if read_date(cell):
         return Kind.DATE
     match = re.match(TIMESTAMP, re.sub(COMPACT, r"\1 \2:\3:\4", cell))
-    if match and (suffix := read_suffix(match["rest"] or "")):
+    if match and (suffix := Suffix.read(match["rest"] or "")):
         if not match["date"] and not suffix.offset:
             return Kind.CLOCK
         if read_date(f"{match['date']} {suffix.year}"):

@@ -57,12 +57,11 @@ MIDNIGHT = r"[T ](?:0?0:00(?::00(?:[.,]0+)?)?|12:00(?::00)? ?AM)(?:Z|[+-]\d\d:\d
 
 def recognise(table: Table) -> None:
     """Apply what the header shows: compact dates and times, and the formats of known programs."""
-    for index in range(table.layout.width):
-        if table.layout.kinds[index] is Kind.NUMBER and (kind := _compact_kind(table, index)):
+    for index in table.of_kind(Kind.NUMBER):
+        if kind := _compact_kind(table, index):
             table.set_kind(index, kind)
-    kinds = list(enumerate(table.layout.kinds))
-    if any(kind is Kind.CLOCK and not is_stopwatch(table.name(n)) for n, kind in kinds):
-        for index in (n for n, kind in kinds if kind is Kind.TIMESTAMP):
+    if _times_of_day(table):
+        for index in table.of_kind(Kind.TIMESTAMP):
             if all(re.search(MIDNIGHT, cell) for cell in table.sample(index)):
                 table.set_kind(index, Kind.DATE)
     _apply_known_formats(table)
@@ -88,15 +87,13 @@ def _apply_known_formats(table: Table) -> None:
         table.defaults[DURATIONS.what], table.per_call = at["timetaken"], True
         table.set_units({at["timetaken"]: "ms"})
     elif metric >= 0 and "value" in at and metric not in table.where:
-        _refuse_several_metrics(table, metric)
-
-
-def _refuse_several_metrics(table: Table, index: int) -> None:
-    if len(names := list(dict.fromkeys(table.sample(index)))) > 1:
-        raise ValueError(
-            f"{table.title(index)} shows that the rows are of several metrics: {brief(names, 200)}"
-            f". Pass where={{{table.name(index)!r}: {brief(names[0])}}}, or another"
-        )
+        names = list(dict.fromkeys(table.sample(metric)))
+        if len(names) > 1:
+            raise ValueError(
+                f"{table.title(metric)} shows that the rows are of several metrics: "
+                f"{brief(names, 200)}. Pass where={{{table.name(metric)!r}: {brief(names[0])}}}, "
+                "or another"
+            )
 
 
 def _load_test(table: Table, program: str, time: int, duration: int) -> None:
@@ -172,11 +169,7 @@ def candidates(table: Table, wanted: Wanted) -> list[int]:
     kinds = table.layout.kinds
     if wanted is TIMES and (stamps := timestamp_columns(table)):
         return stamps
-    others = [
-        index
-        for index in range(len(kinds))
-        if not is_serial(table, index) and index not in table.where
-    ]
+    others = [n for n in range(len(kinds)) if not is_serial(table, n) and n not in table.where]
     if wanted is not TIMES:
         others = [index for index in others if not _is_moment(table, index)]
     if wanted is COUNTS:
@@ -220,22 +213,19 @@ def _is_moment(table: Table, index: int) -> bool:
 
 def timestamp_columns(table: Table) -> list[int]:
     """The columns of dates with times. A date with its time in another column counts once."""
-    return [
-        index
-        for index, kind in enumerate(table.layout.kinds)
-        if kind is Kind.TIMESTAMP or (kind is Kind.CLOCK and len(time_parts(table, index)) > 1)
-    ]
+    dated = [index for index in table.of_kind(Kind.CLOCK) if len(time_parts(table, index)) > 1]
+    return sorted(table.of_kind(Kind.TIMESTAMP) + dated)
+
+
+def _times_of_day(table: Table) -> list[int]:
+    return [index for index in table.of_kind(Kind.CLOCK) if not is_stopwatch(table.name(index))]
 
 
 def time_parts(table: Table, index: int) -> list[int]:
     """The columns that make one timestamp with this one, such as a date and a time of day."""
     if _has_milliseconds_apart(table, index):
         return [index, index + 1]
-    kinds = table.layout.kinds
-    dates, clocks = (
-        [n for n, kind in enumerate(kinds) if kind is wanted] for wanted in (Kind.DATE, Kind.CLOCK)
-    )
-    clocks = [n for n in clocks if not is_stopwatch(table.name(n))]
+    dates, clocks = table.of_kind(Kind.DATE), _times_of_day(table)
     pairs = [[date, date + 1] for date in dates if date + 1 in clocks]
     if len(dates) == 1:
         pairs += [[dates[0], clock] for clock in clocks]

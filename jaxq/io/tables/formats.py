@@ -13,7 +13,7 @@ import json
 import re
 import zipfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import polars as pl
@@ -21,22 +21,13 @@ import polars as pl
 from jaxq.core.files import FileName
 from jaxq.core.text import brief, naming, unknown
 from jaxq.io import source
-from jaxq.io.source import refuse_above
+from jaxq.io.source import MAX_BYTES, MAX_COLUMNS, MAX_LINES, refuse_above
 from jaxq.io.tables import logs
-from jaxq.io.tables.cells import VALUES, kind_of, same_name
-from jaxq.io.tables.columns import ColumnName, recognise
+from jaxq.io.tables.cells import VALUES, Kind, kind_of, same_name
+from jaxq.io.tables.columns import ColumnName, is_serial, recognise, refuse_doubtful
 from jaxq.io.tables.layout import MAX_ROW_LENGTH, Row
-from jaxq.io.tables.table import (
-    HEAD_LINES,
-    MAX_BYTES,
-    MAX_COLUMNS,
-    MAX_LINES,
-    FieldTable,
-    Table,
-    TextTable,
-    check_dialect,
-    collect,
-)
+from jaxq.io.tables.numbers import plain_numbers, to_floats
+from jaxq.io.tables.table import HEAD_LINES, FieldTable, Table, TextTable, collect
 
 MAX_SHEET_CELLS = 20_000_000
 """From A1 to the last cell of a sheet, all of which calamine holds in memory."""
@@ -48,9 +39,32 @@ _THREE_DECIMALS = r"^(-?\d{1,3}\.\d{3})$"
 _BETWEEN_RECORDS = re.compile(r"(?:[\s,\[\]\ufeff\x1a\x1e]++|(?:#|//|```)[^\n]*+)*+")
 
 
+class Dialect(TypedDict, total=False):
+    """The options that all readers take. Each is found from the file if it is left out.
+
+    Attributes:
+        sheet: A workbook's sheet, by name or by position from 0.
+        where: Read only the rows whose cell in each of these columns has this value, or one of
+            this list of values.
+        separator: The character between cells.
+        decimal: The decimal mark, `"."` or `","`.
+        encoding: Such as `"cp1251"`.
+        skip_lines: The number of lines to leave out at the top.
+        skip_footer: The number of rows to leave out at the end.
+    """
+
+    sheet: str | int | None
+    where: Mapping[Any, Any] | None
+    separator: str | None
+    decimal: str | None
+    encoding: str | None
+    skip_lines: int
+    skip_footer: int
+
+
 def open_table(path: FileName, column: ColumnName, dialect: Mapping[str, Any]) -> Table:
     """The table in a file. `column` is the one that the user named, if any."""
-    check_dialect(dialect)
+    _check_dialect(dialect)
     data = source.read_bytes(path, MAX_BYTES)
     name = column if isinstance(column, str) else ""
     if source.is_workbook(data):
@@ -61,11 +75,28 @@ def open_table(path: FileName, column: ColumnName, dialect: Mapping[str, Any]) -
         table = _parquet(data, dialect)
     else:
         table = _text(source.refuse_foreign(data), column, dialect)
+    table.path = path
     for key, value in (dialect.get("where") or {}).items():
         several = isinstance(value, list | tuple | set | frozenset | range | np.ndarray)
         table.where[table.index_of(key)] = list(value) if several else [value]
     recognise(table)
     return table
+
+
+def _check_dialect(dialect: Mapping[str, Any]) -> None:
+    """Refuse an unknown option, or a bad value of one."""
+    if not isinstance(dialect.get("where") or {}, Mapping):
+        raise ValueError(f"where must be a dict of column: value; got {brief(dialect['where'])}")
+    for name, value in dialect.items():
+        if name not in Dialect.__annotations__:
+            raise TypeError(unknown("option", name, Dialect.__annotations__))
+        if name.startswith("skip") and not (isinstance(value, int) and 0 <= value <= MAX_LINES):
+            raise ValueError(f"{name} must be a whole number, at least 0; got {brief(value)}")
+    if dialect.get("decimal") not in (None, ".", ","):
+        raise ValueError(f"decimal must be '.' or ','; got {brief(dialect['decimal'])}")
+    separator = dialect.get("separator")
+    if separator is not None and not re.fullmatch(r'[^\w"\r\n\0]', str(separator)):
+        raise ValueError(f"separator must be one character, such as ';'; got {brief(separator)}")
 
 
 def _text(data: bytes, column: ColumnName, dialect: Mapping[str, Any]) -> Table:
@@ -79,7 +110,7 @@ def _text(data: bytes, column: ColumnName, dialect: Mapping[str, Any]) -> Table:
         return _json(functools.partial(_records, data, encoding, dialect), dialect)
     if re.match(r"<(\?xml|!doctype|html)", start, re.IGNORECASE):
         raise ValueError("it is XML or HTML, which is not read. Save it as CSV.")
-    text = TextTable(data, name, {**dialect, "encoding": encoding})
+    text = TextTable(data, encoding, name, dialect)
     by_position = column is not None and (not name or name.lstrip("-").isdigit())
     log = None if by_position or dialect.get("separator") else logs.as_log(text, dialect)
     return log or text.checked()
@@ -103,8 +134,8 @@ def _workbook(data: bytes, expected: str, dialect: Mapping[str, Any]) -> Table:
         cells = [_spell_cell(cell) for cell in row]
         writer.writerow(cells if any(cells) else ["#N/A"] * (alone and text.tell() > 0))
     with naming(f"sheet {brief(name)}"):
-        options = {**dialect, "separator": dialect.get("separator") or "\t", "encoding": "utf-8"}
-        table = TextTable(text.getvalue().encode(), expected, options).checked()
+        options = {**dialect, "separator": dialect.get("separator") or "\t"}
+        table = TextTable(text.getvalue().encode(), "utf-8", expected, options).checked()
     table.place = f"sheet {brief(name)}, row"
     table.remarks.append(f"sheet {brief(name)}")
     return table
@@ -121,9 +152,8 @@ def _measure_workbook(data: bytes) -> bool:
         with archive.open(member) as stream:  # A misstated size fails its checksum here.
             xml = stream.read(member.file_size + 1)
         if member.filename.lower().endswith("sharedstrings.xml"):
-            lengths = np.diff(
-                [m.start() for m in re.finditer(rb"<(?:\w+:)?si\b|\Z", xml)] + [len(xml)]
-            )
+            starts = [text.start() for text in re.finditer(rb"<(?:\w+:)?si\b|\Z", xml)]
+            lengths = np.diff([*starts, len(xml)])
         if b"sheetData" in xml:
             letters = set(re.findall(rb"""\sr\s*=\s*["']([A-Za-z]+)""", xml)) or {b"A"}
             rows = set(re.findall(rb"""\sr\s*=\s*["'][A-Za-z]*(\d{1,18})""", xml)) or {b"1"}
@@ -133,9 +163,8 @@ def _measure_workbook(data: bytes) -> bool:
             uses += re.findall(rb"""t=["']s["'][^>]*>\s*<(?:\w+:)?v>(\d{1,9})""", xml)
             has_errors |= b't="e"' in xml
     # A text is stored once, however many cells show it.
-    refuse_above(
-        MAX_BYTES, size + int(lengths.take(np.array(uses, int), mode="clip").sum()), unpacked
-    )
+    size += int(lengths.take(np.array(uses, int), mode="clip").sum())
+    refuse_above(MAX_BYTES, size, unpacked)
     return has_errors
 
 
@@ -160,9 +189,8 @@ def _choose_sheet(book: Any, sheet: Any, expected: str) -> str:
             named += [name] * any(same_name(cell, expected) for cell in cells)
     found = named or filled or visible
     if len(found) != 1:
-        raise ValueError(
-            f"several sheets could be meant: {brief(found or names, 500)}. Pass sheet="
-        )
+        listed = brief(found or names, 500)
+        raise ValueError(f"several sheets could be meant: {listed}. Pass sheet=")
     return found[0]
 
 
@@ -252,16 +280,12 @@ def _fields(name: str, column: pl.Expr, kind: Any) -> Iterator[tuple[str, pl.Exp
         yield name, column.dt.to_string("%Y-%m-%d %H:%M:%S%.f" + "%:z" * bool(kind.time_zone))
     elif isinstance(kind, pl.Duration):
         whole = column.dt.total_seconds().abs()
-        part = column.to_physical().abs() % 10 ** (
-            digits := {"ms": 3, "us": 6, "ns": 9}[kind.time_unit]
-        )
+        digits = {"ms": 3, "us": 6, "ns": 9}[kind.time_unit]
+        part = column.to_physical().abs() % 10**digits
         sign = pl.when(column.to_physical() < 0).then(pl.lit("-")).otherwise(pl.lit(""))
         padded = ((whole // 60 % 60, 2), (whole % 60, 2), (part, digits))
         minute, second, fraction = (n.cast(pl.String).str.zfill(width) for n, width in padded)
-        yield (
-            name,
-            sign + (whole // 3600).cast(pl.String) + ":" + minute + ":" + second + "." + fraction,
-        )
+        yield name, pl.format("{}{}:{}:{}.{}", sign, whole // 3600, minute, second, fraction)
     elif kind == pl.Time:
         yield name, column.dt.to_string("%H:%M:%S%.f")
     elif kind.is_numeric():
@@ -299,9 +323,8 @@ def _records(data: bytes, encoding: str, dialect: Mapping[str, Any]) -> Iterator
             text, at = text[at:] + more, 0
         start = _BETWEEN_RECORDS.match(text, at).end()  # type: ignore[union-attr]
         line, at = line + text.count("\n", at, start), start
-        if at == len(text) or (
-            len(text) - at < MAX_ROW_LENGTH // 2 and len(more) == 2 * MAX_ROW_LENGTH
-        ):
+        may_be_cut = len(text) - at < MAX_ROW_LENGTH // 2 and len(more) == 2 * MAX_ROW_LENGTH
+        if at == len(text) or may_be_cut:
             if not more:
                 return
             continue
@@ -333,3 +356,40 @@ def _lookup(value: Any, path: tuple[str, ...]) -> str:
         value = value.get(key) if isinstance(value, dict) else None
     text = "" if value is None else str(value)
     return text if text.isascii() else text.encode(errors="replace").decode()
+
+
+def read_array(path: FileName, rank: int, count: Callable[[int], None]) -> np.ndarray:
+    """A model's vector or matrix, from a CSV file. `count` is first told its size."""
+    data = source.refuse_foreign(source.read_bytes(path, MAX_BYTES))
+    table = TextTable(data, source.detect_encoding(data), "", {}).checked()
+    if rank == 1 and len(table.layout.sample) > 1:
+        refuse_doubtful(table, "Put a name above the column, or use decimal points")
+    count(table.most_cells())
+    columns = _without_labels(table)
+    cells = table.block(columns)
+    array = to_floats(cells, plain_numbers(cells, table)).reshape(-1, len(columns))
+    if rank == 1 and 1 not in array.shape:
+        rows, width = array.shape
+        raise ValueError(f"expected one row or one column; got {rows} rows of {width}")
+    return array.ravel() if rank == 1 else array
+
+
+def _without_labels(table: Table) -> list[int]:
+    """All the columns but one of labels at the left, and a named one of words at the right."""
+    layout = table.layout
+    columns = list(range(layout.width))
+    labels = []
+    if len(columns) > 1 and (layout.kinds[0] is Kind.TEXT or is_serial(table, 0)):
+        labels.append(columns.pop(0))
+    if len(columns) > 1 and layout.names and layout.kinds[-1] is Kind.TEXT:
+        labels.append(columns.pop())
+    # Labels are not matched up, so a matrix whose rows were sorted would be read wrongly.
+    names = [table.name(index) for index in columns]
+    for name, (line, cells) in zip(names, layout.sample, strict=False):
+        label = cells[labels[0]] if labels and labels[0] < len(cells) else ""
+        if label and label != name and label in names:
+            raise ValueError(
+                f"line {line}: the row of {brief(label)} stands where that of {brief(name)} "
+                "should. Put the rows in the same order as the columns"
+            )
+    return columns

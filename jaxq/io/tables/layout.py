@@ -57,7 +57,7 @@ def lines_of(stream: IO[str]) -> Iterator[str]:
         yield line
 
 
-def close_quotes(head: list[Line]) -> list[Line]:
+def _close_quotes(head: list[Line]) -> list[Line]:
     """The same lines, with those of a quoted cell joined, as in a header that wraps."""
     joined, rest = [], head[::-1]
     while rest:
@@ -74,7 +74,8 @@ def split_line(line: str, separator: str) -> list[str]:
     if line.strip() == _MISSING_VALUE:
         return [""]
     if separator in SPACES:
-        cells = [_unquoted(cell) for cell in SPACES[separator].findall(line)]
+        found = SPACES[separator].findall(line)
+        cells = [cell[1:-1] if cell[0] == cell[-1] == '"' else cell for cell in found]
     else:
         try:
             cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
@@ -86,23 +87,7 @@ def split_line(line: str, separator: str) -> list[str]:
     return cells
 
 
-def _unquoted(cell: str) -> str:
-    return cell[1:-1] if cell[0] == cell[-1] == '"' else cell
-
-
-def rows_of(
-    lines: Iterable[str], separator: str, first: int, kinds: Sequence[Kind]
-) -> Iterator[Row]:
-    """The rows that are not empty. `first` is the number of the first line."""
-    if separator in SPACES:
-        rows = ((n, split_line(line, separator)) for n, line in enumerate(lines, first))
-        return (row for row in rows if row[1])
-    return _delimited_rows(lines, separator, first, kinds)
-
-
-def _delimited_rows(
-    lines: Iterable[str], separator: str, number: int, kinds: Sequence[Kind]
-) -> Iterator[Row]:
+def _delimited_rows(lines: Iterable[str], number: int, layout: "Layout") -> Iterator[Row]:
     source: list[str] = []
 
     def remembered() -> Iterator[str]:
@@ -115,9 +100,9 @@ def _delimited_rows(
             yield line
 
     try:
-        for cells in csv.reader(remembered(), delimiter=separator, skipinitialspace=True):
+        for cells in csv.reader(remembered(), delimiter=layout.separator, skipinitialspace=True):
             if len(source) > 1:
-                _check_quotes(source, separator, len(cells), kinds)
+                _check_quotes(source, layout.separator, len(cells), layout.kinds)
             if "".join(cells).strip(" \t\n\xa0\0\x1a") or source[0].strip() == _MISSING_VALUE:
                 yield number, cells
             number += len(source)
@@ -163,27 +148,29 @@ class Layout:
     def fits_header(self) -> bool:
         return len(self.names) == self.width > 0
 
+    def rows(self, lines: Iterable[str], first: int) -> Iterator[Row]:
+        """The rows that are not empty. `first` is the number of the first line."""
+        if self.separator not in SPACES:
+            return _delimited_rows(lines, first, self)
+        rows = ((n, split_line(line, self.separator)) for n, line in enumerate(lines, first))
+        return (row for row in rows if row[1])
+
 
 def find_layout(
-    head: Sequence[Line], separator: str | None, decimal: str | None, expected: str
+    head: list[Line], separator: str | None, decimal: str | None, expected: str
 ) -> Layout:
     """The layout of a file from its first lines. `expected` is a name sought in the header."""
+    head = _close_quotes(head)
     if declared := re.fullmatch(r'"?sep=([^\w"])"?\W*', head[0][1], re.IGNORECASE):
         head, separator = head[1:], separator or declared[1]
-
-    def under(marks: Sequence[str]) -> list[Layout]:
-        return [lay_out(head, mark, expected) for mark in marks]
-
     if separator not in (None, " "):
         return lay_out(head, separator, expected)
     text = "".join(line for _, line in head)
-    spaced = filter(_is_split, under(list(SPACES) if " " in text or separator else []))
-    plain = _settle_spaces(
-        list(spaced), lay_out(head, ONE_COLUMN, expected), forced=bool(separator)
-    )
-    marks = [mark for mark in "\t;|," if mark in text and not separator]
-    lines = dict(head)
-    delimited = [layout for layout in under(marks) if _is_split(layout, lines)]
+    spaced = (lay_out(head, mark, expected) for mark in SPACES if " " in text or separator)
+    whole, lines = lay_out(head, ONE_COLUMN, expected), dict(head)
+    plain = _settle_spaces(list(filter(_is_split, spaced)), whole, forced=bool(separator))
+    marked = (lay_out(head, mark, expected) for mark in "\t;|," if mark in text and not separator)
+    delimited = [layout for layout in marked if _is_split(layout, lines)]
     if not delimited:
         return plain
     best = max(delimited, key=lambda layout: (_has_header(layout, lines), _digits_read(layout)))
@@ -239,7 +226,9 @@ def _settle_commas(
     outvoted = not values or (2 * values + alone <= len(inside) and not decimals)
     if all(len(cells) == 1 for _, cells in split.sample):
         return split  # The commas are inside quotes, or end the rows.
-    if outvoted or (split.fits_header and _loses_rows(joined, split)):
+    # Joined, a row that is data when split may be taken for a title or a header.
+    lost = (c for number, cells in split.sample for c in cells if number < joined.sample[0][0])
+    if outvoted or (split.fits_header and any(kind_of(cell) in VALUES for cell in lost)):
         return split
     if split.width > 1 and _has_header(split, lines) and split.header_line >= joined.header_line:
         return split
@@ -248,8 +237,10 @@ def _settle_commas(
     tails = [cell.rpartition(",")[2] for cell in inside]
     fraction = joined.kinds[0] is Kind.NUMBER or len(set(map(len, tails))) == 1
     one_name = joined.header_line > split.header_line or (decimals and len(split.names) == 1)
-    if one_name and _is_name(joined, fraction):
-        return joined
+    adjacent = joined.header_line == joined.sample[0][0] - 1
+    no_title = adjacent and (fraction or " " not in "".join(joined.names[:1]))
+    if one_name and (is_usual(joined.names) or no_title):
+        return joined  # The line above names one column, and is not a title above two.
     if values < len(inside):
         return dataclasses.replace(split, doubtful=decimals)
     # No column of numbers has a leading zero, as in 1,05, or a zone, as in 09:00:00,5Z.
@@ -269,18 +260,6 @@ def _may_be_decimals(split: Layout, joined: Layout, decimal: str | None) -> bool
         return False  # No cell is bad.
     pattern = "|".join(map(number_pattern, decimal or ".,"))
     return any("," in cells[0] and re.match(pattern, cells[0]) for _, cells in joined.sample)
-
-
-def _is_name(whole: Layout, fraction: bool) -> bool:
-    """Whether the line above is the name of one column, rather than a title above two."""
-    adjacent = whole.header_line == whole.sample[0][0] - 1
-    return is_usual(whole.names) or (adjacent and (fraction or " " not in whole.names[0]))
-
-
-def _loses_rows(layout: Layout, rival: Layout) -> bool:
-    """Whether `layout` takes for a title or header a row that is data under `rival`."""
-    above = (cells for number, cells in rival.sample if number < layout.sample[0][0])
-    return any(kind_of(cell) in VALUES for cells in above for cell in cells)
 
 
 def lay_out(head: Sequence[Line], separator: str, expected: str) -> Layout:
@@ -357,9 +336,7 @@ def _keep_together(cells: list[str], name: str) -> list[str]:
 def _is_units(cells: list[str], kinds: tuple[Kind, ...]) -> bool:
     """Whether this is a row of units, or a ruled line, under the header."""
     below = [cell for cell, kind in zip(cells, kinds, strict=False) if kind in VALUES]
-    known = (
-        (unit_in(cell) and len(words(cell)) == 1) or _UNIT_OR_RULE.fullmatch(cell) for cell in below
-    )
+    known = ((unit_in(c) and len(words(c)) == 1) or _UNIT_OR_RULE.fullmatch(c) for c in below)
     dashes = {"", "-", "--"}
     values_missing = set(below) <= dashes and (len(kinds) == 1 or not set(cells) <= dashes)
     return all(known) and not values_missing and not any(map(str.isdigit, "".join(cells)))

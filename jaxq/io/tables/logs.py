@@ -35,6 +35,7 @@ _ACCESS = {
     "bytes": r'\] "(?:[^"\\]|\\.)*" \d{3} (\d+|-)',
 }
 _LEVEL = r"\b(TRACE|DEBUG|INFO|NOTICE|WARN(?:ING)?|ERROR|SEVERE|CRITICAL|FATAL)\b"
+_KEY = r'[\s"]([A-Za-z][\w.]*)='
 _BATCH_LINES = 100_000
 
 
@@ -63,10 +64,10 @@ def as_log(text: TextTable, dialect: Mapping[str, Any]) -> Table | None:
     table.per_call = True
     table.defaults["arrival times"] = 0
     table.remarks.append("as a log" + ", with a stand-in for the year" * yearless)
-    if "duration" in patterns and all(
-        map(str.isdigit, table.sample(list(patterns).index("duration")))
-    ):
-        table.set_units({list(patterns).index("duration"): "?"})
+    if "duration" in patterns:
+        index = list(patterns).index("duration")
+        if all(map(str.isdigit, table.sample(index))):
+            table.set_units({index: "?"})
     return table
 
 
@@ -81,27 +82,22 @@ def _is_table(text: TextTable, found: Mapping[int, re.Match[str]]) -> bool:
     regular = all(len(cells) == layout.width for _, cells in rows) or not spaced
     if len(layout.names) > 1 and layout.header_line < min(found):
         return regular or is_usual(layout.names)
-    if layout.kinds[:1] == (Kind.NUMBER,) and all(
-        m[1].replace(".", "").isdigit() for m in found.values()
-    ):
-        return not spaced or (regular and layout.width <= 5)  # Unix times.
+    unix_times = all(match[1].replace(".", "").isdigit() for match in found.values())
+    if unix_times and layout.kinds[:1] == (Kind.NUMBER,):
+        return not spaced or (regular and layout.width <= 5)
     whole = sum(n in found and found[n][1] in " ".join(cells) for n, cells in rows)
-    dated = Kind.TIMESTAMP in layout.kinds or Kind.DATE in layout.kinds
     stamps = layout.kinds.count(Kind.TIMESTAMP)
-    alone = (
-        all(found[n][1] in cells for n, cells in rows if n in found) or Kind.DATE in layout.kinds
-    )
+    alone = stamps > 0 and all(found[n][1] in cells for n, cells in rows if n in found)
+    dated = alone or Kind.DATE in layout.kinds
     keyed = _most([match.string for match in found.values()], r"\w=\S")
-    return dated and alone and whole > 0 and (stamps > 1 or (regular and not keyed))
+    return dated and whole > 0 and (stamps > 1 or (regular and not keyed))
 
 
 def _fields(lines: Sequence[str], access: bool) -> dict[str, str]:
     """The pattern of each field that most lines have: `key=value`, or a duration."""
     fields = dict(_ACCESS) if access else {"level": _LEVEL}
     fields = {name: pattern for name, pattern in fields.items() if _most(lines, pattern)}
-    keys = Counter(
-        key for line in lines for key in set(re.findall(r'[\s"]([A-Za-z][\w.]*)=', line))
-    )
+    keys = Counter(key for line in lines for key in set(re.findall(_KEY, line)))
     for key in sorted(key for key, count in keys.items() if 2 * count > len(lines)):
         start = rf'[\s"]{re.escape(key)}="?'
         unit = next((u for u in ("ms", "us", "s") if _most(lines, rf"{start}[\d.]+{u}\b")), None)
@@ -109,11 +105,9 @@ def _fields(lines: Sequence[str], access: bool) -> dict[str, str]:
         fields[name] = start + value
     number = r"(\d+(?:\.\d+)?)"
     endings = {f"duration ({unit})": rf"[\s(]{number} ?{unit}\)?$" for unit in ("ms", "us", "s")}
-    endings["duration"] = (
-        rf'(?:" \d{{3}} \S+|" "[^"]*") "?{number}"?$' if access else r"\s(\d+\.\d+)$"
-    )
-    if not access and not _most(lines, endings["duration"]):
-        endings["duration"] = r"\d:\d\d:\d\d\S* +(\d+\.\d+) "
+    last, after_time = r"\s(\d+\.\d+)$", r"\d:\d\d:\d\d\S* +(\d+\.\d+) "
+    after_status = rf'(?:" \d{{3}} \S+|" "[^"]*") "?{number}"?$'
+    endings["duration"] = after_status if access else last if _most(lines, last) else after_time
     fields = {name: pattern for name, pattern in endings.items() if _most(lines, pattern)} | fields
     return {name: pattern for name, pattern in fields.items() if name != "time"}
 
@@ -138,9 +132,8 @@ def _entries(frame: pl.DataFrame, *, strict: bool, quiet: bool) -> pl.DataFrame:
     damaged = timeless & (frame["text"].str.contains(rf"^\W?(\d|{MONTH} +\d)") | strict)
     if quiet or not timeless.any():
         return frame.filter(~timeless)
-    if not damaged.head(-1).any() and damaged[-1]:  # The log was cut off as it was being written.
-        damaged = damaged & False
-    lines.refuse(damaged, "has no time that can be read. Mend or delete it")
+    if damaged.head(-1).any():  # The last line alone may have been cut off as it was written.
+        lines.refuse(damaged, "has no time that can be read. Mend or delete it")
     warnings.warn(
         f"{lines.describe(timeless.arg_max() or 0)} has no time, so it is not counted "
         f"({timeless.sum():,} in all)",
@@ -156,6 +149,4 @@ def _with_years(times: pl.Series) -> pl.Series:
     turns = np.r_[0, 1 * (december[:-1] & january[1:]) - (january[:-1] & december[1:])].cumsum()
     leap = times.str.contains(r"^(Feb\w* +|02-)29").to_numpy()
     years = (2000 - turns[leap][0] if leap.any() else 2001) + turns
-    return (times.str.replace_all(" +", " ") + " " + pl.Series(years).cast(pl.String)).alias(
-        times.name
-    )
+    return times.str.replace_all(" +", " ") + " " + pl.Series(years).cast(pl.String)

@@ -1,5 +1,6 @@
 """Columns of numbers, with either decimal mark, their units, and durations such as 1:02:03."""
 
+import dataclasses
 import re
 import unicodedata
 from decimal import Decimal
@@ -8,23 +9,25 @@ import numpy as np
 import polars as pl
 
 from jaxq.io.tables.cells import ELAPSED, UNITS, Kind, number_pattern, words
+from jaxq.io.tables.columns import COMPACT_CLOCK
 from jaxq.io.tables.layout import SPACES
 from jaxq.io.tables.table import Column, Table
 
 SECONDS_IN = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3600, "d": 86400}
+CLOCK_UNITS = ("hhmm", "hhmmss")
+"""The values of `unit` that say that numbers are times of day."""
 
 _NAMES = {".": "point", ",": "comma"}
 _SPELLINGS = {word: unit for unit, spellings in UNITS.items() for word in spellings.split()}
 _SPELLINGS |= {word[:-1]: unit for word, unit in _SPELLINGS.items() if word.endswith("seconds")}
 _SPELLINGS |= {"minute": "min", "hour": "h", "day": "d", "d": "d"}
 _UNCLEAR = ("m", "w", "week", "weeks")
-_IN_NAMES = _SPELLINGS | {
-    **dict.fromkeys(
-        ["minuten", "minutos", "minuti", "мин", "минут", "минуты", "分", "分钟"], "min"
-    ),
-    **dict.fromkeys(["stunden", "heures", "horas", "ч", "часы", "часов", "小时"], "h"),
-    **dict.fromkeys(["msecs", "millisekunden", "мс", "毫秒"], "ms"),
+_FOREIGN = {
+    "min": "minuten minutos minuti мин минут минуты 分 分钟",
+    "h": "stunden heures horas ч часы часов 小时",
+    "ms": "msecs millisekunden мс 毫秒",
 }
+_IN_NAMES = _SPELLINGS | {word: unit for unit, some in _FOREIGN.items() for word in some.split()}
 _OTHER_MEANINGS = ("min", "us", "ns", "h", "d", "hr", "hour", "day", "hours", "days", "minute")
 """Words that may be no unit: "min wait", "US calls", "after hours", "day shift"."""
 _NO_SINGLE_UNIT = ("m", "mm", "hh", "w", "weeks", "months", "years", "ticks", "hundredths")
@@ -50,6 +53,24 @@ def to_floats(column: Column, plain: pl.Series) -> np.ndarray:
     return values
 
 
+def amounts_in(table: Table, cells: Column, *, whole: bool = False) -> np.ndarray:
+    """The non-negative numbers in a column."""
+    values = to_floats(cells, plain_numbers(cells, table, whole=whole))
+    cells.refuse(values < 0, "is negative")
+    table.refuse_total(cells, values)
+    return values
+
+
+def counts_in(table: Table, cells: Column, *, whole: bool) -> np.ndarray:
+    """The same, as integers if they must be `whole`."""
+    values = amounts_in(table, cells, whole=whole)
+    cells.refuse(values >= 2**53, "is too large")
+    if not whole:
+        return values
+    cells.refuse(values != np.floor(values), "is not a whole number")
+    return values.astype(np.int64)
+
+
 def _decimal_mark(column: Column, table: Table, whole: bool) -> str:
     cells = column.cells
     point, comma = (cells.str.contains(number_pattern(mark)) for mark in ".,")
@@ -69,11 +90,8 @@ def _decimal_mark(column: Column, table: Table, whole: bool) -> str:
         if not (bare and (whole or shown == {","} or (semicolons and not shown))):
             return "."
         doubt = marked["."]
-    column.refuse(
-        doubt,
-        "is ambiguous: the mark may be decimal, or stand between thousands. "
-        "Pass decimal=',' or decimal='.'",
-    )
+    problem = "is ambiguous: the mark may be decimal, or stand between thousands"
+    column.refuse(doubt, f"{problem}. Pass decimal=',' or decimal='.'")
     return "."
 
 
@@ -105,15 +123,47 @@ def from_smallest(plain: pl.Series, values: np.ndarray) -> np.ndarray:
         return values - values.min()
 
 
+def durations_in(
+    table: Table, index: int, cells: Column, unit: str | None
+) -> tuple[np.ndarray, str]:
+    """The seconds in a column, and the form in which they were written."""
+    is_clock = table.layout.kinds[index] is Kind.CLOCK
+    if unit in CLOCK_UNITS:
+        cells, unit = with_colons(cells, unit), "h"
+    elif not is_clock or cells.cells[0].isdigit():
+        if unit is None and is_clock and not cells.cells.str.contains(":").any():
+            remedy = "Pass unit='hhmmss', unit='hhmm' or unit='s'"
+            raise ValueError(f"{cells.describe(0)} is ambiguous. {remedy}")
+        unit = unit or unit_of(table, index)
+        seconds = in_seconds(amounts_in(table, cells), unit or "s")
+        cells.refuse(np.isinf(seconds), "is too large")
+        return seconds, f"in {unit}" if unit else "in s, as the file gives no unit"
+    seconds = elapsed_seconds(cells, unit or _clock_unit(table, index))
+    table.refuse_total(cells, seconds)
+    return seconds, "as h:mm:ss"
+
+
+def with_colons(column: Column, unit: str | None) -> Column:
+    """930 and 093000 as 09:30 and 09:30:00. Other columns are left as they are."""
+    if not re.fullmatch(r"\d+([.,]\d+)?", column.cells[0]):
+        return column
+    whole = column.cells.str.extract(r"^(\d+)").fill_null("")
+    width = len(unit) if unit in CLOCK_UNITS else 6 if whole.str.contains(r"\d{5}").any() else 4
+    padded = whole.str.zfill(width) + column.cells.str.replace(r"^\d+", "")
+    fits = padded.str.contains(COMPACT_CLOCK) & whole.str.len_chars().is_between(1, width)
+    column.refuse(~fits, f"is not a time written as {'HHMMSS'[:width]}")
+    cells = padded.str.replace(COMPACT_CLOCK, "${1}:${2}:${3}").str.strip_chars_end(":")
+    return dataclasses.replace(column, cells=cells)
+
+
 def elapsed_seconds(column: Column, unit: str | None) -> np.ndarray:
     """Durations as h:mm:ss. With two fields, `unit` is that of the first."""
     fields = column.cells.str.extract_groups(ELAPSED).struct.unnest()
     column.refuse(fields["first"].is_null(), "is not a duration such as 1:02:03")
     short = fields["third"].is_null().to_numpy()
     if unit not in ("h", "min") and short.all() and fields["fraction"].is_null().all():
-        column.refuse(
-            short, "is ambiguous. Pass unit='min' if it is m:ss, or unit='h' if it is h:mm"
-        )
+        remedy = "Pass unit='min' if it is m:ss, or unit='h' if it is h:mm"
+        column.refuse(short, f"is ambiguous. {remedy}")
     days, first, second, third = (
         fields[name].cast(pl.Int64).fill_null(0).to_numpy()
         for name in ("days", "first", "second", "third")
@@ -141,20 +191,14 @@ def _named_unit(name: str) -> str | None:
     sure: list[str] = []
     unsure = []
     for before, word, after in zip(["", *parts], parts, [*parts[1:], ""], strict=False):
-        if word in _NO_SINGLE_UNIT or (
-            word in _IN_NAMES and before.isdigit() and word not in bracketed
-        ):
+        multiple = word in _IN_NAMES and before.isdigit() and word not in bracketed
+        if word in _NO_SINGLE_UNIT or multiple:
             unsure.append("?")
         elif word in _IN_NAMES and (word != "s" or not after or word in bracketed):
-            ends = (
-                not after
-                and word not in ("hour", "day", "d")
-                and before not in ("after", "business")
-            )
-            clear = (
-                word in bracketed or before == "in" or after == "per" or word not in _OTHER_MEANINGS
-            )
-            if clear or (ends and not sure):  # In "latency_ms_min", min is the least.
+            marked = word in bracketed or before == "in" or after == "per"
+            period = word in ("hour", "day", "d") or before in ("after", "business")
+            ends = not (after or period or sure)  # In "latency_ms_min", min is the least.
+            if marked or ends or word not in _OTHER_MEANINGS:
                 sure.append(_IN_NAMES[word])
             else:
                 unsure.append("?")
@@ -162,7 +206,7 @@ def _named_unit(name: str) -> str | None:
     return "?" if len(found) > 1 else next(iter(found), None)
 
 
-def clock_unit(table: Table, index: int) -> str | None:
+def _clock_unit(table: Table, index: int) -> str | None:
     """The unit of the first field of durations such as 3:25, if the header gives it."""
     header = table.name(index) + "".join(table.layout.units[index : index + 1])
     if form := re.search(r"(?i)\b(?:(h+:mm)|m+:ss)\b", header):

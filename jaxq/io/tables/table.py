@@ -4,34 +4,20 @@ import abc
 import collections
 import dataclasses
 import itertools
+import logging
 import operator
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, TypedDict
+from typing import Any
 
 import numpy as np
 import polars as pl
 
+from jaxq.core.files import FileName
 from jaxq.core.text import brief, unknown
-from jaxq.io.source import detect_encoding, open_text, refuse_above
+from jaxq.io.source import MAX_COLUMNS, MAX_LINES, open_text, refuse_above
 from jaxq.io.tables.cells import VALUES, Kind, kind_of, same_name
-from jaxq.io.tables.layout import (
-    SPACES,
-    Layout,
-    Line,
-    Row,
-    close_quotes,
-    column_kinds,
-    find_layout,
-    lines_of,
-    rows_of,
-)
-
-MAX_BYTES = 500_000_000
-"""The size of a data file, after unpacking."""
-
-MAX_LINES = 20_000_000
-MAX_COLUMNS = 20_000
+from jaxq.io.tables.layout import SPACES, Layout, Line, Row, column_kinds, find_layout, lines_of
 
 HEAD_LINES, _HEAD_CHARACTERS = 200, 100_000
 """How much of a file is looked at to find its layout."""
@@ -42,29 +28,6 @@ _SUMMARY = re.compile(
     r"((grand|sub) ?)?(totals?|sum|summe|gesamt|average|mean|итого|всего|合计|合計)\W*",
     re.IGNORECASE,
 )
-
-
-class Dialect(TypedDict, total=False):
-    """The options that all readers take. Each is found from the file if it is left out.
-
-    Attributes:
-        sheet: A workbook's sheet, by name or by position from 0.
-        where: Read only the rows whose cell in each of these columns has this value, or one of
-            this list of values.
-        separator: The character between cells.
-        decimal: The decimal mark, `"."` or `","`.
-        encoding: Such as `"cp1251"`.
-        skip_lines: The number of lines to leave out at the top.
-        skip_footer: The number of rows to leave out at the end.
-    """
-
-    sheet: str | int | None
-    where: Mapping[Any, Any] | None
-    separator: str | None
-    decimal: str | None
-    encoding: str | None
-    skip_lines: int
-    skip_footer: int
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,6 +75,7 @@ class Table(abc.ABC):
     """
 
     layout: Layout
+    path: FileName
     place = "line"
     title_text = ""
     """What stands above the header."""
@@ -161,12 +125,14 @@ class Table(abc.ABC):
             raise ValueError(f"there is no column {column}; positions run from 0 to {width - 1}")
         return operator.index(column) % width
 
+    def of_kind(self, *kinds: Kind) -> list[int]:
+        """The columns of the first of these kinds, then those of the next."""
+        return [n for kind in kinds for n, own in enumerate(self.layout.kinds) if own is kind]
+
     def set_kind(self, index: int, kind: Kind) -> None:
         """Correct the kind of a column, as for times that are written as plain digits."""
-        kinds = self.layout.kinds
-        self.layout = dataclasses.replace(
-            self.layout, kinds=(*kinds[:index], kind, *kinds[index + 1 :])
-        )
+        kinds = (*self.layout.kinds[:index], kind, *self.layout.kinds[index + 1 :])
+        self.layout = dataclasses.replace(self.layout, kinds=kinds)
 
     def set_units(self, units: Mapping[int, str]) -> None:
         """Give columns the units that their format implies, or "?" where a user must say."""
@@ -175,9 +141,7 @@ class Table(abc.ABC):
 
     def sample(self, index: int) -> list[str]:
         """The filled cells of a column in the first rows."""
-        return [
-            cell for _, cells in self.layout.sample for cell in cells[index : index + 1] if cell
-        ]
+        return [row[index] for _, row in self.layout.sample if index < len(row) and row[index]]
 
     def columns(self, indices: Sequence[int]) -> list[Column]:
         """Some columns from top to bottom, in one pass."""
@@ -207,18 +171,25 @@ class Table(abc.ABC):
             cells = cells.gather(np.add.outer(rows * len(read), np.arange(len(indices))).ravel())
         return Column(tuple(map(self.title, indices)), cells, lines[rows], self.place)
 
+    def tell(self, cells: Column, taken: str) -> None:
+        """Log what a reader took from the file."""
+        remarks = [*self.remarks]
+        for index, values in self.where.items():
+            remarks.append(f"where {self.name(index) or index} is {' or '.join(map(str, values))}")
+        how = f" ({', '.join(remarks)})" if remarks else ""
+        rows = f"{len(cells.lines):,} row{'s' * (len(cells.lines) > 1)}"
+        logging.getLogger("jaxq.io").info("Read %s of %s%s: %s.", rows, self.path, how, taken)
+
     def refuse_total(self, column: Column, values: np.ndarray) -> None:
         """Refuse a last row, unlike the others in form, whose value is the sum of theirs."""
         found = (kind_of(cell.strip()) for cell in self._last_cells)
         pairs = zip(found, self.layout.kinds, strict=False)
         unlike = any(kind is not usual and usual is not Kind.MISSING for kind, usual in pairs)
+        if self._ends_in_data or not unlike or len(values) <= 2:
+            return
         with np.errstate(over="ignore"):
-            summed = (
-                len(values) > 2
-                and values[-1] > 0
-                and np.isclose(values[-1], values[:-1].sum(), atol=0)
-            )
-        if unlike and summed and not self._ends_in_data:
+            summed = values[-1] > 0 and np.isclose(values[-1], values[:-1].sum(), atol=0)
+        if summed:
             where = column.describe(len(values) - 1)
             raise ValueError(
                 f"{where} is the sum of the rows above it. {_LEAVE_OUT}, or with 0 if it is data"
@@ -259,15 +230,14 @@ class FieldTable(Table):
 class TextTable(Table):
     """A table in a text. `expected` is a name that its header should hold."""
 
-    def __init__(self, data: bytes, expected: str, dialect: Mapping[str, Any]) -> None:
+    def __init__(
+        self, data: bytes, encoding: str, expected: str, dialect: Mapping[str, Any]
+    ) -> None:
         super().__init__(dialect)
-        self._data, self._line_count = data, _count_lines(data)
+        self._data, self._encoding, self._line_count = data, encoding, _count_lines(data)
         refuse_above(MAX_LINES, self._line_count, "lines")
-        self._encoding = dialect.get("encoding") or detect_encoding(data, expected)
         self.head = self._head(dialect.get("skip_lines", 0))
-        self.layout = find_layout(
-            close_quotes(self.head), dialect.get("separator"), self.decimal, expected
-        )
+        self.layout = find_layout(self.head, dialect.get("separator"), self.decimal, expected)
         self.title_text = "".join(line for n, line in self.head if n < self.layout.header_line)
 
     def lines(self, skip: int) -> Iterator[str]:
@@ -278,9 +248,8 @@ class TextTable(Table):
         """The table, unless it has no data."""
         if not self.layout.sample or not self.layout.width:
             number, text = self.head[-1]
-            raise ValueError(
-                f"no rows of numbers or times; {self.place} {number} is {brief(text.strip())}"
-            )
+            last = f"{self.place} {number} is {brief(text.strip())}"
+            raise ValueError(f"no rows of numbers or times; {last}")
         return self
 
     def _head(self, skip: int) -> list[Line]:
@@ -313,7 +282,7 @@ class TextTable(Table):
         first, width = layout.sample[0][0], len(layout.names) or layout.width
         held: collections.deque[Row] = collections.deque()
         last: collections.deque[Row] = collections.deque(maxlen=3)
-        for row in rows_of(self.lines(first - 1), layout.separator, first, layout.kinds):
+        for row in layout.rows(self.lines(first - 1), first):
             if self._footer:
                 held.append(row)
                 if len(held) <= self._footer:
@@ -375,12 +344,10 @@ def collect(rows: Iterator[Row], width: int) -> tuple[pl.Series, np.ndarray]:
 
 def _is_among(cells: pl.Series, values: list[Any]) -> np.ndarray:
     """Text matches in any case, and a number however it is spelt."""
-    texts = trim(
-        pl.Series(["" if value is None else str(value) for value in values], dtype=pl.String)
-    )
+    texts = pl.Series(["" if value is None else str(value) for value in values], dtype=pl.String)
     mine, theirs = (
         one.str.to_lowercase().str.replace(r"^(-?\d+)[.,]0*$|^(-?\d+\.\d*?)0+$", "${1}${2}")
-        for one in (cells, texts)
+        for one in (cells, trim(texts))
     )
     return mine.is_in(theirs.to_list()).to_numpy()
 
@@ -396,19 +363,3 @@ def trim(cells: pl.Series) -> pl.Series:
         cells = cells.str.normalize("NFKC").str.replace_all("\u2212", "-", literal=True)
         cells = cells.str.strip_chars("\0\x1a\ufeff\u200b\u200e\u200f")
     return cells.str.strip_chars()
-
-
-def check_dialect(dialect: Mapping[str, Any]) -> None:
-    """Refuse an unknown option, or a bad value of one."""
-    if not isinstance(dialect.get("where") or {}, Mapping):
-        raise ValueError(f"where must be a dict of column: value; got {brief(dialect['where'])}")
-    for name, value in dialect.items():
-        if name not in Dialect.__annotations__:
-            raise TypeError(unknown("option", name, Dialect.__annotations__))
-        if name.startswith("skip") and not (isinstance(value, int) and 0 <= value <= MAX_LINES):
-            raise ValueError(f"{name} must be a whole number, at least 0; got {brief(value)}")
-    if dialect.get("decimal") not in (None, ".", ","):
-        raise ValueError(f"decimal must be '.' or ','; got {brief(dialect['decimal'])}")
-    separator = dialect.get("separator")
-    if separator is not None and not re.fullmatch(r'[^\w"\r\n\0]', str(separator)):
-        raise ValueError(f"separator must be one character, such as ';'; got {brief(separator)}")

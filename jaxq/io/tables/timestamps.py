@@ -2,7 +2,6 @@
 
 import dataclasses
 import re
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,17 +9,8 @@ import polars as pl
 
 from jaxq.core.text import brief
 from jaxq.io.tables import columns, numbers
-from jaxq.io.tables.cells import (
-    COMPACT,
-    ORDERS,
-    SLOT,
-    TIMESTAMP,
-    Kind,
-    Suffix,
-    read_date,
-    read_suffix,
-    shared_name_offset,
-)
+from jaxq.io.tables.cells import COMPACT, ORDERS, SLOT, TIMESTAMP, Kind, Suffix, read_date
+from jaxq.io.tables.numbers import CLOCK_UNITS, with_colons
 from jaxq.io.tables.table import Column, Table
 
 DAY = 86400
@@ -29,11 +19,9 @@ _UNREADABLE = "is not a date and time, such as 2024-03-14 09:30:00.25"
 _YYMMDD = r"\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])"
 _DIGITS_OF_A_DATE = rf"^(19|20){_YYMMDD}([0-2]\d[0-5]\d(\d\d([.,]\d+)?)?)?$"
 _SHORT_DATE = rf"^{_YYMMDD}[0-2]\d[0-5]\d([0-5]\d)?$"
+_OVER_A_DAY = r"^\d+ days?|^(2[5-9]|[3-9]\d|\d{3,}):\d\d:\d\d"
 _SPREADSHEET_DAYS = (36526, 54789)
 """The years 2000 to 2049, as a spreadsheet numbers their days."""
-
-CLOCK_UNITS = ("hhmm", "hhmmss")
-"""The values of `unit` that say that numbers are times of day."""
 
 
 class Times(NamedTuple):
@@ -63,16 +51,13 @@ def read_times(
         table.set_kind(index, Kind.CLOCK)
     elif unit and all(cell.isdigit() for cell in table.sample(index)):
         table.set_kind(index, Kind.NUMBER)
-    cells = joined(table.columns(columns.time_parts(table, index)), table.layout.kinds[index], unit)
+    cells = read_labels(table, index, unit)
     if table.layout.kinds[index] is Kind.NUMBER:
         unit = unit or numbers.unit_of(table, index)
         if unit or not (stamps := _digits_as_timestamps(cells, date_order)):
             return _from_numbers(table, index, cells, unit)
         cells = stamps
-    elif (
-        cells.cells.str.contains(r"^\d+ days?|^(2[5-9]|[3-9]\d|\d{3,}):\d\d:\d\d").sum()
-        > len(cells.lines) / 10
-    ):
+    elif cells.cells.str.contains(_OVER_A_DAY).sum() > len(cells.lines) / 10:
         since = numbers.elapsed_seconds(cells, unit)
         return Times(cells, since - since.min(), since.min(), False, "as elapsed times")
     moments = read_moments(cells, date_order, timezone)
@@ -80,55 +65,49 @@ def read_times(
     if any((other != times).any() for other in others):
         refuse_ambiguous(cells, moments)
     first = times.argmin()
-    start = next(iter(moments.readings.values()))[first] + moments.nanoseconds[first] / 1e9
+    start = moments.seconds[first] + moments.nanoseconds[first] / 1e9
     form = "as timestamps" if moments.dated else "as times of day"
     remedy = "" if moments.dated else "Add the dates if the times pass midnight"
     return Times(cells, times, start + moments.offset, moments.dated and not others, form, remedy)
 
 
-def joined(parts: Sequence[Column], kind: Kind, unit: str | None = None) -> Column:
-    """The columns of `time_parts` as one, with colons put into a compact time of day."""
+def read_labels(table: Table, index: int, unit: str | None = None) -> Column:
+    """A column joined to its dates if they stand apart, with colons put into a compact time."""
+    parts, kind = table.columns(columns.time_parts(table, index)), table.layout.kinds[index]
     head, tail = parts[0], parts[-1]
-    split_at_comma = len(parts) > 1 and kind is Kind.TIMESTAMP
-    if (len(parts) > 1 or kind is Kind.CLOCK) and not split_at_comma:
-        tail = with_colons(tail, unit)
     if len(parts) == 1:
-        return tail
+        return with_colons(tail, unit) if kind is Kind.CLOCK else tail
+    if kind is Kind.TIMESTAMP:  # It was split at the comma before its milliseconds.
+        start = head.cells + ","
+    else:
+        start, tail = head.cells.str.replace(columns.MIDNIGHT, "") + " ", with_colons(tail, unit)
     tail.refuse(tail.cells == "", "is not a time")
-    start = (
-        head.cells + "," if split_at_comma else head.cells.str.replace(columns.MIDNIGHT, "") + " "
-    )
-    cells = start + tail.cells
-    return dataclasses.replace(
-        head, titles=(" with ".join(head.titles + tail.titles),), cells=cells
-    )
+    title = " with ".join(head.titles + tail.titles)
+    return dataclasses.replace(head, titles=(title,), cells=start + tail.cells)
 
 
-def with_colons(column: Column, unit: str | None) -> Column:
-    """930 and 093000 as 09:30 and 09:30:00. Other columns are left as they are."""
-    if not re.fullmatch(r"\d+([.,]\d+)?", column.cells[0]):
-        return column
-    whole = column.cells.str.extract(r"^(\d+)").fill_null("")
-    width = len(unit) if unit in CLOCK_UNITS else 6 if whole.str.contains(r"\d{5}").any() else 4
-    padded = whole.str.zfill(width) + column.cells.str.replace(r"^\d+", "")
-    fits = (
-        padded.str.contains(columns.COMPACT_CLOCK)
-        & (whole != "")
-        & (whole.str.len_chars() <= width)
-    )
-    column.refuse(~fits, f"is not a time written as {'HHMMSS'[:width]}")
-    cells = padded.str.replace(columns.COMPACT_CLOCK, "${1}:${2}:${3}").str.strip_chars_end(":")
-    return dataclasses.replace(column, cells=cells)
+def refuse_lost_dates(table: Table, index: int, times: Times) -> None:
+    """Refuse times of day from several days, if the column of days could not be joined to them."""
+    restart = times.start + times.seconds.max() <= DAY and (np.diff(times.seconds) < 0).any()
+    if times.form != "as times of day" and not restart:
+        return
+    for other, kind in enumerate(table.layout.kinds):
+        if other != index and (kind is Kind.DATE or columns.is_day(table, other)):
+            (days,) = table.columns([other])
+            days.refuse(
+                days.cells != days.cells[0],
+                f"is another day, but cannot be joined to the times in {table.title(index)}. "
+                "Write whole dates and times, or pass where= to read one day",
+            )
 
 
 def _digits_as_timestamps(column: Column, date_order: str | None) -> Column | None:
     """Numbers such as 202403140930. With a year of two digits they could be Unix times."""
     cells = column.cells
-    if cells.str.contains(_DIGITS_OF_A_DATE).all() and not (
-        date_order and cells.str.contains(_SHORT_DATE).all()
-    ):
+    short = cells.str.contains(_SHORT_DATE).all()
+    if cells.str.contains(_DIGITS_OF_A_DATE).all() and not (date_order and short):
         return dataclasses.replace(column, cells=cells.str.replace(r"^(\d{12})$", "${1}00"))
-    if not cells.str.contains(_SHORT_DATE).all() or (not date_order and cells[0] < "2"):
+    if not short or (not date_order and cells[0] < "2"):
         return None
     if not date_order:
         raise ValueError(
@@ -170,10 +149,8 @@ def _doubt_about_unit(values: np.ndarray) -> str:
         if valid and (late or (high >= 100 and len(np.unique(values % 100)) >= 20)):
             return f"is ambiguous. Pass unit={form!r} if it is a time of day, or unit='s'"
     if _SPREADSHEET_DAYS[0] <= low < high < _SPREADSHEET_DAYS[1]:
-        return (
-            "is ambiguous. Pass unit='d' if it is a spreadsheet's number for a date, or unit='s' "
-            "if it is seconds"
-        )
+        date = "unit='d' if it is a spreadsheet's number for a date"
+        return f"is ambiguous. Pass {date}, or unit='s' if it is seconds"
     return ""
 
 
@@ -186,6 +163,11 @@ class Moments(NamedTuple):
     offset: int
     """The seconds by which the clock of the first row is ahead of UTC."""
 
+    @property
+    def seconds(self) -> np.ndarray:
+        """Under the first order that fits."""
+        return next(iter(self.readings.values()))
+
     def from_earliest(self, order: str) -> np.ndarray:
         """Seconds since the earliest moment, rounded once for spans of up to 100 days."""
         seconds = self.readings[order] - self.readings[order].min()
@@ -193,13 +175,13 @@ class Moments(NamedTuple):
         return (seconds * 1e9 + nanoseconds) / 1e9
 
 
-def read_moments(column: Column, date_order: str | None, timezone: str | None) -> Moments:
+def read_moments(column: Column, date_order: str | None, timezone: str | None = None) -> Moments:
     """Parse every cell, or name the first that cannot be. A slot stands for its start."""
     column = (slots(column) or [column])[0]
     batches = (column.cells.slice(at, _BATCH) for at in range(0, len(column.cells), _BATCH))
     fields = pl.concat(map(_split, batches))
     texts, suffix_of = _distinct(fields["rest"])
-    read = [read_suffix(text) for text in texts]
+    read = [Suffix.read(text) for text in texts]
     column.refuse(np.array([suffix is None for suffix in read])[suffix_of], _UNREADABLE)
     suffixes = [suffix for suffix in read if suffix]
     clock = _time_of_day(column, fields, np.array([s.half for s in suffixes])[suffix_of])
@@ -240,19 +222,16 @@ def slots(column: Column) -> tuple[Column, Column] | None:
         return None
     parts = column.cells.str.extract_groups(SLOT).struct.unnest()
     day, start, end = parts["day"].fill_null(""), parts["start"], parts["end"]
-    if (
-        day[0]
-        and end.n_unique() <= 2 < start.n_unique() + 2 * end.str.contains("^0[3-8]:00$").all()
-    ):
+    american = end.str.contains("^0[3-8]:00$").all()
+    if day[0] and end.n_unique() <= 2 and (start.n_unique() > 2 or american):
         return None  # It is an offset from UTC, as in 2024-03-14 09:00-05:00.
     # In 9:00-9:15 AM, the end tells the half of the day.
     half = end.str.extract(r"( ?[AaPp][Mm])$").fill_null("")
     noon = end.str.starts_with("12") & ~start.str.starts_with("12")
     other = half.str.to_lowercase().str.replace_many(["a", "p"], ["p", "a"])
     start = start.zip_with(start.str.contains("[Mm]$"), start + other.zip_with(noon, half))
-    return dataclasses.replace(column, cells=day + start), dataclasses.replace(
-        column, cells=day + end
-    )
+    starts, ends = (dataclasses.replace(column, cells=day + time) for time in (start, end))
+    return starts, ends
 
 
 def refuse_ambiguous(column: Column, moments: Moments) -> None:
@@ -321,9 +300,7 @@ def _to_utc(
     column: Column, local: np.ndarray, suffixes: list[Suffix], of: np.ndarray, timezone: str | None
 ) -> np.ndarray:
     zones = {suffix.zone for suffix in suffixes}
-    offsets = [
-        shared_name_offset(s.zone, zones) if s.offset is None else s.offset for s in suffixes
-    ]
+    offsets = [suffix.offset_among(zones) for suffix in suffixes]
     unknown = np.array([offset is None for offset in offsets])[of]
     seconds = local - np.array([offset or 0 for offset in offsets])[of]
     if not unknown.any():

@@ -1,0 +1,407 @@
+"""The arrivals in each interval: from a column of counts, a log of calls, or a column a day."""
+
+import dataclasses
+import math
+import re
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from jaxq.core.files import FileName
+from jaxq.core.text import brief, span, weekday
+from jaxq.io.source import MAX_LINES, refuse_above
+from jaxq.io.tables import columns
+from jaxq.io.tables.cells import Kind, read_date, words
+from jaxq.io.tables.columns import COUNTS, MIDNIGHT, ColumnName, choose_column, is_serial
+from jaxq.io.tables.numbers import counts_in, durations_in
+from jaxq.io.tables.table import Column, Table
+from jaxq.io.tables.timestamps import (
+    DAY,
+    Times,
+    read_labels,
+    read_moments,
+    read_times,
+    refuse_ambiguous,
+    refuse_lost_dates,
+    slots,
+)
+
+_END = {"end", "to", "until", "stop", "bis", "ende"}
+_DAY_NUMBER = r"day ?(\d{1,5})"
+_SUMMARY = re.compile(r"(\w+ )?(totals?|sum|average|avg|mean|max|min)\W*", re.IGNORECASE)
+_DAY_AND_TIME = re.compile(rf"({_DAY_NUMBER}|[a-z]+\.?),? (\d\d?:\d\d\D*(\d\d\D*)*)", re.IGNORECASE)
+
+
+class Calendar(NamedTuple):
+    """When each interval starts, by the clock on the wall.
+
+    Attributes:
+        starts: The seconds since a midnight: that of a Monday, if the weekdays are known.
+        weekdays: Whether they are.
+        dated: Whether the dates are known too.
+    """
+
+    starts: np.ndarray
+    weekdays: bool
+    dated: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class Intervals:
+    """The arrivals in each of a row of intervals.
+
+    Attributes:
+        counts: The arrivals in each.
+        labels: The label of each, or `None` if the file has none.
+        length: The seconds that one lasts: from its start to its end if the file gives both, else
+            the usual step between the times. `None` if there are no times, or they are uneven.
+        handling_time: The mean in each, in seconds, if a `handling_column` was named.
+        path: The file that they were read from.
+        date_order: The order of day and month in the labels, if it was given.
+    """
+
+    counts: np.ndarray
+    labels: list[str] | None
+    length: float | None
+    handling_time: np.ndarray | None = None
+    path: FileName = dataclasses.field(default="", repr=False)
+    date_order: str | None = dataclasses.field(default=None, repr=False)
+
+    def calendar(self) -> Calendar:
+        """The day and the time of day at which each interval starts, from the labels."""
+        if self.labels is None:
+            raise ValueError("the intervals need times of day for this. Pass time_column=")
+        return read_calendar(self.labels, self.date_order)
+
+
+COUNT_THE_ROWS = (
+    "it is a log of one row a call. Pass aggregate=1800, or another length, to count the calls "
+    "into intervals; or column= if one holds counts"
+)
+
+
+@dataclasses.dataclass
+class Reading:
+    """The steps of `read_intervals`, which note in `taken` what they did."""
+
+    table: Table
+    label: int | None
+    unit: str | None
+    date_order: str | None
+    timezone: str | None
+    taken: list[str] = dataclasses.field(default_factory=list)
+    cells: Column = dataclasses.field(init=False)
+    log: Times | None = None
+    """The time of each call, if the file is a log of them."""
+    repeats: int = 0
+    times: Times | None = None
+    """The time of each count, if it is not that of a row."""
+
+    def _times(self) -> Times:
+        if self.times:
+            return self.times
+        if self.label is None:
+            raise ValueError("no column seems to hold times to count by. Pass time_column=")
+        return read_times(self.table, self.label, self.unit, self.date_order, self.timezone)
+
+    def calls(self, length: float | None) -> Intervals:
+        """A count of 1 for each row."""
+        if length is None:
+            raise ValueError(COUNT_THE_ROWS)
+        self.log = times = self._times()
+        refuse_lost_dates(self.table, self.label or 0, times)
+        if times.remedy and np.diff(times.seconds).min(initial=0) < -DAY / 2:
+            raise ValueError("the times of day go back. Add the dates if they pass midnight")
+        steps = np.diff(np.unique(times.seconds))
+        step = steps.min() if steps.size else DAY * (times.start % DAY == 0)
+        if step > length and len(steps) + 1 <= len(times.seconds) / 2 and not (steps % step).any():
+            raise ValueError(
+                f"the times in {times.cells.titles[0]} are rounded to {span(step)}, so calls "
+                f"cannot be counted in less. Pass aggregate={step:g}, or time_column="
+            )
+        self.cells = times.cells
+        self.taken.append(f"one call a row, at the time in {times.cells.titles[0]} {times.form}")
+        return Intervals(np.ones(len(times.seconds), np.int64), None, None)
+
+    def rows(self, column: ColumnName, whole: bool) -> Intervals:
+        """The count and the label in each row."""
+        table, label = self.table, self.label
+        (self.cells,) = table.columns([choose_column(table, column, columns.COUNTS)])
+        counts = counts_in(table, self.cells, whole=whole)
+        self.taken.append(f"counts from {self.cells.titles[0]}")
+        if label is None:
+            return Intervals(counts, None, None)
+        labels, length = read_labels(table, label, self.unit), None
+        if table.layout.kinds[label] is not Kind.NUMBER and _is_time(table, label):
+            length = _interval_length(table, label, labels, self.date_order)
+        elif self.unit or _is_time(table, label):
+            length = _usual_step(self._times().seconds)
+        if length and (len(labels.cells[0]) > 9 or labels.cells[0] in labels.cells[1:2]):
+            self.repeats = len(counts) - labels.cells.n_unique()
+        each = f", {span(length)} each" if length else ""
+        self.taken.append(f"labels from {labels.titles[0]}{each}")
+        return Intervals(counts, labels.cells.to_list(), length)
+
+    def with_handling(self, found: Intervals, index: int, unit: str | None) -> Intervals:
+        """Add each row's handling time: NaN where a call has none, and 0 where there is no call."""
+        (cells,) = self.table.columns([index])
+        blank = cells.blank() & ((found.counts == 0) | bool(self.log))
+        blank &= ~blank.all()
+        seconds = np.where(found.counts == 0, 0.0, np.nan)
+        try:
+            seconds[~blank], form = durations_in(self.table, index, cells.take(~blank), unit)
+        except ValueError as error:
+            raise ValueError(str(error).replace(" unit=", " handling_unit=")) from None
+        empty = f" ({blank.sum():,} empty cells left out)" * bool(blank.any())
+        self.taken.append(f"handling times from {cells.titles[0]} {form}{empty}")
+        return dataclasses.replace(found, handling_time=seconds)
+
+    def summed(self, found: Intervals, length: float) -> Intervals:
+        """Sum the counts into intervals of `length`, and weight the handling times by them."""
+        step = found.length
+        if not self.log and not (step and abs(math.remainder(length, step)) < 1e-6 < length / step):
+            known = f"rows of {span(step)}" if step else "rows of unknown length"
+            raise ValueError(f"{known} cannot be summed into intervals of {span(length)}")
+        of, labels = _group(self.log or self._times(), length, every=bool(self.log))
+        counts, handling = np.bincount(of, found.counts), found.handling_time
+        if handling is not None:
+            weights = found.counts * ~np.isnan(handling)
+            work = np.bincount(of, weights * np.nan_to_num(handling))
+            timed = np.bincount(of, weights)
+            # An interval whose calls were all abandoned gets the mean of the whole file.
+            mean = work.sum() / (timed.sum() or 1)
+            handling = np.divide(work, timed, out=np.full(len(work), mean), where=work > 0)
+        if step and (short := np.bincount(of) < round(length / step)).any():
+            warnings.warn(
+                f"{short.sum():,} of the intervals, first {labels[short.argmax()]}, are only "
+                "partly covered by the file's rows, so their load is understated",
+                stacklevel=3,
+            )
+        self.taken.append(f"summed into {len(labels):,} intervals of {span(length)}")
+        return Intervals(counts.astype(found.counts.dtype), labels, float(length), handling)
+
+
+def counts_by_day(table: Table, whole: bool, aggregate: float | None) -> Intervals | None:
+    """One day after another, if the table has a row for each slot and a column for each day."""
+    if (sheet := _day_columns(table)) is None:
+        return None
+    index, slots, named = sheet
+    (clock,) = read_moments(slots, None).readings.values()
+    slots.refuse(np.r_[False, np.diff(clock) <= 0], "is not later than the row above it")
+    filled = [(day, cells, ~cells.blank()) for day, cells in named]
+    if blank := sum((~rows).sum() for *_, rows in filled):
+        warnings.warn(f"{table.path}: {blank:,} empty cells were left out, as closed", stacklevel=3)
+    if not (filled := [entry for entry in filled if entry[2].any()]):
+        raise ValueError("every day's column is empty")
+    counts = [counts_in(table, cells.take(rows), whole=whole) for _, cells, rows in filled]
+    labels = [f"{day} {slot}" for day, _, rows in filled for slot in slots.take(rows).cells]
+    length = _interval_length(table, index, slots, None)
+    found = Intervals(np.concatenate(counts), labels, length)
+    seconds = np.concatenate([n * DAY + clock[e[2]] for n, e in enumerate(filled)])
+    times = Times(slots, seconds - seconds[0], seconds[0], False, "as times of day")
+    reading = Reading(table, index, None, None, None, times=times)
+    reading.taken.append(f"counts from a column for each of {len(filled):,} days")
+    if aggregate:
+        if DAY % aggregate:
+            raise ValueError(f"a day is not a whole number of intervals of {span(aggregate)}")
+        found = reading.summed(found, aggregate)
+        parts = [(label.split()[-2:-1] or ["1"], label.split()[-1]) for label in found.labels or ()]
+        labels = [f"{filled[int(day[0]) - 1][0]} {time}" for day, time in parts]
+    table.tell(slots, "; ".join(reading.taken))
+    return dataclasses.replace(found, labels=labels)
+
+
+def label_column(table: Table, time_column: ColumnName = None) -> int | None:
+    """The column that is named, or else the first of times, or else of text."""
+    if time_column is not None:
+        return table.index_of(time_column)
+    if columns.TIMES.what in table.defaults:
+        return table.defaults[columns.TIMES.what]
+    kinds = table.layout.kinds
+    named = [n for n in range(len(kinds)) if columns.is_named(table, n, columns.TIMES)]
+    unix = [n for n in named if kinds[n] is Kind.NUMBER and _is_unix_time(table, n)]
+    others = table.of_kind(Kind.DATE, Kind.CLOCK, Kind.GARBLED, Kind.TEXT)
+    found = [*columns.timestamp_columns(table), *unix, *others, *named]
+    dated = table.of_kind(Kind.TIMESTAMP, Kind.DATE)
+    return next((n for n in found if n in dated or not columns.is_stopwatch(table.name(n))), None)
+
+
+def _is_unix_time(table: Table, index: int) -> bool:
+    return all(len(cell.partition(".")[0]) >= 10 for cell in table.sample(index))
+
+
+def _is_time(table: Table, index: int) -> bool:
+    """Whether a column of labels tells the time by itself."""
+    kind = table.layout.kinds[index]
+    unix = kind is Kind.NUMBER and _is_unix_time(table, index)
+    return unix or kind in (Kind.TIMESTAMP, Kind.DATE, Kind.CLOCK)
+
+
+def is_call_log(table: Table, label: int | None, date_order: str | None) -> bool:
+    """Whether each row is one call, where no column of counts was named by the user."""
+    if table.per_call or label is None:
+        return table.per_call
+    found = columns.candidates(table, COUNTS)
+    found = [n for n in found if table.layout.kinds[n] in (Kind.NUMBER, Kind.MISSING)]
+    if not _is_time(table, label):
+        return not found and columns.is_named(table, label, columns.TIMES)
+    if not (found := [n for n in found if n != label]):
+        return True
+    try:
+        labels = read_labels(table, label)
+        steps, off_grid = _spacing(labels, table.layout.kinds[label], date_order)
+    except ValueError:
+        return False  # A bad label is reported later, if the labels are read.
+    moves = steps[steps != 0]
+    usual = np.quantile(moves, 0.5, method="lower") if len(moves) > 2 else None
+    uneven = usual is not None and np.isclose(moves, usual, 0.1).mean() <= 0.5
+    named = any(columns.is_named(table, index, COUNTS) for index in found)
+    if named != (uneven and off_grid):  # Only the names, or only the times, point one way.
+        return not named
+    if uneven or (steps == 0).any():
+        raise ValueError(
+            f"the times in {labels.titles[0]} repeat or are uneven, as in a log of one row a call. "
+            f"Pass per_call=True to count the rows, or column= if {table.title(found[0])} or "
+            "another holds counts"
+        )
+    return False
+
+
+def _spacing(labels: Column, kind: Kind, date_order: str | None) -> tuple[np.ndarray, bool]:
+    """The steps between times, and whether most of them are off the half minute."""
+    if kind is Kind.NUMBER:
+        return np.diff(np.sort(labels.cells.cast(pl.Float64, strict=False).to_numpy())), True
+    moments = read_moments(labels, date_order)
+    seconds = moments.seconds + moments.nanoseconds / 1e9
+    steps = np.diff(np.sort(seconds) if moments.dated else seconds).round(3)
+    return steps, bool((seconds % 30 != 0).mean() > 0.5)
+
+
+def _interval_length(
+    table: Table, index: int, labels: Column, date_order: str | None
+) -> float | None:
+    """The seconds from a row's start to its end, or else the usual step between the rows."""
+    moments = read_moments(labels, date_order)
+    steps = {_step(moments.from_earliest(order), moments.dated) for order in moments.readings}
+    if len(steps) > 1:
+        refuse_ambiguous(labels, moments)
+    step = steps.pop()
+    if (ends := _ends(table, index, labels)) is None:
+        daily = step is not None and step >= DAY
+        return None if daily and labels.cells.is_duplicated().any() else step
+    spans = np.unique((read_moments(ends, date_order).seconds - moments.seconds) % DAY)
+    if len(spans) > 1:
+        return None
+    # An end that is included, as in 09:00-09:14 or 09:00:00-09:14:59.
+    spare = next((s for s in (1, 60) if spans[0] + s == step or (spans[0] + s) % 300 == 0), 0)
+    return float(spans[0] + spare * (spans[0] != step)) or step
+
+
+def _ends(table: Table, index: int, labels: Column) -> Column | None:
+    if both := slots(labels):
+        return both[1]
+    for other, kind in enumerate(table.layout.kinds):
+        timed = kind is table.layout.kinds[index] and kind in (Kind.CLOCK, Kind.TIMESTAMP)
+        if other != index and timed and _END & set(words(table.name(other))):
+            return read_labels(table, other)
+    return None
+
+
+def _step(times: np.ndarray, dated: bool) -> float | None:
+    step = _usual_step(times)
+    # Undated times that are seconds apart and go up and down are durations under an unknown name.
+    wander = min((np.diff(times) < 0).sum(), (np.diff(times) > 0).sum()) > len(times) / 10
+    return None if step and not dated and step < 60 and wander else step
+
+
+def _usual_step(times: np.ndarray) -> float | None:
+    """The commonest step between times, if none is shorter. Longer ones are nights or weekends."""
+    steps, counts = np.unique(np.diff(np.unique(times)).round(6), return_counts=True)
+    return float(steps[0]) if steps.size and counts.argmax() == 0 else None
+
+
+def _group(times: Times, length: float, *, every: bool) -> tuple[np.ndarray, list[str]]:
+    """The interval of each row, and the intervals' labels. They start on the clock's round times.
+
+    With `every`, intervals that hold no row are kept. Otherwise times with no date are grouped in
+    the order of the file, since the same time may come again on another day.
+    """
+    with np.errstate(over="ignore"):
+        slot = np.floor(((times.start % length + times.seconds) / length).round(9))
+    if every:
+        refuse_above(MAX_LINES, int(min(slot.max(), 1e18)) + 1, "intervals")
+        of, starts = slot.astype(int), np.arange(slot.max() + 1)
+    elif times.remedy:
+        new = np.r_[True, np.diff(slot) != 0]
+        of, starts = new.cumsum() - 1, slot[new]
+    else:
+        starts, of = np.unique(slot, return_inverse=True)
+    seconds = times.start - times.start % length + length * starts
+    precision = "ms" if length % 1 else "s" if length % 60 else "m"
+    stamps = np.datetime_as_string((1000 * seconds).round().astype("datetime64[ms]"), precision)  # type: ignore[call-overload]
+    days = ((seconds - seconds.min() + seconds.min() % DAY) // DAY).astype(int)
+    if times.dated:
+        return of, [stamp.replace("T", " ") for stamp in stamps.tolist()]
+    pairs = zip(days.tolist(), stamps.tolist(), strict=True)
+    several = bool(days.any())
+    return of, [f"day {day + 1} " * several + stamp.partition("T")[2] for day, stamp in pairs]
+
+
+def _is_day(heading: str) -> bool:
+    numbered = re.fullmatch(_DAY_NUMBER, heading, re.IGNORECASE)
+    dated = not heading.isdigit() and read_date(heading)
+    return bool(numbered or dated) or weekday(heading) is not None
+
+
+def _day_columns(table: Table) -> tuple[int, Column, list[tuple[str, Column]]] | None:
+    """If a row is a slot and a column a day: the slots' index and cells, and each day's cells."""
+    layout = table.layout
+    if Kind.CLOCK not in layout.kinds:
+        return None
+    slot, (top, first_row) = layout.kinds.index(Kind.CLOCK), layout.sample[0]
+    # A heading of dates looks like data, and so it is the table's first row.
+    timed = re.match(r"\s*\d", "".join(first_row[slot : slot + 1]))
+    in_data = not timed and not any(_is_day(name) for name in layout.names)
+    header = first_row if in_data else layout.names
+    headings = [re.sub(MIDNIGHT, "", text.strip()) for text in header]
+    days = [index for index, text in enumerate(headings) if index != slot and _is_day(text)]
+    if len(days) < 2:
+        return None
+    for index, text in enumerate(headings):
+        other = index not in days and index not in table.where and not _SUMMARY.fullmatch(text)
+        numbers = layout.kinds[index : index + 1] == (Kind.NUMBER,)
+        if other and numbers and (index > slot or not is_serial(table, index)):
+            raise ValueError(
+                f"its columns are days, but column {index}, {brief(text)}, is neither a day nor a "
+                "total. Mend its heading, or delete it"
+            )
+    slots, *cells = table.columns([slot, *days])
+    rows = slots.lines > top if in_data else np.ones(len(slots.lines), bool)
+    named = [(headings[index], one.take(rows)) for index, one in zip(days, cells, strict=True)]
+    return slot, slots.take(rows), named
+
+
+def read_calendar(labels: Sequence[str], date_order: str | None = None) -> Calendar:
+    """Read labels such as 2024-03-04 09:00, Mon 09:00, day 2 09:00 or 09:00."""
+    parts = [match for label in labels if (match := _DAY_AND_TIME.fullmatch(label))]
+    named = len(parts) == len(labels) and all(_is_day(match[1]) for match in parts)
+    times = pl.Series([match[3] for match in parts] if named else labels)
+    times = times.str.replace(r"(:\d\d(?:\.\d+)?) ?(Z|[+-]\d\d:?\d\d)$", "${1}")
+    column = Column(("its label",), times, np.arange(1, len(labels) + 1), "interval")
+    moments = read_moments(column, date_order)
+    seconds, *others = moments.readings.values()
+    if any((other != seconds).any() for other in others):
+        refuse_ambiguous(column, moments)
+    if moments.dated:  # The first of January 1970 was a Thursday.
+        return Calendar(seconds + 3 * DAY, True, True)
+    if named and all(match[2] for match in parts):
+        return Calendar(seconds + DAY * np.array([int(m[2]) - 1 for m in parts]), False, False)
+    period = 7 * DAY if named else DAY
+    seconds = seconds + (DAY * np.array([weekday(m[1]) or 0 for m in parts]) if named else 0)
+    back = np.r_[False, np.diff(seconds) < 0]
+    if back.mean() > 0.5:
+        raise ValueError("the times of day run backwards. Put the rows in order, or add dates")
+    return Calendar(seconds + period * back.cumsum(), named, False)
