@@ -43,6 +43,12 @@ def test_leaves_are_floating_point_arrays(name):
         assert leaf.dtype == np.float64
 
 
+def test_a_concrete_model_can_be_solved_inside_a_trace(name):
+    row = TABLE[name]
+    model = row.build(*POINT)
+    assert jax.eval_shape(lambda: total(row, model.solve(**row.solve))).shape == ()
+
+
 def test_batch_equals_plain_calls_and_failures_stay_put(name):
     """One compiled batch, differentiated in a parameter that good and failed points share."""
     row = TABLE[name]

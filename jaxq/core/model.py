@@ -1,5 +1,6 @@
 """The base of every model, and the one path that every solve takes."""
 
+import contextlib
 import dataclasses
 import functools
 import inspect
@@ -13,7 +14,7 @@ import numpy as np
 from jaxtyping import Array
 from typing_extensions import TypeVar
 
-from jaxq.core.arrays import float_dtype, shield
+from jaxq.core.arrays import float_dtype, is_traced, shield
 from jaxq.core.component import Component, axis_names, check_shapes, requirements
 from jaxq.core.fields import Real
 from jaxq.core.solution import Solution, metric_fields, metric_infos
@@ -141,8 +142,10 @@ def plan(
             raise ValueError(
                 f"{kind.__name__}, method {method!r}: {unknown('option', name, valid)}"
             )
-    static, arrays = split_options(model._prepare(method, dict(options)))
-    return Recipe(method, static, named), arrays
+    # A concrete model inside a user's `jit` is read as it is outside.
+    with contextlib.nullcontext() if is_traced(model) else jax.ensure_compile_time_eval():
+        static, arrays = split_options(model._prepare(method, dict(options)))
+    return Recipe(str(method), static, named), arrays
 
 
 def split_options(
