@@ -2,7 +2,7 @@
 
 import dataclasses
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -98,6 +98,18 @@ def refuse_underflow(name: str, limit: Any, sign: int, seen: Any) -> None:
         )
 
 
+def total_excess(bounds: Sequence[Bound], values: Sequence[np.ndarray], count: int) -> np.ndarray:
+    """For each of `count` allocations, the sum of the relative gaps by which it breaks bounds."""
+    excess = np.zeros(count)
+    for bound, value in zip(bounds, values, strict=True):
+        limit = np.asarray(bound.limit, float)
+        refuse_underflow(bound.metric.name, limit, bound.sign, value)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            gap = bound.sign * (value - limit) / np.maximum(abs(value), abs(limit))
+        excess += np.where(gap > tie_slack(), gap, 0.0).reshape(count, -1).sum(axis=1)
+    return excess
+
+
 def checked_limit(name: str, given: Any) -> Any:
     """A bound's limit as an array. One that floats cannot tell from zero is refused."""
     limit = to_host(Real().convert(f"the bound on {name}", given))
@@ -144,16 +156,20 @@ class Reading(NamedTuple):
     value: np.ndarray
 
 
-def readings(bounds: Iterable[Bound], values: Iterable[Any]) -> tuple[Reading, ...]:
-    return tuple(
-        Reading(bound.metric.name, bound.relation, bound.limit, np.asarray(value))
-        for bound, value in zip(bounds, values, strict=True)
-    )
+class Readings(tuple[Reading, ...]):
+    """The reading of each bound of a study."""
 
+    @classmethod
+    def of(cls, bounds: Iterable[Bound], values: Iterable[Any]) -> "Readings":
+        pairs = zip(bounds, values, strict=True)
+        return cls(Reading(b.metric.name, b.relation, b.limit, np.asarray(x)) for b, x in pairs)
 
-def readings_table(found: Iterable[Reading]) -> str:
-    rows = ((r.metric, f"{r.relation} {number(r.limit)}", nearest_entry(r)) for r in found)
-    return table(("metric", "bound", "reached"), rows)
+    def table(self) -> str:
+        rows = ((r.metric, f"{r.relation} {number(r.limit)}", nearest_entry(r)) for r in self)
+        return table(("metric", "bound", "reached"), rows)
+
+    def plain(self) -> list[dict[str, Any]]:
+        return [r._asdict() | {"limit": r.limit.tolist(), "value": r.value.tolist()} for r in self]
 
 
 def nearest_entry(reading: Reading) -> str:
@@ -164,7 +180,3 @@ def nearest_entry(reading: Reading) -> str:
     flat = value.argmax() if reading.relation == "at most" else value.argmin()
     index = [int(i) for i in np.unravel_index(flat, value.shape)]
     return f"{number(value.flat[flat])} at index {index}"
-
-
-def readings_data(found: Iterable[Reading]) -> list[dict[str, Any]]:
-    return [{**r._asdict(), "limit": r.limit.tolist(), "value": r.value.tolist()} for r in found]

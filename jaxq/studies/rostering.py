@@ -13,8 +13,8 @@ from jaxq.core.files import FileName, printable
 from jaxq.core.text import brief, naming, span, unknown
 from jaxq.studies import display
 from jaxq.studies.scheduling import DAY, Schedule, Shift, clock, expand, lay_out, schedule
-from jaxq.studies.staffing import staff
 from jaxq.studies.staffing.history import Calls
+from jaxq.studies.staffing.study import staff
 
 _LONGEST_STEADY = 2 * 3600
 """Over longer intervals, the rate of calls is seldom near its mean."""

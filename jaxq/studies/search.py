@@ -5,13 +5,18 @@ it can.
 """
 
 import abc
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from jaxq.studies.bounds import tie_slack
+
 PAIRS = 64
 """The paired moves that are tried in any case. Any more must be predicted to break no bound."""
+MAX_EXCHANGING = 40
+"""Past this many places, units are only added or taken away, not moved."""
 
 
 def bisect(
@@ -145,3 +150,71 @@ class LocalSearch(abc.ABC):
 
     def _is_better(self, new: np.ndarray, old: np.ndarray) -> bool:
         return tuple(new) < tuple(old) and not np.allclose(new, old, self.noise, 0)
+
+
+class MarginalSearch(LocalSearch):
+    """The cheapest units, from 1 to `high` at each place, by marginal allocation (Fox 1966).
+
+    Each place starts from the fewest units that meet the bounds while all others have their most.
+    Units are added where they remove the most excess for their price, and a local search then
+    trades them between places. If few allocations could still be cheaper, all of them are tried.
+    """
+
+    price: np.ndarray
+    low = 1
+    max_enumerated: int
+    budget: float = math.inf
+    steps: tuple[int, ...] = (1,)
+
+    @abc.abstractmethod
+    def ranks(self, rows: np.ndarray) -> np.ndarray:
+        """Each allocation's excess over the bounds, overspending and cost."""
+
+    def measure(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return (ranks := self.ranks(rows)), ranks[:, :2]
+
+    def fewest(self) -> np.ndarray:
+        """The fewest units that each place needs while all the others have their most."""
+        allowed, own = self.ranks(self.high[None])[0, 0], np.eye(len(self.high), dtype=bool)
+
+        def suffice(units: np.ndarray) -> np.ndarray:
+            excess = self.ranks(np.where(own, units, self.high))[:, 0]
+            return (excess <= allowed) & (excess < np.inf)
+
+        return bisect(suffice, 0 * self.high, self.high, lambda a, b: np.ceil((a + b) / 2))
+
+    def allocate(self, units: np.ndarray) -> np.ndarray:
+        """Add units, each where it removes most excess for its price, and then search locally."""
+        while (free := units < self.high).any():
+            steps = np.eye(len(units))[free]
+            now, *after = self.ranks(np.concatenate([units[None], units + steps]))[:, 0]
+            if now == 0:
+                break
+            with np.errstate(invalid="ignore", divide="ignore"):
+                gain = np.nan_to_num((now - np.array(after)) / self.price[free], nan=-np.inf)
+            units = units + (steps[gain.argmax()] if gain.max() > 0 else free)
+        return self.descend(units, self._exchanges)
+
+    def _exchanges(self, units: np.ndarray) -> np.ndarray:
+        """The moves of the local search: a step at one place, or units traded between two."""
+        unit = np.eye(len(units))
+        moves = [step * sign * unit for step in self.steps for sign in (1, -1)]
+        if len(units) <= MAX_EXCHANGING:
+            trades = (1, 1), (1, 2), (2, 1), (1, -1)
+            moves += [(up * unit[:, None] - down * unit)[unit == 0] for up, down in trades]
+        return np.concatenate(moves)
+
+    def _rivals(self, units: np.ndarray, fewest: np.ndarray) -> np.ndarray | None:
+        """Every allocation from `fewest` up that could beat `units`, unless they are many."""
+        *faults, cost = self.ranks(units[None])[0]
+        cap = self.budget if any(faults) else min(self.budget, cost * (1 + tie_slack()))
+        rows = fewest[None]
+        for place, price in enumerate(self.price):
+            spare = (cap - rows @ self.price) / price if price else np.full(len(rows), math.inf)
+            counts = np.clip(np.floor(spare) + 1, 0, self.high[place] - fewest[place] + 1)
+            if counts.sum() > self.max_enumerated:
+                return None
+            extra = np.concatenate([np.zeros(0), *map(np.arange, counts)])
+            rows = np.repeat(rows, counts.astype(int), axis=0)
+            rows[:, place] += extra
+        return rows

@@ -23,10 +23,10 @@ from jaxq.models.replay import Replay
 from jaxq.processes import BMAP, Distribution, Empirical, Exponential, Poisson
 from jaxq.studies import display
 from jaxq.studies.bounds import Bound, Limits, parse_bounds, tie_slack
-from jaxq.studies.dimensioning import dimension
+from jaxq.studies.dimensioning.study import dimension
 from jaxq.studies.dimensioning.trials import Trial, Trials, failure, nothing_meets
 from jaxq.studies.family import Family
-from jaxq.studies.fitting import fit_arrivals
+from jaxq.studies.fitting.arrivals import fit_arrivals
 from jaxq.studies.search import fewest
 
 METHODS = ("replay", "model", "textbook")

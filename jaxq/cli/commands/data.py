@@ -22,7 +22,7 @@ from jaxq.io.model_files import documents, to_dict
 from jaxq.io.tables.formats import open_table
 from jaxq.io.tables.numbers import plain_numbers, to_floats
 from jaxq.studies import display
-from jaxq.studies.fitting import FitWarning
+from jaxq.studies.fitting.report import FitWarning
 
 _ARRIVALS_ONLY = ("gaps", "method", "starts", "resolution", "date_order", "timezone", "sort")
 _COMPARISONS = ("moments", "autocorrelation", "tail", "waits")

@@ -21,18 +21,10 @@ from jaxq.core.text import brief, number, table
 from jaxq.markov.loss.network import incidence
 from jaxq.models.loss_network import LossNetwork, LossNetworkSolution
 from jaxq.runtime.devices import on_chosen_devices
-from jaxq.studies.allocation.marginal import MarginalSearch, total_excess
-from jaxq.studies.bounds import (
-    Bound,
-    InfeasibleError,
-    Limits,
-    Reading,
-    parse_bounds,
-    readings,
-    readings_table,
-)
+from jaxq.studies.bounds import Bound, InfeasibleError, Limits, Readings, parse_bounds, total_excess
 from jaxq.studies.evaluator import Evaluator
 from jaxq.studies.family import explain, unreliable
+from jaxq.studies.search import MarginalSearch
 
 OWNER = "allocate_capacity"
 MAX_LINKS = 200
@@ -66,7 +58,7 @@ class CapacityAllocation:
     optimal: bool
     model: LossNetwork
     solution: LossNetworkSolution
-    bounds: tuple[Reading, ...]
+    bounds: Readings
 
     def columns(self) -> dict[str, np.ndarray]:
         """The printed table, by column."""
@@ -84,7 +76,7 @@ class CapacityAllocation:
         return (
             f"Capacities at a cost of {number(self.cost)} ({verdict}; {self.solution.method})\n"
             f"{table(list(columns), zip(*columns.values(), strict=True))}\n\n"
-            f"{readings_table(self.bounds)}"
+            f"{self.bounds.table()}"
         )
 
     def __repr__(self) -> str:
@@ -135,13 +127,13 @@ def allocate_capacity(
     model = search.at(grains)
     solution = model.solve(search.recipe.method)
     values = [np.asarray(bound.read(model, solution))[None] for bound in bounds]
-    reached = readings(bounds, (value[0] for value in values))
+    reached = Readings.of(bounds, (value[0] for value in values))
     if not has_numbers(solution.status):
         raise InfeasibleError(f"{OWNER}: no capacities could be solved. {explain(solution)}")
     if total_excess(bounds, values, 1)[0] > 0:
         raise InfeasibleError(
             f"{OWNER}: no capacities meet the bounds. The nearest found, "
-            f"{number(model.capacity)}, give\n{readings_table(reached)}"
+            f"{number(model.capacity)}, give\n{reached.table()}"
         )
     if solution.status == Status.UNRELIABLE and method in (None, "auto"):
         raise unreliable(f"capacity = {number(model.capacity)}", solution)
@@ -204,26 +196,24 @@ class _Measure:
         return [bound.read(seen, solution) for bound in self.bounds], solution.status
 
 
+@dataclasses.dataclass(eq=False)
 class _Search(MarginalSearch):
     """The search by one method. It counts in grains, the demands' greatest common divisor."""
 
+    network: LossNetwork
+    high: np.ndarray
+    price: np.ndarray
+    bounds: list[Bound]
+    method: str
     max_enumerated = 20_000
 
-    def __init__(
-        self,
-        network: LossNetwork,
-        most: np.ndarray,
-        price: np.ndarray,
-        bounds: list[Bound],
-        method: str,
-    ) -> None:
-        self.network, self.high, self.price, self.bounds = network, most, price, bounds
-        self.steps = tuple(sorted({1, 2, *(d // network.grain for d in network.demands)}))
-        padded = self.at(most)
-        self.recipe = plan(padded, method, {})[0]
-        chunk = 1 if method == "exact" else 4
-        measure = _Measure(self.recipe, tuple(bounds))
-        self.evaluate = Evaluator(measure, padded, most.astype(np.int32), chunk, chunk_size=chunk)
+    def __post_init__(self) -> None:
+        self.steps = tuple(sorted({1, 2, *(d // self.network.grain for d in self.network.demands)}))
+        padded, example = self.at(self.high), self.high.astype(np.int32)
+        self.recipe = plan(padded, self.method, {})[0]
+        chunk = 1 if self.method == "exact" else 4
+        measure = _Measure(self.recipe, tuple(self.bounds))
+        self.evaluate = Evaluator(measure, padded, example, chunk, chunk_size=chunk)
 
     def at(self, grains: np.ndarray) -> LossNetwork:
         capacity = (grains * self.network.grain).astype(int)

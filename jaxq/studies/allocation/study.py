@@ -1,24 +1,27 @@
-"""`allocate_servers`: the choice of search, and the check of its answer on the real model."""
+"""`allocate_servers`: the choice of search, the search under end-to-end bounds, and the result."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
-from jaxq.core.arrays import is_traced
+from jaxq.core.arrays import float_dtype, is_traced
 from jaxq.core.fields import Numbers, Real
+from jaxq.core.model import Recipe, plan
+from jaxq.core.padding import run_masked
 from jaxq.core.paths import replace
 from jaxq.core.solution import metric_fields
-from jaxq.core.status import Status
+from jaxq.core.status import Status, has_numbers
 from jaxq.core.text import number, table
 from jaxq.models.closed_network import ClosedNetwork
 from jaxq.models.network import Network, NetworkSolution, name_nodes
 from jaxq.numerics.tolerances import rounding_tolerance
+from jaxq.queues.closed_network.exact import ONE_SCALE
 from jaxq.queues.open_network.isolation import is_coupled, poisson_surroundings
 from jaxq.runtime.devices import on_chosen_devices
-from jaxq.studies.allocation.marginal import EndToEnd, held
 from jaxq.studies.allocation.problem import (
     OWNER,
     Problem,
@@ -28,8 +31,21 @@ from jaxq.studies.allocation.problem import (
     per_node,
 )
 from jaxq.studies.allocation.separable import Coupled, Plan, Separable
-from jaxq.studies.bounds import Bound, InfeasibleError, parse_bounds, refuse_underflow
+from jaxq.studies.bounds import (
+    Bound,
+    InfeasibleError,
+    parse_bounds,
+    refuse_underflow,
+    tie_slack,
+    total_excess,
+)
+from jaxq.studies.evaluator import Evaluator
 from jaxq.studies.family import check_options, explain, unreliable
+from jaxq.studies.search import MarginalSearch
+
+MAX_ENUMERATED_OPEN, MAX_ENUMERATED_CLOSED = 100_000, 4_000
+"""The most allocations that are tried one by one."""
+CHUNK = 16
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -153,7 +169,7 @@ def allocate_servers(
         price = per_node("server_cost", server_cost, nodes, Real())
         most, cap = most_servers(max_servers, nodes), checked_budget(budget)
         options = check_options(options)
-        return _end_to_end(EndToEnd(network, holding, price, most, cap, bounds, method, options))
+        return EndToEnd(network, holding, price, most, bounds, method, options, cap).cheapest()
     problem = Problem(
         network, holding_cost, server_cost, max_servers, budget, at_most, speed, method, options
     )
@@ -165,8 +181,8 @@ def allocate_servers(
             f"{node} is offered {number(start.load[node] / problem.fastest[node])} Erlangs, so it "
             f"needs at least {start.fewest[node]:.0f} servers; got {problem.most[node]:.0f}"
         )
-    plan = (Coupled(start) if is_coupled(network, problem.recipe) else start).best()
-    return _verified(problem, plan, method, options or {})
+    search = Coupled(start) if is_coupled(network, problem.recipe) else start
+    return _verified(problem, search.best(), method, options or {})
 
 
 def _end_to_end_bounds(network: Any, at_most: Any, at_least: Any) -> list[Bound]:
@@ -176,15 +192,6 @@ def _end_to_end_bounds(network: Any, at_most: Any, at_least: Any) -> list[Bound]
         if isinstance(at_most, Mapping):
             at_most = {"mean_response" if k == "mean_sojourn" else k: v for k, v in at_most.items()}
     return parse_bounds(at_most, at_least)
-
-
-def _end_to_end(search: EndToEnd) -> Allocation:
-    servers, proved, model, solution = search.cheapest()
-    spend, speed = servers * search.price, np.ones(len(servers))
-    node_cost = search.holding * np.asarray(held(solution)) + spend
-    counts = np.where(search.delay, np.inf, servers) if search.delay.any() else servers.astype(int)
-    cost, spent = float(node_cost.sum()), float(spend.sum())
-    return Allocation(counts, speed, cost, spent, node_cost, proved, model, solution)
 
 
 def _verified(
@@ -240,3 +247,115 @@ def _check_limits(problem: Problem, plan: Plan, metrics: Mapping[str, np.ndarray
                 f"{plan.servers[node]:.0f} servers, {name}[{node}] is "
                 f"{number(metrics[name][node])}, above {number(bound[node])}"
             )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Measure:
+    """From an allocation: the customers at each station, the bounded metrics, and the status."""
+
+    recipe: Recipe
+    bounds: tuple[Bound, ...]
+
+    def __call__(self, shared: Any, servers: Array) -> Any:
+        network, arrays = shared
+        model = replace(network, {"servers": servers})
+        solution = run_masked(model, self.recipe, arrays, {})
+        return held(solution), [b.read(model, solution) for b in self.bounds], solution.status
+
+
+def held(solution: Any) -> Array:
+    """The customers of all classes at each station."""
+    numbers = (getattr(solution, name, None) for name in ("mean_number", "open_number"))
+    if getattr(solution, "average_number", None) is not None:
+        return solution.average_number
+    return jnp.hstack([x.reshape(len(x), -1) for x in numbers if x is not None]).sum(axis=1)
+
+
+@dataclasses.dataclass(eq=False)
+class EndToEnd(MarginalSearch):
+    """The servers of each station, under bounds on the whole network. Infinite servers stay."""
+
+    network: Any
+    holding: np.ndarray
+    price: np.ndarray
+    most: np.ndarray
+    bounds: list[Bound]
+    method: str | None
+    options: Mapping[str, Any]
+    budget: float
+
+    def __post_init__(self) -> None:
+        network, most, method, options = self.network, self.most, self.method, self.options
+        self.closed, self.delay = isinstance(network, ClosedNetwork), np.isinf(network.servers)
+        self.price, self.high = np.where(self.delay, 0.0, self.price), np.where(self.delay, 1, most)
+        self.budget *= 1 + tie_slack()
+        self.recipe, arrays = plan(network, method, options)
+        if self.closed and self.recipe.method == "exact" and most.max() <= ONE_SCALE:
+            narrow = {"max_servers": int(most.max()), **options}
+            self.recipe, arrays = plan(network, method, narrow)
+        self.max_enumerated = MAX_ENUMERATED_CLOSED if self.closed else MAX_ENUMERATED_OPEN
+        measure = _Measure(self.recipe, tuple(self.bounds))
+        example = self.high.astype(float_dtype())
+        self.evaluate = Evaluator(measure, (network, arrays), example, CHUNK, chunk_size=CHUNK)
+
+    def cheapest(self) -> Allocation:
+        fewest = self.fewest()
+        servers = self.allocate(fewest)
+        rivals = self._rivals(servers, fewest if self._is_monotone() else np.ones_like(fewest))
+        proved = rivals is not None
+        if rivals is None:
+            rivals = self._rivals(servers, fewest)
+        if rivals is not None:
+            servers = self.best_of(np.concatenate([servers[None], rivals]))[0]
+        return self._verified(servers, proved)
+
+    def _is_monotone(self) -> bool:
+        """Whether more servers can only help: not if classes compete or streams interact."""
+        network, overall = self.network, ("mean_response", "mean_sojourn", "throughput")
+        if not self.closed:
+            return not np.any(np.array([network.service_scv, network.arrival_scv]) != 1)
+        one_class = np.size(network.population) == 1 and network.open_rate is None
+        return one_class and all(bound.metric.name.startswith(overall) for bound in self.bounds)
+
+    def _solve(self, rows: np.ndarray) -> Any:
+        return self.evaluate(np.where(self.delay, np.inf, rows).astype(float_dtype()))
+
+    def ranks(self, rows: np.ndarray) -> np.ndarray:
+        numbers, values, status = self._solve(rows)
+        usable, spend = has_numbers(status) & (status != Status.UNSTABLE), rows @ self.price
+        excess = np.where(usable, total_excess(self.bounds, values, len(rows)), np.inf)
+        cost = np.where(usable[:, None], numbers, 0.0) @ self.holding + spend
+        return np.c_[excess, np.maximum(spend - self.budget, 0), cost]
+
+    def _verified(self, servers: np.ndarray, proved: bool) -> Allocation:
+        def solved(counts: np.ndarray) -> tuple[Any, Any]:
+            model = replace(self.network, {"servers": np.where(self.delay, np.inf, counts)})
+            return model, model.solve(self.method, **self.options)
+
+        rows = and_one_fewer(servers)
+        ranks, status = self.ranks(rows), self._solve(rows)[2]
+        doubtful = (status == Status.UNRELIABLE) & ~self.recipe.accepts(status)
+        doubtful &= ranks[:, 2] <= ranks[0, 2]
+        if doubtful.any():
+            raise unreliable(f"servers = {number(rows[doubtful][0])}", solved(rows[doubtful][0])[1])
+        model, solution = solved(servers)
+        if ranks[0, 0] == np.inf:
+            raise InfeasibleError(f"{OWNER}: max_servers is too few. {explain(solution)}")
+        if ranks[0, 0] > 0:
+            found = ", ".join(
+                f"{b.metric.name} = {number(b.read(model, solution))}" for b in self.bounds
+            )
+            raise InfeasibleError(
+                f"{OWNER}: the bounds cannot be met within max_servers. The nearest found is "
+                f"{found}, with servers = {number(model.servers)}"
+            )
+        if ranks[0, 1] > 0:
+            raise InfeasibleError(
+                f"{OWNER}: the budget of {self.budget:.9g} is too small: meeting the bounds takes "
+                f"{servers @ self.price:.9g}"
+            )
+        spend, speed = servers * self.price, np.ones(len(servers))
+        node_cost = self.holding * np.asarray(held(solution)) + spend
+        counts = np.where(self.delay, np.inf, servers) if self.delay.any() else servers.astype(int)
+        cost, spent = float(node_cost.sum()), float(spend.sum())
+        return Allocation(counts, speed, cost, spent, node_cost, proved, model, solution)

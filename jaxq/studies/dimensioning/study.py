@@ -19,16 +19,7 @@ from jaxq.core.text import brief, number, unknown
 from jaxq.numerics.fixed_point import implicit
 from jaxq.numerics.tolerances import epsilon
 from jaxq.runtime.devices import on_chosen_devices
-from jaxq.studies.bounds import (
-    Limits,
-    Reading,
-    parse_bounds,
-    readings,
-    readings_data,
-    readings_table,
-    refuse_underflow,
-    tie_slack,
-)
+from jaxq.studies.bounds import Limits, Readings, parse_bounds, refuse_underflow, tie_slack
 from jaxq.studies.dimensioning.edges import Edge, Scan, Stop, Walk
 from jaxq.studies.dimensioning.trials import (
     NoAnswerError,
@@ -71,7 +62,7 @@ class DimensionResult:
     _trials: Trials
     edge: str | None = None
     binding: str | None = None
-    readings: tuple[Reading, ...] = ()
+    readings: Readings = Readings()
     note: str = ""
     trials: int = 0
 
@@ -88,14 +79,14 @@ class DimensionResult:
     def to_dict(self) -> dict[str, Any]:
         """The result as plain Python numbers, lists and dicts."""
         plain = {name: getattr(self, name) for name in ("path", "value", "edge", "binding", "note")}
-        return {**plain, "bounds": readings_data(self.readings)}
+        return {**plain, "bounds": self.readings.plain()}
 
     def __repr__(self) -> str:
         if is_traced(self.value):
             return f"DimensionResult({self.path}, traced)"
         answer = f"{shown(self.value)} {self._trials.parameter.unit}".rstrip()
         title = f"The {self.edge} value of {self.path} that meets the bounds: {answer}"
-        return f"{title}\n{readings_table(self.readings)}\n{self.note}"
+        return f"{title}\n{self.readings.table()}\n{self.note}"
 
 
 @on_chosen_devices
@@ -361,6 +352,6 @@ def _described(live: Trials, trials: Trials, edge: Edge) -> DimensionResult:
             f"{trials.needed:,} of {trials.count:,} draws."
         )
     value = int(inner.probe.value) if whole else float(inner.probe.value)
-    found = readings(trials.bounds, inner.reached)
+    found = Readings.of(trials.bounds, inner.reached)
     name = trials.parameter.name
     return DimensionResult(name, value, live, _side(edge), binding, found, note, len(trials.log))

@@ -16,7 +16,7 @@ from jaxq.core.status import ADVICE, SolveError, Status
 from jaxq.core.text import brief, number
 from jaxq.numerics.tolerances import tiny
 from jaxq.runtime.tracing import trace
-from jaxq.studies.bounds import Bound, InfeasibleError, Reading, margins, nearest_entry, readings
+from jaxq.studies.bounds import Bound, InfeasibleError, Readings, margins, nearest_entry
 from jaxq.studies.evaluator import Evaluator, call_traced
 from jaxq.studies.family import (
     Family,
@@ -52,7 +52,7 @@ class NoAnswerError(InfeasibleError):
     """
 
     nearest: float | None = None
-    readings: tuple[Reading, ...] = ()
+    readings: Readings = Readings()
 
 
 class Probe(NamedTuple):
@@ -176,7 +176,7 @@ def shown(value: Any) -> str:
 
 def broken_bounds(trials: Trials, trial: Trial) -> str:
     """The metrics of a trial that break their bounds, in words."""
-    pairs = zip(readings(trials.bounds, trial.reached), trial.margins, strict=True)
+    pairs = zip(Readings.of(trials.bounds, trial.reached), trial.margins, strict=True)
     broken = [reading for reading, margin in pairs if margin > trials.slack]
     return " and ".join(f"{reading.metric} is {nearest_entry(reading)}" for reading in broken)
 
@@ -218,7 +218,10 @@ def nothing_meets(trials: Trials) -> Exception:
     elif log[-1].probe.value == trials.parameter.high and best is log[-1]:
         message += " No larger value is allowed."
     error = NoAnswerError(message)
-    error.nearest, error.readings = float(best.probe.value), readings(trials.bounds, best.reached)
+    error.nearest, error.readings = (
+        float(best.probe.value),
+        Readings.of(trials.bounds, best.reached),
+    )
     return error
 
 

@@ -20,16 +20,7 @@ from jaxq.core.status import ADVICE, SolveError, Status
 from jaxq.core.text import brief, number, table, unknown
 from jaxq.numerics.tolerances import tiny
 from jaxq.runtime.devices import on_chosen_devices
-from jaxq.studies.bounds import (
-    Bound,
-    Limits,
-    Reading,
-    parse_bounds,
-    readings,
-    readings_data,
-    readings_table,
-    refuse_underflow,
-)
+from jaxq.studies.bounds import Bound, Limits, Readings, parse_bounds, refuse_underflow
 from jaxq.studies.family import Family, Source, distinct_names, frozen, unreliable
 from jaxq.studies.optimization.counts import Search
 from jaxq.studies.optimization.lagrangian import End
@@ -93,7 +84,7 @@ class OptimizeResult:
     message: str
     history: np.ndarray
     ranges: Mapping[str, tuple[np.ndarray, np.ndarray]]
-    readings: tuple[Reading, ...]
+    readings: Readings
     evaluations: int
     multipliers: Mapping[str, Any]
     _family: Family
@@ -108,7 +99,7 @@ class OptimizeResult:
         return {
             "values": {name: np.asarray(value).tolist() for name, value in self.values.items()},
             **{name: getattr(self, name) for name in ("cost", "converged", "feasible", "message")},
-            "bounds": readings_data(self.readings),
+            "bounds": self.readings.plain(),
             "multipliers": {n: np.asarray(x).tolist() for n, x in self.multipliers.items()},
         }
 
@@ -118,7 +109,7 @@ class OptimizeResult:
         verdict = "Converged" if self.converged else "NOT CONVERGED"
         rows = ((name, value, _span(*self.ranges[name])) for name, value in self.values.items())
         parts = [table(("parameter", "value", "range"), rows)]
-        parts += [readings_table(self.readings)] if self.readings else []
+        parts += [self.readings.table()] if self.readings else []
         if binding := [(n, x) for n, x in self.multipliers.items() if np.any(x > 0)]:
             parts.append(table(("metric", "cost saved for a unit of slack"), binding))
         return "\n".join([f"{verdict}: cost {number(self.cost)}", "\n\n".join(parts), self.message])
@@ -327,7 +318,7 @@ def verified(search: Search, best: Outcome) -> OptimizeResult:
         message=f"{_ending(landscape, best, feasible)} {_coverage(search)}".strip(),
         history=best.costs if space.continuous.any() else _improvements(search),
         ranges={variable.name: (variable.low, variable.high) for variable in space.variables},
-        readings=readings(bounds, best.reached[: len(bounds)]),
+        readings=Readings.of(bounds, best.reached[: len(bounds)]),
         evaluations=landscape.evaluations,
         multipliers=_multipliers(landscape, best, flat, search.limits),
         _family=landscape.family,
