@@ -125,13 +125,18 @@ def checked_limit(name: str, given: Any) -> Any:
     return limit
 
 
+def as_dict(name: str, given: Any, contents: str, *, required: bool = False) -> dict[Any, Any]:
+    """An argument that is a dict of `contents`. Unless `required`, it may be empty or `None`."""
+    if not isinstance(given, Mapping | None) or (required and not given):
+        raise ValueError(f"{name} must be a dict of {contents}; got {brief(given)}")
+    return dict(given or {})
+
+
 def parse_bounds(at_most: Limits | None, at_least: Limits | None) -> list[Bound]:
     """The bounds of a study, those of `at_most` first."""
     bounds = []
     for word, sign, limits in (("at_most", 1, at_most), ("at_least", -1, at_least)):
-        if limits is not None and not isinstance(limits, Mapping):
-            raise ValueError(f"{word} must be a dict of metric: bound; got {brief(limits)}")
-        for source, given in (limits or {}).items():
+        for source, given in as_dict(word, limits, "metric: bound").items():
             metric = Metric(source)
             limit = checked_limit(metric.name, given)
             bounds.append(Bound(metric, limit, sign, _takes_two(source)))

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxq.core.arrays import float_dtype, is_traced, namespace, to_host
+from jaxq.core.arrays import float_dtype, is_traced, to_host
 from jaxq.core.component import Component, axis_names
 from jaxq.core.fields import Count, Real
 from jaxq.core.metrics import Metric
@@ -32,6 +32,7 @@ from jaxq.core.solution import entry_names
 from jaxq.core.status import SolveError, Status
 from jaxq.core.text import brief, unknown
 from jaxq.core.ties import is_probability_row
+from jaxq.studies.bounds import as_dict
 
 Source = Model | Callable[..., Model]
 Values = Mapping[str, Any]
@@ -265,22 +266,18 @@ def _overwriting(model: Component, path: Path, later: list[Path]) -> list[Path]:
 
 
 def check_options(options: Any) -> dict[str, Any]:
-    if options is not None and not isinstance(options, Mapping):
-        raise ValueError(f"options must be a dict of options for solve(); got {brief(options)}")
-    return dict(options or {})
+    return as_dict("options", options, "options for solve()")
 
 
-def filled(value: Any, parameter: Parameter) -> Any:
-    """One number for every entry of a parameter."""
-    shape = parameter.shape
-    return namespace(value).broadcast_to(value, shape) if shape else value
+def check_source(source: Any) -> None:
+    if not isinstance(source, Model) and not callable(source):
+        raise ValueError(
+            f"model must be a jaxq model or a function that builds one; got {brief(source)}"
+        )
 
 
 def _check_arguments(function: Any, names: Collection[str]) -> None:
-    if not callable(function):
-        raise ValueError(
-            f"model must be a jaxq model or a function that builds one; got {brief(function)}"
-        )
+    check_source(function)
     signature = inspect.signature(function)
     try:
         signature.bind(**dict.fromkeys(names))

@@ -1,4 +1,4 @@
-"""The two searches that the studies share: for an edge, and for the best whole counts.
+"""The studies' searches: for an edge, for the best whole counts, and for a knapsack's contents.
 
 They run on the host, for tests and costs that JAX cannot trace. `numerics.roots` serves those that
 it can.
@@ -10,8 +10,12 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxq.studies.bounds import tie_slack
+
+Table = Float[np.ndarray, "*options nodes"]
+Choice = Int[np.ndarray, " nodes"]
 
 PAIRS = 64
 """The paired moves that are tried in any case. Any more must be predicted to break no bound."""
@@ -218,3 +222,99 @@ class MarginalSearch(LocalSearch):
             rows = np.repeat(rows, counts.astype(int), axis=0)
             rows[:, place] += extra
         return rows
+
+
+def knapsack(cost: Table, spend: Table, budget: float, max_states: int) -> tuple[Choice, bool]:
+    """One option for each node, at least cost within a budget, and whether it is proved best.
+
+    This is the multiple-choice knapsack problem. Dynamic programming over the nodes keeps every
+    partial choice that no other beats in both spending and cost, so prices may be any real numbers
+    and costs need not be convex. The Lagrangian bound discards nearly all partial choices.
+
+    An infinite cost bars an option. If nothing fits the budget, the choice spends least.
+    """
+    nodes = np.arange(cost.shape[1])
+    spend = np.where(np.isfinite(cost), spend, np.inf)
+    free, thrifty = np.lexsort((spend, cost), axis=0)[0], np.lexsort((cost, spend), axis=0)[0]
+    if spend[free, nodes].sum() <= budget:
+        return free, True
+    if spend[thrifty, nodes].sum() > budget:
+        return thrifty, True
+    multiplier, start = _relax(cost, spend, budget, thrifty)
+    start = _fill(cost, spend, budget, start)
+    to_beat = cost[start, nodes].sum()
+    found, proved = _programme(cost, spend, budget, multiplier, to_beat, max_states)
+    if found is None or cost[found, nodes].sum() > to_beat:
+        return start, proved
+    return found, proved
+
+
+def _relax(cost: Table, spend: Table, budget: float, thrifty: Choice) -> tuple[float, Choice]:
+    """The Lagrangian relaxation: the least multiplier whose choices fit the budget, and those."""
+
+    def choices(log_price: float) -> Choice:
+        return (cost + np.exp(log_price) * spend).argmin(axis=0)
+
+    def fits(log_price: float) -> bool:
+        return spend[choices(log_price), np.arange(cost.shape[1])].sum() <= budget
+
+    found = bisect(fits, -200.0, 200.0, max_steps=50)
+    return float(np.exp(found)), choices(found) if fits(found) else thrifty
+
+
+def _fill(cost: Table, spend: Table, budget: float, choice: Choice) -> Choice:
+    """Spend what is left on the best single changes that fit."""
+    nodes, choice = np.arange(cost.shape[1]), choice.copy()
+    for _ in nodes:
+        spent = spend[choice, nodes]
+        gain = np.where(spend - spent <= budget - spent.sum(), cost[choice, nodes] - cost, 0)
+        option, node = np.unravel_index(gain.argmax(), gain.shape)
+        if gain[option, node] <= 0:
+            break
+        choice[node] = option
+    return choice
+
+
+def _programme(
+    cost: Table, spend: Table, budget: float, multiplier: float, to_beat: float, max_states: int
+) -> tuple[Choice | None, bool]:
+    """The dynamic programme. A state is a partial choice's spending, cost and reduced cost."""
+    priced = cost + multiplier * spend
+    reduced = priced - priced.min(axis=0)
+    # A whole choice costs at least the Lagrangian bound plus its reduced costs.
+    bound = priced.min(axis=0).sum() - multiplier * budget
+    slack = to_beat - bound + 1e-12 * (abs(to_beat) + multiplier * budget)
+    allowed = reduced <= slack
+    cheapest = np.where(allowed, spend, np.inf).min(axis=0)
+    still_to_spend = cheapest[::-1].cumsum()[::-1] - cheapest
+    states, history, proved = np.zeros((3, 1)), [], True
+    for node, options in enumerate(map(np.flatnonzero, allowed.T)):
+        steps = np.stack([table[options, node] for table in (spend, cost, reduced)])
+        states = (states[:, :, None] + steps[:, None, :]).reshape(3, -1)
+        alive = (states[0] + still_to_spend[node] <= budget) & (states[2] <= slack)
+        kept = _frontier(states[0], states[1], np.flatnonzero(alive))
+        if not len(kept):
+            return None, proved
+        if len(kept) > max_states:
+            kept, proved = _thin(kept, states[2], max_states), False
+        states = states[:, kept]
+        history.append(((kept // len(options)).astype(np.int32), options[kept % len(options)]))
+    state, choice = states[1].argmin(), []
+    for parents, options in reversed(history):
+        choice.append(options[state])
+        state = parents[state]
+    return np.array(choice[::-1]), proved
+
+
+def _frontier(spend: np.ndarray, cost: np.ndarray, alive: np.ndarray) -> np.ndarray:
+    """The Pareto frontier of the `alive` states, in order of spending."""
+    order = alive[np.lexsort((cost[alive], spend[alive]))]
+    best_before = np.minimum.accumulate(np.append(np.inf, cost[order]))[:-1]
+    return order[cost[order] < best_before]
+
+
+def _thin(kept: np.ndarray, reduced: np.ndarray, most: int) -> np.ndarray:
+    """Cut `kept` into `most` runs, and keep the state of least reduced cost in each."""
+    run = -(-len(kept) // most)
+    runs = np.append(kept, np.full(-len(kept) % run, kept[-1])).reshape(-1, run)
+    return runs[np.arange(len(runs)), reduced[runs].argmin(axis=1)]

@@ -24,13 +24,15 @@ from jaxq.queues.open_network.isolation import is_coupled, poisson_surroundings
 from jaxq.runtime.devices import on_chosen_devices
 from jaxq.studies.allocation.problem import (
     OWNER,
+    Coupled,
+    Plan,
     Problem,
+    Separable,
     and_one_fewer,
     checked_budget,
     most_servers,
     per_node,
 )
-from jaxq.studies.allocation.separable import Coupled, Plan, Separable
 from jaxq.studies.bounds import (
     Bound,
     InfeasibleError,
@@ -195,48 +197,48 @@ def _end_to_end_bounds(network: Any, at_most: Any, at_least: Any) -> list[Bound]
 
 
 def _verified(
-    problem: Problem, plan: Plan, method: str | None, options: Mapping[str, Any]
+    problem: Problem, best: Plan, method: str | None, options: Mapping[str, Any]
 ) -> Allocation:
     def solved(servers: np.ndarray) -> tuple[Network, NetworkSolution]:
-        service = np.asarray(problem.network.mean_service) / plan.speed
+        service = np.asarray(problem.network.mean_service) / best.speed
         model = replace(problem.network, {"servers": servers, "mean_service": service})
         return model, model.solve(method, **options)
 
-    model, solution = solved(plan.servers)
-    if (servers := _unreliable_rival(problem, plan, int(solution.status))) is not None:
+    model, solution = solved(best.servers)
+    if (servers := _unreliable_rival(problem, best, int(solution.status))) is not None:
         raise unreliable(f"servers = {number(servers)}", solved(servers)[1])
     if not problem.recipe.accepts(int(solution.status)):
         raise InfeasibleError(f"{OWNER}: max_servers is too few. {explain(solution)}")
     metrics = {k: np.asarray(v, float) for k, v in metric_fields(solution, sized=False).items()}
-    _check_limits(problem, plan, metrics)
-    spend = plan.servers * problem.price(plan.speed)
+    _check_limits(problem, best, metrics)
+    spend = best.servers * problem.price(best.speed)
     if spend.sum() > problem.allowance:
         raise InfeasibleError(
             f"{OWNER}: the budget of {problem.budget:.12g} is too small: keeping every node stable"
             f"{' and within at_most' * bool(problem.limits)} takes {spend.sum():.12g}"
         )
     node_cost = problem.holding_cost * metrics[problem.held] + spend
-    counts, cost, spent = plan.servers.astype(int), float(node_cost.sum()), float(spend.sum())
-    return Allocation(counts, plan.speed, cost, spent, node_cost, plan.proved, model, solution)
+    counts, cost, spent = best.servers.astype(int), float(node_cost.sum()), float(spend.sum())
+    return Allocation(counts, best.speed, cost, spent, node_cost, best.proved, model, solution)
 
 
-def _unreliable_rival(problem: Problem, plan: Plan, status: int) -> np.ndarray | None:
+def _unreliable_rival(problem: Problem, best: Plan, status: int) -> np.ndarray | None:
     """The plan's servers, or a cheaper choice with one fewer, if its solution is `UNRELIABLE`."""
     wary = not problem.recipe.accepts(Status.UNRELIABLE)
     if wary and status == Status.UNRELIABLE:
-        return plan.servers
+        return best.servers
     wary &= is_coupled(problem.network, problem.recipe)
     if not problem.limits or not (wary or any(0 in bound for bound in problem.limits.values())):
         return None
-    rivals = and_one_fewer(plan.servers)
-    found = problem.evaluate(rivals, plan.speed)
+    rivals = and_one_fewer(best.servers)
+    found = problem.evaluate(rivals, best.speed)
     for name, bound in problem.limits.items():
         refuse_underflow(name, bound, 1, found[name])
-    cost = found["holding"].sum(axis=1) + rivals @ problem.price(plan.speed)
+    cost = found["holding"].sum(axis=1) + rivals @ problem.price(best.speed)
     return next(iter(rivals[wary & found["unreliable"][:, 0] & (cost < cost[0])]), None)
 
 
-def _check_limits(problem: Problem, plan: Plan, metrics: Mapping[str, np.ndarray]) -> None:
+def _check_limits(problem: Problem, best: Plan, metrics: Mapping[str, np.ndarray]) -> None:
     # The search and the final solve are compiled apart, so their last digits may differ.
     slack = 1 + rounding_tolerance()
     for name, bound in problem.limits.items():
@@ -244,7 +246,7 @@ def _check_limits(problem: Problem, plan: Plan, metrics: Mapping[str, np.ndarray
             node = broken[0]
             raise InfeasibleError(
                 f"{OWNER}: at_most cannot be met within max_servers at {name_nodes(broken)}: with "
-                f"{plan.servers[node]:.0f} servers, {name}[{node}] is "
+                f"{best.servers[node]:.0f} servers, {name}[{node}] is "
                 f"{number(metrics[name][node])}, above {number(bound[node])}"
             )
 

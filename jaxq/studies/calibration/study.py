@@ -25,6 +25,7 @@ from jaxq.core.status import SolveError, Status
 from jaxq.core.text import brief, number
 from jaxq.numerics.tolerances import epsilon, half_digits, iteration_tolerance, tiny
 from jaxq.runtime.devices import on_chosen_devices
+from jaxq.studies.bounds import as_dict
 from jaxq.studies.calibration.result import Arrays, Calibration, entry_names, flatten, unflatten
 from jaxq.studies.evaluator import Evaluator
 from jaxq.studies.family import (
@@ -119,10 +120,8 @@ def _numbers(name: str, given: Any) -> np.ndarray:
 
 def _measurements(model: Model, at: Any, observed: Any) -> tuple[Arrays, dict[str, Metric], Arrays]:
     """The settings, the metrics and their values, each with a first axis of measurements."""
-    if not isinstance(observed, Mapping) or not observed:
-        raise ValueError(f"observed must be a dict of metric: values; got {brief(observed)}")
-    if not isinstance(at := {} if at is None else at, Mapping):
-        raise ValueError(f"at must be a dict of path: values; got {brief(at)}")
+    observed = as_dict("observed", observed, "metric: values", required=True)
+    at = as_dict("at", at, "path: values")
     metrics = {name: metric for metric, name in distinct_names(map(Metric, observed)).items()}
     measured = {n: np.atleast_1d(_numbers(n, observed[m.source])) for n, m in metrics.items()}
     settings = {name: np.atleast_1d(_numbers(name, given)) for name, given in at.items()}

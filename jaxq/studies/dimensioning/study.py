@@ -19,14 +19,13 @@ from jaxq.core.text import brief, number, unknown
 from jaxq.numerics.fixed_point import implicit
 from jaxq.numerics.tolerances import epsilon
 from jaxq.runtime.devices import on_chosen_devices
-from jaxq.studies.bounds import Limits, Readings, parse_bounds, refuse_underflow, tie_slack
+from jaxq.studies.bounds import Limits, Readings, as_dict, parse_bounds, refuse_underflow, tie_slack
 from jaxq.studies.dimensioning.edges import Edge, Scan, Stop, Walk
 from jaxq.studies.dimensioning.trials import (
     NoAnswerError,
     Trials,
     UncertainTrials,
     broken_bounds,
-    checked_draws,
     failure,
     nothing_meets,
     shown,
@@ -147,7 +146,7 @@ def dimension(
         raise ValueError('give at least one bound, as in at_most={"loss": 0.01}')
     if find is not None and find not in DIRECTIONS:
         raise ValueError(unknown("value of find", find, DIRECTIONS))
-    draws, needed = ({}, 0) if over is None else checked_draws(model, over, confidence)
+    draws, needed = ({}, 0) if over is None else _checked_draws(model, over, confidence)
     if path in draws:
         raise ValueError(f"{path!r} is what is searched for, so it cannot be in over too")
     family = Family.of(model, scales_last([*draws, path]), method, options)
@@ -166,6 +165,26 @@ def dimension(
         patient = between is not None and parameter.high < math.inf
         return _count(live, trials, direction, exhaustive, patient=patient)
     return _leaf(live, trials, direction, is_count)
+
+
+def _checked_draws(model: Source, over: Any, confidence: Any) -> tuple[dict[str, Any], int]:
+    """The draws as arrays by path, and for how many of them the bounds must hold."""
+    over = as_dict("over", over, "path: draws", required=True)
+    draws = {name: to_host(Real().convert(f"over: {name}", x)) for name, x in over.items()}
+    lengths = {name: len(x) if x.ndim else 0 for name, x in draws.items()}
+    if len(counts := set(lengths.values())) > 1 or 0 in counts:
+        raise ValueError(f"over needs a list of draws for each path, of one length; got {lengths}")
+    for name, values in draws.items():
+        spec: Any = Real(low=-np.inf)
+        if isinstance(model, Model):
+            if (path := resolve(model, name)).static:
+                raise ValueError(f"over: {name!r} is not a floating-point parameter")
+            spec = Real() if path.scale else dataclasses.replace(path.spec, tie=None)  # type: ignore[call-arg]
+        for requirement in spec.requirements(name, to_host(frozen(values))):
+            requirement.enforce("over")
+    if not isinstance(confidence, int | float | np.number) or not 0 < confidence <= 1:
+        raise ValueError(f"confidence must be above 0 and at most 1; got {brief(confidence)}")
+    return draws, max(math.ceil(confidence * counts.pop() * (1 - 1e-12)), 1)
 
 
 def _parameter(family: Family, path: str, integer: bool | None) -> tuple[Parameter, bool]:

@@ -1,7 +1,6 @@
 """The trials of `dimension`: solving the model at one value, and explaining a failed search."""
 
 import dataclasses
-import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -9,11 +8,9 @@ import jax
 import numpy as np
 
 from jaxq.core.arrays import float_dtype, is_traced, namespace, to_host
-from jaxq.core.fields import Real
 from jaxq.core.model import Model
-from jaxq.core.paths import resolve
 from jaxq.core.status import ADVICE, SolveError, Status
-from jaxq.core.text import brief, number
+from jaxq.core.text import number
 from jaxq.numerics.tolerances import tiny
 from jaxq.runtime.tracing import trace
 from jaxq.studies.bounds import Bound, InfeasibleError, Readings, margins, nearest_entry
@@ -22,10 +19,8 @@ from jaxq.studies.family import (
     Family,
     Padded,
     Parameter,
-    Source,
     Values,
     explain,
-    filled,
     frozen,
     scales_last,
     with_fallback,
@@ -102,7 +97,9 @@ class Trials:
         """The arguments that build the model at this value."""
         if not is_traced(value):
             value = int(value) if self.parameter.whole else float(value)
-        found = {**self.given, self.parameter.name: filled(value, self.parameter)}
+        if self.parameter.shape:
+            value = namespace(value).broadcast_to(value, self.parameter.shape)
+        found = {**self.given, self.parameter.name: value}
         return {name: found[name] for name in scales_last(found)}
 
     def meets(self, probe: Probe) -> Any:
@@ -218,10 +215,8 @@ def nothing_meets(trials: Trials) -> Exception:
     elif log[-1].probe.value == trials.parameter.high and best is log[-1]:
         message += " No larger value is allowed."
     error = NoAnswerError(message)
-    error.nearest, error.readings = (
-        float(best.probe.value),
-        Readings.of(trials.bounds, best.reached),
-    )
+    error.nearest = float(best.probe.value)
+    error.readings = Readings.of(trials.bounds, best.reached)
     return error
 
 
@@ -235,27 +230,6 @@ def _nearest_miss(trials: Trials, sound: list[Trial]) -> tuple[Trial, str]:
     near = {float(sound[i].probe.value) for i in np.flatnonzero(scores <= scores.min() * 1.0000001)}
     best = next(trial for value, trial in trials.log.items() if value in near)
     return best, "The best reachable is" if alone else "The bounds conflict; the nearest miss is"
-
-
-def checked_draws(model: Source, over: Any, confidence: Any) -> tuple[dict[str, Any], int]:
-    """The draws as arrays by path, and for how many of them the bounds must hold."""
-    if not isinstance(over, Mapping) or not over:
-        raise ValueError(f"over must be a dict of path: draws; got {brief(over)}")
-    draws = {name: to_host(Real().convert(f"over: {name}", x)) for name, x in over.items()}
-    lengths = {name: len(x) if x.ndim else 0 for name, x in draws.items()}
-    if len(counts := set(lengths.values())) > 1 or 0 in counts:
-        raise ValueError(f"over needs a list of draws for each path, of one length; got {lengths}")
-    for name, values in draws.items():
-        spec: Any = Real(low=-np.inf)
-        if isinstance(model, Model):
-            if (path := resolve(model, name)).static:
-                raise ValueError(f"over: {name!r} is not a floating-point parameter")
-            spec = Real() if path.scale else dataclasses.replace(path.spec, tie=None)  # type: ignore[call-arg]
-        for requirement in spec.requirements(name, to_host(frozen(values))):
-            requirement.enforce("over")
-    if not isinstance(confidence, int | float | np.number) or not 0 < confidence <= 1:
-        raise ValueError(f"confidence must be above 0 and at most 1; got {brief(confidence)}")
-    return draws, max(math.ceil(confidence * counts.pop() * (1 - 1e-12)), 1)
 
 
 @dataclasses.dataclass(eq=False)

@@ -224,7 +224,9 @@ def likeliest(gaps: np.ndarray, phases: int, starts: int, seed: int, resolution:
     """D0, D1, ... of the likeliest process, with the mean gap as the unit of time."""
     unit = gaps.mean()
     trace = _Trace(gaps / unit)
-    begin = trace.starts(phases, starts, seed)
+    batch_probs = np.bincount(trace.batches) / len(trace.batches)
+    screened = trace.gaps[trace.excerpt(_SCREEN_GAPS)]
+    begin = random_starts(screened, batch_probs, phases, starts, seed)
     if resolution is None:
         best, cut = _search_both_ways(trace, begin)
     else:
@@ -250,12 +252,6 @@ class _Trace:
         self.gaps = np.maximum(gaps[gaps > 0], 1e-15)
         self.sizes, self.batches = np.unique(batch_sizes(gaps), return_inverse=True)
 
-    def starts(self, phases: int, count: int, seed: int) -> Branches:
-        batch_probs = np.bincount(self.batches) / len(self.batches)
-        return random_starts(
-            self.gaps[self._excerpt(_SCREEN_GAPS)], batch_probs, phases, count, seed
-        )
-
     def climb(self, starts: Branches, cut: float, most: int, steps: int, keep: int = 1) -> Branches:
         step = functools.partial(em_step, trace=self.segments(most), resolution=cut)
         tolerance = max(0.1, 1e-5 * min(most, len(self.gaps)))
@@ -263,7 +259,7 @@ class _Trace:
 
     def segments(self, most: int) -> Segments:
         """At most `most` gaps, padded to one of a few lengths so that traces share a program."""
-        index = self._excerpt(most)
+        index = self.excerpt(most)
         pieces = np.array_split(index, math.ceil(len(index) / _SEGMENT))
         grain = max(256, 2 ** len(pieces[0]).bit_length() // 16)
         length = grain * math.ceil(len(pieces[0]) / grain)
@@ -273,7 +269,7 @@ class _Trace:
 
         return Segments(cut_up(self.gaps), cut_up(self.batches))
 
-    def _excerpt(self, most: int) -> np.ndarray:
+    def excerpt(self, most: int) -> np.ndarray:
         """Indices of runs of gaps: evenly spread, with those that hold the very longest gaps."""
         if len(self.gaps) <= most:
             return np.arange(len(self.gaps))

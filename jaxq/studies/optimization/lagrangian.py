@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int
+from optax.tree_utils import tree_where
 
 from jaxq.core.status import Status
 from jaxq.numerics.tolerances import epsilon, half_digits
@@ -68,10 +69,6 @@ class _State(NamedTuple):
     least_slope: Float[Array, ""]
 
 
-def choose(flag: Array, yes: Any, no: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), yes, no)
-
-
 def steepness(position: Array, gradient: Array) -> Float[Array, ""]:
     """The largest entry of the projected gradient, which is zero at a minimum in the box."""
     return abs(jnp.clip(gradient, position - 1, position)).max(initial=0.0)
@@ -107,7 +104,7 @@ def descend(
         accepted = _is_acceptable(state.point, trial, noise) | (state.idle < 0)
         log = _record(state.log, trial, abs(step).max(), accepted)
         onward = _onward(state, trial, optimizer, merit, noise)
-        return choose(accepted, onward, _back_off(state, trial))._replace(log=log)
+        return tree_where(accepted, onward, _back_off(state, trial))._replace(log=log)
 
     zero, count = jnp.zeros_like(start.position), jnp.int32(0)
     first = _State(
@@ -180,7 +177,7 @@ def _onward(
     free = ~_leaves_box(position, -point.gradient)
     gradient = jnp.where(free, point.gradient, 0.0)
     restart = ~first & (state.restart | (free != state.free).any())
-    memory = choose(restart, optimizer.init(position), state.memory)
+    memory = tree_where(restart, optimizer.init(position), state.memory)
     direction, memory = optimizer.update(
         gradient,
         memory,
@@ -370,7 +367,7 @@ def _advance(
     end = jnp.select(list(endings.values()), list(map(jnp.int32, endings)), jnp.int32(End.RUNNING))
     taken_back, keep = (start, new_log._replace(steps=log.steps)), opening | breached
     looser = jnp.clip(state.tolerance / 10, half_digits(), 1e-2)
-    last, last_log = choose(breached, taken_back, (point, new_log))
+    last, last_log = tree_where(breached, taken_back, (point, new_log))
     return Descent(
         last,
         last_log,

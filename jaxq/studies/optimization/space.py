@@ -16,6 +16,7 @@ from jaxq.core.fields import Real
 from jaxq.core.model import Model
 from jaxq.core.paths import resolve
 from jaxq.core.text import brief, number, unknown
+from jaxq.studies.bounds import as_dict
 from jaxq.studies.family import Family, Parameter, frozen
 
 MAX_ENTRIES = 100_000
@@ -170,8 +171,7 @@ def make_space(family: Family, ranges: Mapping[str, Any], integer: Any, initial:
     variables = [_variable(family, p, pair, p.name in integer) for p, pair in described]
     if not isinstance(family.source, Model):
         variables = _find_static_arguments(family, variables)
-    if not isinstance(initial := {} if initial is None else initial, Mapping):
-        raise ValueError(f"initial must be a dict of path: value; got {brief(initial)}")
+    initial = as_dict("initial", initial, "path: value")
     for name in initial.keys() - ranges.keys():
         raise ValueError(f"initial: {unknown('path', name, ranges)}")
     return Space(variables, np.concatenate([_initial(v, initial.get(v.name)) for v in variables]))

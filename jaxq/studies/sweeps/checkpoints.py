@@ -48,12 +48,21 @@ class Checkpoint:
             raise ValueError(f"checkpoint {folder} is a file; it must be a folder")
         names = [metric.source for metric in metrics.values() if isinstance(metric.source, str)]
         stored = _read_manifest(self._folder)
-        columns, before = [c.name for c in self._outputs.columns], stored["sweep"] if stored else {}
-        identity = _identity(grid, [columns, names], method, options, before)
+        model = grid.source if isinstance(grid.source, Model) else None
+        identity = {
+            "model": _describe(model, stored["sweep"].get("model") if stored else None),
+            "paths": [axis.name for axis in grid.axes],
+            "values": [_describe(axis.values) for axis in grid.axes],
+            "shape": list(grid.shape),
+            "metrics": [[column.name for column in self._outputs.columns], names],
+            "method": method or (chosen_method(model, None) if model else None),
+            "options": _describe(options),
+            "precision": float_dtype().name,
+        }
         if stored is not None:
             self._refuse_if([key for key in identity if stored["sweep"].get(key) != identity[key]])
         # A function has no lasting description, so it is known by its answers at a few points.
-        opaque = not isinstance(grid.source, Model) or len(names) < len(metrics)
+        opaque = model is None or len(names) < len(metrics)
         probes = _probe(grid, jobs) if opaque else []
         if stored is None:
             stored = {"format": FORMAT, "id": secrets.token_hex(16), "sweep": identity}
@@ -141,22 +150,6 @@ def earlier_defaults(folder: FileName, jobs: list[tuple[Group, Evaluator]]) -> l
     return []
 
 
-def _identity(
-    grid: Grid, metrics: Any, method: str | None, options: Any, before: Any
-) -> dict[str, Any]:
-    model = grid.source if isinstance(grid.source, Model) else None
-    return {
-        "model": _describe(model, before.get("model")),
-        "paths": [axis.name for axis in grid.axes],
-        "values": [_describe(axis.values) for axis in grid.axes],
-        "shape": list(grid.shape),
-        "metrics": metrics,
-        "method": method or (chosen_method(model, None) if model else None),
-        "options": _describe(options),
-        "precision": float_dtype().name,
-    }
-
-
 def _describe(value: Any, before: Any = None) -> Any:
     """Plain data that is equal for equal values, with a digest in place of each array.
 
@@ -195,15 +188,10 @@ def _probe(grid: Grid, jobs: list[tuple[Group, Evaluator]]) -> list[float]:
         own, inputs = group.take(group.find(points))
         arrays = evaluator(inputs, len(own)).arrays
         for index, point in enumerate(own):
-            sums[point] = [_weigh(array[index].ravel()) for array in arrays]
+            rows = (array[index].ravel() for array in arrays)
+            sums[point] = [float((x / np.arange(1, x.size + 1)).sum()) for x in rows]
     return [total for point in points for total in sums[point]]
 
 
-def _weigh(values: np.ndarray) -> float:
-    return float((values / np.arange(1, values.size + 1)).sum())
-
-
-def _agree(stored: list[float], probes: list[float]) -> bool:
-    return len(stored) == len(probes) and np.allclose(
-        stored, probes, half_digits(), 0, equal_nan=True
-    )
+def _agree(old: list[float], new: list[float]) -> bool:
+    return len(old) == len(new) and np.allclose(old, new, half_digits(), 0, equal_nan=True)

@@ -21,7 +21,7 @@ from jaxq.core.model import Model
 from jaxq.core.padding import SMALLEST_CEILING, as_seen, ceiling, chosen_method
 from jaxq.core.paths import Path, replace, resolve
 from jaxq.core.text import brief, unknown
-from jaxq.studies.family import Family, Source, built_by, check_overlaps
+from jaxq.studies.family import Family, Source, built_by, check_overlaps, check_source
 
 Feeds = dict[str, tuple[int, np.ndarray]]
 """For some inputs of a program: the dimension of the grid that each runs along, and its values."""
@@ -69,10 +69,7 @@ class Grid:
 
 def make_grid(source: Source, values: Mapping[str, Any], *, paired: bool) -> Grid:
     """Check the arguments of a sweep, and find what can be traced."""
-    if not isinstance(source, Model) and not callable(source):
-        raise ValueError(
-            f"model must be a jaxq model or a function that builds one; got {brief(source)}"
-        )
+    check_source(source)
     if not isinstance(values, Mapping) or not values:
         raise ValueError(f"give a dict of path: values, with at least one; got {brief(values)}")
     if is_traced((source, [v for v in values.values() if isinstance(v, jax.Array)])):

@@ -174,7 +174,26 @@ class SweepResult:
         netCDF forbids a slash in a name, so the derivative `d(loss)/d(rate)` is stored as
         `d(loss)_d(rate)`. Either name reads it.
         """
-        return _data_set(self)
+        xarray = require("xarray", "xarray")
+        grid = ("point",) if self.paired else tuple(self.axes)
+
+        def variable(name: str, outer: tuple[str, ...], array: np.ndarray) -> tuple[Any, ...]:
+            inner = tuple(f"{name}_index{i or ''}" for i in range(array.ndim - len(outer)))
+            return outer + inner, array, {"units": self.units[name]} if name in self.units else {}
+
+        coordinates = {}
+        for name, values in self.axes.items():
+            # A vector cannot index a dimension, so it goes beside it.
+            label = name if values.ndim == 1 or self.paired else f"{name}_values"
+            coordinates[label] = variable(name, grid if self.paired else (name,), _labels(values))
+        data = {_apart(n, self): variable(n, grid, array) for n, array in _outputs(self).items()}
+        flags = {"flag_values": list(map(int, Status)), "flag_meanings": " ".join(STATUS_NAMES)}
+        found = xarray.Dataset(data | {"status": (grid, self.status, flags)}, coordinates)
+        unsafe = [name for name in {*found.variables, *found.dims} if "/" in name]
+        if not unsafe:
+            return found
+        found = found.rename({name: name.replace("/", "_") for name in unsafe})
+        return _reading_slashes(xarray.Dataset)(found.data_vars, found.coords)
 
     def plot(
         self,
@@ -249,29 +268,6 @@ def _rows(result: SweepResult) -> Iterator[tuple[Any, ...]]:
     for start in range(0, size, step):
         some = result.columns(np.arange(start, min(start + step, size)))
         yield from zip(*(column.tolist() for column in some.values()), strict=True)
-
-
-def _data_set(result: SweepResult) -> Any:
-    xarray = require("xarray", "xarray")
-    grid = ("point",) if result.paired else tuple(result.axes)
-
-    def variable(name: str, outer: tuple[str, ...], array: np.ndarray) -> tuple[Any, ...]:
-        inner = tuple(f"{name}_index{i or ''}" for i in range(array.ndim - len(outer)))
-        return outer + inner, array, {"units": result.units[name]} if name in result.units else {}
-
-    coordinates = {}
-    for name, values in result.axes.items():
-        # A vector cannot index a dimension, so it goes beside it.
-        label = name if values.ndim == 1 or result.paired else f"{name}_values"
-        coordinates[label] = variable(name, grid if result.paired else (name,), _labels(values))
-    data = {_apart(n, result): variable(n, grid, array) for n, array in _outputs(result).items()}
-    flags = {"flag_values": list(map(int, Status)), "flag_meanings": " ".join(STATUS_NAMES)}
-    found = xarray.Dataset(data | {"status": (grid, result.status, flags)}, coordinates)
-    unsafe = [name for name in {*found.variables, *found.dims} if "/" in name]
-    if not unsafe:
-        return found
-    found = found.rename({name: name.replace("/", "_") for name in unsafe})
-    return _reading_slashes(xarray.Dataset)(found.data_vars, found.coords)
 
 
 @functools.cache
