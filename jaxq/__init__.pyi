@@ -29,8 +29,8 @@ from .models.closed_network import ClosedNetwork as ClosedNetwork
 from .models.closed_network import ClosedNetworkSolution as ClosedNetworkSolution
 from .models.lattice.model import LatticeChain as LatticeChain
 from .models.lattice.model import LatticeSolution as LatticeSolution
-from .models.lattice.transient import TransientChain as TransientChain
-from .models.lattice.transient import TransientSolution as TransientSolution
+from .models.lattice.model import TransientChain as TransientChain
+from .models.lattice.model import TransientSolution as TransientSolution
 from .models.link import Link as Link
 from .models.link import LinkSolution as LinkSolution
 from .models.loss_network import LossNetwork as LossNetwork

@@ -25,7 +25,6 @@ from jaxq.numerics.erlang import is_overloaded
 from jaxq.numerics.small import matmul
 from jaxq.numerics.tolerances import is_ill_conditioned, iteration_tolerance
 from jaxq.queues.closed_network import exact, linearizer
-from jaxq.queues.closed_network.one_class import convolve_ratios
 from jaxq.runtime.kernels import any_in_batch
 
 _BY_BOTH: dict[str, Any] = {"axes": "stations classes", "diverges": False}
@@ -320,7 +319,7 @@ class ClosedNetwork(Model[ClosedNetworkSolution]):
         speeds = self._speeds(width, servers, load)
         if one_scale and len(largest) == 1 and largest[0] > 1:
             users = population[0].astype(demand.dtype)
-            return convolve_ratios(largest[0], users, demand[:, 0], think_time[0], speeds)
+            return exact.convolve_ratios(largest[0], users, demand[:, 0], think_time[0], speeds)
         return exact.convolution(
             largest, population, demand, think_time, speeds, one_scale=one_scale
         )

@@ -17,17 +17,8 @@ from jaxq.core.status import ADVICE, Status
 from jaxq.core.text import brief, number, unknown
 from jaxq.queues.open_network.decomposition import decompose, unreliable_nodes
 from jaxq.queues.open_network.recursion import FORMS, recur
-from jaxq.queues.open_network.traffic import (
-    Loading,
-    can_leave,
-    loading_of,
-    network_metrics,
-)
-from jaxq.simulation.estimates import (
-    CUSTOMERS,
-    Estimated,
-    simulation_options,
-)
+from jaxq.queues.open_network.traffic import Loading, can_leave, loading_of, network_metrics
+from jaxq.simulation.estimates import CUSTOMERS, Estimated, simulation_options
 from jaxq.simulation.network import (
     BYTES_PER_EVENT,
     EVENTS_PER_CUSTOMER,

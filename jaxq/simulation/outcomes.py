@@ -18,8 +18,7 @@ from jaxq.queues.metrics import QueueSolution
 from jaxq.queues.pool.solution import Servers
 from jaxq.runtime.devices import by_platform
 from jaxq.simulation.derivatives import moving_like, nan_tangent, without_derivative
-from jaxq.simulation.replay import Customers, Log, all_free, offered_waits
-from jaxq.simulation.sharing import shared_service
+from jaxq.simulation.replay import Customers, Log, all_free, offered_waits, shared_service
 
 MAX_SERVERS = MAX_WAITING_ROOM = 100_000
 MAX_PLACES = 1_000_000

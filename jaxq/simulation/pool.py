@@ -1,9 +1,11 @@
-"""Steady-state simulation of a pool: draw a log for each replication, and replay it.
+"""Steady-state simulation of a pool: draw a log for each replication, replay it, judge the run.
 
 The arrival rate and the mean duration are known, so averages over time follow from those over
-customers by Little's law, which has less variance than measuring them.
+customers by Little's law, which has less variance than measuring them. A run forgets its empty
+start in about the relaxation time of the queue's diffusion limit.
 
-Source: Glynn and Whitt (1989).
+Source: Glynn and Whitt (1989); Whitt (1989), for run lengths; Scheller-Wolf and Vesilo (2006), for
+heavy tails.
 """
 
 import math
@@ -12,28 +14,26 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxq.core.arrays import Pytree
+from jaxq.core.component import nested
 from jaxq.core.solution import metric, state
 from jaxq.core.status import ADVICE, Status
+from jaxq.markov.gth import passage_times
 from jaxq.numerics.erlang import is_overloaded
-from jaxq.numerics.tolerances import iteration_tolerance
-from jaxq.processes.distribution import nonzero
+from jaxq.numerics.small import matmul
+from jaxq.numerics.tolerances import iteration_tolerance, tiny
+from jaxq.processes.arrivals import ArrivalProcess, Renewal
+from jaxq.processes.composite import Mixture
+from jaxq.processes.distribution import Distribution, nonzero
 from jaxq.queues.metrics import MEANS, littles_law, with_overload
 from jaxq.queues.pool.solution import Pool
-from jaxq.simulation.checks import customers_needed, heavy_tail, load_of
+from jaxq.simulation import estimates
 from jaxq.simulation.derivatives import nan_tangent, without_curvature, without_derivative
-from jaxq.simulation.estimates import (
-    Estimated,
-    estimate,
-    is_drifting,
-    key_of,
-    layout,
-    run_status,
-    sectioning_error,
-)
+from jaxq.simulation.estimates import NEGLIGIBLE, Estimated, layout, sectioning_error
 from jaxq.simulation.outcomes import (
     UNSERVED,
     Outcomes,
@@ -49,6 +49,8 @@ from jaxq.simulation.replay import Log
 
 FEWEST_BEYOND = 10
 """A quantile needs this many simulated customers above it."""
+FEWEST_BURSTS = 30
+"""A rare phase that overloads the servers must be seen about this often."""
 LONGEST_GAP = 1e30
 """In place of an infinite gap, after which nobody more comes."""
 
@@ -73,7 +75,7 @@ class Run(Pytree):
     def replay(self) -> tuple[Log, Outcomes]:
         """Draw a log for each replication, and run it through the pool."""
         pool, shape = self.pool, (self.replications, self.customers)
-        keys = jax.random.split(key_of(self.seed), self.replications + 2)
+        keys = jax.random.split(estimates.key_of(self.seed), self.replications + 2)
         gaps = jax.vmap(lambda key: pool.arrivals.sample_gaps(key, self.customers))(keys[2:])
         patience = None if pool.patience is None else pool.patience.sample(keys[1], shape)
         log = Log(jnp.minimum(gaps, LONGEST_GAP), pool.service.sample(keys[0], shape), patience)
@@ -206,14 +208,16 @@ def simulate(pool: Pool, seed: Array, customers: int, replications: int) -> Simu
     spare, durations = lax.stop_gradient((spare if pool.is_unbounded else None, durations))
     infinite, unseen = heavy_tail(fixed.service, spare, durations)
     halves = found.waits.reshape(len(found.waits), 2, -1).mean(axis=2)
-    short = (needed != 0) | (~infinite & is_drifting(halves[:, 0], halves[:, 1], service.mean))
+    short = (needed != 0) | (
+        ~infinite & estimates.is_drifting(halves[:, 0], halves[:, 1], service.mean)
+    )
 
     capacity = pool.arrivals.customer_rate * pool.places / nonzero(load)
     metrics |= {name: jnp.where(infinite, jnp.inf, metrics[name]) for name in MEANS}
     errors |= {name: jnp.where(infinite, 0.0, errors[name]) for name in MEANS}
     return SimulatedSolution(
         **with_overload(metrics, unstable, throughput=capacity),
-        status=run_status(unstable=unstable, too_short=short, unreliable=unseen),
+        status=estimates.run_status(unstable=unstable, too_short=short, unreliable=unseen),
         _waits=jnp.where(found.served, found.waits, UNSERVED),
         _responses=Stays(jnp.where(found.served, found.waits + found.in_service, UNSERVED), run),
         _tie=run.tie,
@@ -255,5 +259,94 @@ def _estimates(found: Outcomes, pool: Pool, change: Array) -> tuple[dict[str, An
         "abandonment": (pool.patience is not None) / found.waits.size,
         "loss": (pool.waiting_room is not None) / found.waits.size,
     }
-    metrics, errors = estimate(metrics_of, overall, by_group, floors, change)
+    metrics, errors = estimates.estimate(metrics_of, overall, by_group, floors, change)
     return metrics | {"utilization": jnp.minimum(metrics["utilization"], 1.0)}, errors
+
+
+def load_of(pool: Pool) -> Array:
+    """The places that the traffic would fill if every server were full."""
+    slowest = 1.0 if pool.slowdown is None else pool.slowdown[-1]
+    return pool.arrivals.customer_rate * pool.service.mean * slowest
+
+
+def customers_needed(pool: Pool, customers: int, replications: int) -> Array:
+    """About the least length of a replication that gives estimates with honest errors."""
+    arrivals, service, patience = pool.arrivals, pool.service, pool.patience
+    load, scv = load_of(pool), _scv_seen(service, customers)
+    utilization, rate = load / pool.places, arrivals.customer_rate
+    if isinstance(arrivals, Renewal):
+        dispersion, between_bursts = _scv_seen(arrivals.law, customers), jnp.zeros(())
+    else:
+        capacity = rate / jnp.maximum(utilization, tiny())
+        dispersion, between_bursts = _bursts(arrivals, capacity, service.mean)
+    variance = jnp.maximum(dispersion + scv, tiny())
+    # Each time below is counted in customers.
+    diffusion = variance / (1 - utilization) ** 2
+    queue = jnp.where(utilization < 1, diffusion, jnp.inf)
+    if pool.waiting_room is not None:
+        room = 1.0 * pool.true_room
+        filling = jnp.where(utilization > 1, room * utilization / (utilization - 1), 0.0)
+        queue = jnp.minimum(diffusion, room**2 / 2 / variance) + jnp.minimum(
+            filling, room**2 / 2 / variance
+        )
+    if patience is not None:
+        queue = jnp.minimum(queue, rate * patience.mean)
+    relaxation = queue + dispersion + 1.5 * load * (1 + scv)
+    return jnp.maximum(
+        relaxation * estimates.relaxations_needed(replications),
+        FEWEST_BURSTS * between_bursts / replications / (1 - estimates.WARM_UP),
+    )
+
+
+def _scv_seen(law: Distribution, draws: int) -> Array:
+    """The law's scv, or if that is infinite about what so many draws show of it."""
+    sampled = np.log(draws) + float(draws) ** (2 / jnp.minimum(tail_index(law), 2.0) - 1)
+    return jnp.where(jnp.isfinite(law.scv), law.scv, sampled)
+
+
+def _bursts(arrivals: ArrivalProcess, capacity: Array, service: Array) -> tuple[Array, Array]:
+    """The index of dispersion of counts, and the customers between the rarest bursts that matter.
+
+    A burst is a stay in a phase that brings more customers than the `capacity` serves.
+    """
+    matrices, law, rate = arrivals.matrices, arrivals.phase_probs, nonzero(arrivals.customer_rate)
+    sizes, centring = jnp.arange(len(matrices))[:, None, None], jnp.eye(len(law)) - law
+    deviation = matmul(matmul(centring, passage_times(matrices.sum(axis=0), law)), centring)
+    flows = (sizes * matrices).sum(axis=0)
+    rates, stays = flows.sum(axis=1), jnp.diag(deviation)
+    variance = matmul(law, (sizes**2 * matrices).sum(axis=(0, 2)))
+    variance += 2 * matmul(matmul(law, flows), matmul(deviation, rates))
+    added_wait = law * rates / rate * (rates / nonzero(capacity) - 1) * stays
+    between = jnp.where(added_wait > NEGLIGIBLE * service, rate * stays / nonzero(law), 0.0)
+    return variance / rate, between.max()
+
+
+def tail_index(law: Distribution) -> Array:
+    """The power with which the law's tail falls, if its third moment is infinite; else infinity."""
+    if parts := [tail_index(part) for _, part in nested(law) if isinstance(part, Distribution)]:
+        present = law.probs > 0 if isinstance(law, Mixture) else True
+        return jnp.where(present, jnp.stack(parts), jnp.inf).min()
+    if law.stage_count or not law.has_density:
+        return jnp.asarray(jnp.inf)
+    near, far = law.log_pdf(law.mean * jnp.array([1e6, 1e12]))
+    index = jnp.round((near - far) / np.log(1e6) - 1, 4)
+    return jnp.where(jnp.isfinite(law.moment(3)), jnp.inf, index)
+
+
+def heavy_tail(service: Distribution, spare: Array | None, durations: Array) -> tuple[Array, Array]:
+    """Whether the mean wait is infinite, and whether it rests on longer durations than were drawn.
+
+    `spare` is the number of places that long services must hold at once to overload the others,
+    or `None` if the queue cannot grow. `durations` has a row of draws for each group.
+    """
+    index, draws = tail_index(service), float(durations.size)
+    unseen = draws ** (1 / index - 1) > NEGLIGIBLE  # Of the mean duration itself.
+    if spare is None:
+        return jnp.asarray(False), unseen
+    of_wait = (index - 1) * spare
+    infinite = of_wait <= 1 + 1e-4
+    squares = (durations**2).mean(axis=1)
+    lacking = service.moment(2) - squares.mean()
+    error = squares.std(ddof=1) / len(squares) ** 0.5
+    short = (spare == 1) & (lacking > jnp.maximum(3 * error, NEGLIGIBLE * squares.mean()))
+    return infinite, ~infinite & (unseen | short | (draws ** (2 / (of_wait + 1) - 1) > NEGLIGIBLE))

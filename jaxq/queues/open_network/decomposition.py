@@ -8,21 +8,25 @@ Source: Whitt (1983); Kraemer and Langenbach-Belz (1976); Fredericks (1980), for
 approximation of bursts at many servers.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxq.core.model import Recipe
 from jaxq.numerics.erlang import delay_probability
 from jaxq.numerics.fixed_point import iterate
 from jaxq.numerics.small import matmul
 from jaxq.numerics.tolerances import epsilon, tiny
-from jaxq.queues.open_network.traffic import Flows, Loading, OpenNetwork, visit_counts
+from jaxq.queues.open_network import traffic
+from jaxq.queues.open_network.recursion import recur
+from jaxq.queues.open_network.traffic import Flows, Loading, Nodes, OpenNetwork
+from jaxq.runtime.compiling import Compiled
 from jaxq.runtime.kernels import any_in_batch
-
-Nodes = Float[Array, " nodes"]
 
 MAX_SWEEPS = 60
 """Sweeps of the scv equations before a factorisation is the cheaper way."""
@@ -151,7 +155,7 @@ def _solve(
 
     def passed(sent: Array, kept: Array, passing: Array) -> Array:
         coupling = kept[:, None] * passing
-        total = matmul(coupling, visit_counts(coupling))
+        total = matmul(coupling, traffic.visit_counts(coupling))
         return matmul(total, sent) if transposed else matmul(sent, total)
 
     # A batch comes here point by point, so only those that need it pay for a matrix.
@@ -237,3 +241,92 @@ def _undamped(inflow: Streams, outside: Array, sent: Array) -> Array:
 
     worst = jnp.maximum(outside, sent).max(axis=1, keepdims=True)
     return lax.fori_loop(0, UPSTREAM, pass_on, jnp.broadcast_to(worst, sent.shape))
+
+
+class Surroundings(NamedTuple):
+    """The rest of the network, frozen, so that a search over servers can price each node alone.
+
+    With the flows and the variability of its arrivals fixed, a node's metrics depend only on its
+    own servers and speed. What its departures do to the other nodes is priced to first order.
+    """
+
+    flows: Flows
+    merged: Nodes
+    """The excess scv of the streams into it, and `streams` their effective number."""
+    streams: Nodes
+    service_excess: Nodes
+    price: Nodes
+    """The holding cost that a unit of excess scv in its departures causes downstream."""
+
+
+def equipped(network: OpenNetwork, servers: Array, speed: Array) -> OpenNetwork:
+    """The network with these servers, and with each mean service time divided by a speed."""
+    changes = {"servers": servers, "mean_service": network.mean_service / speed}
+    return network._changed(changes, check=False)
+
+
+def is_coupled(network: OpenNetwork, recipe: Recipe) -> bool:
+    """Whether one node's servers change another's wait, through the scv of its departures."""
+    scv = np.array([network.service_scv, network.arrival_scv])
+    return recipe.method == "decomposition" and bool((scv != 1).any())
+
+
+_flows = Compiled(traffic.solve_flows)
+
+
+def poisson_surroundings(network: OpenNetwork) -> Surroundings:
+    """The surroundings as if every stream were Poisson, which need no choice of servers."""
+    flows = _flows(network.arrival_rate, network.routing)
+    none = np.zeros_like(flows.rate)
+    return Surroundings(flows, none, none + 1, np.asarray(network.service_scv) - 1, none)
+
+
+@Compiled
+def surroundings(
+    network: OpenNetwork, holding: Nodes, servers: Nodes, speed: Nodes
+) -> Surroundings:
+    """The surroundings at these servers and speeds, for a holding cost at each node."""
+    network = equipped(network, servers, speed)
+    loading = traffic.loading_of(network)
+
+    def queueing_cost(nudge: Array) -> tuple[Array, tuple[Streams, Array]]:
+        wait, inflow, merged = decompose(network, loading, nudge)
+        return (holding * loading.flows.rate * wait).sum(), (inflow, merged)
+
+    price, (inflow, merged) = jax.grad(queueing_cost, has_aux=True)(jnp.zeros_like(speed))
+    return Surroundings(loading.flows, merged, inflow.number, inflow.service_excess, price)
+
+
+def isolated_metrics(
+    network: OpenNetwork,
+    recipe: Recipe,
+    arrays: Mapping[str, Array],
+    around: Surroundings,
+    servers: Nodes,
+    speed: Nodes,
+) -> dict[str, Array]:
+    """Each node's metrics, whether they are `usable`, and the cost that it causes `downstream`."""
+    if recipe.method == "simulation":
+        raise ValueError(
+            "allocate_servers prices each node on its own, which a simulation cannot. Allocate "
+            'with method="decomposition", and check the result with .model.solve("simulation").'
+        )
+    service = network.mean_service / speed
+    loading = traffic.offer(around.flows, service, servers)
+    load, average, downstream = loading.stable_load, None, jnp.zeros_like(service)
+    if recipe.method == "recursion":
+        options = {**dict(recipe.options), "keep": False}
+        delay, average, _ = recur(load, servers, network.service_scv, arrays["initial"], **options)
+    else:
+        utilization, excess = load / servers, around.service_excess
+        arrival = arrival_excess(around.merged, around.streams, utilization)
+        delay = mean_delay(load, servers, arrival, excess)
+        departure = departure_excess(arrival, excess, utilization, servers)
+        downstream = around.price * departure
+    metrics = traffic.node_metrics(
+        loading, service, servers, service * delay, average_number=average
+    )
+    return metrics | {
+        "downstream": downstream,
+        "usable": ~(loading.overloaded | loading.ill_conditioned),
+    }

@@ -20,6 +20,7 @@ from jaxq.numerics.small import matmul
 from jaxq.numerics.tolerances import is_ill_conditioned
 from jaxq.queues.metrics import MEANS, littles_law
 
+Nodes = Float[Array, " nodes"]
 OpenNetwork: TypeAlias = Any
 """A `jaxq.Network`, whose fields the solvers read."""
 
@@ -29,14 +30,12 @@ class Flows(NamedTuple):
 
     routing: Float[Array, "nodes nodes"]
     """The routing, with rows that rounding left above 1 scaled back."""
-    rate: Float[Array, " nodes"]
-    visits: Float[Array, " nodes"]
+    rate: Nodes
+    visits: Nodes
     """Visits to each node by a customer who enters at a node picked at random."""
 
 
-def solve_flows(
-    arrival_rate: Float[Array, " nodes"], routing: Float[Array, "nodes nodes"]
-) -> Flows:
+def solve_flows(arrival_rate: Nodes, routing: Float[Array, "nodes nodes"]) -> Flows:
     """Solve `rate = arrival_rate + rate @ routing`. A batch of arrival rates shares the work."""
     routing = routing / lax.stop_gradient(jnp.maximum(routing.sum(axis=1, keepdims=True), 1))
     visits = visit_counts(lax.stop_gradient(routing))

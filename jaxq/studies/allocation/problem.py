@@ -29,7 +29,7 @@ from jaxq.core.status import Status
 from jaxq.core.text import brief, unknown
 from jaxq.models.network import Network
 from jaxq.numerics.tolerances import epsilon, half_digits
-from jaxq.queues.open_network.isolation import (
+from jaxq.queues.open_network.decomposition import (
     Surroundings,
     equipped,
     isolated_metrics,

@@ -20,7 +20,7 @@ from jaxq.models.closed_network import ClosedNetwork
 from jaxq.models.network import Network, NetworkSolution, name_nodes
 from jaxq.numerics.tolerances import rounding_tolerance
 from jaxq.queues.closed_network.exact import ONE_SCALE
-from jaxq.queues.open_network.isolation import is_coupled, poisson_surroundings
+from jaxq.queues.open_network.decomposition import is_coupled, poisson_surroundings
 from jaxq.runtime.devices import on_chosen_devices
 from jaxq.studies.allocation.problem import (
     OWNER,
