@@ -1,1 +1,1 @@
-"""One folder a model: `model.py`, and one file an algorithm."""
+"""The models: each one's fields, checks, choice of method and solution."""

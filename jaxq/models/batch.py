@@ -47,18 +47,9 @@ class BatchSolution(PatientSolution):
     _flows: batch.Flows = state()
     _means: batch.Means = state()
 
-    def _wait_law(self) -> TimeLaw:
-        return self._law(response=False)
-
-    def _response_law(self) -> TimeLaw:
-        return self._law(response=True)
-
-    def _law(self, *, response: bool) -> TimeLaw:
-        late, means, times = (
-            batch.LateCustomers(self._server, self._flows),
-            self._means,
-            self._server.batch_time,
-        )
+    def _time_law(self, *, response: bool) -> TimeLaw:
+        late = batch.LateCustomers(self._server, self._flows)
+        means, times = self._means, self._server.batch_time
 
         def split(time: Array) -> tuple[Array, Array, Array]:
             found = lax.map(lambda t: late.tail(t, means.by_size, response=response), time.ravel())
@@ -72,16 +63,14 @@ class BatchSolution(PatientSolution):
         scale, longest = lax.stop_gradient(times[-1]), jnp.asarray(jnp.inf)
         if self._server.room is not None and self._server.min_batch == 1:
             groups = -(-self._server.room // len(times))
-            longest = (groups > 0) * (
-                times.max() + (groups - 1) * times[-1]
-            ) + response * times.max()
+            longest_wait = (groups > 0) * (times.max() + (groups - 1) * times[-1])
+            longest = longest_wait + response * times.max()
         return TimeLaw(split, (1 - at_zero, at_zero), scale, longest, jumps, half_digits() ** 1.75)
 
     def _length_pmf(self, size: int, *, waiting: bool) -> Array:
         numbers = size * self._server.powers[0].size
         within_limit("size x counts x phases^2", numbers, MAX_NUMBERS, "Ask for fewer levels.")
-        pmf = batch.length_pmf(self._server, self._flows, size, waiting=waiting)
-        return jnp.where(self.status == Status.UNSTABLE, 0.0, pmf)
+        return self._if_stable(batch.length_pmf(self._server, self._flows, size, waiting=waiting))
 
     def _served_share(self) -> Array:
         served = matmul(self._means.by_size, jnp.arange(1.0, len(self._means.by_size) + 1))
@@ -137,9 +126,8 @@ class BatchQueue(Model[BatchSolution]):
     paddable: ClassVar[tuple[str, ...]] = ("waiting_room",)
 
     def _check_structure(self) -> None:
-        whole_number(
-            "min_batch, for batches as long as batch_time,", self.min_batch, 1, len(self.batch_time)
-        )
+        what = "min_batch, for batches as long as batch_time,"
+        whole_number(what, self.min_batch, 1, len(self.batch_time))
         if self.waiting_room is not None and self.waiting_room < self.min_batch - 1:
             raise ValueError(
                 f"waiting_room must be at least min_batch - 1 = {self.min_batch - 1}, or no batch "
@@ -157,9 +145,8 @@ class BatchQueue(Model[BatchSolution]):
             sizes, by_phase = np.arange(len(rates)), rates.sum(axis=2) * longest
             if self.waiting_room is None:  # An overloaded queue is not solved at its own rates.
                 load = float(self.arrivals.customer_rate * self.batch_time[-1]) / size
-                longest, by_phase = (
-                    x / (2 * load if load >= 1 else 1) for x in (longest, by_phase)
-                )
+                if load >= 1:
+                    longest, by_phase = longest / (2 * load), by_phase / (2 * load)
             arrivals = max(arrivals, (sizes @ by_phase).max())
             spread = max(spread, (sizes**2 @ by_phase).max())
             events = max(events, -1.1 * rates[0].diagonal().min() * longest)
@@ -171,17 +158,15 @@ class BatchQueue(Model[BatchSolution]):
         top, steps = self._series(**found)
         instead = "Use fewer phases, smaller batches or a smaller waiting_room."
         within_limit("BatchQueue: numbers waiting times phases", top * phases, MAX_STATES, instead)
-        within_limit(
-            "BatchQueue: steps x counts x phases^2", steps * top * phases**2, MAX_NUMBERS, instead
-        )
+        numbers = steps * top * phases**2
+        within_limit("BatchQueue: steps x counts x phases^2", numbers, MAX_NUMBERS, instead)
         return found
 
     def _series(self, max_arrivals: int, max_steps: int) -> tuple[int, int]:
         """The most arrivals and steps that are counted during a batch."""
         if self.waiting_room is None:
-            return max(
-                max_arrivals, len(self.batch_time) + self.arrivals.batch_and_phases()[0]
-            ), max_steps
+            largest_group = self.arrivals.batch_and_phases()[0]
+            return max(max_arrivals, len(self.batch_time) + largest_group), max_steps
         # A tiny loss comes from a run of arrivals that fills the room.
         return max(self.waiting_room, len(self.batch_time)) + 1, max_steps + self.waiting_room
 
@@ -196,26 +181,19 @@ class BatchQueue(Model[BatchSolution]):
         # With no arrivals the means are limits, so they are taken at a load just above 0.
         least = jnp.where(rate == 0, half_digits() / lax.stop_gradient(period), 0.0)
         given = self.arrivals.matrices / jnp.where(unstable, lax.stop_gradient(2 * load), 1.0)
-        matrices = with_diagonal(
-            given[0], given[1:] + least * self.arrivals.light_traffic_batches()
-        )
+        batches = given[1:] + least * self.arrivals.light_traffic_batches()
+        matrices = with_diagonal(given[0], batches)
         top, steps = self._series(max_arrivals, max_steps)
         room = None if room is None else jnp.asarray(room, jnp.int32)
         server = batch.Server.build(matrices, self.batch_time, self.min_batch, room, top, steps)
-        flows, means = batch.solve(
-            server, top if self.waiting_room is None else self.waiting_room + 1
-        )
-        accurate = means.accurate & (
-            unstable | (room is not None) | ~is_ill_conditioned(4 / (1 - load))
-        )
-        status = jnp.where(
-            means.complete, jnp.where(accurate, Status.OK, Status.NOT_CONVERGED), Status.TRUNCATED
-        )
-        found = self._metrics(means, rate == 0)
-        metrics = with_overload(
-            found, unstable, loss=0.0, throughput=size / period, mean_batch=size
-        )
+        length = top if self.waiting_room is None else self.waiting_room + 1
+        flows, means = batch.solve(server, length)
+        keeps_digits = unstable | (room is not None) | ~is_ill_conditioned(4 / (1 - load))
+        status = jnp.where(means.accurate & keeps_digits, Status.OK, Status.NOT_CONVERGED)
+        status = jnp.where(means.complete, status, Status.TRUNCATED)
         status = jnp.where(unstable, Status.UNSTABLE, status)
+        limits = {"loss": 0.0, "throughput": size / period, "mean_batch": size}
+        metrics = with_overload(self._metrics(means, rate == 0), unstable, **limits)
         return BatchSolution(**metrics, status=status, _server=server, _flows=flows, _means=means)
 
     def _metrics(self, means: batch.Means, no_arrivals: Array) -> dict[str, Array]:
@@ -226,9 +204,8 @@ class BatchQueue(Model[BatchSolution]):
         throughput, in_service = served.sum(), matmul(served, self.batch_time)
         gathers = self.min_batch > 1
         at_once = not gathers and self.arrivals.batch_and_phases()[0] <= len(self.batch_time)
-        wait = jnp.where(
-            no_arrivals & gathers, jnp.inf, vanishing(means.waiting / throughput, at_once)
-        )
+        wait = vanishing(means.waiting / throughput, at_once)
+        wait = jnp.where(no_arrivals & gathers, jnp.inf, wait)
         return {
             "mean_number": vanishing(means.waiting, not gathers) + vanishing(in_service),
             "mean_queue": vanishing(means.waiting, not gathers),

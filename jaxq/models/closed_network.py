@@ -28,12 +28,9 @@ from jaxq.queues.closed_network import exact, linearizer
 from jaxq.runtime.kernels import any_in_batch
 
 _BY_BOTH: dict[str, Any] = {"axes": "stations classes", "diverges": False}
-_CURVE: dict[str, Any] = {
-    "axes": "totals classes",
-    "diverges": False,
-    "sized": True,
-    "default": None,
-}
+_CURVE: dict[str, Any] = dict(axes="totals classes", diverges=False, sized=True, default=None)
+_Inputs = tuple[Array, Array, Array, Array, Array]
+"""The population, demands, think times, last speeds and open loads that the kernels take."""
 
 
 class ClosedNetworkSolution(Solution):
@@ -95,22 +92,18 @@ class ClosedNetworkSolution(Solution):
                 "Otherwise sweep the population."
             )
         curves = self.check().users, self.throughput_curve, self.response_curve
-        users, throughput, response = (
-            np.reshape(x, (len(self.users), -1)) for x in map(np.asarray, curves)
-        )
+        users, throughput, response = (np.asarray(x).reshape(len(self.users), -1) for x in curves)
         names, total, panels = dict(self._names).get("classes"), users.sum(axis=1), new_axes(2)
         for k, think in enumerate(np.asarray(self._think_time)):
             cycle = np.maximum(think + self._least_response[k], users[:, k] * self._bottleneck[k])
             label = names[k] if names else f"class {k}" if users.shape[1] > 1 else "exact"
+            bound_label = None if k else "bound"
             lines = (throughput[:, k], users[:, k] / cycle), (response[:, k], cycle - think)
             for panel, (curve, bound) in zip(panels, lines, strict=True):
                 panel.plot(total, curve, color=f"C{k}", label=label)
-                panel.plot(
-                    total, bound, "--", color=f"C{k}", linewidth=0.8, label=None if k else "bound"
-                )
-        for panel, title in zip(
-            panels, ("throughput (per time)", "mean response (time)"), strict=True
-        ):
+                panel.plot(total, bound, "--", color=f"C{k}", linewidth=0.8, label=bound_label)
+        titles = "throughput (per time)", "mean response (time)"
+        for panel, title in zip(panels, titles, strict=True):
             panel.set(xlabel="users", ylabel=title, xlim=(0, None), ylim=(0, None))
             panel.legend()
         if path is not None:
@@ -237,9 +230,8 @@ class ClosedNetwork(Model[ClosedNetworkSolution]):
         yield Requirement("demand", allowed, (cycle > 0) | (np.array(self._largest) == 0))
         if self.speedup is not None:
             allowed = "be 1, or inf for a delay, when speedup is given, which takes its place"
-            yield Requirement(
-                "servers", allowed, (self.servers == 1) | (self.servers == np.inf), self.servers
-            )
+            holds = (self.servers == 1) | (self.servers == np.inf)
+            yield Requirement("servers", allowed, holds, self.servers)
 
     def _choose_method(self) -> str:
         width = 1 if self.speedup is None else self.speedup.shape[1]
@@ -263,9 +255,8 @@ class ClosedNetwork(Model[ClosedNetworkSolution]):
 
     def _footprint(self, method: str) -> int:
         if method == "exact":
-            return 64 * self._work // (sum(self._largest) + len(self.demand)) + 16 * sum(
-                self._largest
-            )
+            total = sum(self._largest)
+            return 64 * self._work // (total + len(self.demand)) + 16 * total
         return 200 * len(self._largest) * self.demand.size
 
     def _solve_exact(
@@ -282,15 +273,14 @@ class ClosedNetwork(Model[ClosedNetworkSolution]):
         branches[1:] = map(jax.checkpoint, branches[1:])
         needed = lax.stop_gradient(servers).max()
         branch = sum(any_in_batch(needed > width).astype(jnp.int32) for width in widths[:-1])
-        slowdowns, curve, accurate = lax.switch(branch, branches, *inputs)
+        slowdowns, curve, accurate = lax.switch(branch, branches, inputs)
         status = jnp.where(accurate, Status.OK, Status.NOT_CONVERGED)
         if self.speedup is None:
             status = jnp.where(needed > widths[-1], Status.TRUNCATED, status)
         back = np.argsort(order)
         users = exact.growth_path(largest)[:, back]
-        return self._solution(
-            parts, slowdowns[:, np.append(back, -1)], status, users, curve[:, back]
-        )
+        slowdowns, curve = slowdowns[:, np.append(back, -1)], curve[:, back]
+        return self._solution(parts, slowdowns, status, users, curve)
 
     def _widths(self, max_servers: int | None) -> list[int]:
         """The numbers of servers for which the exact method is compiled."""
@@ -301,16 +291,8 @@ class ClosedNetwork(Model[ClosedNetworkSolution]):
         most = min(most, max(MAX_WIDE_WORK // self._work, 1))
         return sorted({int(min(width, most)) for width in widths})
 
-    def _exactly(
-        self,
-        largest: tuple[int, ...],
-        width: int,
-        population: Array,
-        demand: Array,
-        think_time: Array,
-        servers: Array,
-        load: Array,
-    ) -> exact.Result:
+    def _exactly(self, largest: exact.Population, width: int, inputs: _Inputs) -> exact.Result:
+        population, demand, think_time, servers, load = inputs
         if width == 1:
             spare = (servers - load)[:, None]
             found = exact.mean_value_analysis(largest, population, demand / spare, think_time)
@@ -339,18 +321,14 @@ class ClosedNetwork(Model[ClosedNetworkSolution]):
         status = jnp.where(measured, Status.OK, Status.UNRELIABLE)
         found = self._solution(parts, slowdowns, jnp.where(converged, status, Status.NOT_CONVERGED))
         spurious = found.ok & (found.utilization.max() > FULLEST)
-        return dataclasses.replace(
-            found, status=jnp.where(spurious, Status.UNRELIABLE, found.status)
-        )
+        status = jnp.where(spurious, Status.UNRELIABLE, found.status)
+        return dataclasses.replace(found, status=status)
 
     def _speeds(self, width: int, servers: Array, load: Array) -> Array:
         """What closed customers see of each station's speed, with 1 to `width` of them present."""
         present = jnp.arange(1.0, width + 1)[:, None]
-        speeds = (
-            jnp.where(present < servers, present, servers)
-            if self.speedup is None
-            else self.speedup.T
-        )
+        by_servers = jnp.where(present < servers, present, servers)
+        speeds = by_servers if self.speedup is None else self.speedup.T
         return speeds if self.open_rate is None else exact.speeds_left(speeds, load)
 
     def _open_load(self) -> Array:
@@ -361,11 +339,8 @@ class ClosedNetwork(Model[ClosedNetworkSolution]):
     def _is_delay(self, population: Array) -> Array:
         return (self.servers > self._most_busy(population.sum())) & (self.servers > 1)
 
-    def _queueing(self, sizes: Sizes) -> tuple[Array, ...]:
-        """The population, demands, think times, last speeds and open loads that the kernels take.
-
-        Delays join the think time. An open load that overloads its station is cut to just below it.
-        """
+    def _queueing(self, sizes: Sizes) -> _Inputs:
+        """Delays join the think time. An open load that overloads a station is cut to fit it."""
         population = jnp.atleast_1d(jnp.asarray(sizes["population"], jnp.int32))
         demand, delay = self.demand.reshape(len(self.demand), -1), self._is_delay(population)
         think_time = self.think_time + jnp.where(delay[:, None], demand, 0.0).sum(axis=0)
@@ -376,7 +351,7 @@ class ClosedNetwork(Model[ClosedNetworkSolution]):
 
     def _solution(
         self,
-        parts: tuple[Array, ...],
+        parts: _Inputs,
         slowdowns: Array,
         status: Array,
         users: np.ndarray | None = None,
@@ -385,10 +360,8 @@ class ClosedNetwork(Model[ClosedNetworkSolution]):
         """The metrics, by Little's law, from the slowdowns."""
         population, _, _, speed, _ = parts
         delay, load = self._is_delay(population), self._open_load()
-        demand, overloaded = (
-            self.demand.reshape(len(delay), -1),
-            ~delay & is_overloaded(speed, load),
-        )
+        demand = self.demand.reshape(len(delay), -1)
+        overloaded = ~delay & is_overloaded(speed, load)
         slowdowns = jnp.where(delay[:, None], 1.0, slowdowns)
         residence = demand * slowdowns[:, :-1]
         cycle = self.think_time + residence.sum(axis=0)
@@ -397,9 +370,8 @@ class ClosedNetwork(Model[ClosedNetworkSolution]):
         residence = jnp.where(overloaded[:, None] & (demand > 0), jnp.inf, residence)
         throughput = jnp.where(jnp.isinf(residence).any(axis=0), 0.0, throughput)
         endless_room = jnp.isinf(self.servers)
-        capacity = jnp.where(endless_room, 1.0, self.servers) * (
-            1 if self.speedup is None else self.speedup.max(axis=1)
-        )
+        top_speed = 1 if self.speedup is None else self.speedup.max(axis=1)
+        capacity = jnp.where(endless_room, 1.0, self.servers) * top_speed
         by_class: dict[str, Any] = {
             "throughput": throughput,
             "mean_response": residence.sum(axis=0),
@@ -412,27 +384,21 @@ class ClosedNetwork(Model[ClosedNetworkSolution]):
             by_class["response_curve"] = response - self.think_time
         metrics = {k: x[..., 0] if self._absent_axes() else x for k, x in by_class.items()}
         if self.open_demand is not None and self.open_rate is not None:
-            time, endless = (
-                self.open_demand * slowdowns[:, -1:],
-                overloaded[:, None] & (self.open_demand > 0),
-            )
-            metrics["open_number"] = jnp.where(
-                endless & (self.open_rate > 0), jnp.inf, time * self.open_rate
-            )
+            time = self.open_demand * slowdowns[:, -1:]
+            endless = overloaded[:, None] & (self.open_demand > 0)
+            number = time * self.open_rate
+            metrics["open_number"] = jnp.where(endless & (self.open_rate > 0), jnp.inf, number)
             metrics["open_response"] = jnp.where(endless, jnp.inf, time).sum(axis=0)
         rounded = is_ill_conditioned(jnp.where(delay, 0.0, speed / (speed - load))).any()
         status = jnp.where(rounded, Status.NOT_CONVERGED, status)
+        unstable = overloaded.any() & (status != Status.TRUNCATED)
+        busy = matmul(demand, throughput) + load
+        least_gaps = jnp.where(delay[:, None], 0.0, demand / (capacity - load)[:, None])
         return ClosedNetworkSolution(
             **metrics,
-            utilization=jnp.where(
-                endless_room, 0.0, (matmul(demand, throughput) + load) / capacity
-            ),
-            status=jnp.where(
-                overloaded.any() & (status != Status.TRUNCATED), Status.UNSTABLE, status
-            ),
-            _bottleneck=lax.stop_gradient(
-                jnp.where(delay[:, None], 0.0, demand / (capacity - load)[:, None])
-            ).max(axis=0),
+            utilization=jnp.where(endless_room, 0.0, busy / capacity),
+            status=jnp.where(unstable, Status.UNSTABLE, status),
+            _bottleneck=lax.stop_gradient(least_gaps).max(axis=0),
             _least_response=lax.stop_gradient(demand / self._fastest()[:, None]).sum(axis=0),
             _think_time=jnp.atleast_1d(self.think_time),
         )

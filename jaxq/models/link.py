@@ -149,14 +149,14 @@ class Link(Model[LinkSolution]):
         return math.gcd(*(d for t in (self.multicast, self.unicast) if t for d in t.demand))
 
     def _solve_exact(self, sizes: Sizes) -> LinkSolution:
-        size, capacity, multicast, unicast = inputs = self._in_grains(sizes)
+        size, capacity, _, unicast = inputs = self._in_grains(sizes)
         if self._reserves:
-            return self._solution(
-                sizes, *admission.reserved_chain(size, capacity, unicast, self._rules())
-            )
-        if self.unicast and self.unicast.sources is not None:
-            return self._solution(sizes, *admission.engset(*inputs, self._rules()))
-        return self._solution(sizes, *solve_link(size, capacity, multicast, unicast))
+            found = admission.reserved_chain(size, capacity, unicast, self._rules())
+        elif self.unicast and self.unicast.sources is not None:
+            found = admission.engset(*inputs, self._rules())
+        else:
+            found = solve_link(*inputs)
+        return self._solution(sizes, *found)
 
     def _solve_approximate(self, sizes: Sizes) -> LinkSolution:
         if not self._reserves:

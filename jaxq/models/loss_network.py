@@ -35,10 +35,8 @@ _EXAMPLE = "jaxq.Traffic(demand=[1, 4], load=[[10.0, 2.0], [5.0, 1.0]])"
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class _Routes(Spec):
     def convert(self, name: str, value: Any) -> Any:
-        listed = isinstance(value, list | tuple) and value
-        if not listed or not all(
-            isinstance(route, list | tuple | range) and route for route in value
-        ):
+        routes = value if isinstance(value, list | tuple) else ()
+        if not routes or not all(isinstance(r, list | tuple | range) and r for r in routes):
             raise ValueError(
                 f"{name} must list the links of each route, as [[0, 1], [0, 2]]; got {brief(value)}"
             )
@@ -138,25 +136,15 @@ class LossNetwork(Model[LossNetworkSolution]):
                         f"got shape {traffic.load.shape}"
                     )
         most = max(links, max(map(len, self.routes)) ** 2 * len(self.demands))
-        within_limit(
-            "routes times links (or times services and hops squared)",
-            len(self.routes) * most,
-            MAX_NUMBERS,
-            "Merge alike routes.",
-        )
-        within_limit(
-            "capacity times services",
-            max(self.capacity) * len(self.demands),
-            MAX_NUMBERS,
-            "Count in a larger unit.",
-        )
+        what = "routes times links (or times services and hops squared)"
+        within_limit(what, len(self.routes) * most, MAX_NUMBERS, "Merge alike routes.")
+        numbers = max(self.capacity) * len(self.demands)
+        within_limit("capacity times services", numbers, MAX_NUMBERS, "Count in a larger unit.")
 
     @property
     def demands(self) -> tuple[int, ...]:
         """The units of each unicast class, and then of each multicast service."""
-        return tuple(
-            d for traffic in (self.unicast, self.multicast) if traffic for d in traffic.demand
-        )
+        return tuple(d for t in (self.unicast, self.multicast) if t for d in t.demand)
 
     @property
     def grain(self) -> int:
@@ -188,26 +176,18 @@ class LossNetwork(Model[LossNetworkSolution]):
     def _footprint(self, method: str) -> int:
         if method == "exact":
             return 100 * math.prod(size + 1 for size in self._sizes)
-        return (
-            8
-            * len(self.demands)
-            * (len(self.capacity) * (max(self._sizes) + 20) + 8 * len(self.routes))
-        )
+        per_service = len(self.capacity) * (max(self._sizes) + 20) + 8 * len(self.routes)
+        return 8 * len(self.demands) * per_service
 
     def _inputs(self, sizes: Sizes) -> tuple[Array, network.Routes, Offer, Offer]:
         """The capacities and the traffic, in grains."""
+        none = Offer((), jnp.zeros((len(self.routes), 0)))
         unicast, multicast = (
-            Offer(tuple(d // self.grain for d in t.demand), t.load)
-            if t
-            else Offer((), jnp.zeros((len(self.routes), 0)))
+            Offer(tuple(d // self.grain for d in t.demand), t.load) if t else none
             for t in (self.unicast, self.multicast)
         )
-        return (
-            jnp.asarray(sizes["capacity"], jnp.int32) // self.grain,
-            self.routes,
-            unicast,
-            multicast,
-        )
+        capacity = jnp.asarray(sizes["capacity"], jnp.int32) // self.grain
+        return capacity, self.routes, unicast, multicast
 
     def _solve_exact(self, sizes: Sizes) -> LossNetworkSolution:
         found = network.solve(self._sizes, *self._inputs(sizes))
@@ -216,9 +196,8 @@ class LossNetwork(Model[LossNetworkSolution]):
     def _solve_approximate(self, sizes: Sizes) -> LossNetworkSolution:
         found, error = reduced_load.solve(max(self._sizes), *self._inputs(sizes))
         blocking = lax.stop_gradient(jnp.concatenate([found.unicast, found.multicast], axis=1))
-        return self._solution(
-            sizes, found, jnp.where(blocking > SMALLEST_JUDGED, error, 0.0).max(axis=1)
-        )
+        by_route = jnp.where(blocking > SMALLEST_JUDGED, error, 0.0).max(axis=1)
+        return self._solution(sizes, found, by_route)
 
     def _solution(self, sizes: Sizes, found: network.Blocking, error: Array) -> LossNetworkSolution:
         status = jnp.where(error.max() > LARGEST_ESTIMATE, Status.UNRELIABLE, Status.OK)

@@ -17,15 +17,9 @@ from jaxq.core.status import ADVICE, Status
 from jaxq.core.text import brief, number, unknown
 from jaxq.queues.open_network.decomposition import decompose, unreliable_nodes
 from jaxq.queues.open_network.recursion import FORMS, recur
-from jaxq.queues.open_network.traffic import Loading, can_leave, loading_of, network_metrics
+from jaxq.queues.open_network.traffic import Loading, Nodes, can_leave, loading_of, network_metrics
+from jaxq.simulation import network as simulation
 from jaxq.simulation.estimates import CUSTOMERS, Estimated, simulation_options
-from jaxq.simulation.network import (
-    BYTES_PER_EVENT,
-    EVENTS_PER_CUSTOMER,
-    MAX_BUSY,
-    MAX_SIMULATED_NODES,
-    simulate,
-)
 
 MAX_NODES = 5_000
 MAX_STEPS = 100_000_000
@@ -33,8 +27,6 @@ MAX_TRAJECTORY = 100_000_000
 """The most numbers that `keep=True` may store: steps times nodes."""
 
 DEFAULT_STEPS = 1_000
-
-Nodes = Float[Array, " nodes"]
 
 
 def name_nodes(indices: np.ndarray, stations: Sequence[str] | None = None) -> str:
@@ -96,7 +88,7 @@ class NetworkSolution(Estimated, Solution):
                 f"{number(np.max(self.utilization))}. Lower the load or add servers there."
             )
         if status == Status.TRUNCATED:
-            return f"over {MAX_BUSY:,} servers were busy at once. Use the decomposition."
+            return f"over {simulation.MAX_BUSY:,} servers were busy at once. Use the decomposition."
         if status == Status.NOT_CONVERGED and self.method == "simulation" and any(self._unreliable):
             return (
                 f"the run is too short for {name_nodes(np.flatnonzero(self._unreliable), stations)}"
@@ -171,13 +163,14 @@ class Network(Model[NetworkSolution]):
 
     def _footprint(self, method: str) -> int:
         if method == "simulation":
-            return BYTES_PER_EVENT * EVENTS_PER_CUSTOMER * CUSTOMERS
+            return simulation.BYTES_PER_EVENT * simulation.EVENTS_PER_CUSTOMER * CUSTOMERS
         return 300 * len(self.routing)  # The points of a chunk share the matrices.
 
     def _prepare(self, method: str, options: dict[str, Any]) -> dict[str, Any]:
         if method == "simulation":
-            what, servers = "Network: the number of nodes to simulate", to_host(self.servers)
-            within_limit(what, len(self.routing), MAX_SIMULATED_NODES, "Use the decomposition.")
+            what, instead = "Network: the number of nodes to simulate", "Use the decomposition."
+            within_limit(what, len(self.routing), simulation.MAX_NODES, instead)
+            servers = to_host(self.servers)
             allowed = "be whole numbers for a simulation"
             Requirement("servers", allowed, servers % 1 == 0, servers).enforce("Network")
             return simulation_options("Network", options)
@@ -208,23 +201,15 @@ class Network(Model[NetworkSolution]):
         wait, inflow, _ = decompose(self, loading)
         delay = wait / jnp.where(self.mean_service > 0, self.mean_service, 1.0)
         scv, load = (self.arrival_scv, self.service_scv), loading.stable_load
-        return self._solution(
-            loading, wait, unreliable_nodes(inflow, *scv, load, self.servers, delay)
-        )
+        unreliable = unreliable_nodes(inflow, *scv, load, self.servers, delay)
+        return self._solution(loading, wait, unreliable)
 
     def _solve_recursion(
         self, *, initial: Array, steps: int, form: str, keep: bool
     ) -> NetworkSolution:
         loading = loading_of(self)
-        course = recur(
-            loading.stable_load,
-            self.servers,
-            self.service_scv,
-            initial,
-            steps=steps,
-            form=form,
-            keep=keep,
-        )
+        nodes = loading.stable_load, self.servers, self.service_scv, initial
+        course = recur(*nodes, steps=steps, form=form, keep=keep)
         return self._solution(
             loading,
             self.mean_service * course.delay,
@@ -237,7 +222,7 @@ class Network(Model[NetworkSolution]):
     def _solve_simulation(
         self, *, seed: Array, customers: int, replications: int
     ) -> NetworkSolution:
-        metrics, errors, status, too_short = simulate(
+        metrics, errors, status, too_short = simulation.simulate(
             self, loading_of(self), seed, customers, replications
         )
         status = jnp.where((self.servers % 1 == 0).all(), status, Status.INVALID)

@@ -101,9 +101,8 @@ class QBD(Model[QBDSolution]):
 
     def _requirements(self) -> Iterator[Requirement]:
         falling, rising = self.down.sum(axis=1), self.up.sum(axis=1)
-        yield from generator_requirements(
-            "local", self.local, falling + rising, " with down and up"
-        )
+        outward = falling + rising
+        yield from generator_requirements("local", self.local, outward, " with down and up")
         moves = (self.down > 0) | (self.local > 0) | (self.up > 0)
         if self.boundary is not None:
             yield from generator_requirements("boundary", self.boundary, rising, " with up")
@@ -145,12 +144,8 @@ class QBD(Model[QBDSolution]):
         phases = matmul(lowest, total)
         mean = matmul(matmul(phases, rate), total).sum()
         converged &= ~is_ill_conditioned(4 * (mean + rate.sum(axis=1).max() + 1 / (1 - load)))
-        far_up = lax.cond(
-            any_in_batch(unstable),
-            stationary_vector,
-            jnp.diag,
-            jnp.where(unstable, self.down + self.local + self.up, 1.0),
-        )
+        generator = jnp.where(unstable, self.down + self.local + self.up, 1.0)
+        far_up = lax.cond(any_in_batch(unstable), stationary_vector, jnp.diag, generator)
         status = jnp.where(converged, Status.OK, Status.NOT_CONVERGED)
         return QBDSolution(
             status=jnp.where(unstable, Status.UNSTABLE, status),

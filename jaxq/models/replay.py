@@ -23,16 +23,9 @@ from jaxq.processes.distribution import nonzero
 from jaxq.queues.metrics import PatientSolution, littles_law
 from jaxq.queues.pool.solution import Servers
 from jaxq.runtime.compiling import is_plain_call
+from jaxq.simulation import outcomes
 from jaxq.simulation.derivatives import nan_tangent, without_derivative
-from jaxq.simulation.outcomes import (
-    UNSERVED,
-    Outcomes,
-    SampleSolution,
-    Stays,
-    check_limits,
-    run_log,
-    time_at_counts,
-)
+from jaxq.simulation.outcomes import UNSERVED, Outcomes, SampleSolution, Stays, time_at_counts
 from jaxq.simulation.replay import Log
 
 LONGEST_TIE = 1e-4
@@ -153,7 +146,7 @@ class Replay(Model[ReplaySolution]):
     paddable: ClassVar[tuple[str, ...]] = ("servers", "waiting_room")
 
     def _check_structure(self) -> None:
-        check_limits(Servers.of(self))
+        outcomes.check_limits(Servers.of(self))
 
     def _requirements(self) -> Iterator[Requirement]:
         ordered: Any = self.times[1:] >= self.times[:-1]
@@ -188,11 +181,17 @@ class Replay(Model[ReplaySolution]):
         count = jnp.asarray(self._true_length(), jnp.int32)
         ends, duration = lax.stop_gradient((times[np.array([0, -1])], self.durations.sum() / count))
         tie = jnp.minimum(2 * epsilon() * abs(ends).max(), LONGEST_TIE * duration)
-        found = run_log(Log(jnp.diff(times, prepend=times[0]), self.durations), pool, tie)
+        found = outcomes.run_log(Log(jnp.diff(times, prepend=times[0]), self.durations), pool, tie)
         found = Outcomes(*(jnp.where(jnp.arange(len(times)) < count, x, False) for x in found))
         responses = found.waits + found.in_service
         span = (times - times[0] + responses).max()
-        metrics = _metrics(found, count, span, pool.places, change)
+        served = found.served.sum(dtype=jnp.int32).astype(float)
+        delayed = (found.waits > 0).sum(dtype=jnp.int32)
+        waiting, serving = found.waits.sum(), found.in_service.sum()
+        # The whole log counts as one arrival in the span.
+        metrics = littles_law(1 / nonzero(span), pool.places, waiting, serving, served, served)
+        metrics["wait_probability"] = without_derivative(delayed / served, change)
+        metrics["loss"] = (count - served) / count
         if self.waiting_room is not None:
             metrics["loss"] = without_derivative(metrics["loss"], change)
         return ReplaySolution(
@@ -223,20 +222,6 @@ def _resized(array: Any, length: int, fill: float | None = None) -> Array:
         extra = np.full(length - len(kept), kept[-1] if fill is None else fill, kept.dtype)
         kept = np.concatenate([kept, extra])
     return jax.device_put(kept, place or None)
-
-
-def _metrics(
-    found: Outcomes, count: Array, span: Array, places: Any, change: Array
-) -> dict[str, Any]:
-    """The means over customers, and over a `span` of time."""
-    served = found.served.sum(dtype=jnp.int32).astype(float)
-    waiting, serving = found.waits.sum(), found.in_service.sum()
-    delayed = (found.waits > 0).sum(dtype=jnp.int32)
-    # The whole log counts as one arrival in the span.
-    return littles_law(1 / nonzero(span), places, waiting, serving, served, served) | {
-        "loss": (count - served) / count,
-        "wait_probability": without_derivative(delayed / served, change),
-    }
 
 
 def _status(ends: Array, between_departures: Array, metrics: dict[str, Array]) -> Array:

@@ -5,13 +5,8 @@ from typing import ClassVar
 from jaxq.core.fields import count, part
 from jaxq.core.model import Model, Sizes
 from jaxq.processes import ArrivalProcess, Distribution
-from jaxq.queues.single_server import (
-    BMAPG1,
-    SingleServerSolution,
-    check,
-    footprint,
-    solve_single_server,
-)
+from jaxq.queues import single_server
+from jaxq.queues.single_server import SingleServerSolution
 
 _LAW = "jaxq.Exponential(mean=1.0)"
 
@@ -47,16 +42,16 @@ class SingleServerQueue(Model[SingleServerSolution]):
     paddable: ClassVar[tuple[str, ...]] = ("waiting_room",)
 
     def _check_structure(self) -> None:
-        check(self._parameters())
+        single_server.check(self._parameters())
 
-    def _parameters(self) -> BMAPG1:
-        return BMAPG1(self.arrivals, self.service, self.waiting_room, self.vacation)
+    def _parameters(self) -> single_server.BMAPG1:
+        return single_server.BMAPG1(self.arrivals, self.service, self.waiting_room, self.vacation)
 
     def _is_vectorised(self) -> bool:
         return self.waiting_room is None
 
     def _footprint(self, method: str) -> int:
-        return footprint(self._parameters())
+        return single_server.footprint(self._parameters())
 
     def _solve_exact(self, sizes: Sizes) -> SingleServerSolution:
-        return solve_single_server(self._parameters(), sizes["waiting_room"])
+        return single_server.solve_single_server(self._parameters(), sizes["waiting_room"])

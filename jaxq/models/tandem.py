@@ -14,17 +14,8 @@ from jaxq.core.model import Model, Sizes
 from jaxq.core.solution import Solution, metric, metric_method, state
 from jaxq.core.status import Status
 from jaxq.markov.lattice import stationary
-from jaxq.queues.tandem import (
-    STEPS,
-    Decomposed,
-    Measures,
-    Merged,
-    Parameters,
-    decompose,
-    measures,
-    merge,
-    moves,
-)
+from jaxq.queues import tandem
+from jaxq.queues.tandem import STEPS, Decomposed, Merged, Parameters
 
 MAX_CAPACITY = 10_000_000
 
@@ -61,9 +52,8 @@ class TandemSolution(Solution):
     @metric_method("probability", sized=True)
     def joint_pmf(self) -> Float[Array, "first second orbit"]:
         """The law of the numbers at node 1, at node 2 and in the orbit."""
-        within_limit(
-            "the size of joint_pmf", self._states, stationary.MAX_STATES, "Use the metrics."
-        )
+        what, instead = "the size of joint_pmf", "Use the metrics."
+        within_limit(what, self._states, stationary.MAX_STATES, instead)
         return self._law.law if isinstance(self._law, stationary.Stationary) else self._law.joint()
 
     def _advice(self, status: Status) -> str:
@@ -129,9 +119,8 @@ class Tandem(Model[TandemSolution]):
 
     def _requirements(self) -> Iterator[Requirement]:
         total = self.feedback + self.to_orbit
-        yield Requirement(
-            "feedback + to_orbit", "be at most 1", total <= 1 + rounding_slack(), total
-        )
+        holds = total <= 1 + rounding_slack()
+        yield Requirement("feedback + to_orbit", "be at most 1", holds, total)
 
     def _prepare(self, method: str, options: dict[str, Any]) -> dict[str, Any]:
         if method == "exact":
@@ -154,25 +143,20 @@ class Tandem(Model[TandemSolution]):
         max_sweeps: int = stationary.MAX_SWEEPS,
     ) -> TandemSolution:
         net = self._parameters(sizes)
-        solved = stationary.solve_stationary(
-            net.shape, moves(net), algorithm, tolerance, max_sweeps
-        )
+        moves = tandem.moves(net)
+        solved = stationary.solve_stationary(net.shape, moves, algorithm, tolerance, max_sweeps)
         work = {"residual": solved.residual, "sweeps": solved.sweeps}
-        return self._solution(measures(net, solved.law), solved, solved.converged, **work)
+        return self._solution(tandem.measures(net, solved.law) | work, solved, solved.converged)
 
     def _solve_decomposition(self, sizes: Sizes) -> TandemSolution:
-        return self._solution(*decompose(self._parameters(sizes)))
+        return self._solution(*tandem.decompose(self._parameters(sizes)))
 
     def _solve_merge(self, sizes: Sizes, *, fast_node: int | None = None) -> TandemSolution:
-        return self._solution(*merge(self._parameters(sizes), fast_node))
+        return self._solution(*tandem.merge(self._parameters(sizes), fast_node))
 
-    def _solution(
-        self, metrics: Measures, law: Any, converged: Any = True, **work: Any
-    ) -> TandemSolution:
+    def _solution(self, metrics: dict[str, Any], law: Any, converged: Any = True) -> TandemSolution:
         status = jnp.where(converged, Status.OK, Status.NOT_CONVERGED)
-        return TandemSolution(
-            **metrics._asdict(), **work, status=status, _law=law, _states=math.prod(self._shape)
-        )
+        return TandemSolution(**metrics, status=status, _law=law, _states=math.prod(self._shape))
 
     def _parameters(self, sizes: Sizes) -> Parameters:
         leave = 1 - self.feedback - self.to_orbit

@@ -1,1 +1,1 @@
-"""What the queue models share: their metrics, and the exact BMAP/G/1 and M/M/c solvers."""
+"""The metrics that every queue has, and the analytic solvers of queues and their networks."""

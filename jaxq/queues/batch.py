@@ -9,10 +9,9 @@ The laws of wait and response are found in the time domain, by `LateCustomers`.
 Source: Neuts (1967), for the rule of a least and a greatest batch; Neuts (1981), for the blocks.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
@@ -44,15 +43,10 @@ class Server(Pytree):
     powers: Float[Array, "steps counts phases phases"]
     min_batch: int = eqx.field(static=True)
 
-    @staticmethod
+    @classmethod
     def build(
-        matrices: Matrices,
-        batch_time: Array,
-        min_batch: int,
-        room: Array | None,
-        top: int,
-        steps: int,
-    ) -> "Server":
+        cls, matrices: Matrices, batch_time: Array, min_batch: int, room: Any, top: int, steps: int
+    ) -> Self:
         rate, moves = uniformized(matrices)
         phases = matrices.shape[1]
 
@@ -61,17 +55,14 @@ class Server(Pytree):
             return saturated(convolve(longer, moves), jnp.asarray(top))[: top + 1], counts
 
         start = jnp.zeros((top + 1, phases, phases)).at[0].set(jnp.eye(phases))
-        return Server(
-            matrices, batch_time, room, rate, lax.scan(step, start, length=steps)[1], min_batch
-        )
+        powers = lax.scan(step, start, length=steps)[1]
+        return cls(matrices, batch_time, room, rate, powers, min_batch)
 
     def step_probs(self, times: Array) -> Float[Array, "*times steps"]:
         """The probability of each number of uniformisation steps in these times."""
         return poisson_term(jnp.arange(len(self.powers), dtype=float), self.rate * times[..., None])
 
-    def mix(
-        self, weights: Float[Array, "*rows steps"]
-    ) -> Float[Array, "*rows counts phases phases"]:
+    def mix(self, weights: Float[Array, "*rows steps"]) -> Float[Array, "*rows counts n n"]:
         flat = matmul(weights, self.powers.reshape(len(self.powers), -1))
         return flat.reshape(*weights.shape[:-1], *self.powers.shape[1:])
 
@@ -141,44 +132,30 @@ def solve(server: Server, length: int) -> tuple[Flows, Means]:
         waiting, upper, ratio, above, area, accurate = _solve_blocks(server, rows, ends[-1], length)
         complete &= ends[:, -1].sum(axis=-1).max() < iteration_tolerance()
     else:
-        waiting = stationary_vector(
-            matmul(dispatch, transitions(ends[batch], left, length, server.room))
-        )
-        upper, ratio, above, area, accurate = (
-            None,
-            None,
-            jnp.zeros(phases),
-            jnp.zeros(()),
-            jnp.bool(True),
-        )
+        rows = matmul(dispatch, transitions(ends[batch], left, length, server.room))
+        waiting, upper, ratio = stationary_vector(rows), None, None
+        above, area, accurate = jnp.zeros(phases), jnp.zeros(()), jnp.bool(True)
     starts = matmul(waiting, dispatch).reshape(reach, phases)
     idle = matmul(waiting[: least * phases], dwell).reshape(least, phases)
     by_size = jnp.zeros(size).at[batch].add(starts.sum(axis=1)).at[-1].add(above.sum())
     # The time that batches spend at each number waiting, and then that of the idle server.
     top = 2 * length if server.room is None else server.room
-    busy = matmul(starts.ravel(), transitions(spent[batch], left, 2 * length, top)).reshape(
-        -1, phases
-    )
-    area += (jnp.arange(len(busy))[:, None] * busy).sum() + (
-        jnp.arange(least)[:, None] * idle
-    ).sum()
+    busy = matmul(starts.ravel(), transitions(spent[batch], left, 2 * length, top))
+    busy, gathered = busy.reshape(-1, phases), jnp.arange(least)[:, None] * idle
+    area += (jnp.arange(len(busy))[:, None] * busy).sum() + gathered.sum()
     area += (jnp.arange(spent.shape[1]) * matmul(spent[-1].sum(axis=-1), above)).sum()
     lost = jnp.zeros(())
     if server.room is not None:
         lost = _refused(server, busy, server.room) + _refused(server, idle, server.room + size)
-    queued = jnp.where(present[:length] >= least, batch[:length] + 1, 0)[:, None] * waiting.reshape(
-        -1, phases
-    )
-    woken = tail_sums(server.matrices.sum(axis=2))[
-        jnp.minimum(least - jnp.arange(least), len(server.matrices) - 1)
-    ]
-    woken = jnp.where((least - jnp.arange(least) < len(server.matrices))[:, None], woken, 0.0)
-    delayed = queued.sum() + size * above.sum() + (jnp.arange(least)[:, None] * idle * woken).sum()
+    taken = jnp.where(present[:length] >= least, batch[:length] + 1, 0)
+    queued = taken[:, None] * waiting.reshape(-1, phases)
+    lacking, at_least = least - jnp.arange(least), tail_sums(server.matrices.sum(axis=2))
+    woken = at_least.at[lacking].get(mode="fill", fill_value=0.0)
+    delayed = queued.sum() + size * above.sum() + (gathered * woken).sum()
     time = idle.sum() + matmul(by_size, server.batch_time)
     flows = Flows(starts / time, idle / time, None if upper is None else upper / time, ratio)
-    return flows, Means(
-        by_size / time, area / time, lost / time, delayed / time, complete, accurate
-    )
+    means = Means(by_size / time, area / time, lost / time, delayed / time, complete, accurate)
+    return flows, means
 
 
 def _idle_period(server: Server, reach: int) -> tuple[Array, Array]:
@@ -215,10 +192,8 @@ def _solve_blocks(server: Server, lowest: Array, full: Blocks, length: int) -> t
 
 def _refused(server: Server, time: Levels, capacity: Array) -> Array:
     """The customers who find no place, in this `time` at each number present."""
-    sizes = jnp.arange(len(server.matrices))
-    excess = jnp.maximum(
-        jnp.minimum(jnp.arange(len(time)), capacity)[:, None] + sizes - capacity, 0
-    )
+    present = jnp.minimum(jnp.arange(len(time)), capacity)[:, None]
+    excess = jnp.maximum(present + jnp.arange(len(server.matrices)) - capacity, 0)
     return (time * matmul(excess.astype(time.dtype), server.matrices.sum(axis=2))).sum()
 
 
@@ -232,9 +207,7 @@ def all_starts(flows: Flows, length: int) -> Levels:
         lambda block, _: (matmul(block, ratio), block), flows.next_block, length=blocks
     )
     rest = matmul(last, qbd.geometric_sum(ratio))
-    return jnp.concatenate(
-        [flows.starts, *jax.tree.map(lambda x: x.reshape(-1, phases), (earlier, rest))]
-    )
+    return jnp.concatenate([flows.starts, earlier.reshape(-1, phases), rest.reshape(-1, phases)])
 
 
 def length_pmf(server: Server, flows: Flows, size: int, *, waiting: bool) -> Array:
@@ -275,25 +248,14 @@ class LateCustomers:
         self.size, self.period = len(server.batch_time), server.batch_time[-1]
         starts = all_starts(flows, (GROUPS + 2) * self.size)
         self.partial, full = starts[1 : self.size], starts[self.size :]
-        full = jnp.pad(
-            full,
-            (
-                (
-                    0,
-                    -len(full) % self.size
-                    + server.powers.shape[1] * self.size * (server.room is not None),
-                ),
-                (0, 0),
-            ),
-        )
+        spare = 0 if server.room is None else server.powers.shape[1] * self.size
+        full = jnp.pad(full, ((0, -len(full) % self.size + spare), (0, 0)))
         # By the number left behind: the starts of full batches, their tails, and their sums over
         # the numbers that differ by whole groups.
         self.full, self.full_tails = full, tail_sums(full)
         self.full_sums = self._over_groups(full)
-        squared = lax.scan(
-            lambda m, _: (matmul(m, m), m), self._growth(self.period), length=DOUBLINGS
-        )
-        self.powers = squared[1]
+        growth = self._growth(self.period)
+        self.powers = lax.scan(lambda m, _: (matmul(m, m), m), growth, length=DOUBLINGS)[1]
 
     def tail(self, time: Array, by_size: Array, *, response: bool) -> tuple[Array, Array]:
         """The share whose wait or response is over `time`, and its error.
@@ -315,9 +277,8 @@ class LateCustomers:
             else:
                 late += way(waits[0])[least:].sum()
         share, covered = late / customers.sum(), server.batch_time.max() <= 2 * self.period
-        return share, jnp.where(
-            covered, jnp.where(time < (GROUPS - 1) * self.period, 0.0, share), jnp.inf
-        )
+        error = jnp.where(time < (GROUPS - 1) * self.period, 0.0, share)
+        return share, jnp.where(covered, error, jnp.inf)
 
     def _groups_in(self, time: Array) -> Array:
         return jnp.minimum(jnp.floor(lax.stop_gradient(time / self.period)), GROUPS - 1).astype(int)
@@ -337,13 +298,10 @@ class LateCustomers:
     def _after_idling(self, wait: Array) -> BySize:
         """Those whose batch an arrival completes, while the server is idle."""
         server, within = self.server, wait - self._groups_in(wait) * self.period
-        longest, top = (
-            server.batch_time.max(),
-            GROUPS if server.room is None else server.room // self.size,
-        )
-        edges = jnp.r_[
-            jnp.linspace(0, 1, 13) * longest, server.batch_time, within, within + self.period
-        ]
+        longest = server.batch_time.max()
+        top = GROUPS if server.room is None else server.room // self.size
+        evenly = jnp.linspace(0, 1, 13) * longest
+        edges = jnp.r_[evenly, server.batch_time, within, within + self.period]
         rests, widths = panel_rule(jnp.sort(jnp.minimum(edges, longest)), 8)
 
         def at(rest: Array) -> tuple[Levels, Levels]:
@@ -352,22 +310,16 @@ class LateCustomers:
             lower = self._queue(rest, jnp.minimum(reached, top - 1), summed=True)
             if server.room is None:
                 return lower, jnp.zeros_like(lower)
-            last = self._during(
-                self._group_at_end(rest, jnp.asarray(top)), jnp.maximum(wait - rest, 0.0)
-            )
+            last = self._group_at_end(rest, jnp.asarray(top))
+            last = self._during(last, jnp.maximum(wait - rest, 0.0))
             return lower, jnp.where(reached >= top, last, 0.0)
 
         lower, last = ((widths[:, None, None] * x).sum(axis=0) for x in lax.map(at, rests))
         present = lower.at[-1].set(0.0).at[: server.min_batch].add(self.idle)
         ready = self._during(present * jnp.arange(self.size + 1)[:, None], wait) + last
-        arrival = transitions(
-            server.matrices, jnp.arange(server.min_batch), self.size + 1, self.size
-        )
-        return (
-            matmul(ready[: server.min_batch].ravel(), arrival)
-            .reshape(self.size + 1, -1)
-            .sum(axis=1)
-        )
+        least, sizes = server.min_batch, self.size + 1
+        arrival = transitions(server.matrices, jnp.arange(least), sizes, self.size)
+        return matmul(ready[:least].ravel(), arrival).reshape(sizes, -1).sum(axis=1)
 
     def _group_at_end(self, rest: Array, group: Array) -> Levels:
         """A group's members when `rest` of a batch is left, by the group's size at its end."""
@@ -393,18 +345,16 @@ class LateCustomers:
 
         def joined(full: Array, partial: Array, below_zero: Array | float = 0.0) -> Levels:
             left = number[:, None] - jnp.arange(len(counts))
-            found = jnp.where(
-                (left < 0)[..., None], below_zero, full[jnp.clip(left, 0, len(full) - 1)]
-            )
+            found = full[jnp.clip(left, 0, len(full) - 1)]
+            found = jnp.where((left < 0)[..., None], below_zero, found)
             found = matmul(found.reshape(len(number), -1), counts.reshape(-1, counts.shape[-1]))
             return found + partial.at[number].get(
                 mode="fill", fill_value=0.0, wrap_negative_indices=False
             )
 
         if summed:
-            sums = self._over_groups(
-                jnp.pad(partial, ((0, -len(partial) % self.size + self.size), (0, 0)))
-            )
+            spare = -len(partial) % self.size + self.size
+            sums = self._over_groups(jnp.pad(partial, ((0, spare), (0, 0))))
             last = len(sums) // self.size - 1
             folded = sums[jnp.clip(group, 0, last) * self.size + members % self.size]
             return jnp.where(group >= 0, joined(self.full_sums, 0 * partial) + folded, 0.0)
@@ -413,9 +363,8 @@ class LateCustomers:
         return jnp.where(members[:, None] == places, more, exactly)
 
     def _over_groups(self, values: Levels) -> Levels:
-        return jnp.cumsum(values.reshape(-1, self.size, values.shape[1]), axis=0).reshape(
-            values.shape
-        )
+        groups = values.reshape(-1, self.size, values.shape[1])
+        return jnp.cumsum(groups, axis=0).reshape(values.shape)
 
     def _growth(self, time: Array, places: Array | int | None = None) -> Array:
         """The matrix by which a group grows in a time of at most the longest batch."""
@@ -429,9 +378,8 @@ class LateCustomers:
         def apply(flat: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
             return jnp.where((batches >> item[0]) & 1, matmul(flat, item[1]), flat), None
 
-        return lax.scan(apply, group.ravel(), (jnp.arange(DOUBLINGS), self.powers))[0].reshape(
-            group.shape
-        )
+        flat, _ = lax.scan(apply, group.ravel(), (jnp.arange(DOUBLINGS), self.powers))
+        return flat.reshape(group.shape)
 
     def _during(self, group: Levels, time: Array) -> Levels:
         batches = self._groups_in(time)

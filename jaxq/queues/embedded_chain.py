@@ -85,9 +85,8 @@ class System(Pytree):
         if self.vacation is not None:
             ends, time, complete = count_arrivals(self.vacation, self.matrices, top, fold)
             return Counts(ends / self.vacation.mean, time / self.vacation.mean, complete)
-        batches = jnp.pad(
-            self.matrices, ((0, max(top + 1 - len(self.matrices), 0)), (0, 0), (0, 0))
-        )
+        missing = max(top + 1 - len(self.matrices), 0)
+        batches = jnp.pad(self.matrices, ((0, missing), (0, 0), (0, 0)))
         ends = jnp.concatenate([batches[:top], folded_tails(batches[top:], fold)[:1]])
         return Counts(ends, jnp.zeros_like(ends).at[0].set(jnp.eye(self.phases)), jnp.bool(True))
 
@@ -130,8 +129,8 @@ class Summary(NamedTuple):
     complete: Bool[Array, ""]
 
 
-def solve_unbounded(system: System, law: Vector) -> tuple[Summary, Vector, Square]:
-    """The means, the idle shares as in `Flows`, and G, given the stationary `law` of the phase.
+def solve_unbounded(system: System, law: Vector) -> tuple[Summary, Flows, Square]:
+    """The means, the flows without their `starts`, and G, given the stationary `law` of the phase.
 
     With one phase the wait is the Pollaczek-Khinchine formula with terms for the batch and the
     vacation: Samouylov and Sopin's (8). More phases add a fourth term, for the correlation between
@@ -143,12 +142,8 @@ def solve_unbounded(system: System, law: Vector) -> tuple[Summary, Vector, Squar
     ahead_in_batch = matmul(law, (jnp.arange(len(larger))[:, None] * larger).sum(axis=0)) / rate
     delay = mean * (load * (1 + finite_part(system.service.scv)) / 2 + ahead_in_batch)
     allowed = max(SIX_DIGITS, 4e4 * eps)
-    empty, passage, converged = (
-        law,
-        jnp.ones((1, 1)),
-        2 * eps < min(allowed, THREE_DIGITS) * (1 - load),
-    )
-    shift = jnp.zeros_like(law)
+    converged = 2 * eps < min(allowed, THREE_DIGITS) * (1 - load)
+    empty, passage, shift = law, jnp.ones((1, 1)), jnp.zeros_like(law)
     if system.phases > 1:
         passage, error = first_passage(system.matrices, system.service)
         empty = stationary_vector(evaluate(system.matrices, passage))
@@ -163,7 +158,7 @@ def solve_unbounded(system: System, law: Vector) -> tuple[Summary, Vector, Squar
     queued = matmul(load * empty - shift, larger.sum(axis=0))
     queued += (1 - load) * matmul(empty, larger[1:].sum(axis=0))
     summary = Summary(wait, rate, jnp.zeros(()), queued / rate, converged, jnp.bool(True))
-    return summary, (1 - load) * empty, passage
+    return summary, Flows((1 - load) * empty, jnp.zeros((0, system.phases)), rate), passage
 
 
 def _correlation(
@@ -192,11 +187,17 @@ def _correlation(
     return matmul(shift + mean * (inflow - rate * empty), excess), matmul(size, abs(excess)), shift
 
 
-def unbounded_flows(flows: Flows, passage: Square, busy: Counts, spell: Counts) -> Flows:
-    """The flows, as far as the counts go. These must be folded by G."""
-    fold = passage if len(passage) > 1 else None
-    entries = matmul(flows.idle, folded_tails(spell.ends, fold)[1:])
-    return flows._replace(starts=ramaswami(entries, busy.ends, passage))
+def counts_and_flows(
+    system: System, flows: Flows, passage: Array | None, top: int
+) -> tuple[Counts, Counts, Flows]:
+    """Up to `top`: the arrivals in a service and in an idle spell, and the flows."""
+    fold = passage if system.phases > 1 else None
+    busy = count_arrivals(system.service, system.matrices, top, fold)
+    spell = system.idle_counts(top, fold)
+    if passage is not None:
+        entries = matmul(flows.idle, folded_tails(spell.ends, fold)[1:])
+        flows = flows._replace(starts=ramaswami(entries, busy.ends, passage))
+    return busy, spell, flows
 
 
 def solve_bounded(system: System) -> tuple[Summary, Flows]:
@@ -255,11 +256,7 @@ def queue_lengths(system: System, flows: Flows, passage: Array | None, size: int
         within_limit("size", size, MAX_ROOM, instead)
         within_limit("size x phases^2 x stages", numbers, MAX_NUMBERS, instead)
     top = max(size, 1) if system.places is None else system.places + 1
-    fold = passage if system.phases > 1 else None
-    busy = count_arrivals(system.service, system.matrices, top, fold)
-    spell = system.idle_counts(top, fold)
-    if passage is not None:
-        flows = unbounded_flows(flows, passage, busy, spell)
+    busy, spell, flows = counts_and_flows(system, flows, passage, top)
     idle = matmul(spell.time.sum(axis=2), flows.idle)
     levels = QueueLengths(
         _after(flows.starts, busy.time, system.room),

@@ -45,7 +45,7 @@ def raises_on_nan(method: F) -> F:
 class QueueSolution(Solution):
     """The long-run metrics of a queue: the base of each queue's solution.
 
-    A subclass writes `_wait_law`, `_response_law` and `_length_pmf`; the methods follow from them.
+    A subclass writes `_length_pmf`, and either `_time_law` or `_wait_law` and `_response_law`.
 
     Attributes:
         mean_number: Customers in the system, averaged over time.
@@ -77,25 +77,25 @@ class QueueSolution(Solution):
     @metric_method("probability", argument=Real())
     def wait_cdf(self, t: AsArray) -> Float[Array, "..."]:
         """The share of served customers who wait at most the time `t` for their service."""
-        return self._cdf(self._wait_law(), t)
+        return self._cdf(self._time_law(response=False), t)
 
     @raises_on_nan
     @metric_method("time", argument=Real(high=1.0))
     def wait_quantile(self, q: AsArray) -> Float[Array, "..."]:
         """The shortest time that a share `q` of served customers wait at most."""
-        return self._quantile(self._wait_law(), lax.stop_gradient(self)._wait_law(), q)
+        return self._time_quantile(q, response=False)
 
     @raises_on_nan
     @metric_method("probability", argument=Real())
     def response_cdf(self, t: AsArray) -> Float[Array, "..."]:
         """The share of served customers whose wait and service together take at most `t`."""
-        return self._cdf(self._response_law(), t)
+        return self._cdf(self._time_law(response=True), t)
 
     @raises_on_nan
     @metric_method("time", argument=Real(high=1.0))
     def response_quantile(self, q: AsArray) -> Float[Array, "..."]:
         """The shortest time within which a share `q` of served customers wait and are served."""
-        return self._quantile(self._response_law(), lax.stop_gradient(self)._response_law(), q)
+        return self._time_quantile(q, response=True)
 
     @raises_on_nan
     @metric_method("probability", argument=Real())
@@ -119,6 +119,9 @@ class QueueSolution(Solution):
         """Override with the law of the number `waiting`, or else present. It is 0 if unstable."""
         raise NotImplementedError
 
+    def _time_law(self, *, response: bool) -> TimeLaw:
+        return self._response_law() if response else self._wait_law()
+
     def _response_law(self) -> TimeLaw:
         """Override with the law of the wait plus the service."""
         raise NotImplementedError
@@ -132,7 +135,7 @@ class QueueSolution(Solution):
         return 1 - self.loss - getattr(self, "abandonment", 0.0)
 
     def _started_within(self, t: Array) -> Array:
-        return self._cdf(self._wait_law(), t) * self._served_share()
+        return self._cdf(self._time_law(response=False), t) * self._served_share()
 
     def _why_missing(self, name: str) -> str:
         """Override with the error message for a NaN from the method `name` of a solved model."""
@@ -146,6 +149,14 @@ class QueueSolution(Solution):
         within, _, error = law.split(_by_class(t, law))
         within = jnp.where(error < jnp.inf, at_most_one(within), jnp.nan)
         return jnp.where(self._never_served(), 0.0, within)
+
+    def _time_quantile(self, q: Array, *, response: bool) -> Array:
+        law, fixed = (x._time_law(response=response) for x in (self, lax.stop_gradient(self)))
+        return self._quantile(law, fixed, q)
+
+    def _if_stable(self, value: Array) -> Array:
+        """The value, or 0 in an overloaded queue."""
+        return jnp.where(self.status == Status.UNSTABLE, 0.0, value)
 
     def _quantile(self, law: TimeLaw, fixed: TimeLaw, q: Array) -> Array:
         q = _by_class(q, law)
@@ -193,9 +204,17 @@ def with_overload(metrics: Mapping[str, Any], unstable: Array, **limits: Any) ->
 
 def _by_class(values: Array, law: TimeLaw) -> Array:
     classes = jnp.shape(law.scale)
-    return jnp.broadcast_to(
-        values.reshape(values.shape + (1,) * len(classes)), values.shape + classes
-    )
+    return jnp.broadcast_to(values[..., *[None] * len(classes)], values.shape + classes)
+
+
+def time_by_time(at: Callable[[Array], Array], batch_size: int | None = None) -> Callable[..., Any]:
+    """A `TimeLaw.split` with no error, from a function that stacks both shares at one time."""
+
+    def split(t: Array) -> tuple[Array, Array, float]:
+        within, later = lax.map(at, t.ravel(), batch_size=batch_size).T.reshape(2, *t.shape)
+        return within, later, 0.0
+
+    return split
 
 
 def at_most_one(share: Array) -> Array:

@@ -54,15 +54,15 @@ class MultiServerSolution(QueueSolution):
         return self._free + self._busy * self._backlog.served
 
     def _length_pmf(self, size: int, *, waiting: bool) -> Array:
-        servers, load, unstable = self._servers, self._load, self.status == Status.UNSTABLE
+        servers, load = self._servers, self._load
         count = jnp.arange(size, dtype=load.dtype)
         no_queue = self._free + self._busy * self._backlog.empty
         if waiting:
             pmf = jnp.where(count > 0, self._busy * self._backlog.pmf(count), no_queue)
-            return jnp.where(unstable, 0, pmf)
+            return self._if_stable(pmf)
         below = no_queue * busy_servers_pmf(jnp.minimum(count, servers), servers, load)
         above = self._busy * self._backlog.pmf(count - servers)
-        pmf = jnp.where(unstable, 0, jnp.where(count > servers, above, below))
+        pmf = self._if_stable(jnp.where(count > servers, above, below))
         return jnp.where(servers == jnp.round(servers), pmf, jnp.nan)
 
     def _why_missing(self, name: str) -> str:
@@ -84,10 +84,8 @@ class MultiServerSolution(QueueSolution):
         def split(t: Array) -> tuple[Array, Array, float]:
             time = jnp.minimum(t / unit, 1 / epsilon())
             within, later = self._backlog.split_response(time)
-            within, later = (
-                busy * within - free * jnp.expm1(-time),
-                busy * later + free * jnp.exp(-time),
-            )
+            within = busy * within - free * jnp.expm1(-time)
+            later = busy * later + free * jnp.exp(-time)
             return jnp.where(instant, 1.0, within), jnp.where(instant, 0.0, later), 0.0
 
         scale = unit + jnp.where(jnp.isfinite(self.mean_wait), self.mean_wait, 0.0)
@@ -177,6 +175,7 @@ def _metrics(
     waiting, queueing_time = busy * backlog.mean_length, busy * backlog.mean_wait
     # Nobody is admitted only where there are no servers. Any room there is stays full.
     wait = jnp.where(anyone | (waiting == 0), queueing_time * per_admitted, jnp.inf)
+    delayed = at_most_one(busy * backlog.admitted * per_admitted)
     patience = jnp.inf if queue.mean_patience is None else queue.mean_patience
     return {
         "mean_number": waiting + load * served,
@@ -186,9 +185,7 @@ def _metrics(
         "utilization": at_most_one(load * served / jnp.where(servers > 0, servers, jnp.inf)),
         "loss": busy * backlog.refused,
         "throughput": queue.arrival_rate * served,
-        "wait_probability": jnp.where(
-            anyone, at_most_one(busy * backlog.admitted * per_admitted), waiting > 0
-        ),
+        "wait_probability": jnp.where(anyone, delayed, waiting > 0),
         "abandonment": at_most_one(queueing_time / patience),
     }
 

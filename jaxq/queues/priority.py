@@ -85,9 +85,8 @@ def _solution(
 
 def _single_server_waits(classes: Classes) -> ByClass:
     above, through = classes.loads
-    residual = matmul(
-        classes.met, classes.rate * classes.mean**2 * (1 + finite_part(classes.scv)) / 2
-    )
+    work = classes.rate * classes.mean**2 * (1 + finite_part(classes.scv)) / 2
+    residual = matmul(classes.met, work)
     wait = residual / ((1 - above) * (1 - through))
     return wait + classes.mean * above / (1 - above) if classes.preemptive else wait
 
@@ -139,11 +138,8 @@ def _residual_limits(classes: Classes) -> tuple[ByClass, ByClass]:
         return matmul(jnp.maximum(tails, epsilon() ** 2) ** classes.servers, times * widths)
 
     # As a ratio to exponential services, for which the same rule then gives the exact value.
-    light = (
-        mean
-        * least(matmul(weights, beyond) / work[:, None])
-        / least(jnp.exp(-times / mean[:, None]))
-    )
+    exponential = least(jnp.exp(-times / mean[:, None]))
+    light = mean * least(matmul(weights, beyond) / work[:, None]) / exponential
     return jnp.where(classes.servers > 1, light, heavy), heavy
 
 
@@ -166,9 +162,8 @@ def _marginal_queue(servers: Array, low: Array, high: Array) -> Array:
     near = gap <= epsilon() ** 0.2 * jnp.minimum(servers - high, high / jnp.sqrt(servers))
     loads = jnp.concatenate([jnp.stack([low, high]), low + gap * inner])
     queues, slopes = jax.jvp(queue, (loads,), (jnp.ones_like(loads),))
-    return jnp.where(
-        near, slopes[2:].mean(axis=0), (queues[1] - queues[0]) / jnp.where(near, 1.0, gap)
-    )
+    secant = (queues[1] - queues[0]) / jnp.where(near, 1.0, gap)
+    return jnp.where(near, slopes[2:].mean(axis=0), secant)
 
 
 def _error_indicator(classes: Classes, waits: ByClass) -> ByClass:

@@ -110,12 +110,9 @@ class PrioritySolution(PatientSolution):
     _waits: Float[Array, " classes"] = state()
     _stretch: Float[Array, " classes"] = state()
 
-    # Each class has jumps of its own, so these two give a function from a class to its law.
-    def _wait_law(self) -> Any:
-        return functools.partial(self._law, "wait")
-
-    def _response_law(self) -> Any:
-        return functools.partial(self._law, "response")
+    def _time_law(self, *, response: bool) -> Any:
+        """Each class has jumps of its own, so this is a function from a class to its law."""
+        return functools.partial(self._law, "response" if response else "wait")
 
     def _started_within(self, t: Array) -> Array:
         return self._cdf(functools.partial(self._law, "start"), t)
@@ -142,9 +139,8 @@ class PrioritySolution(PatientSolution):
 
     def _cdf(self, law: Any, t: Array) -> Array:
         within, _, error = self._each_class(lambda k: law(k).split(t))
-        return jnp.where(
-            self._classes.overloaded, 0.0, jnp.where(error < jnp.inf, at_most_one(within), jnp.nan)
-        )
+        within = jnp.where(error < jnp.inf, at_most_one(within), jnp.nan)
+        return jnp.where(self._classes.overloaded, 0.0, within)
 
     def _quantile(self, law: Any, fixed: Any, q: Array) -> Array:
         time = self._each_class(lambda k: find_quantile(law(k), fixed(k), q, 1 - q))
@@ -171,19 +167,16 @@ class PrioritySolution(PatientSolution):
         if response:
             instant = classes.by_class([law.mass_at_zero() for law in classes.laws])[k]
             at_zero = 1 - _start_at_once(classes)[k] * instant
-        longest = classes.by_class([law.support()[1] for law in classes.laws])[k] * (
-            classes.mean[k] > 0
-        )
+        longest = classes.by_class([law.support()[1] for law in classes.laws])[k]
+        longest *= classes.mean[k] > 0
         longest = jnp.where(self.mean_wait[k] > 0, jnp.inf, longest if response else 0.0)
         scale = lax.stop_gradient(nonzero(classes.mean[k] + self._waits[k]))
         return law_from_tail(tail, at_zero, scale, scale, longest, values)
 
     def _advice(self, status: Status) -> str:
         if status == Status.UNSTABLE:
-            names, first = (
-                dict(self._names).get("classes"),
-                int(np.argmax(self._classes.overloaded)),
-            )
+            names = dict(self._names).get("classes")
+            first = int(np.argmax(self._classes.overloaded))
             return (
                 f"class {names[first] if names else first} and those below it are overloaded. The "
                 "classes above it have their true values. Lower the load or add servers."
@@ -210,9 +203,8 @@ class _Points(NamedTuple):
         return self.edges
 
     def lst_complement(self, times: Array, probs: Array) -> Nodes:
-        return (
-            -jnp.expm1(-self.points[:, None] * jnp.minimum(times, 1 / epsilon() ** 2)) * probs
-        ).sum(axis=1)
+        exponents = self.points[:, None] * jnp.minimum(times, 1 / epsilon() ** 2)
+        return (-jnp.expm1(-exponents) * probs).sum(axis=1)
 
 
 def _complements(classes: Classes, points: Nodes, line: _Points) -> Array:
@@ -225,10 +217,8 @@ def _start_at_once(classes: Classes) -> Array:
     """The probability that an arrival's service starts at once."""
     if not classes.preemptive:
         return jnp.broadcast_to(1 - classes.delay, classes.rate.shape)
-    through = classes.loads[1]
-    return 1 - (
-        through if classes.single else delay_probability(classes.servers, through * classes.servers)
-    )
+    servers, through = classes.servers, classes.loads[1]
+    return 1 - (through if classes.single else delay_probability(servers, through * servers))
 
 
 def chance_of_waiting(classes: Classes) -> Array:
@@ -237,19 +227,14 @@ def chance_of_waiting(classes: Classes) -> Array:
         return jnp.broadcast_to(classes.delay, classes.rate.shape)
     above, through = classes.loads
     if not classes.single:
-        return _preempted(
-            classes.servers, above, through, jnp.zeros_like(above), jnp.ones_like(above)
-        )
+        no_discount = jnp.zeros_like(above)
+        return _preempted(classes.servers, above, through, no_discount, jnp.ones_like(above))
     higher = jnp.append(0.0, jnp.cumsum(classes.rate)[:-1])
     laws = classes.laws * (len(higher) // len(classes.laws))
-    atoms = (
-        law.quadrature(lax.stop_gradient(4.0 ** np.arange(-4, 4) / nonzero(rate)))
-        for law, rate in zip(laws, higher, strict=True)
-    )
-    interrupted = [
-        matmul(probs, -jnp.expm1(-rate * times))
-        for rate, (times, probs) in zip(higher, atoms, strict=True)
-    ]
+    interrupted = []
+    for law, rate in zip(laws, higher, strict=True):
+        times, probs = law.quadrature(lax.stop_gradient(4.0 ** np.arange(-4, 4) / nonzero(rate)))
+        interrupted.append(matmul(probs, -jnp.expm1(-rate * times)))
     return through + (1 - through) * jnp.stack(interrupted)
 
 
@@ -370,9 +355,8 @@ def _preempted(servers: Array, above: Array, through: Array, discount: Array, bu
 
     zero = jnp.zeros_like(busy * discount * above)
     start: tuple[Array, ...] = jnp.zeros(()), zero, zero, jnp.zeros_like(load), zero, zero
-    _, u, rest, _, mean, slope = repeat_while(
-        lambda at: at[0] < servers, eliminate, start, (320, 320)
-    )
+    found = repeat_while(lambda at: at[0] < servers, eliminate, start, (320, 320))
+    _, u, rest, _, mean, slope = found
     first = (busy + (1 - busy) * u) / (busy + (1 - busy) * rest)
     queued = ((1 - through) * first + through * busy) / (1 - through + through * busy)
     delayed = delay_probability(servers, load)

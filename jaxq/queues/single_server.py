@@ -38,6 +38,7 @@ from jaxq.queues.metrics import (
     at_most_one,
     littles_law,
     raises_on_nan,
+    time_by_time,
     with_overload,
 )
 from jaxq.queues.waiting_time import found_idle, time_law
@@ -83,18 +84,10 @@ class SingleServerSolution(PatientSolution):
     @metric_method("probability")
     def departure_pmf(self, size: int) -> Float[Array, " size"]:
         """The probabilities that a departing customer leaves 0 to `size - 1` behind."""
-        return self._if_stable(
-            self._levels(size).departures / self._flows.served + self._no_slope, 0.0
-        )
-
-    def _wait_law(self) -> TimeLaw:
-        return self._time_law(response=False)
-
-    def _response_law(self) -> TimeLaw:
-        return self._time_law(response=True)
+        return self._if_stable(self._levels(size).departures / self._flows.served + self._no_slope)
 
     def _time_law(self, *, response: bool) -> TimeLaw:
-        mean, delayed = self._if_stable(self.mean_wait, 0.0), self.wait_probability
+        mean, delayed = self._if_stable(self.mean_wait), self.wait_probability
         flows = self._flows._replace(served=self._flows.served + self._no_slope)
         return time_law(self._system, flows, self._passage, mean, delayed, response=response)
 
@@ -104,7 +97,7 @@ class SingleServerSolution(PatientSolution):
     def _length_pmf(self, size: int, *, waiting: bool) -> Array:
         levels, empty = self._levels(size), jnp.arange(size) == 0
         pmf = levels.idle + (levels.busy if waiting or not size else shifted(levels.busy, 1))
-        return self._if_stable(_towards(self._share, pmf, empty.astype(float)), 0.0)
+        return self._if_stable(_towards(self._share, pmf, empty.astype(float)))
 
     def _served_share(self) -> Array:
         law = stationary_vector(self._system.matrices.sum(axis=0))
@@ -114,9 +107,6 @@ class SingleServerSolution(PatientSolution):
 
     def _why_missing(self, name: str) -> str:
         return f"{name}: {_TOO_MANY_STEPS}" if name.endswith("pmf") else super()._why_missing(name)
-
-    def _if_stable(self, value: Array, otherwise: Array | float) -> Array:
-        return jnp.where(self.status == Status.UNSTABLE, otherwise, value)
 
     def _advice(self, status: Status) -> str:
         if status == Status.TRUNCATED:
@@ -180,12 +170,10 @@ def solve_single_server(queue: BMAPG1, room: int | Array | None = None) -> Singl
     means = _towards(share, _customer_means(given, system, summary, flows), limits)
     no_slope = jnp.zeros(())
     if not arrivals.has_fixed_pattern:
-        context = given, system, limits
-        slopes = directional(
-            _slopes_from_zero, len(limits), given.matrices[1:], share == 0, context
-        )
+        batches, context = given.matrices[1:], (given, system, limits)
+        slopes = directional(_slopes_from_zero, len(limits), batches, share == 0, context)
         means = jnp.where(share == 0, limits + slopes, means)
-        no_slope = no_derivative(given.matrices[1:], share == 0)
+        no_slope = no_derivative(batches, share == 0)
     wait, loss, delayed = means
     throughput = _towards(share, summary.throughput, 0.0)
     # By Little's law. A time average has a gradient even where the wait has none.
@@ -217,8 +205,7 @@ def solve_single_server(queue: BMAPG1, room: int | Array | None = None) -> Singl
 def _solve(system: System, law: Array) -> tuple[Summary, Flows, Array | None]:
     if system.room is not None:
         return *chain.solve_bounded(system), None
-    summary, idle, passage = chain.solve_unbounded(system, law)
-    return summary, Flows(idle, jnp.zeros((0, system.phases)), summary.throughput), passage
+    return chain.solve_unbounded(system, law)
 
 
 def _solvable(given: System, arrivals: ArrivalProcess) -> tuple[System, Array, Array, Array]:
@@ -248,9 +235,8 @@ def _solvable(given: System, arrivals: ArrivalProcess) -> tuple[System, Array, A
 def _horizon(system: System) -> Array:
     """The time against which a rate is low. With a heavy tail it is far longer than the mean."""
     laws = (law for law in (system.service, system.vacation) if law is not None)
-    return lax.stop_gradient(
-        nonzero(jnp.stack([law.mean * (1 + finite_part(law.scv)) for law in laws]).sum())
-    )
+    times = [law.mean * (1 + finite_part(law.scv)) for law in laws]
+    return lax.stop_gradient(nonzero(jnp.stack(times).sum()))
 
 
 @jax.custom_jvp
@@ -317,9 +303,8 @@ def _slopes_from_zero(direction: Array, context: tuple[System, System, Array]) -
     nearby = System(matrices, system.service, system.vacation, system.room, system.places)
     summary, flows, _ = _solve(nearby, stationary_vector(matrices.sum(axis=0)))
     exists = (direction[0] >= 0).all() & (direction[1:] == 0).all() & summary.converged
-    return jnp.where(
-        exists, (_customer_means(given, nearby, summary, flows) - limits) / step, jnp.nan
-    )
+    slopes = (_customer_means(given, nearby, summary, flows) - limits) / step
+    return jnp.where(exists, slopes, jnp.nan)
 
 
 def _infinite_means(given: System, share: Array) -> tuple[Array, Array]:
@@ -354,15 +339,14 @@ class RenewalSolution(PatientSolution):
 
     def _gaps_outlasted(self, start: Array, size: int) -> Array:
         """The law of the number of whole gaps in a phase-type time from `start`."""
-        within_limit(
-            "size", size, chain.MAX_ROOM, "Ask for fewer levels; the means and wait_cdf need none."
-        )
+        instead = "Ask for fewer levels; the means and wait_cdf need none."
+        within_limit("size", size, chain.MAX_ROOM, instead)
 
         def gap(mass: Array, _: None) -> tuple[Array, Array]:
             moved = matmul(mass, self._per_gap[:-1])
             return moved[:-1], moved[-1]
 
-        return jnp.where(self._never_served(), 0.0, lax.scan(gap, start, length=size)[1])
+        return self._if_stable(lax.scan(gap, start, length=size)[1])
 
     def _length_pmf(self, size: int, *, waiting: bool) -> Array:
         """The distributional Little's law (Haji and Newell 1971). The first gap is a residual."""
@@ -370,16 +354,11 @@ class RenewalSolution(PatientSolution):
         times = fundamental_matrix(self._rates[:-1, :-1], self._rates[:-1, -1])
         mass = start[:-1] - matmul(start, self._per_gap)[:-1]
         after = self._rate * matmul(mass, times)
-        first = jnp.where(self._never_served(), 0.0, 1 - after.sum())
+        first = self._if_stable(1 - after.sum())
         return jnp.append(first, self._gaps_outlasted(after, size))[:size]
 
-    def _wait_law(self) -> TimeLaw:
-        return self._law_from(self._ladder)
-
-    def _response_law(self) -> TimeLaw:
-        return self._law_from(self._service)
-
-    def _law_from(self, start: Array) -> TimeLaw:
+    def _time_law(self, *, response: bool) -> TimeLaw:
+        start = self._service if response else self._ladder
         times = fundamental_matrix(self._rates[:-1, :-1], self._rates[:-1, -1])
         scale = lax.stop_gradient(times.sum(axis=1).max())
 
@@ -388,11 +367,7 @@ class RenewalSolution(PatientSolution):
             mass = matmul(start, transition_matrix(self._rates, jnp.minimum(time, 3000 * scale)))
             return jnp.stack([mass[-1], mass[:-1].sum()])
 
-        def split(t: Array) -> tuple[Array, Array, float]:
-            within, later = lax.map(at, t.ravel(), batch_size=64).T.reshape(2, *t.shape)
-            return within, later, 0.0
-
-        return TimeLaw(split, (start[-1], start[:-1].sum()), scale)
+        return TimeLaw(time_by_time(at, batch_size=64), (start[-1], start[:-1].sum()), scale)
 
 
 def solve_renewal(gap: Distribution, service: Distribution) -> RenewalSolution:

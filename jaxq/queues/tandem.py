@@ -47,15 +47,8 @@ class Parameters(NamedTuple):
     repeat: bool
 
 
-class Measures(NamedTuple):
-    """The metrics of `TandemSolution`."""
-
-    blocking: Float[Array, "2"]
-    orbit_blocking: Float[Array, ""]
-    mean_number: Float[Array, "2"]
-    mean_orbit: Float[Array, ""]
-    throughput: Float[Array, "2"]
-
+Measures = dict[str, Any]
+"""The metrics of `TandemSolution`, by name."""
 
 STEPS = (
     *((1, 0, 0), (0, 1, 0)),
@@ -96,13 +89,13 @@ def measures(net: Parameters, joint: Float[Array, "first second orbit"]) -> Meas
     n = [jnp.arange(length) for length in net.shape]
     means = [(n[axis] * laws[axis]).sum() for axis in range(3)]
     busy = [(jnp.minimum(n[node], net.servers[node]) * laws[node]).sum() for node in (0, 1)]
-    return Measures(
-        blocking=jnp.stack([laws[node][net.capacity[node]] for node in (0, 1)]),
-        orbit_blocking=joint[net.capacity[0], :, 1:].sum(),
-        mean_number=jnp.stack(means[:2]),
-        mean_orbit=means[2],
-        throughput=net.service_rate * jnp.stack(busy),
-    )
+    return {
+        "blocking": jnp.stack([laws[node][net.capacity[node]] for node in (0, 1)]),
+        "orbit_blocking": joint[net.capacity[0], :, 1:].sum(),
+        "mean_number": jnp.stack(means[:2]),
+        "mean_orbit": means[2],
+        "throughput": net.service_rate * jnp.stack(busy),
+    }
 
 
 class Summary(NamedTuple):
@@ -181,13 +174,13 @@ def independent_measures(
     net: Parameters, first: Summary, second: Summary, retrying: Summary
 ) -> Measures:
     """The metrics, with the orbit independent of node 1: formulas (20) to (29)."""
-    return Measures(
-        blocking=jnp.stack([first.full, second.full]),
-        orbit_blocking=first.full * retrying.occupied,
-        mean_number=jnp.stack([first.number, second.number]),
-        mean_orbit=retrying.number,
-        throughput=net.service_rate * jnp.stack([first.busy, second.busy]),
-    )
+    return {
+        "blocking": jnp.stack([first.full, second.full]),
+        "orbit_blocking": first.full * retrying.occupied,
+        "mean_number": jnp.stack([first.number, second.number]),
+        "mean_orbit": retrying.number,
+        "throughput": net.service_rate * jnp.stack([first.busy, second.busy]),
+    }
 
 
 class Decomposed(NamedTuple):
@@ -283,8 +276,7 @@ def merge(net: Parameters, fast_node: int | None) -> tuple[Measures, Merged]:
         lambda one, other: jnp.where(first_is_fast, one, other), summaries[0], summaries[-1]
     )
     waiting = orbit(net, second.busy)
-    retrying = waiting.summary()
-    measures = independent_measures(net, first, second, retrying)
+    measures = independent_measures(net, first, second, waiting.summary())
     planes = {fast: plane for fast, (plane, _) in options.items()}
     return measures, Merged(planes, first_is_fast, waiting)
 

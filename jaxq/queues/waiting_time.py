@@ -25,7 +25,7 @@ from jaxq.numerics.tolerances import epsilon, inversion_error, tiny
 from jaxq.processes import Deterministic, Distribution
 from jaxq.processes.distribution import finite_part, nonzero
 from jaxq.processes.phase_type import stage_complements
-from jaxq.queues.embedded_chain import MAX_NUMBERS, Flows, System, unbounded_flows
+from jaxq.queues.embedded_chain import MAX_NUMBERS, Flows, System, counts_and_flows
 
 Estimate = Callable[[Array], tuple[Array, Array]]
 """From a positive time: the tail there, and an estimate of its error."""
@@ -60,9 +60,8 @@ def time_law(
     """
     service = system.service
     if response and service.is_constant:
-        return delayed_by(
-            time_law(system, flows, passage, mean, delayed, response=False), service.mean
-        )
+        wait = time_law(system, flows, passage, mean, delayed, response=False)
+        return delayed_by(wait, service.mean)
     tail, jumps = _tail(system, flows, passage, response)
     scale = lax.stop_gradient(nonzero(service.mean + finite_part(mean)))
     unit = lax.stop_gradient(jnp.where(service.mean > 0, service.mean, scale))
@@ -107,9 +106,8 @@ def delayed_by(law: TimeLaw, by: Array) -> TimeLaw:
         return within * reached, jnp.where(reached, later, 1.0), error
 
     ends = jnp.where(by > 0, 0.0, law.at_zero[0]), jnp.where(by > 0, 1.0, law.at_zero[1])
-    return TimeLaw(
-        split, ends, law.scale, law.longest + by, by + jnp.append(law.jumps, 0), law.noise
-    )
+    jumps = by + jnp.append(law.jumps, 0)
+    return law._replace(split=split, at_zero=ends, longest=law.longest + by, jumps=jumps)
 
 
 def _longest_wait(system: System) -> Array | float:
@@ -133,10 +131,8 @@ def _tail(
         sums = _sums_of_services(system, len(whole))
         jumps = jnp.concatenate([nothing, *(values for values, _ in sums)])
         return _inverted(system, flows, response, whole, sums), jumps
-    exact, jumps = (
-        _by_whole_services(system, flows, passage),
-        service.mean * (1 + jnp.arange(len(whole))),
-    )
+    exact = _by_whole_services(system, flows, passage)
+    jumps = service.mean * (1 + jnp.arange(len(whole)))
     if system.room is not None:
         return exact, jumps
     beyond = _inverted(system, flows, response, nothing, [])
@@ -154,9 +150,8 @@ def _sums_of_services(system: System, most: int) -> list[Atoms]:
     (values, probs), sums = system.service.point_masses(), [(jnp.zeros(1), jnp.ones(1))]
     most = min(most, 20, most if system.places is None else system.places + 1)
     while len(sums) <= most and 0 < len(sums[-1][0]) * len(values) <= MAX_JUMPS:
-        sums.append(
-            ((sums[-1][0][:, None] + values[None]).ravel(), jnp.outer(sums[-1][1], probs).ravel())
-        )
+        totals, chances = sums[-1]
+        sums.append(((totals[:, None] + values).ravel(), jnp.outer(chances, probs).ravel()))
     return sums[1:]
 
 
@@ -220,10 +215,7 @@ def _by_whole_services(system: System, flows: Flows, passage: Array | None) -> E
     """
     service, larger = system.service, system.larger_batches()[..., None]
     top = EXACT_SERVICES + len(larger) if system.places is None else system.places + 1
-    fold = passage if system.phases > 1 else None
-    busy = count_arrivals(service, system.matrices, top, fold)
-    if passage is not None:
-        flows = unbounded_flows(flows, passage, busy, system.idle_counts(top, fold))
+    busy, _, flows = counts_and_flows(system, flows, passage, top)
     index, starts = jnp.arange(top), flows.starts / flows.served
     fits = index < (top if system.room is None else system.room)
     ahead = convolve(starts, convolve(busy.time, larger))[:, 0] * fits

@@ -61,9 +61,8 @@ def simulation_options(owner: str, options: Mapping[str, Any]) -> dict[str, Any]
     """The options, checked. The seed becomes an array, so that another needs no compilation."""
     customers = options.get("customers", CUSTOMERS)
     customers = whole_number(f"{owner}: customers", customers, FEWEST_CUSTOMERS)
-    replications = whole_number(
-        f"{owner}: replications", options.get("replications", REPLICATIONS), 1
-    )
+    replications = options.get("replications", REPLICATIONS)
+    replications = whole_number(f"{owner}: replications", replications, 1)
     what, instead = f"{owner}: customers times replications", "Average the runs of several seeds."
     within_limit(what, customers * replications, MAX_CUSTOMERS, instead)
     seed = _seed_digits(owner, options.get("seed", 0))

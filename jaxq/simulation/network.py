@@ -24,21 +24,8 @@ from jaxq.numerics.tolerances import is_ill_conditioned, tiny
 from jaxq.processes.distribution import nonzero
 from jaxq.queues.open_network.traffic import Loading, OpenNetwork, network_metrics
 from jaxq.runtime.kernels import in_one_kernel, put, take
-from jaxq.simulation.derivatives import (
-    moving_like,
-    nan_tangent,
-    sum_over_ancestors,
-    without_curvature,
-    without_derivative,
-)
-from jaxq.simulation.estimates import (
-    estimate,
-    is_drifting,
-    key_of,
-    layout,
-    relaxations_needed,
-    run_status,
-)
+from jaxq.simulation import derivatives, estimates
+from jaxq.simulation.derivatives import nan_tangent, sum_over_ancestors
 
 MAX_BUSY = 16_384
 """The most servers that may be busy at once."""
@@ -105,7 +92,7 @@ def sample_path(plan: Plan, key: Array, events: int) -> Path:
     entry = sources * len(_SCORES) + index
     durations = table[entry] + (places[draws] - index) * (table[entry + 1] - table[entry])
     along = sum_over_ancestors(draws // 2, jnp.where(draws < 0, first[sources - nodes], durations))
-    return Path(moving_like(times, along), joined, left, most > nodes + MAX_BUSY)
+    return Path(derivatives.moving_like(times, along), joined, left, most > nodes + MAX_BUSY)
 
 
 def _event_loop(routes: Array, places: Array, plan: Plan) -> Any:
@@ -173,7 +160,7 @@ def _route(edges: Array, node: Array, uniform: Array) -> Array:
     return found
 
 
-MAX_SIMULATED_NODES = 1_000
+MAX_NODES = 1_000
 EVENTS_PER_CUSTOMER = 2
 """As at a single node: an arrival and the end of a service."""
 BYTES_PER_EVENT = 160
@@ -189,42 +176,43 @@ def simulate(
     """
     service, rate = jnp.where(loading.overloaded, 0.0, network.mean_service), loading.flows.rate
     plan, events = _plan(network, service, loading), EVENTS_PER_CUSTOMER * customers
-    dropped, sections = layout(events - 1, replications)
+    dropped, sections = estimates.layout(events - 1, replications)
     marks = np.linspace(dropped, events - 1, 2 * sections + 1).round().astype(int)
 
     def replicate(key: Array) -> tuple[Array, Array, Array]:
         path = sample_path(plan, key, events)
         return _areas(path, marks, len(rate)), jnp.diff(path.times[marks]), path.overflowed
 
-    areas, spans, overflowed = lax.map(replicate, jax.random.split(key_of(seed), replications))
+    keys = jax.random.split(estimates.key_of(seed), replications)
+    areas, spans, overflowed = lax.map(replicate, keys)
     areas, visits = areas.reshape(-1, 2, len(rate)), spans.reshape(-1, 2, 1) * nonzero(rate)
     areas = jnp.where((rate > 0) & (service > 0), areas, 0.0)
     halves, by_group = areas / visits, areas.sum(axis=1) / visits.sum(axis=1)
     wait = areas.sum(axis=(0, 1)) / visits.sum(axis=(0, 1))
 
     length = spans.sum() / replications * events / (events - dropped)
-    too_short = length < _relaxation(network, loading, service, wait) * relaxations_needed(
-        replications
-    )
-    too_short |= is_drifting(halves[:, 0], halves[:, 1], service)
+    relaxation = _relaxation(network, loading, service, wait)
+    too_short = length < relaxation * estimates.relaxations_needed(replications)
+    too_short |= estimates.is_drifting(halves[:, 0], halves[:, 1], service)
     too_short |= (service > 0) & is_ill_conditioned(length / nonzero(service))
     too_short &= rate > 0
-    status = run_status(
+    status = estimates.run_status(
         unstable=loading.overloaded.any(),
         too_short=(too_short | loading.ill_conditioned).any(),
         truncated=overflowed.any(),
     )
 
     change, metrics_of = nan_tangent(network), functools.partial(network_metrics, network, loading)
-    wait = without_curvature(wait, change)
-    wait += without_derivative(jnp.zeros_like(wait), nan_tangent(_not_pathwise(network)))
+    wait = derivatives.without_curvature(wait, change)
+    jumps = nan_tangent(_not_pathwise(network))
+    wait += derivatives.without_derivative(jnp.zeros_like(wait), jumps)
     one_wait = jnp.where(rate > 0, service / (1 + visits.sum(axis=(0, 1))), 0.0)
     floors = jax.tree.map(
         lambda high, low: jnp.where(jnp.isfinite(low), high - low, 0.0),
         metrics_of(one_wait),
         metrics_of(0 * one_wait),
     )
-    return *estimate(metrics_of, wait, by_group, floors, change), status, too_short
+    return *estimates.estimate(metrics_of, wait, by_group, floors, change), status, too_short
 
 
 def _not_pathwise(network: OpenNetwork) -> tuple[Array, ...]:

@@ -103,12 +103,10 @@ class SampleSolution(QueueSolution):
     _change: Float[Array, ""] = state()
     """A zero that has no derivative in any parameter."""
 
-    # The law of a time is its sample.
-    def _wait_law(self) -> Any:
-        return _with_gaps(self._waits)
-
-    def _response_law(self) -> Any:
-        return _with_gaps(self._responses.served)
+    def _time_law(self, *, response: bool) -> Any:
+        """The law of a time is its sample, with NaN for those who are not served."""
+        times = self._responses.served if response else self._waits
+        return jnp.where(times == UNSERVED, jnp.nan, times)
 
     def _cdf(self, law: Any, t: Array) -> Array:
         return self._share_within(law, t, of_served=True)
@@ -117,7 +115,7 @@ class SampleSolution(QueueSolution):
         return sample_quantile(law.ravel(), q)
 
     def _started_within(self, t: Array) -> Array:
-        return self._share_within(self._wait_law(), t, of_served=False)
+        return self._share_within(self._time_law(response=False), t, of_served=False)
 
     def _share_within(self, times: Array, t: Array, *, of_served: bool) -> Array:
         total = count_within(times, jnp.asarray(jnp.inf)).sum() if of_served else self._arrivals()
@@ -126,10 +124,6 @@ class SampleSolution(QueueSolution):
 
     def _arrivals(self) -> Any:
         return self._waits.size
-
-
-def _with_gaps(times: Array) -> Array:
-    return jnp.where(times == UNSERVED, jnp.nan, times)
 
 
 def time_at_counts(
@@ -196,11 +190,8 @@ def _neighbours(times: Customers, rank: Array) -> Float[Array, " 2"]:
         middle = jnp.where(low < 0, 0, low + (high - low) // 2)  # Many waits are 0: try it first.
         found = (times <= middle.view(times.dtype)).sum(dtype=jnp.int32)
         enough = found > rank
-        return (
-            jnp.where(enough, low, middle),
-            jnp.where(enough, middle, high),
-            jnp.where(enough, found, count),
-        )
+        low, high = jnp.where(enough, low, middle), jnp.where(enough, middle, high)
+        return low, high, jnp.where(enough, found, count)
 
     _, high, count = lax.while_loop(unfinished, halve, (top * 0 - 1, top, jnp.int32(-1)))
     low = jnp.where(times <= high.view(times.dtype), times, 0.0).max()

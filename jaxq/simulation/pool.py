@@ -31,20 +31,10 @@ from jaxq.processes.composite import Mixture
 from jaxq.processes.distribution import Distribution, nonzero
 from jaxq.queues.metrics import MEANS, littles_law, with_overload
 from jaxq.queues.pool.solution import Pool
-from jaxq.simulation import estimates
+from jaxq.simulation import estimates, outcomes
 from jaxq.simulation.derivatives import nan_tangent, without_curvature, without_derivative
 from jaxq.simulation.estimates import NEGLIGIBLE, Estimated, layout, sectioning_error
-from jaxq.simulation.outcomes import (
-    UNSERVED,
-    Outcomes,
-    SampleSolution,
-    Stays,
-    check_limits,
-    count_within,
-    run_log,
-    sample_quantile,
-    time_at_counts,
-)
+from jaxq.simulation.outcomes import UNSERVED, Outcomes, SampleSolution, Stays, sample_quantile
 from jaxq.simulation.replay import Log
 
 FEWEST_BEYOND = 10
@@ -79,7 +69,7 @@ class Run(Pytree):
         gaps = jax.vmap(lambda key: pool.arrivals.sample_gaps(key, self.customers))(keys[2:])
         patience = None if pool.patience is None else pool.patience.sample(keys[1], shape)
         log = Log(jnp.minimum(gaps, LONGEST_GAP), pool.service.sample(keys[0], shape), patience)
-        return log, jax.vmap(lambda one: run_log(one, pool, self.tie))(log)
+        return log, jax.vmap(lambda one: outcomes.run_log(one, pool, self.tie))(log)
 
     def time_by_length(self, size: int, *, waiting: bool) -> tuple[Array, Array]:
         """Each group's time with 0 to `size - 1` customers waiting or present, and its span."""
@@ -88,9 +78,8 @@ class Run(Pytree):
         dropped, sections = layout(self.customers, self.replications)
         times = jnp.cumsum(log.gaps, axis=1)
         edges = times[:, dropped - 1 :: (self.customers - dropped) // sections]
-        totals = lax.map(
-            lambda one: time_at_counts(one[0], one[1], one[2], size), (times, stays, edges)
-        )
+        runs = times, stays, edges
+        totals = lax.map(lambda run: outcomes.time_at_counts(run[0], run[1], run[2], size), runs)
         return jnp.concatenate(totals), jnp.diff(edges).reshape(-1, 1)
 
 
@@ -129,12 +118,10 @@ class SimulatedSolution(Estimated, SampleSolution):
 
     def _finished(self, value: Array) -> Array:
         """A value that has no derivative, and is 0 if the pool is overloaded."""
-        value = without_derivative(value, self._change)
-        return jnp.where(self.status == Status.UNSTABLE, 0.0, value)
+        return self._if_stable(without_derivative(value, self._change))
 
     def _share_within(self, times: Array, t: Array, *, of_served: bool) -> Array:
-        share = super()._share_within(times, t, of_served=of_served)
-        return jnp.where(self.status == Status.UNSTABLE, 0.0, share)
+        return self._if_stable(super()._share_within(times, t, of_served=of_served))
 
     def _quantile(self, law: Any, fixed: Any, q: Array) -> Array:
         times, bandwidth = law, jnp.nanstd(fixed) / 20
@@ -164,7 +151,7 @@ class StandardErrors(SimulatedSolution):
     """The standard errors of a simulation, under the names of its metrics."""
 
     def _share_within(self, times: Array, t: Array, *, of_served: bool) -> Array:
-        counts = jnp.moveaxis(count_within(times, t + self._tie), -1, 0).astype(float)
+        counts = jnp.moveaxis(outcomes.count_within(times, t + self._tie), -1, 0).astype(float)
         sizes = (times >= 0).sum(axis=1) if of_served else jnp.full(len(times), times.shape[1])
         sizes = sizes.reshape(-1, *(1,) * t.ndim)
         error = sectioning_error(counts / nonzero(sizes), counts.sum(axis=0) / sizes.sum())
@@ -190,7 +177,7 @@ class StandardErrors(SimulatedSolution):
 
 def simulate(pool: Pool, seed: Array, customers: int, replications: int) -> SimulatedSolution:
     """Simulate `replications` runs of `customers` each, with options from `simulation_options`."""
-    check_limits(pool)
+    outcomes.check_limits(pool)
     run, service = Run(pool, seed, customers, replications), pool.service
     change = nan_tangent((pool.arrivals, service, pool.patience, pool.slowdown))
     (log, found), (dropped, sections) = run.replay(), layout(customers, replications)
@@ -208,9 +195,8 @@ def simulate(pool: Pool, seed: Array, customers: int, replications: int) -> Simu
     spare, durations = lax.stop_gradient((spare if pool.is_unbounded else None, durations))
     infinite, unseen = heavy_tail(fixed.service, spare, durations)
     halves = found.waits.reshape(len(found.waits), 2, -1).mean(axis=2)
-    short = (needed != 0) | (
-        ~infinite & estimates.is_drifting(halves[:, 0], halves[:, 1], service.mean)
-    )
+    drifting = estimates.is_drifting(halves[:, 0], halves[:, 1], service.mean)
+    short = (needed != 0) | (~infinite & drifting)
 
     capacity = pool.arrivals.customer_rate * pool.places / nonzero(load)
     metrics |= {name: jnp.where(infinite, jnp.inf, metrics[name]) for name in MEANS}
@@ -237,11 +223,8 @@ def _estimates(found: Outcomes, pool: Pool, change: Array) -> tuple[dict[str, An
         refused, gone, delayed, waiting, serving = means
         rate, admitted = pool.arrivals.customer_rate, nonzero(1 - refused)
         metrics = littles_law(rate, pool.places, waiting, serving, admitted, 1 - refused - gone)
-        return metrics | {
-            "loss": refused,
-            "abandonment": gone,
-            "wait_probability": delayed / admitted,
-        }
+        shares = {"loss": refused, "abandonment": gone, "wait_probability": delayed / admitted}
+        return metrics | shares
 
     size, none = float(found.waits.shape[1]), jnp.zeros(len(found.waits))
     refused = none if pool.waiting_room is None else share(~found.admitted)
@@ -286,9 +269,8 @@ def customers_needed(pool: Pool, customers: int, replications: int) -> Array:
     if pool.waiting_room is not None:
         room = 1.0 * pool.true_room
         filling = jnp.where(utilization > 1, room * utilization / (utilization - 1), 0.0)
-        queue = jnp.minimum(diffusion, room**2 / 2 / variance) + jnp.minimum(
-            filling, room**2 / 2 / variance
-        )
+        crossing = room**2 / 2 / variance
+        queue = jnp.minimum(diffusion, crossing) + jnp.minimum(filling, crossing)
     if patience is not None:
         queue = jnp.minimum(queue, rate * patience.mean)
     relaxation = queue + dispersion + 1.5 * load * (1 + scv)

@@ -212,10 +212,8 @@ def shared_service(
     on the next customer, so n customers take at most 2n steps.
     """
     count, places = len(log.gaps), jnp.zeros((length, len(slowdown)))
-    zeros = jnp.zeros(length)
-    idle = _Server(
-        zeros.astype(jnp.int32), zeros, zeros + jnp.inf, places, places, places.astype(jnp.int32)
-    )
+    zeros, held = jnp.zeros(length), jnp.zeros(length, jnp.int32)
+    idle = _Server(held, zeros, zeros + jnp.inf, places, places, places.astype(jnp.int32))
     servers = jnp.minimum(servers, length).astype(jnp.int32)
     where, times = in_one_kernel(_events, log, slowdown, idle, servers, room, tie)
     found = jnp.zeros(2 * count).at[where].add(times, mode="drop")

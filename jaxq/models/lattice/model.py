@@ -163,9 +163,8 @@ class LatticeChain(Box, Model[LatticeSolution]):
         if start is None:
             return None
         state = np.atleast_1d(start).tolist()
-        if len(state) != len(self.shape) or not all(
-            k in range(n) for k, n in zip(state, self.shape, strict=True)
-        ):
+        inside = all(k in range(n) for k, n in zip(state, self.shape, strict=False))
+        if len(state) != len(self.shape) or not inside:
             raise ValueError(
                 f"start must be a state in the box of shape {self.shape}; got {brief(start)}"
             )
@@ -210,19 +209,16 @@ class LatticeChain(Box, Model[LatticeSolution]):
         moves, _, leads = _in_use(self.shape, given, start)
         law, settles = stationary.merge(self.shape, moves, axes)
         valid = settles & (jnp.sort(axes) == jnp.arange(len(self.shape))).all()
-        status, residual = (
-            jnp.where(valid, Status.OK, Status.INVALID),
-            stencil.imbalance(moves, law),
-        )
-        return self._solution(law, status, leads.all(), lax.stop_gradient(residual), jnp.int32(0))
+        status = jnp.where(valid, Status.OK, Status.INVALID)
+        residual = lax.stop_gradient(stencil.imbalance(moves, law))
+        return self._solution(law, status, leads.all(), residual, jnp.int32(0))
 
     def _solution(
         self, law: Array, status: Array, unique: Array, residual: Array, sweeps: Array
     ) -> LatticeSolution:
         errors = jnp.append(self._cut_errors(lax.stop_gradient(law)), 0.0)
-        status = jnp.where(
-            (status == Status.OK) & (errors.max() > CUT_TOLERANCE), Status.TRUNCATED, status
-        )
+        cut = (status == Status.OK) & (errors.max() > CUT_TOLERANCE)
+        status = jnp.where(cut, Status.TRUNCATED, status)
         return LatticeSolution(
             law,
             coordinate_means(law),
@@ -354,9 +350,8 @@ class TransientChain(Model[TransientSolution]):
         # A multiplication inside matmul costs about a fiftieth of one state's step.
         cheaper = states**2 * math.log2(steps + 2) < 50 * steps
         if states <= TRACED_SQUARED_STATES or (states <= MAX_SQUARED_STATES and cheaper):
-            within_limit(
-                "the number of uniformisation steps", steps, 2 ** math.prod(SQUARINGS), instead
-            )
+            most = 2 ** math.prod(SQUARINGS)
+            within_limit("the number of uniformisation steps", steps, most, instead)
             return {"max_steps": None}
         within_limit("states times uniformisation steps", states * steps, MAX_STEPPING, instead)
         return {"max_steps": max(TRACED_STEPS, 1 << steps.bit_length())}

@@ -128,9 +128,8 @@ def stay_in_box(shape: Shape, step: Step, rates: Any) -> Requirement:
         f"be 0 wherever the step {step} would leave the box of shape {shape} (to block it there, "
         f"multiply its rates by {' * '.join(bounds)}, with n = numpy.indices({shape}))"
     )
-    return Requirement(
-        "moves" + subscript(step), allowed, holds, xp.broadcast_to(rates, holds.shape)
-    )
+    name = "moves" + subscript(step)
+    return Requirement(name, allowed, holds, xp.broadcast_to(rates, holds.shape))
 
 
 class Box(Component):

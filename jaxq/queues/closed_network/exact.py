@@ -157,9 +157,8 @@ def convolution(
     delays = jnp.stack([think_time / gap, jnp.zeros_like(gap)], axis=-1) + epsilon() ** 1.5
     base = _delay_constants(largest, delays)
     needs, speeds = (jnp.stack([x, x[..., ::-1]], axis=-2) for x in ((demand / gap).T, speeds))
-    constants, slowdowns = _add_stations(
-        base, needs, speeds, _step_one_scale if one_scale else _step_wide
-    )
+    advance = _step_one_scale if one_scale else _step_wide
+    constants, slowdowns = _add_stations(base, needs, speeds, advance)
     up_to = constants.map(lambda x: x[..., 0, :])
     after = jax.tree.map(
         lambda x, none: jnp.concatenate([none[..., 1:], x[..., 1, :-1]], axis=-1)[..., ::-1],
@@ -169,11 +168,8 @@ def convolution(
     average = functools.partial(_average, slowdowns[..., 0, :], up_to, after)
     whole = up_to.map(lambda x: x[..., -1])
     accurate = ~is_ill_conditioned(4 * abs(whole.scale[population.sum(), *population[1:]]))
-    return (
-        jax.vmap(average)(*_arrival_populations(population)).T,
-        _curve(largest, whole) / gap,
-        accurate,
-    )
+    found = jax.vmap(average)(*_arrival_populations(population))
+    return found.T, _curve(largest, whole) / gap, accurate
 
 
 def _cycle_gap(
@@ -209,9 +205,8 @@ def _add_stations(
     speeds = jnp.expand_dims(speeds, tuple(range(1, base.scale.ndim - 1)))
     divisors = jnp.concatenate([speeds, speeds[-1:]])
     counts = jnp.append(jnp.arange(1.0, len(divisors) + 1), 1.0)
-    slowdowns = counts.reshape(-1, *[1] * (speeds.ndim - 1)) / jnp.concatenate(
-        [divisors, speeds[-1:]]
-    )
+    counts = counts.reshape(-1, *[1] * (speeds.ndim - 1))
+    slowdowns = counts / jnp.concatenate([divisors, speeds[-1:]])
 
     def step(state: tuple[Wide, Wide], index: Array) -> tuple[Any, Any]:
         first = base.map(lambda x: x[jnp.minimum(index, levels - 1), ..., None])
@@ -247,11 +242,8 @@ def _step_one_scale(
     total = new[:-1].sum(axis=0)
     size = lax.stop_gradient(jnp.where(total > 0, total, 1.0))
     scale, slowdown = top + jnp.log(size), (new * slowdowns).sum(axis=0)
-    return (
-        Wide(new / size, scale),
-        Wide(total / size, scale[0]),
-        slowdown / jnp.where(total > 0, total, 1.0),
-    )
+    slowdown /= jnp.where(total > 0, total, 1.0)
+    return Wide(new / size, scale), Wide(total / size, scale[0]), slowdown
 
 
 def _step_wide(
@@ -267,9 +259,8 @@ def _step_wide(
     joined = functools.reduce(Wide.plus, terms)
     tail = joined.map(lambda x: x[-3:-1]).plus(joined.map(lambda x: x[-2:]))
     moved = jax.tree.map(lambda x, y: jnp.concatenate([x[:-3], y]), joined, tail)
-    new = jax.tree.map(
-        lambda x, y: jnp.concatenate([x[None], y]), entering, moved.times(Wide.of(1 / divisors))
-    )
+    moved = moved.times(Wide.of(1 / divisors))
+    new = jax.tree.map(lambda x, y: jnp.concatenate([x[None], y]), entering, moved)
     total = new.map(lambda x: x[:-1]).sum()
     divisor = Wide(jnp.where(total.mantissa > 0, total.mantissa, 1.0), total.scale)
     return new, total, (new.over(divisor) * slowdowns).sum(axis=0)

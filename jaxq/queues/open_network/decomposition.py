@@ -79,9 +79,8 @@ def streams(flows: Flows, arrival_rate: Nodes, arrival_scv: Nodes, service_scv: 
     clear = relative**2 > tiny() ** 0.4
     squares = share**2 + matmul(relative**2, passing) / jnp.where(clear, relative**2, 1.0)
     count = 1 / jnp.where(clear, squares, 1.0)
-    return Streams(
-        rate, passing, share * (arrival_scv - 1), share, count, onward * (service_scv - 1)
-    )
+    outside, service = share * (arrival_scv - 1), onward * (service_scv - 1)
+    return Streams(rate, passing, outside, share, count, service)
 
 
 def arrival_excess(merged: Array, count: Array, utilization: Array) -> Array:
@@ -323,10 +322,6 @@ def isolated_metrics(
         delay = mean_delay(load, servers, arrival, excess)
         departure = departure_excess(arrival, excess, utilization, servers)
         downstream = around.price * departure
-    metrics = traffic.node_metrics(
-        loading, service, servers, service * delay, average_number=average
-    )
-    return metrics | {
-        "downstream": downstream,
-        "usable": ~(loading.overloaded | loading.ill_conditioned),
-    }
+    wait, usable = service * delay, ~(loading.overloaded | loading.ill_conditioned)
+    metrics = traffic.node_metrics(loading, service, servers, wait, average_number=average)
+    return metrics | {"downstream": downstream, "usable": usable}

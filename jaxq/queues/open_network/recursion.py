@@ -67,9 +67,8 @@ def recur(
         def step(number: Array, _: None) -> tuple[Array, Array]:
             return load + load * _delay(number, rule), number
 
-        return Course(
-            delay, average, lax.scan(step, initial, length=steps + 1)[1] if keep else None
-        )
+        trajectory = lax.scan(step, initial, length=steps + 1)[1] if keep else None
+        return Course(delay, average, trajectory)
 
     return _entrywise(course)(*jnp.broadcast_arrays(load, servers, service_scv, initial))
 
@@ -154,9 +153,8 @@ def _run_undrained(steps: int, number: Array, load: Array, *rule: Array) -> tupl
 
     def group(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         lanes = lax.dynamic_slice_in_dim(order, index * width, width)
-        last, more = one_kernel(functools.partial(_run, rest))(
-            *(array[lanes] for array in (number, load, *rule))
-        )
+        nodes = (array[lanes] for array in (number, load, *rule))
+        last, more = one_kernel(functools.partial(_run, rest))(*nodes)
         return state[0].at[lanes].set(last), state[1].at[lanes].set(more)
 
     last, more = lax.fori_loop(0, -(-busy.sum() // width), group, (number, number))

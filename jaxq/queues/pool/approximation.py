@@ -30,6 +30,7 @@ from jaxq.processes import Distribution, Renewal
 from jaxq.processes.arrivals import with_diagonal
 from jaxq.processes.distribution import nonzero
 from jaxq.processes.two_stages import TwoStages, excess_at, fit_two_stages, unit_atoms
+from jaxq.queues.metrics import time_by_time
 from jaxq.queues.pool import exact
 from jaxq.queues.pool.solution import Pool, PoolSolution, Shares, from_shares, joined_pmf
 from jaxq.queues.pool.stage_counts import Chain, Solved, solve_chain
@@ -129,9 +130,8 @@ def _speeds(pool: Pool, places: Any, size: int) -> Array:
         return jnp.ones(size + 1)
     held = jnp.arange(pool.sharing + 1.0)
     each = jnp.maximum(jnp.arange(size + 1), 1) * pool.sharing / places
-    return jnp.interp(each, held, held / jnp.append(1.0, pool.slowdown)) / jnp.minimum(
-        each, held[-1]
-    )
+    total = jnp.interp(each, held, held / jnp.append(1.0, pool.slowdown))
+    return total / jnp.minimum(each, held[-1])
 
 
 def _thinned(batches: Matrices, kept: Array) -> Matrices:
@@ -252,20 +252,15 @@ def _corrected(base: Shares, plain: Shares, fitted: Shares, fit: TwoStages) -> S
 
 
 def _regular_gaps(pool: Pool, shares: Shares, gaps: TwoStages, service: TwoStages) -> Shares:
-    """Allow for gaps that are more regular than their fit."""
+    """In an unbounded queue, allow for gaps that are more regular than their fit."""
     fitted, scv = 1 + 2 * gaps.excess, 1 + 2 * (service.excess - service.shortfall)
     true = fitted - 2 * gaps.shortfall
     load = jnp.clip(pool.arrivals.customer_rate * pool.service.mean / pool.capacity, 1e-3, 1.0)
     spare = 2 * (1 - load) / (3 * load) * jnp.sqrt(1.0 * pool.places)
     exponents = [(1 - gap) ** 2 / (gap + scv + epsilon()) for gap in (true, fitted)]
     rarer, shorter = jnp.exp(spare * (exponents[1] - exponents[0])), (true + scv) / (fitted + scv)
-    if not pool.is_unbounded:
-        return shares
-    moved = shares.delayed * (1 - rarer)
-    waiting = shares.waiting * rarer * shorter
-    return shares._replace(
-        direct=shares.direct + moved, delayed=shares.delayed * rarer, waiting=waiting
-    )
+    direct, waiting = shares.direct + shares.delayed * (1 - rarer), shares.waiting * rarer * shorter
+    return shares._replace(direct=direct, delayed=shares.delayed * rarer, waiting=waiting)
 
 
 def solve_approximately(pool: Pool, max_queue: int | None = None) -> PoolSolution:
@@ -287,24 +282,20 @@ def solve_approximately(pool: Pool, max_queue: int | None = None) -> PoolSolutio
     shares = _corrected(base.shares, plain.shares, fitted.shares, fit)
     if pool.is_unbounded:
         shares = shares._replace(waiting=shares.waiting * _undo_thinning(chain, small, fit))
-    if gaps is not None:
-        shares = _regular_gaps(pool, shares, gaps, fit)
-    shares = exact.without_service(pool, base._replace(shares=shares)).shares
+        if gaps is not None:
+            shares = _regular_gaps(pool, shares, gaps, fit)
+    shares = exact.without_service(pool, shares)
     measured = _is_measured(pool, shares, fit, gaps)
     status = jnp.where((status == Status.OK) & ~measured, Status.UNRELIABLE, status)
     status = jnp.where(plain.accurate & fitted.accurate, status, Status.NOT_CONVERGED)
     slowdowns = None
     if pool.slowdown is not None:
-        found = base.found[: sizes.places].sum(axis=(1, 2, 3)) * (
-            jnp.arange(sizes.places) < chain.places
-        )
+        found = base.found[: sizes.places].sum(axis=(1, 2, 3))
+        found *= jnp.arange(sizes.places) < chain.places
         slowdowns = found, 1 / chain.speeds[1:], pool.slowdown[-1]
-    chains = tuple(
-        solved._replace(found=jnp.zeros(0), passages=None) for solved in (base, plain, fitted)
-    )
-    laws = ApproximateLaws(
-        chains, fit.beyond, shares, pool.arrivals.customer_rate, pool.service, slowdowns
-    )
+    chains = tuple(x._replace(found=jnp.zeros(0), passages=None) for x in (base, plain, fitted))
+    rate = pool.arrivals.customer_rate
+    laws = ApproximateLaws(chains, fit.beyond, shares, rate, pool.service, slowdowns)
     return from_shares(pool, shares, laws, status)
 
 
@@ -416,6 +407,9 @@ class ApproximateLaws(Pytree):
         shares = self.shares
         return shares.direct / shares.served, (shares.delayed - shares.abandoned) / shares.served
 
+    def _time_law(self, *, response: bool) -> TimeLaw:
+        return self._response_law() if response else self._wait_law()
+
     def _wait_law(self) -> TimeLaw:
         (exponent, mean), (direct, delayed) = self._positive_waits(), self._served()
 
@@ -434,13 +428,11 @@ class ApproximateLaws(Pytree):
         # Groups of equal width in the slowdown.
         place = lax.stop_gradient((factors - factors.min()) / nonzero(jnp.ptp(factors)))
         groups = found * (jnp.round(place * (STRETCHES - 1)) == jnp.arange(STRETCHES)[:, None])
-        probs = groups.sum(axis=1)
-        factors = jnp.where(
-            probs > tiny() ** 0.4, matmul(groups, factors) / jnp.maximum(probs, tiny() ** 0.4), full
-        )
+        probs, least = groups.sum(axis=1), tiny() ** 0.4
+        by_group = matmul(groups, factors) / jnp.maximum(probs, least)
+        factors = jnp.where(probs > least, by_group, full)
         # The load changes during a service, so the slowdown is drawn towards its mean.
-        mean = self.shares.serving / nonzero(self.shares.served * self.service.mean)
-        mean = nonzero(mean)
+        mean = nonzero(self.shares.serving / nonzero(self.shares.served * self.service.mean))
         met = direct * matmul(probs, factors) + delayed * full
         return mean * (factors / met) ** PERSISTENCE, probs, mean * (full / met) ** PERSISTENCE
 
@@ -457,14 +449,9 @@ class ApproximateLaws(Pytree):
             at_once = matmul(jnp.stack([service.cdf(own), service.sf(own)]), probs)
             return direct * at_once + delayed * waited
 
-        def split(t: Array) -> tuple[Array, Array, float]:
-            within, later = lax.map(at, t.ravel()).T.reshape(2, *t.shape)
-            return within, later, 0.0
-
         zero = direct * service.mass_at_zero()
         longest = jnp.where(delayed > 0, jnp.inf, service.support()[1] * factors.max())
         jumps = (service.point_masses()[0][:, None] * factors).ravel()
         scale = lax.stop_gradient(nonzero(service.mean * full + delayed * mean))
-        return TimeLaw(
-            split, (zero, 1 - zero), scale, jnp.where(service.mean > 0, longest, 0), jumps
-        )
+        longest = jnp.where(service.mean > 0, longest, 0)
+        return TimeLaw(time_by_time(at), (zero, 1 - zero), scale, longest, jumps)

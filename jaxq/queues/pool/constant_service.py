@@ -91,12 +91,11 @@ class ConstantLaws(Pytree):
         pmf *= jnp.exp(-decay * jnp.maximum(count - len(head), 0))
         if waiting or not size:
             return pmf
-        arrivals = poisson_term(
-            jnp.arange(min(size, enough_steps(self.most)), dtype=float), self.load
-        )
+        counts = jnp.arange(min(size, enough_steps(self.most)), dtype=float)
+        arrivals = poisson_term(counts, self.load)
         return jnp.convolve(pmf, arrivals, precision=lax.Precision.HIGHEST)[:size]
 
-    def _wait_law(self) -> TimeLaw:
+    def _time_law(self, *, response: bool) -> TimeLaw:
         (head, decay), unit = self._queue_head(), nonzero(self.service)
         tails = tail_sums(head) + head[-1] / jnp.expm1(decay)
         counts = jnp.arange(float(math.ceil(enough_steps(self.most))))
@@ -107,19 +106,16 @@ class ConstantLaws(Pytree):
             services = jnp.floor(lax.stop_gradient(time)) + 1
             needed = services * self.servers - counts
             known = tails[jnp.clip(needed, 1, len(tails)).astype(int) - 1]
-            tail = jnp.where(
-                needed > 0, known * jnp.exp(-decay * jnp.maximum(needed - len(tails), 0)), 1.0
-            )
+            tail = known * jnp.exp(-decay * jnp.maximum(needed - len(tails), 0))
+            tail = jnp.where(needed > 0, tail, 1.0)
             later = (poisson_term(counts, self.load * (services - time)) * tail).sum(axis=-1)
             return 1 - later, later, 0.0
 
         direct, delayed = self.shares.direct, self.shares.delayed
         scale = lax.stop_gradient(nonzero(self.shares.waiting / nonzero(delayed)))
         longest = jnp.where(delayed > 0, jnp.inf, 0.0)
-        return TimeLaw(split, (direct, delayed), scale, longest, jnp.zeros(0))
-
-    def _response_law(self) -> TimeLaw:
-        return delayed_by(self._wait_law(), self.service)
+        wait = TimeLaw(split, (direct, delayed), scale, longest, jnp.zeros(0))
+        return delayed_by(wait, self.service) if response else wait
 
 
 def solve(pool: Pool) -> PoolSolution:

@@ -18,16 +18,9 @@ from jaxq.processes.arrivals import with_diagonal
 from jaxq.processes.distribution import nonzero
 from jaxq.queues import single_server
 from jaxq.queues.multi_server import MMc, solve_multi_server
-from jaxq.queues.pool import constant_service, general_patience
+from jaxq.queues.pool import constant_service, general_patience, solution
 from jaxq.queues.pool.shared_server import SharedServer
-from jaxq.queues.pool.solution import (
-    Levels,
-    Pool,
-    PoolSolution,
-    from_queue,
-    from_shares,
-    joined_pmf,
-)
+from jaxq.queues.pool.solution import Levels, Pool, PoolSolution, Shares, from_queue, from_shares
 from jaxq.queues.pool.stage_counts import Chain, Solved, count_states, solve_chain
 from jaxq.queues.pool.waits import BoundedWait, FluidWait, time_law
 
@@ -206,49 +199,44 @@ class StageLaws(Pytree):
     levels: Levels
 
     def _length_pmf(self, size: int, *, waiting: bool) -> Array:
-        return joined_pmf(self.levels.places, *self.levels.parts(size)[:3], waiting=waiting)
+        free, below, full, _ = self.levels.parts(size)
+        return solution.joined_pmf(self.levels.places, free, below, full, waiting=waiting)
 
-    def _wait_law(self) -> TimeLaw:
-        return unless_instant(time_law(self.wait, None, self.scales[0]), self.instant)
+    def _time_law(self, *, response: bool) -> TimeLaw:
+        """The chain's law, or that of the time 0 where the service takes none."""
+        shared, scale = self.shared if response else None, self.scales[int(response)]
+        service = self.service if response and shared is None else None
+        law = time_law(self.wait if shared is None else shared, service, scale)
 
-    def _response_law(self) -> TimeLaw:
-        wait, service = (self.wait, self.service) if self.shared is None else (self.shared, None)
-        return unless_instant(time_law(wait, service, self.scales[1]), self.instant)
+        def unless_instant(within: Array, later: Array) -> tuple[Array, Array]:
+            return jnp.where(self.instant, 1.0, within), jnp.where(self.instant, 0.0, later)
 
+        def split(t: Array) -> tuple[Array, Array, Any]:
+            within, later, error = law.split(t)
+            return *unless_instant(within, later), error
 
-def unless_instant(law: TimeLaw, instant: Array) -> TimeLaw:
-    """The law, or that of the time 0 where the service takes none."""
-
-    def split(t: Array) -> tuple[Array, Array, Any]:
-        within, later, error = law.split(t)
-        return jnp.where(instant, 1.0, within), jnp.where(instant, 0.0, later), error
-
-    at_zero = jnp.where(instant, 1.0, law.at_zero[0]), jnp.where(instant, 0.0, law.at_zero[1])
-    return law._replace(split=split, at_zero=at_zero, longest=jnp.where(instant, 0, law.longest))
+        longest = jnp.where(self.instant, 0, law.longest)
+        return law._replace(split=split, at_zero=unless_instant(*law.at_zero), longest=longest)
 
 
-def without_service(pool: Pool, solved: Solved) -> Solved:
-    """The solution with exact zeros for the times, if a service of mean 0 had a stand-in."""
-    shares, instant = solved.shares, pool.service.mean == 0
+def without_service(pool: Pool, shares: Shares) -> Shares:
+    """The shares with exact zeros for the times, if a service of mean 0 had a stand-in."""
 
     def zero(value: Array) -> Array:
-        return value - lax.stop_gradient(jnp.where(instant, value, 0.0))
+        return value - lax.stop_gradient(jnp.where(pool.service.mean == 0, value, 0.0))
 
     direct = shares.direct + (shares.delayed - zero(shares.delayed))
     times = {name: zero(getattr(shares, name)) for name in ("delayed", "waiting", "serving")}
-    return solved._replace(shares=shares._replace(direct=direct, **times))
+    return shares._replace(direct=direct, **times)
 
 
 def _solve_stages(pool: Pool, max_queue: int | None) -> PoolSolution:
     matrices, stages = stable_matrices(pool, pool.arrivals.matrices), pool.service.phase_type()
-    stages, speeds = (
-        stages._replace(holding=positive(stages.holding, pool)),
-        jnp.ones(pool.servers + 1),
-    )
+    stages = stages._replace(holding=positive(stages.holding, pool))
+    speeds = jnp.ones(pool.servers + 1)
     if pool.slowdown is not None:
         speeds = 1 / jnp.r_[1.0, jnp.tile(pool.slowdown, pool.servers)]
-    places = pool.places
-    chain = Chain(matrices, *arrival_pattern(pool.arrivals, matrices), stages, speeds, places)
+    chain = Chain(matrices, *arrival_pattern(pool.arrivals, matrices), stages, speeds, pool.places)
     if not pool.is_unbounded:
         longest = chain_size(pool, max_queue)[0] - pool.servers * pool.sharing
         patience = positive(pool.patience.mean, pool) if pool.patience else jnp.inf
@@ -262,4 +250,4 @@ def _solve_stages(pool: Pool, max_queue: int | None) -> PoolSolution:
     service = stages._replace(holding=stages.holding / speeds[-1])
     shared = SharedServer(chain, solved) if pool.sharing > 1 else None
     laws = StageLaws(solved.wait, service, scales, pool.service.mean == 0, shared, solved.levels)
-    return from_shares(pool, without_service(pool, solved).shares, laws, status)
+    return from_shares(pool, without_service(pool, shares), laws, status)

@@ -28,6 +28,7 @@ from jaxq.numerics.small import matmul
 from jaxq.numerics.tolerances import epsilon, is_ill_conditioned, tiny
 from jaxq.processes import Distribution
 from jaxq.processes.distribution import nonzero
+from jaxq.queues.metrics import time_by_time
 from jaxq.queues.multi_server import busy_servers_pmf
 from jaxq.queues.pool.solution import Pool, PoolSolution, Shares, from_shares, joined_pmf
 
@@ -110,16 +111,14 @@ class PatienceLaws(Pytree):
     scale: Float[Array, ""]
     instant: Array
 
-    def _law(self, *, response: bool) -> TimeLaw:
+    def _time_law(self, *, response: bool) -> TimeLaw:
         service, served = self.offered.service, self.direct + self.waited
 
         def at(time: Array) -> Array:
             cuts = time - lax.stop_gradient(service) * constant(_SERVICES)
             waits, joined, _, staying, _ = self.offered.weights(cuts)
-            weights, waits = (
-                jnp.append(self.last * joined * staying, self.direct),
-                jnp.append(waits, 0.0),
-            )
+            weights = jnp.append(self.last * joined * staying, self.direct)
+            waits = jnp.append(waits, 0.0)
             started = (waits < time).at[-1].set(True)
             shares = jnp.stack([1.0 * started, 1.0 * ~started])
             if response:
@@ -127,17 +126,11 @@ class PatienceLaws(Pytree):
                 shares = jnp.stack([-jnp.expm1(-elapsed), jnp.exp(-elapsed)])
             return jnp.where(self.instant, jnp.array([1.0, 0.0]), matmul(shares, weights) / served)
 
-        def split(t: Array) -> tuple[Array, Array, float]:
-            within, later = lax.map(at, t.ravel()).T.reshape(2, *t.shape)
-            return within, later, 0.0
-
         later = jnp.where(self.instant, 0.0, 1.0 if response else self.waited / served)
         within = jnp.where(self.instant, 1.0, 0.0 if response else self.direct / served)
-        longest = jnp.where(
-            later > 0, jnp.inf if response else self.offered.patience.support()[1], 0
-        )
+        longest = jnp.inf if response else self.offered.patience.support()[1]
         scale = lax.stop_gradient(self.scale + response * service)
-        return TimeLaw(split, (within, later), scale, longest)
+        return TimeLaw(time_by_time(at), (within, later), scale, jnp.where(later > 0, longest, 0))
 
     def _length_pmf(self, size: int, *, waiting: bool) -> Array:
         """Poisson arrivals see time averages, so integrate the offered wait behind j others."""
@@ -158,12 +151,6 @@ class PatienceLaws(Pytree):
         spare, load = offered.servers - 1, offered.rate * offered.service
         below = self.direct * busy_servers_pmf(jnp.minimum(count, spare), spare, load)
         return joined_pmf(offered.servers, self.direct, below, full, waiting=waiting) / self.total
-
-    def _wait_law(self) -> TimeLaw:
-        return self._law(response=False)
-
-    def _response_law(self) -> TimeLaw:
-        return self._law(response=True)
 
 
 def _focused(offered: OfferedWait) -> OfferedWait:
@@ -193,9 +180,8 @@ def solve(pool: Pool) -> PoolSolution:
     offered = _focused(OfferedWait(rate, service, servers, room, pool.patience, jnp.zeros(0), none))
     waits, joined, refused, staying, held = offered.weights()
     # Erlang's B for one server fewer is the share of direct starts that take the last server.
-    last = jnp.where(
-        servers > 1, lost_and_carried(jnp.maximum(servers - 1, 1), rate * service)[0], 1
-    )
+    last = lost_and_carried(jnp.maximum(servers - 1, 1), rate * service)[0]
+    last = jnp.where(servers > 1, last, 1)
     joined, refused, direct = last * joined, last * refused, jnp.exp(-offered.peak)
     total, waited = direct + joined.sum() + refused.sum(), matmul(joined, staying)
     weights = (

@@ -112,9 +112,8 @@ class SharedServer(Pytree):
 
         def inflow(mass: Array) -> Array:
             mass = mass.reshape(start.shape)
-            down = jnp.where(
-                level > places, others(mass, servers.restarts), others(mass, servers.ends)
-            )
+            restarted, ended = others(mass, servers.restarts), others(mass, servers.ends)
+            down = jnp.where(level > places, restarted, ended)
             staged = speed * matmul(own.T, mass.reshape(*mass.shape[:2], -1)).reshape(mass.shape)
             flow = others(mass, servers.moves) + staged + _shifted(down + mass * abandoning, -1)
             return (flow + _arrivals(pool, add_one, mass)).ravel()

@@ -146,8 +146,7 @@ class Levels(Pytree):
 class Laws(Protocol):
     """A pytree that gives a `QueueSolution`'s distributions when they are asked for."""
 
-    def _wait_law(self) -> TimeLaw: ...
-    def _response_law(self) -> TimeLaw: ...
+    def _time_law(self, *, response: bool) -> TimeLaw: ...
     def _length_pmf(self, size: int, *, waiting: bool) -> Array: ...
 
 
@@ -175,14 +174,10 @@ class PoolSolution(QueueSolution):
         return self._served
 
     def _length_pmf(self, size: int, *, waiting: bool) -> Array:
-        pmf = self._laws._length_pmf(size, waiting=waiting)
-        return jnp.where(self.status == Status.UNSTABLE, 0.0, pmf)
+        return self._if_stable(self._laws._length_pmf(size, waiting=waiting))
 
-    def _wait_law(self) -> TimeLaw:
-        return self._laws._wait_law()
-
-    def _response_law(self) -> TimeLaw:
-        return self._laws._response_law()
+    def _time_law(self, *, response: bool) -> TimeLaw:
+        return self._laws._time_law(response=response)
 
     def _why_missing(self, name: str) -> str:
         if isinstance(self._laws, QueueSolution):

@@ -149,11 +149,6 @@ def server_moves(stages: Stages, places: int) -> StageMoves:
     )
 
 
-def _kron(left: Array, right: Array) -> Array:
-    size = len(left) * len(right)
-    return (left[:, None, :, None] * right[None, :, None, :]).reshape(size, size)
-
-
 def _level_rates(chain: Chain, servers: StageMoves, level: Any) -> tuple[Array, Array]:
     """The rates among the counts that keep a level, and those that lower it."""
     busy = jnp.minimum(level, chain.places)
@@ -190,7 +185,7 @@ def _censor(chain: Chain, servers: StageMoves, passages: Array, level: Any) -> t
     start, passages = _start(chain, servers, level), passages.reshape(batch, phases, size, states)
     returns = _tridiagonal(start, passages, -2) if banded else matmul(start, passages)
     arriving = matmul(jnp.concatenate(chain.matrices[1:], 1), returns.reshape(batch * phases, -1))
-    local = _kron(chain.matrices[0], jnp.eye(size)) + _kron(jnp.eye(phases), moves)
+    local = jnp.kron(chain.matrices[0], jnp.eye(size)) + jnp.kron(jnp.eye(phases), moves)
     exits = jnp.tile(down.sum(axis=1), phases)
     times = fundamental_matrix(local + arriving.reshape(states, states), exits)[None]
     if batch > 1:
@@ -357,17 +352,16 @@ def _unbounded(chain: Chain, servers: StageMoves) -> Solved:
     # States that padding adds must be stable too, so they are left faster than customers come.
     peak = lax.stop_gradient(batch * chain.matrices[1:].sum(axis=(0, 2)).max())
     down += jnp.diag(2 * peak * (servers.elsewhere > chain.places))
-    moves, down = _kron(jnp.eye(phases), moves), _kron(jnp.eye(phases), down)
-    arrivals = jax.vmap(_kron, (0, None))(chain.matrices, jnp.eye(size))
+    moves, down = jnp.kron(jnp.eye(phases), moves), jnp.kron(jnp.eye(phases), down)
+    arrivals = jax.vmap(jnp.kron, (0, None))(chain.matrices, jnp.eye(size))
     powers, converged = _passages_when_full(down, moves + arrivals[0], arrivals[1:])
     powers = powers.reshape(batch, *(phases, size) * 2)
     passages, dwell = _censor(chain, servers, powers, chain.places)
-    entering, mass, seen = _levels(
-        chain, servers, passages, chain.places - 1, len(chain.speeds) - 2
-    )
+    last_level = len(chain.speeds) - 2
+    entering, mass, seen = _levels(chain, servers, passages, chain.places - 1, last_level)
     # The virtual wait rises through each height at the rates `entering @ expm(height * K)`.
     returning = matmul(powers.reshape(-1, phases * size), jnp.concatenate(arrivals[1:], axis=1))
-    rates = _kron(jnp.eye(batch), moves) + _kron(jnp.eye(batch, k=-1), down) + returning
+    rates = jnp.kron(jnp.eye(batch), moves) + jnp.kron(jnp.eye(batch, k=-1), down) + returning
     ends, last = jnp.tile(down.sum(axis=1), batch), jnp.arange(len(rates)) < len(down)
     times = fundamental_matrix(rates, ends * last - returning.sum(axis=1))
     joining = returning.sum(axis=1) + ends * ~last

@@ -175,6 +175,5 @@ def time_law(wait: Absorbed, service: Stages | None, scale: Array) -> TimeLaw:
         return within.reshape(t.shape), later.reshape(t.shape), error.reshape(t.shape)
 
     at_zero = shares(start)
-    return TimeLaw(
-        split, at_zero, lax.stop_gradient(nonzero(scale)), jnp.where(at_zero[1] > 0, jnp.inf, 0)
-    )
+    longest = jnp.where(at_zero[1] > 0, jnp.inf, 0)
+    return TimeLaw(split, at_zero, lax.stop_gradient(nonzero(scale)), longest)
