@@ -15,9 +15,9 @@ from jaxq.core.model import Model
 from jaxq.core.solution import Solution, metric, state
 from jaxq.core.status import ADVICE, Status
 from jaxq.core.text import brief, number, unknown
-from jaxq.queues.open_network.decomposition import decompose, unreliable_nodes
+from jaxq.queues.open_network import decomposition
+from jaxq.queues.open_network.decomposition import Loading, Nodes, can_leave, loading_of
 from jaxq.queues.open_network.recursion import FORMS, recur
-from jaxq.queues.open_network.traffic import Loading, Nodes, can_leave, loading_of, network_metrics
 from jaxq.simulation import network as simulation
 from jaxq.simulation.estimates import CUSTOMERS, Estimated, simulation_options
 
@@ -198,10 +198,8 @@ class Network(Model[NetworkSolution]):
 
     def _solve_decomposition(self) -> NetworkSolution:
         loading = loading_of(self)
-        wait, inflow, _ = decompose(self, loading)
-        delay = wait / jnp.where(self.mean_service > 0, self.mean_service, 1.0)
-        scv, load = (self.arrival_scv, self.service_scv), loading.stable_load
-        unreliable = unreliable_nodes(inflow, *scv, load, self.servers, delay)
+        wait, inflow, _ = decomposition.decompose(self, loading)
+        unreliable = decomposition.unreliable_nodes(self, loading.stable_load, inflow, wait)
         return self._solution(loading, wait, unreliable)
 
     def _solve_recursion(
@@ -222,9 +220,8 @@ class Network(Model[NetworkSolution]):
     def _solve_simulation(
         self, *, seed: Array, customers: int, replications: int
     ) -> NetworkSolution:
-        metrics, errors, status, too_short = simulation.simulate(
-            self, loading_of(self), seed, customers, replications
-        )
+        found = simulation.simulate(self, loading_of(self), seed, customers, replications)
+        metrics, errors, status, too_short = found
         status = jnp.where((self.servers % 1 == 0).all(), status, Status.INVALID)
         return NetworkSolution(**metrics, status=status, _unreliable=too_short, _errors=errors)
 
@@ -240,7 +237,7 @@ class Network(Model[NetworkSolution]):
         status = jnp.where(loading.ill_conditioned.any(), Status.NOT_CONVERGED, status)
         status = jnp.where(loading.overloaded.any(), Status.UNSTABLE, status)
         return NetworkSolution(
-            **network_metrics(self, loading, wait, **more),
+            **decomposition.network_metrics(self, loading, wait, **more),
             status=jnp.where(valid, status, Status.INVALID),
             _unreliable=unreliable,
         )

@@ -14,16 +14,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxq.core.arrays import Pytree
 from jaxq.core.checks import within_limit
+from jaxq.markov import mg1_type
 from jaxq.markov.counting import Blocks, Counts, Matrices, count_arrivals, is_phase_type
 from jaxq.markov.gth import passage_times, stationary_vector
-from jaxq.markov.mg1_type import (
-    Levels,
-    Square,
-    censor_levels,
-    first_passage,
-    level_crossing,
-    ramaswami,
-)
+from jaxq.markov.mg1_type import Levels, Square
 from jaxq.numerics.series import convolve, evaluate, folded_tails, saturated, tail_sums
 from jaxq.numerics.small import as_generator, matmul
 from jaxq.numerics.tolerances import THREE_DIGITS, epsilon
@@ -145,7 +139,7 @@ def solve_unbounded(system: System, law: Vector) -> tuple[Summary, Flows, Square
     converged = 2 * eps < min(allowed, THREE_DIGITS) * (1 - load)
     empty, passage, shift = law, jnp.ones((1, 1)), jnp.zeros_like(law)
     if system.phases > 1:
-        passage, error = first_passage(system.matrices, system.service)
+        passage, error = mg1_type.first_passage(system.matrices, system.service)
         empty = stationary_vector(evaluate(system.matrices, passage))
         extra, sensitivity, shift = _correlation(system.matrices, mean, law, empty, passage)
         # Regular arrivals cancel nearly all of the other terms at light load.
@@ -196,7 +190,7 @@ def counts_and_flows(
     spell = system.idle_counts(top, fold)
     if passage is not None:
         entries = matmul(flows.idle, folded_tails(spell.ends, fold)[1:])
-        flows = flows._replace(starts=ramaswami(entries, busy.ends, passage))
+        flows = flows._replace(starts=mg1_type.ramaswami(entries, busy.ends, passage))
     return busy, spell, flows
 
 
@@ -209,7 +203,7 @@ def solve_bounded(system: System) -> tuple[Summary, Flows]:
     entries = saturated(idle.ends, system.idle_room)
     overfull = entries[room + 1]
     entries = entries.at[room + 1].set(0.0).at[room].add(matmul(overfull, busy.ends.sum(axis=0)))
-    algorithm = level_crossing if system.phases == 1 else censor_levels
+    algorithm = mg1_type.level_crossing if system.phases == 1 else mg1_type.censor_levels
     levels = algorithm(entries, busy.ends, room)
     starts = levels[1:].at[room].set(matmul(levels[0], overfull))
 

@@ -32,15 +32,9 @@ from jaxq.processes import ArrivalProcess, Distribution, Renewal
 from jaxq.processes.arrivals import with_diagonal
 from jaxq.processes.distribution import finite_part, nonzero
 from jaxq.queues import embedded_chain as chain
+from jaxq.queues import metrics
 from jaxq.queues.embedded_chain import Flows, QueueLengths, Summary, System
-from jaxq.queues.metrics import (
-    PatientSolution,
-    at_most_one,
-    littles_law,
-    raises_on_nan,
-    time_by_time,
-    with_overload,
-)
+from jaxq.queues.metrics import PatientSolution, at_most_one, raises_on_nan
 from jaxq.queues.waiting_time import found_idle, time_law
 from jaxq.runtime.kernels import batched_with
 
@@ -367,7 +361,8 @@ class RenewalSolution(PatientSolution):
             mass = matmul(start, transition_matrix(self._rates, jnp.minimum(time, 3000 * scale)))
             return jnp.stack([mass[-1], mass[:-1].sum()])
 
-        return TimeLaw(time_by_time(at, batch_size=64), (start[-1], start[:-1].sum()), scale)
+        split = metrics.time_by_time(at, batch_size=64)
+        return TimeLaw(split, (start[-1], start[:-1].sum()), scale)
 
 
 def solve_renewal(gap: Distribution, service: Distribution) -> RenewalSolution:
@@ -414,10 +409,10 @@ def solve_renewal(gap: Distribution, service: Distribution) -> RenewalSolution:
     wait = matmul(ladder, fundamental_matrix(rates[:-1, :-1], rates[:-1, -1]).sum(axis=1))
     wait, rate = jnp.where(service.mean == 0, 0.0, wait), 1 / gap.mean
     status = jnp.where(accurate, Status.OK, Status.NOT_CONVERGED)
-    metrics = littles_law(rate, 1, wait, service.mean)
-    metrics["wait_probability"] = at_most_one(ladder.sum())
+    means = metrics.littles_law(rate, 1, wait, service.mean)
+    means["wait_probability"] = at_most_one(ladder.sum())
     return RenewalSolution(
-        **with_overload(metrics, unstable, throughput=1 / nonzero(service.mean)),
+        **metrics.with_overload(means, unstable, throughput=1 / nonzero(service.mean)),
         loss=jnp.zeros(()),
         status=jnp.where(unstable, Status.UNSTABLE, status),
         _service=jnp.append(stages.initial, 0.0),

@@ -22,7 +22,7 @@ from jaxq.core.arrays import constant
 from jaxq.numerics.draws import draw_uniform, normal_quantile
 from jaxq.numerics.tolerances import is_ill_conditioned, tiny
 from jaxq.processes.distribution import nonzero
-from jaxq.queues.open_network.traffic import Loading, OpenNetwork, network_metrics
+from jaxq.queues.open_network.decomposition import Loading, OpenNetwork, network_metrics
 from jaxq.runtime.kernels import in_one_kernel, put, take
 from jaxq.simulation import derivatives, estimates
 from jaxq.simulation.derivatives import nan_tangent, sum_over_ancestors

@@ -238,9 +238,8 @@ def _in_use(shape: Shape, moves: Moves, start: int | None) -> tuple[Moves, Any, 
     xp = namespace(moves)
     fastest = xp.array([0.0, *(xp.max(rates) for rates in moves.values())]).max()
     rate = xp.where(fastest > 0, fastest, 1.0)
-    moves = stencil.make_transient(
-        shape, moves, used, rate if xp is np else lax.stop_gradient(rate)
-    )
+    rate = rate if xp is np else lax.stop_gradient(rate)
+    moves = stencil.make_transient(shape, moves, used, rate)
     links = {step: (rates > 0) & used.any() for step, rates in moves.items()}
     root = stencil.recurrent_state(shape, links)
     return moves, root, stencil.leads_to(shape, links, root)

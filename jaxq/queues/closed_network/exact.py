@@ -250,12 +250,10 @@ def _step_wide(
     weights: Wide, entering: Wide, demand: Array, divisors: Array, slowdowns: Array
 ) -> tuple[Wide, Wide, Array]:
     """One level further, with a scale for each weight."""
-    terms = (
-        Wide(_one_fewer(weights.mantissa, k, 0.0), _one_fewer(weights.scale, k, NOTHING)).times(
-            Wide.of(need)
-        )
-        for k, need in enumerate(demand)
-    )
+    terms = []
+    for k, need in enumerate(demand):
+        fewer = Wide(_one_fewer(weights.mantissa, k, 0.0), _one_fewer(weights.scale, k, NOTHING))
+        terms.append(fewer.times(Wide.of(need)))
     joined = functools.reduce(Wide.plus, terms)
     tail = joined.map(lambda x: x[-3:-1]).plus(joined.map(lambda x: x[-2:]))
     moved = jax.tree.map(lambda x, y: jnp.concatenate([x[:-3], y]), joined, tail)

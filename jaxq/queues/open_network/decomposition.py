@@ -1,15 +1,18 @@
 """Whitt's two-moment decomposition (the Queueing Network Analyzer) on the exact Erlang C.
 
-Each node is a GI/G/m queue described by rates and squared coefficients of variation (scv). The
+The traffic equations give each node's flow and load, which every method of `Network` starts from.
+In the loads and means, any leading axes hold alternative servers and speeds.
+
+Each node is then a GI/G/m queue described by rates and squared coefficients of variation (scv). The
 code carries each scv as its excess over 1, so a Jackson network is all zeros and comes out exact.
 A node's feedback to itself is folded into its service first, which makes M/G/1 with feedback exact.
 
-Source: Whitt (1983); Kraemer and Langenbach-Belz (1976); Fredericks (1980), for Hayward's
-approximation of bursts at many servers.
+Source: Jackson (1957); Whitt (1983); Kraemer and Langenbach-Belz (1976); Fredericks (1980), for
+Hayward's approximation of bursts at many servers.
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -17,16 +20,125 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxq.core.arrays import is_traced
+from jaxq.core.checks import rounding_slack
 from jaxq.core.model import Recipe
-from jaxq.numerics.erlang import delay_probability
+from jaxq.markov.gth import fundamental_matrix
+from jaxq.numerics.erlang import delay_probability, is_overloaded
 from jaxq.numerics.fixed_point import iterate
 from jaxq.numerics.small import matmul
-from jaxq.numerics.tolerances import epsilon, tiny
-from jaxq.queues.open_network import traffic
+from jaxq.numerics.tolerances import epsilon, is_ill_conditioned, tiny
+from jaxq.queues.metrics import MEANS, littles_law
 from jaxq.queues.open_network.recursion import recur
-from jaxq.queues.open_network.traffic import Flows, Loading, Nodes, OpenNetwork
 from jaxq.runtime.compiling import Compiled
 from jaxq.runtime.kernels import any_in_batch
+
+Nodes = Float[Array, " nodes"]
+OpenNetwork: TypeAlias = Any
+"""A `jaxq.Network`, whose fields the solvers read."""
+
+
+class Flows(NamedTuple):
+    """The solution of the traffic equations."""
+
+    routing: Float[Array, "nodes nodes"]
+    """The routing, with rows that rounding left above 1 scaled back."""
+    rate: Nodes
+    visits: Nodes
+    """Visits to each node by a customer who enters at a node picked at random."""
+
+
+def solve_flows(arrival_rate: Nodes, routing: Float[Array, "nodes nodes"]) -> Flows:
+    """Solve `rate = arrival_rate + rate @ routing`. A batch of arrival rates shares the work."""
+    routing = routing / lax.stop_gradient(jnp.maximum(routing.sum(axis=1, keepdims=True), 1))
+    visits = visit_counts(lax.stop_gradient(routing))
+
+    def spread(entering: Array) -> Array:
+        return lax.custom_linear_solve(
+            lambda rate: rate - matmul(rate, routing),
+            entering,
+            lambda _, source: matmul(source, visits),
+            lambda _, source: matmul(visits, source),
+        )
+
+    anywhere = jnp.full(len(routing), 1 / len(routing), routing.dtype)
+    return Flows(routing, spread(arrival_rate), spread(anywhere))
+
+
+def visit_counts(routing: Float[Array, "nodes nodes"]) -> Float[Array, "nodes nodes"]:
+    """I + P + P^2 + ..., with no subtraction: small flows keep their digits, absent ones are 0."""
+    return fundamental_matrix(routing, jnp.maximum(1 - routing.sum(axis=1), 0))
+
+
+def can_leave(routing: Any) -> Any:
+    """For each node, whether some route leads from it out of the network."""
+    exits, links = routing.sum(axis=1) < 1 - rounding_slack(), routing > 0
+    if not is_traced(routing):
+        found = frontier = exits
+        while frontier.any():
+            frontier = links[:, frontier].any(axis=1) & ~found
+            found = found | frontier
+        return np.asarray(found)
+
+    def spread(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        found = state[0] | (links & state[0]).any(axis=1)
+        return found, (found != state[0]).any() & ~found.all()
+
+    return lax.while_loop(lambda state: state[1], spread, (exits, ~exits.all()))[0]
+
+
+class Loading(NamedTuple):
+    """The flows, and the load that they offer to each node, in busy servers."""
+
+    flows: Flows
+    load: Float[Array, "*options nodes"]
+    overloaded: Bool[Array, "*options nodes"]
+    ill_conditioned: Bool[Array, "*options nodes"]
+    """Whether rounding leaves too little of a node's spare capacity to trust its wait."""
+
+    @property
+    def stable_load(self) -> Array:
+        """The load with overloaded nodes emptied, on which every formula stays finite."""
+        return jnp.where(self.overloaded, 0.0, self.load)
+
+
+def offer(flows: Flows, mean_service: Array, servers: Array) -> Loading:
+    """Offer the flows to these servers."""
+    load = flows.rate * mean_service
+    # Each return to a node passes the routing's rounding on to the flows; this bounds the returns.
+    roundings = lax.stop_gradient(1 + len(flows.rate) * flows.visits.max())
+    condition = lax.stop_gradient(roundings * servers / (servers - load))
+    overloaded = is_overloaded(servers, load, jnp.minimum(roundings, 64))
+    return Loading(flows, load, overloaded, is_ill_conditioned(condition))
+
+
+def loading_of(network: OpenNetwork) -> Loading:
+    """Solve the traffic equations, and offer the flows to the network's own servers."""
+    flows = solve_flows(network.arrival_rate, network.routing)
+    return offer(flows, network.mean_service, network.servers)
+
+
+def node_metrics(
+    loading: Loading, mean_service: Array, servers: Array, wait: Array, **more: Array | None
+) -> dict[str, Array]:
+    """Each node's metrics by Little's law. Means, and any `more`, are infinite where overloaded."""
+    rate = jnp.broadcast_to(loading.flows.rate, wait.shape)
+    metrics = littles_law(rate, servers, wait, mean_service)
+    metrics |= {name: value for name, value in more.items() if value is not None}
+    means = (name for name in metrics if name in MEANS or name in more)
+    return metrics | {name: jnp.where(loading.overloaded, jnp.inf, metrics[name]) for name in means}
+
+
+def network_metrics(
+    network: OpenNetwork, loading: Loading, wait: Array, **more: Array | None
+) -> dict[str, Any]:
+    """Each node's metrics given its mean `wait`, and the mean time through the network."""
+    flows, service, entering = loading.flows, network.mean_service, network.arrival_rate.sum()
+    visits = flows.rate / jnp.where(entering > 0, entering, 1.0)
+    sojourn = (jnp.where(entering > 0, visits, flows.visits) * (wait + service)).sum()
+    metrics = node_metrics(loading, service, network.servers, wait, **more)
+    return metrics | {"mean_sojourn": jnp.where(loading.overloaded.any(), jnp.inf, sojourn)}
+
 
 MAX_SWEEPS = 60
 """Sweeps of the scv equations before a factorisation is the cheaper way."""
@@ -154,7 +266,7 @@ def _solve(
 
     def passed(sent: Array, kept: Array, passing: Array) -> Array:
         coupling = kept[:, None] * passing
-        total = matmul(coupling, traffic.visit_counts(coupling))
+        total = matmul(coupling, visit_counts(coupling))
         return matmul(total, sent) if transposed else matmul(sent, total)
 
     # A batch comes here point by point, so only those that need it pay for a matrix.
@@ -177,14 +289,7 @@ UPSTREAM = 8
 """How many links back a node's sources are traced. Beyond, the network's worst is assumed."""
 
 
-def unreliable_nodes(
-    inflow: Streams,
-    arrival_scv: Nodes,
-    service_scv: Nodes,
-    load: Nodes,
-    servers: Nodes,
-    delay: Nodes,
-) -> Bool[Array, " nodes"]:
+def unreliable_nodes(network: OpenNetwork, load: Nodes, inflow: Streams, wait: Nodes) -> Array:
     """Whether each node's mean response may be off by over `LARGEST_ERROR`.
 
     An indicator adds up the effects on a node's wait that two moments cannot settle, as a share of
@@ -192,12 +297,13 @@ def unreliable_nodes(
     stays above the errors found by simulation; `bench/accuracy/network.py` checks that on other
     networks.
 
-    `delay` is the decomposition's wait in mean service times, and `load` is below `servers`.
+    `wait` is the decomposition's, and `load` is below the servers.
     """
-    arrival_scv = jnp.where(inflow.outside_share > 0, arrival_scv, 1.0)
-    scv = jnp.concatenate([arrival_scv, service_scv])
+    arrival_scv = jnp.where(inflow.outside_share > 0, network.arrival_scv, 1.0)
+    scv = jnp.concatenate([arrival_scv, network.service_scv])
+    delay = wait / jnp.where(network.mean_service > 0, network.mean_service, 1.0)
     wild = ((scv > MILD_SCV) | (scv < 1 / MILD_SCV)).any()
-    inputs = lax.stop_gradient((inflow, arrival_scv - 1, load, servers, delay))
+    inputs = lax.stop_gradient((inflow, arrival_scv - 1, load, network.servers, delay))
     errors = lax.cond(any_in_batch(wild), _indicator, lambda *_: jnp.zeros_like(load), *inputs)
     return wild & (errors > LARGEST_ERROR)
 
@@ -270,7 +376,7 @@ def is_coupled(network: OpenNetwork, recipe: Recipe) -> bool:
     return recipe.method == "decomposition" and bool((scv != 1).any())
 
 
-_flows = Compiled(traffic.solve_flows)
+_flows = Compiled(solve_flows)
 
 
 def poisson_surroundings(network: OpenNetwork) -> Surroundings:
@@ -286,7 +392,7 @@ def surroundings(
 ) -> Surroundings:
     """The surroundings at these servers and speeds, for a holding cost at each node."""
     network = equipped(network, servers, speed)
-    loading = traffic.loading_of(network)
+    loading = loading_of(network)
 
     def queueing_cost(nudge: Array) -> tuple[Array, tuple[Streams, Array]]:
         wait, inflow, merged = decompose(network, loading, nudge)
@@ -311,7 +417,7 @@ def isolated_metrics(
             'with method="decomposition", and check the result with .model.solve("simulation").'
         )
     service = network.mean_service / speed
-    loading = traffic.offer(around.flows, service, servers)
+    loading = offer(around.flows, service, servers)
     load, average, downstream = loading.stable_load, None, jnp.zeros_like(service)
     if recipe.method == "recursion":
         options = {**dict(recipe.options), "keep": False}
@@ -323,5 +429,5 @@ def isolated_metrics(
         departure = departure_excess(arrival, excess, utilization, servers)
         downstream = around.price * departure
     wait, usable = service * delay, ~(loading.overloaded | loading.ill_conditioned)
-    metrics = traffic.node_metrics(loading, service, servers, wait, average_number=average)
+    metrics = node_metrics(loading, service, servers, wait, average_number=average)
     return metrics | {"downstream": downstream, "usable": usable}

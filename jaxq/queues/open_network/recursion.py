@@ -45,21 +45,14 @@ class Course(NamedTuple):
 
 
 def recur(
-    load: Array,
-    servers: Array,
-    service_scv: Array,
-    initial: Array,
-    *,
-    steps: int,
-    form: str,
-    keep: bool,
+    load: Array, servers: Array, scv: Array, initial: Array, *, steps: int, form: str, keep: bool
 ) -> Course:
-    """Run `steps` steps of N <- load * (1 + delay(N)) from N = `initial`."""
+    """Run `steps` steps of N <- load * (1 + delay(N)) from N = `initial`. `scv` is of service."""
 
-    def course(load: Array, servers: Array, service_scv: Array, initial: Array) -> Course:
+    def course(load: Array, servers: Array, scv: Array, initial: Array) -> Course:
         limit = BASIC_UP_TO * (1 + 8 * jnp.finfo(load.dtype).eps)
         basic = load <= limit * servers if form == "auto" else form == "basic"
-        rule = _rule(servers, service_scv, basic)
+        rule = _rule(servers, scv, basic)
         before_last, total = _runner(steps - 1)(initial, load, *rule)
         delay = _delay(before_last, rule)
         average = (total + (initial + load + load * delay) / 2) / steps
@@ -70,7 +63,7 @@ def recur(
         trajectory = lax.scan(step, initial, length=steps + 1)[1] if keep else None
         return Course(delay, average, trajectory)
 
-    return _entrywise(course)(*jnp.broadcast_arrays(load, servers, service_scv, initial))
+    return _entrywise(course)(*jnp.broadcast_arrays(load, servers, scv, initial))
 
 
 class Rule(NamedTuple):
@@ -83,8 +76,8 @@ class Rule(NamedTuple):
     per_round: Array
 
 
-def _rule(servers: Array, service_scv: Array, basic: Array | bool) -> Rule:
-    residual = (1 + service_scv) / 2
+def _rule(servers: Array, scv: Array, basic: Array | bool) -> Rule:
+    residual = (1 + scv) / 2
     slope = jnp.where(basic, 1.0, residual) / servers
     # Rounded up a little, so that a queue of exactly k times the servers counts as k full rounds.
     per_round = jnp.where(basic, 0.0, 1 + 2 * jnp.finfo(servers.dtype).eps) / servers

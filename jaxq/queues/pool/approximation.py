@@ -321,7 +321,7 @@ Table = tuple[Float[Array, " times"], Float[Array, " times"]]
 def _table(wait: FluidWait | BoundedWait, mean: Array) -> Table:
     """The tail of the positive waits, in units of their `mean`."""
     grid = constant(_GRID if isinstance(wait, FluidWait) else _GRID[_GRID <= _BOUNDED_REACH])
-    later = time_law(wait, None, mean).split(grid * nonzero(mean))[1]
+    later = time_law(wait.chain(), None, mean).split(grid * nonzero(mean))[1]
     floor = tiny() ** 0.45
     known = later[0] > floor
     logs = -jnp.log(jnp.maximum(later / jnp.where(known, later[0], 1.0), floor))

@@ -204,9 +204,11 @@ class StageLaws(Pytree):
 
     def _time_law(self, *, response: bool) -> TimeLaw:
         """The chain's law, or that of the time 0 where the service takes none."""
-        shared, scale = self.shared if response else None, self.scales[int(response)]
-        service = self.service if response and shared is None else None
-        law = time_law(self.wait if shared is None else shared, service, scale)
+        if response and self.shared is not None:
+            law = time_law(self.shared.chain(), None, self.scales[1])
+        else:
+            service = self.service if response else None
+            law = time_law(self.wait.chain(), service, self.scales[int(response)])
 
         def unless_instant(within: Array, later: Array) -> tuple[Array, Array]:
             return jnp.where(self.instant, 1.0, within), jnp.where(self.instant, 0.0, later)

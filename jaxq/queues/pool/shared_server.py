@@ -51,10 +51,6 @@ class SharedServer(Pytree):
     pool: Chain
     solved: Solved
 
-    @property
-    def direct(self) -> Array:
-        return jnp.zeros(())
-
     def chain(self) -> Absorbing:
         pool, wait, places = self.pool, self.solved.wait, len(self.pool.speeds) - 1
         (_, phases, _), size = pool.pattern.shape, self.solved.found.shape[-1]

@@ -6,7 +6,7 @@ evaluated by uniformisation, so both tails keep their digits.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -39,6 +39,7 @@ class Absorbing(NamedTuple):
         horizon: A time by which all have left.
         max_steps: The most steps of uniformisation, or `None` for squaring.
         error: A bound on the share of customers whose time is changed by cutting the chain short.
+        direct: The share of arrivals who skip these states.
     """
 
     start: Array
@@ -50,14 +51,7 @@ class Absorbing(NamedTuple):
     horizon: Array
     max_steps: int | None
     error: Any = 0.0
-
-
-class Absorbed(Protocol):
-    """A time that is 0 for the share `direct` of arrivals, and for others lasts as a chain does."""
-
-    @property
-    def direct(self) -> Array: ...
-    def chain(self) -> Absorbing: ...
+    direct: Any = 0.0
 
 
 class FluidWait(Pytree):
@@ -91,6 +85,7 @@ class FluidWait(Pytree):
             self.later / weights,
             3000 * longest,
             None,
+            direct=self.direct,
         )
 
 
@@ -140,12 +135,13 @@ class BoundedWait(Pytree):
             served.ravel(),
             lax.stop_gradient(slowest * (2 * self.room + 750)),
             None if self.start.size <= SQUARED else MAX_STEPS,
+            direct=self.direct,
         )
 
 
-def time_law(wait: Absorbed, service: Stages | None, scale: Array) -> TimeLaw:
+def time_law(queue: Absorbing, service: Stages | None, scale: Array) -> TimeLaw:
     """The law of a served customer's wait, plus a `service` if one is given."""
-    queue, stages = wait.chain(), service or Stages(*(jnp.zeros((0,) * n) for n in (1, 2, 1, 1)))
+    stages = service or Stages(*(jnp.zeros((0,) * n) for n in (1, 2, 1, 1)))
     size, count = len(queue.start), len(stages.initial)
     rates, exits = stages.jumps / stages.holding[:, None], stages.exits / stages.holding
     # After the waiting states come the stages, the end of the time, and leaving unserved.
@@ -157,7 +153,7 @@ def time_law(wait: Absorbed, service: Stages | None, scale: Array) -> TimeLaw:
         after = entry * (waiting * queue.serving).sum() + (staged[:, None] * onward).sum(axis=0)
         return jnp.r_[queue.inflow(waiting), after[:-1], (waiting * queue.lost).sum()]
 
-    start = jnp.r_[queue.start, wait.direct * entry]
+    start = jnp.r_[queue.start, queue.direct * entry]
     leaving = jnp.r_[queue.leaving, 1 / stages.holding, 0.0, 0.0]
     pending = jnp.r_[queue.served, jnp.ones(count), 0.0, 0.0]
     horizon = queue.horizon
