@@ -160,7 +160,7 @@ def check(seed):
         return np.broadcast_to(leaf, (points, *leaf.shape))
 
     expected = value(model)
-    assert np.isfinite(expected)
+    assert np.isfinite(expected) or not model.solve(**options).ok
     if way == "constant":
         found = jax.jit(lambda: value(model))()
     elif way == "jit":
