@@ -7,7 +7,7 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-from jaxq.runtime.mappings import make_room
+from jaxq.runtime.compiling import make_room
 
 jax.config.update("jax_enable_x64", True)
 # Compiling is most of the run, and the tests' problems are too small to repay LLVM's optimiser.

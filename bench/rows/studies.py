@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxq
 from bench.harness import Baseline, Row
-from jaxq.runtime.mappings import release
+from jaxq.runtime.compiling import release
 
 Call = Callable[[], Any]
 LOSSES = np.geomspace(1e-3, 1e-1, 50)

@@ -14,7 +14,7 @@ from jaxq.core.checks import Requirement
 from jaxq.core.fields import Names, Parts, Real, Spec, count, declare, part, parts, real
 from jaxq.core.text import number
 from jaxq.runtime.compiling import as_in_a_solver
-from jaxq.runtime.settings import with_solver_settings
+from jaxq.runtime.devices import with_solver_settings
 
 if TYPE_CHECKING:
 

@@ -10,21 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxq.core import paths
 from jaxq.core.arrays import float_dtype, is_traced
-from jaxq.core.paths import (
-    ANY_SUBSCRIPTS,
-    NAME,
-    SUBSCRIPTS,
-    check_index,
-    names_to_numbers,
-    parse_subscripts,
-)
 from jaxq.core.solution import Solution, entry_names, metric_infos
 from jaxq.core.text import brief, unknown
 
 MetricLike = str | Callable[[Any], Any]
 
-_METRIC = re.compile(rf"({NAME})(?:\(([^()]*)\))?({ANY_SUBSCRIPTS})", re.ASCII)
+_METRIC = re.compile(rf"({paths.NAME})(?:\(([^()]*)\))?({paths.ANY_SUBSCRIPTS})", re.ASCII)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,10 +67,12 @@ def _look_up(solution: Solution, text: str) -> Array:
         value = value(*_arguments(text, match[2] or "", match[1], info.arguments))
     elif match[2] is not None:
         raise ValueError(f"metric {brief(text)}: {match[1]} takes no arguments")
-    subscripts = names_to_numbers(text, match[3], entry_names(solution, match[1], value.shape))
-    if not re.fullmatch(SUBSCRIPTS, subscripts, re.ASCII):
+    subscripts = paths.names_to_numbers(
+        text, match[3], entry_names(solution, match[1], value.shape)
+    )
+    if not re.fullmatch(paths.SUBSCRIPTS, subscripts, re.ASCII):
         raise ValueError(unknown("metric", text, metric_names(solution)))
-    index = check_index(text, sum(parse_subscripts(subscripts), ()), value.shape)
+    index = paths.check_index(text, sum(paths.parse_subscripts(subscripts), ()), value.shape)
     # Indexing a concrete JAX array would compile a program.
     return (
         value[index] if is_traced(value) or not index else jax.device_put(np.asarray(value)[index])

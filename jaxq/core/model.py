@@ -21,8 +21,7 @@ from jaxq.core.solution import Solution, metric_fields, metric_infos
 from jaxq.core.status import PrecisionWarning, Status, has_numbers
 from jaxq.core.text import unknown
 from jaxq.runtime.compiling import Compiled
-from jaxq.runtime.devices import platform
-from jaxq.runtime.settings import with_solver_settings
+from jaxq.runtime.devices import platform, with_solver_settings
 
 Sizes = Mapping[str, Any]
 """The true values of a model's `paddable` fields: ints, or traced integer arrays when padded."""

@@ -12,8 +12,8 @@ from jaxq.core.arrays import is_traced, namespace, to_host
 from jaxq.core.component import Component, axes_of, axis_names, nested, specs
 from jaxq.core.fields import Count, Parts, Real, Spec
 from jaxq.core.text import brief, unknown
+from jaxq.runtime.devices import with_solver_settings
 from jaxq.runtime.sealing import ignoring_mesh
-from jaxq.runtime.settings import with_solver_settings
 
 C = TypeVar("C", bound=Component)
 

@@ -18,8 +18,7 @@ from jaxq.core.fields import MISSING, Real
 from jaxq.core.status import ADVICE, SolveError, Status, has_numbers
 from jaxq.core.text import table
 from jaxq.runtime.compiling import Compiled
-from jaxq.runtime.devices import advice_here
-from jaxq.runtime.settings import with_solver_settings
+from jaxq.runtime.devices import advice_here, with_solver_settings
 
 F = TypeVar("F", bound=Callable[..., Any])
 

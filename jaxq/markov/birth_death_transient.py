@@ -23,10 +23,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxq.markov.uniformization import HEAD, MARGIN, POWERS
-from jaxq.numerics.loops import repeat_while
+from jaxq.numerics.dense import matmul, normalized
 from jaxq.numerics.poisson import poisson_term
-from jaxq.numerics.series import tail_sums
-from jaxq.numerics.small import matmul, normalized
+from jaxq.numerics.series import repeat_while, tail_sums
 from jaxq.runtime.devices import by_platform
 from jaxq.runtime.kernels import add_up, fused, one_kernel, whole_batch, with_pullback, with_value
 

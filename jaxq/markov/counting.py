@@ -22,12 +22,10 @@ from jaxtyping import Array, Bool, Float
 from jaxq.core.arrays import constant
 from jaxq.markov.gth import fundamental_matrix, stationary_vector
 from jaxq.markov.uniformization import POWERS, uniformization_rate
-from jaxq.numerics.chebyshev import NODES, PLACES, node_weights
-from jaxq.numerics.loops import repeat_while
+from jaxq.numerics.dense import matmul
 from jaxq.numerics.poisson import gamma_tails, poisson_term, smaller_tail
-from jaxq.numerics.quadrature import Atoms
-from jaxq.numerics.series import convolve, folded_tails, tail_sums
-from jaxq.numerics.small import matmul
+from jaxq.numerics.quadrature import NODES, PLACES, Atoms, node_weights
+from jaxq.numerics.series import convolve, folded_tails, repeat_while, tail_sums
 from jaxq.numerics.tolerances import epsilon, half_digits, iteration_tolerance, tiny
 
 Matrices = Float[Array, "sizes phases phases"]

@@ -13,7 +13,7 @@ from jaxq.core.fields import Numbers, Real
 from jaxq.core.text import brief
 from jaxq.markov.gth import fundamental_matrix, reachable, stationary_vector
 from jaxq.markov.uniformization import law_at_times
-from jaxq.numerics.small import matmul, off_diagonal
+from jaxq.numerics.dense import matmul, off_diagonal
 from jaxq.runtime.compiling import Compiled
 
 MAX_STATES = 8192

@@ -18,20 +18,10 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxq.core.arrays import namespace
-from jaxq.numerics.small import FUSED, as_generator, matmul, normalized, off_diagonal
+from jaxq.numerics.dense import FUSED, as_generator, matmul, normalized, off_diagonal
 from jaxq.numerics.tolerances import THREE_DIGITS, tiny
-from jaxq.runtime.devices import by_platform
-from jaxq.runtime.kernels import (
-    FOLD,
-    LANES,
-    batched_with,
-    one_kernel,
-    part,
-    sum_in_kernel,
-    whole_batch,
-    with_value,
-)
-from jaxq.runtime.settings import with_solver_settings
+from jaxq.runtime import kernels
+from jaxq.runtime.devices import by_platform, with_solver_settings
 
 UNBLOCKED = 72
 """Up to this many states, they are eliminated one at a time."""
@@ -68,14 +58,14 @@ def _fundamental_matrix_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 def _invert(rates: Array, exits: Array) -> Array:
     size = len(exits)
     if size == 1:
-        return batched_with(1 / exits[:, None], rates)
+        return kernels.batched_with(1 / exits[:, None], rates)
     if size > UNBLOCKED:
         return _invert_by_panels(rates, exits)
     table = jnp.column_stack([rates, exits])
     if size <= FUSED:
         return _eliminate(table)
     kernel = functools.partial(by_platform, cpu=_eliminate_on_cpu, default=jax.vmap(_eliminate))
-    return with_value(_eliminate, whole_batch(kernel, 0))(table)
+    return kernels.with_value(_eliminate, kernels.whole_batch(kernel, 0))(table)
 
 
 def _eliminate(table: Float[Array, "n n+1"]) -> Float[Array, "n n"]:
@@ -84,7 +74,7 @@ def _eliminate(table: Float[Array, "n n+1"]) -> Float[Array, "n n"]:
     columns, rows = jnp.arange(size + 1)[None], jnp.arange(size)[:, None]
 
     def pivot(k: Array, table: Array) -> Array:
-        row, column = part(table, k, 0), part(table, k, 1)
+        row, column = kernels.part(table, k, 0), kernels.part(table, k, 1)
         row = jnp.where(columns == k, 1.0, row) / jnp.where(columns > k, row, 0.0).sum()
         return jnp.where(rows == k, row, jnp.where(columns == k, 0.0, table) + column * row)
 
@@ -94,15 +84,15 @@ def _eliminate(table: Float[Array, "n n+1"]) -> Float[Array, "n n"]:
 def _eliminate_on_cpu(tables: Float[Array, "points n n+1"]) -> Float[Array, "points n n"]:
     """The same as one kernel, vectorised across the points if they are many, or else along rows."""
     points, size, _ = tables.shape
-    if points >= LANES and size <= ACROSS_POINTS:
-        spare = jnp.pad(tables, ((0, -points % LANES), (0, 0), (0, 0)), constant_values=1.0)
-        groups = jnp.moveaxis(spare.reshape(-1, LANES, size, size + 1), 1, -1)
-    elif size > FOLD:
-        width = max(size + 1 + -(size + 1) % FOLD, 4 * FOLD)
+    if points >= kernels.LANES and size <= ACROSS_POINTS:
+        spare = jnp.pad(tables, ((0, -points % kernels.LANES), (0, 0), (0, 0)), constant_values=1.0)
+        groups = jnp.moveaxis(spare.reshape(-1, kernels.LANES, size, size + 1), 1, -1)
+    elif size > kernels.FOLD:
+        width = max(size + 1 + -(size + 1) % kernels.FOLD, 4 * kernels.FOLD)
         groups = jnp.pad(tables, ((0, 0), (0, 0), (0, width - size - 1)))[..., None]
     else:
         return jax.vmap(_eliminate)(tables)
-    groups = one_kernel(functools.partial(lax.map, _eliminate_in_place))(groups)
+    groups = kernels.one_kernel(functools.partial(lax.map, _eliminate_in_place))(groups)
     return jnp.moveaxis(groups[:, :, :size], -1, 1).reshape(-1, size, size)[:points]
 
 
@@ -115,13 +105,15 @@ def _eliminate_in_place(table: Float[Array, "n width lanes"]) -> Array:
     columns = lax.broadcasted_iota(jnp.int32, (1, width, lanes)[: table.ndim], 1)
 
     def row_and_column(table: Array, k: Any) -> tuple[Array, Array]:
-        row = part(table, k, 0)
+        row = kernels.part(table, k, 0)
         if lanes == 1:
-            leaving = sum_in_kernel(jnp.where(columns > k, row, 0.0)[0])
+            leaving = kernels.sum_in_kernel(jnp.where(columns > k, row, 0.0)[0])
         else:
             later = jnp.where(columns > k, row, 0.0)
-            leaving = lax.fori_loop(1, width, lambda j, x: x + part(later, j, 1), later[:, :1])
-        column = jnp.where(rows == k, 1.0, part(table, k, 1))
+            leaving = lax.fori_loop(
+                1, width, lambda j, x: x + kernels.part(later, j, 1), later[:, :1]
+            )
+        column = jnp.where(rows == k, 1.0, kernels.part(table, k, 1))
         return jnp.where(columns == k, 1.0, row) * (1 / leaving), column
 
     def pivot(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -177,7 +169,7 @@ def stationary_vector(rates: Float[Array, "n n"]) -> Float[Array, " n"]:
     [0.75, 0.25]
     """
     if len(rates) == 1:
-        return batched_with(jnp.ones(1, rates.dtype), rates)
+        return kernels.batched_with(jnp.ones(1, rates.dtype), rates)
     laws = limiting_laws(rates)
     unique = jnp.abs(laws - laws[:1]).max() < THREE_DIGITS
     # What the killing leaves in a transient state is far below this.

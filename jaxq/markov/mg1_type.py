@@ -14,11 +14,10 @@ from jaxtyping import Array, Float
 from jaxq.markov.counting import Blocks, Duration, Matrices, Propagator
 from jaxq.markov.gth import fundamental_matrix, stationary_vector
 from jaxq.markov.uniformization import uniformization_rate
-from jaxq.numerics.anderson import accelerate
-from jaxq.numerics.contraction import ACCELERATED_STEPS, DENSE, solve_contraction, solve_roughly
+from jaxq.numerics import anderson
+from jaxq.numerics.dense import matmul, normalized, off_diagonal
 from jaxq.numerics.fixed_point import implicit, iterate
 from jaxq.numerics.series import evaluate, folded_tails, long_scan, renewal, shifted, tail_sums
-from jaxq.numerics.small import matmul, normalized, off_diagonal
 from jaxq.numerics.tolerances import epsilon, half_digits, iteration_tolerance, tiny
 
 Square = Float[Array, "phases phases"]
@@ -39,7 +38,7 @@ def first_passage(matrices: Matrices, service: Duration) -> tuple[Square, Float[
     floor = _rarest_switch(fixed_matrices, fixed_service.mean)
     found, error = _search(_step(fixed_matrices, fixed_service), len(matrices[0]), floor)
     step = _step(matrices, service)
-    return implicit(lambda guess: guess - step(guess)[0], found, solve_contraction), error
+    return implicit(lambda guess: guess - step(guess)[0], found, anderson.solve_contraction), error
 
 
 def _step(matrices: Matrices, service: Duration) -> Propagator:
@@ -83,7 +82,9 @@ def _search(step: Propagator, phases: int, floor: Array) -> tuple[Square, Array]
         residual = image - at.guess
         # Damping in proportion to the residual keeps the convergence quadratic.
         damped = 1 + at.damping * abs(residual).max()
-        change = solve_roughly(lambda x: damped * x - slope(x * scale) / scale, residual / scale)
+        change = anderson.solve_roughly(
+            lambda x: damped * x - slope(x * scale) / scale, residual / scale
+        )
         move, size = change * scale, abs(change).max()
         negative = -(at.guess + move).min() > abs(move).max() / 4 + eps
         least = jnp.minimum(at.guess, image) / 8
@@ -102,12 +103,12 @@ def _search(step: Propagator, phases: int, floor: Array) -> tuple[Square, Array]
 
     start = jnp.full((phases, phases), 1 / phases)
     at = _Newton(start, jnp.ones(()), jnp.ones(()), jnp.zeros(()), jnp.bool(False), jnp.int32(0))
-    if start.size > DENSE:
-        first = accelerate(
+    if start.size > anderson.DENSE:
+        first = anderson.accelerate(
             update,
             start,
             tolerance=32 * eps,
-            max_steps=ACCELERATED_STEPS,
+            max_steps=anderson.ACCELERATED_STEPS,
             depth=3,
             mix_below=jnp.inf,
             guard=lambda mixed, plain: jnp.maximum(mixed, plain / 8),

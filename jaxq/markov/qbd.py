@@ -16,8 +16,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxq.markov.gth import fundamental_matrix, limiting_laws
+from jaxq.numerics.dense import matmul, off_diagonal
 from jaxq.numerics.fixed_point import implicit, iterate
-from jaxq.numerics.small import matmul, off_diagonal
 from jaxq.numerics.tolerances import epsilon, half_digits
 
 Block = Float[Array, "phases phases"]

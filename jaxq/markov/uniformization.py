@@ -23,10 +23,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxq.numerics.chebyshev import PLACES, node_weights
-from jaxq.numerics.loops import repeat_while
+from jaxq.numerics.dense import as_generator, matmul, normalized
 from jaxq.numerics.poisson import poisson_term
-from jaxq.numerics.small import as_generator, matmul, normalized
+from jaxq.numerics.quadrature import PLACES, node_weights
+from jaxq.numerics.series import repeat_while
 from jaxq.numerics.tolerances import epsilon
 
 HEAD = 2.0

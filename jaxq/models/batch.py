@@ -14,9 +14,9 @@ from jaxq.core.fields import Reals, count, part, real
 from jaxq.core.model import Model, Sizes
 from jaxq.core.solution import metric, state
 from jaxq.core.status import Status
+from jaxq.numerics.dense import matmul
 from jaxq.numerics.erlang import is_overloaded
-from jaxq.numerics.quantiles import TimeLaw
-from jaxq.numerics.small import matmul
+from jaxq.numerics.roots import TimeLaw
 from jaxq.numerics.tolerances import half_digits, is_ill_conditioned
 from jaxq.processes import ArrivalProcess
 from jaxq.processes.arrivals import with_diagonal

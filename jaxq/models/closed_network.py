@@ -14,15 +14,15 @@ from jaxtyping import Array, Float
 
 from jaxq.core.arrays import is_traced
 from jaxq.core.checks import Requirement, whole_number, within_limit
+from jaxq.core.extras import new_axes, save_figure
 from jaxq.core.fields import Converted, Labels, Numbers, OptionalReals, Reals, count, names, real
-from jaxq.core.figures import new_axes, save_figure
 from jaxq.core.files import FileName
 from jaxq.core.model import Model, Sizes
 from jaxq.core.padding import chosen_method
 from jaxq.core.solution import Solution, metric, state
 from jaxq.core.status import Status
+from jaxq.numerics.dense import matmul
 from jaxq.numerics.erlang import is_overloaded
-from jaxq.numerics.small import matmul
 from jaxq.numerics.tolerances import is_ill_conditioned, iteration_tolerance
 from jaxq.queues.closed_network import exact, linearizer
 from jaxq.runtime.kernels import any_in_batch

@@ -17,7 +17,7 @@ from jaxq.core.status import Status
 from jaxq.markov import qbd
 from jaxq.markov.generators import generator_requirements
 from jaxq.markov.gth import reachable, stationary_vector
-from jaxq.numerics.small import matmul
+from jaxq.numerics.dense import matmul
 from jaxq.numerics.tolerances import epsilon, is_ill_conditioned
 from jaxq.runtime.kernels import any_in_batch
 

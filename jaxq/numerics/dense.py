@@ -1,8 +1,8 @@
-"""Dense linear systems, kept away from LAPACK's batches on a CPU.
+"""Dense products and linear systems, in the forms that suit small matrices in large batches.
 
-jaxlib spreads such a batch over XLA's thread pool and waits for it on a thread of that same pool.
-When as many calls run at once as there are cores, as in a sweep, they wait for each other for ever.
-So every use of `jax.numpy.linalg` in a solver goes through this file.
+jaxlib spreads a batch of LAPACK calls over XLA's thread pool, and waits for it on a thread of that
+pool. When as many calls run at once as there are cores, as in a sweep, they wait for each other for
+ever. So every use of `jax.numpy.linalg` in a solver goes through this file.
 """
 
 from collections.abc import Callable
@@ -10,10 +10,43 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import sequential_vmap
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Float, Inexact
 
-from jaxq.numerics.small import matmul
 from jaxq.runtime.devices import by_platform
+
+FUSED = 4
+"""Up to this inner length a library call costs more than the arithmetic."""
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """`left @ right`, at full precision on every device."""
+    inner = left.shape[-1]
+    if inner > FUSED:
+        return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+    if right.ndim == 1:
+        terms = [left[..., k] * right[k] for k in range(inner)]
+    elif left.ndim == 1:
+        terms = [left[k] * right[..., k, :] for k in range(inner)]
+    else:
+        terms = [left[..., :, k, None] * right[..., None, k, :] for k in range(inner)]
+    return sum(terms[1:], terms[0])
+
+
+def off_diagonal(matrix: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
+    """The matrix with zeros on its diagonal."""
+    return jnp.where(jnp.eye(matrix.shape[-1], dtype=bool), 0.0, matrix)
+
+
+def as_generator(rates: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The matrix with its diagonal rebuilt so that each row sums to zero."""
+    moves = off_diagonal(rates)
+    return moves - jnp.eye(len(rates)) * moves.sum(axis=1, keepdims=True)
+
+
+def normalized(weights: Array) -> Array:
+    """The weights divided by their sum along the last axis."""
+    return weights / weights.sum(axis=-1, keepdims=True)
+
 
 BY_HAND = 16
 """Up to this many unknowns, a loop over the columns of a whole batch beats a call for each."""

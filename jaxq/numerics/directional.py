@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxq.runtime.devices import with_solver_settings
 from jaxq.runtime.kernels import any_in_batch, batched_with
-from jaxq.runtime.settings import with_solver_settings
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

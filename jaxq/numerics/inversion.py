@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from jaxq.numerics.small import matmul
+from jaxq.numerics.dense import matmul
 
 _GROUP = 32
 

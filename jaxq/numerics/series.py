@@ -1,4 +1,9 @@
-"""Power series with matrix coefficients, stored along the first axis and cut at its length."""
+"""Power series with matrix coefficients, and long loops that keep reverse mode's memory small.
+
+A series is stored along its first axis, and cut at its length.
+
+Source: Griewank (1992), for nested checkpointing.
+"""
 
 import math
 from collections.abc import Callable
@@ -7,9 +12,10 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from jaxq.numerics.small import matmul
+from jaxq.numerics.dense import matmul
+from jaxq.runtime.kernels import any_in_batch
 
 T = TypeVar("T")
 
@@ -109,3 +115,22 @@ def long_scan(step: Callable[[T, Array], tuple[T, Any]], state: T, length: int) 
     stretch = jax.checkpoint(lambda state, some: lax.scan(step, state, some), prevent_cse=False)
     state, outputs = lax.scan(stretch, state, steps)
     return state, jax.tree.map(lambda y: y.reshape(-1, *y.shape[2:])[:length], outputs)
+
+
+def repeat_while(
+    needed: Callable[[T], Bool[Array, ""]], step: Callable[[T], T], state: T, most: tuple[int, ...]
+) -> T:
+    """Apply `step` while `needed`, at most `prod(most)` times.
+
+    A batch runs until its last point is done, so a step too many must do no harm. Reverse mode
+    stores `sum(most)` states and computes the rest again.
+    """
+
+    def run(state: T) -> T:
+        return repeat_while(needed, step, state, most[1:]) if most[1:] else step(state)
+
+    def turn(state: T, _: None) -> tuple[T, None]:
+        wanted = any_in_batch(needed(lax.stop_gradient(state)))
+        return lax.cond(wanted, run, lambda done: done, state), None
+
+    return lax.scan(jax.checkpoint(turn, prevent_cse=False), state, length=most[0])[0]

@@ -15,9 +15,9 @@ from jaxq.core.component import Component
 from jaxq.core.fields import MAX_NUMBERS, Real, Reals, part, real
 from jaxq.markov.counting import Matrices
 from jaxq.markov.gth import reachable, stationary_vector
+from jaxq.numerics.dense import matmul, normalized, off_diagonal
 from jaxq.numerics.directional import no_derivative
 from jaxq.numerics.draws import draw_uniform
-from jaxq.numerics.small import matmul, normalized, off_diagonal
 from jaxq.processes.distribution import Distribution, open_uniform, pick, random_key, rescaling
 from jaxq.runtime.compiling import jit
 

@@ -14,11 +14,11 @@ from jaxtyping import Array, Complex, Float
 
 from jaxq.core.fields import Reals, part, parts, real
 from jaxq.markov.counting import Propagator, Stages
+from jaxq.numerics.dense import matmul, normalized
 from jaxq.numerics.directional import no_derivative
 from jaxq.numerics.draws import draw_uniform
 from jaxq.numerics.inversion import BromwichLine
 from jaxq.numerics.quadrature import Atoms
-from jaxq.numerics.small import matmul, normalized
 from jaxq.numerics.tolerances import epsilon
 from jaxq.processes.discrete import Deterministic
 from jaxq.processes.distribution import (

@@ -18,11 +18,11 @@ from jaxq.core.fields import MAX_NUMBERS, Numbers, Parts, Real
 from jaxq.core.text import brief
 from jaxq.markov.counting import Propagator, Stages
 from jaxq.markov.uniformization import mean_exponential, octave_edges, random_time
+from jaxq.numerics.dense import matmul
 from jaxq.numerics.draws import draw_normal, draw_uniform, normal_quantile
 from jaxq.numerics.inversion import BromwichLine
 from jaxq.numerics.quadrature import Atoms, discretize
-from jaxq.numerics.quantiles import TimeLaw, find_quantile
-from jaxq.numerics.small import matmul
+from jaxq.numerics.roots import TimeLaw, find_quantile
 from jaxq.numerics.tolerances import epsilon, tiny
 from jaxq.runtime.compiling import Compiled, jit
 

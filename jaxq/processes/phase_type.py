@@ -18,9 +18,9 @@ from jaxq.markov.counting import Propagator, Stages, joint_visits
 from jaxq.markov.gth import fundamental_matrix, reachable
 from jaxq.markov.uniformization import transition_matrix
 from jaxq.numerics import dense
+from jaxq.numerics.dense import matmul, normalized, off_diagonal
 from jaxq.numerics.draws import draw_uniform
 from jaxq.numerics.inversion import BromwichLine
-from jaxq.numerics.small import matmul, normalized, off_diagonal
 from jaxq.processes.continuous import GammaFamily
 from jaxq.processes.distribution import (
     Rescalable,

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxq.markov.counting import Stages
+from jaxq.numerics.dense import matmul
 from jaxq.numerics.quadrature import Atoms
-from jaxq.numerics.small import matmul
 from jaxq.numerics.tolerances import epsilon, half_digits
 from jaxq.processes.distribution import Distribution, nonzero
 

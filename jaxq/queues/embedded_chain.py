@@ -18,8 +18,8 @@ from jaxq.markov import mg1_type
 from jaxq.markov.counting import Blocks, Counts, Matrices, count_arrivals, is_phase_type
 from jaxq.markov.gth import passage_times, stationary_vector
 from jaxq.markov.mg1_type import Levels, Square
+from jaxq.numerics.dense import as_generator, matmul
 from jaxq.numerics.series import convolve, evaluate, folded_tails, saturated, tail_sums
-from jaxq.numerics.small import as_generator, matmul
 from jaxq.numerics.tolerances import THREE_DIGITS, epsilon
 from jaxq.processes import Distribution
 from jaxq.processes.distribution import finite_part

@@ -13,7 +13,7 @@ from jaxq.core.arrays import is_traced
 from jaxq.core.fields import Real
 from jaxq.core.solution import AsArray, Solution, metric, metric_method, probability_property
 from jaxq.core.status import Status
-from jaxq.numerics.quantiles import TimeLaw, find_quantile
+from jaxq.numerics.roots import TimeLaw, find_quantile
 from jaxq.runtime.devices import advice_here
 
 F = TypeVar("F", bound=Callable[..., Array])

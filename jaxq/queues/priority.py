@@ -17,9 +17,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxq.core.status import Status
+from jaxq.numerics.dense import matmul
 from jaxq.numerics.erlang import delay_probability, is_overloaded
 from jaxq.numerics.quadrature import panel_rule
-from jaxq.numerics.small import matmul
 from jaxq.numerics.tolerances import epsilon, is_ill_conditioned
 from jaxq.processes import Distribution
 from jaxq.processes.distribution import finite_part, nonzero

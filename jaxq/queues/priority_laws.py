@@ -23,12 +23,12 @@ from jaxq.core.arrays import Pytree
 from jaxq.core.checks import within_limit
 from jaxq.core.solution import state
 from jaxq.core.status import Status
+from jaxq.numerics.dense import matmul
 from jaxq.numerics.erlang import delay_probability
 from jaxq.numerics.fixed_point import implicit, iterate
 from jaxq.numerics.inversion import BromwichLine
-from jaxq.numerics.loops import repeat_while
-from jaxq.numerics.quantiles import TimeLaw, find_quantile
-from jaxq.numerics.small import matmul
+from jaxq.numerics.roots import TimeLaw, find_quantile
+from jaxq.numerics.series import repeat_while
 from jaxq.numerics.tolerances import epsilon, half_digits
 from jaxq.processes import Distribution
 from jaxq.processes.distribution import nonzero

@@ -22,11 +22,11 @@ from jaxq.markov.counting import MAX_ENTRIES, MAX_LEVELS, MAX_STEPS, Matrices, S
 from jaxq.markov.gth import fundamental_matrix, stationary_vector
 from jaxq.markov.uniformization import transition_matrix, uniformization_rate
 from jaxq.numerics import dense
+from jaxq.numerics.dense import matmul, off_diagonal
 from jaxq.numerics.directional import directional, no_derivative
 from jaxq.numerics.fixed_point import implicit, iterate
-from jaxq.numerics.quantiles import TimeLaw
+from jaxq.numerics.roots import TimeLaw
 from jaxq.numerics.series import shifted, tail_sums
-from jaxq.numerics.small import matmul, off_diagonal
 from jaxq.numerics.tolerances import epsilon, half_digits, iteration_tolerance, tiny
 from jaxq.processes import ArrivalProcess, Distribution, Renewal
 from jaxq.processes.arrivals import with_diagonal

@@ -16,11 +16,11 @@ from jaxtyping import Array, Complex, Float
 from jaxq.core.checks import within_limit
 from jaxq.markov.counting import count_arrivals, is_phase_type, stage_visits, step_pmf, uniformized
 from jaxq.numerics import dense
+from jaxq.numerics.dense import matmul
 from jaxq.numerics.inversion import BromwichLine
 from jaxq.numerics.quadrature import Atoms
-from jaxq.numerics.quantiles import TimeLaw
+from jaxq.numerics.roots import TimeLaw
 from jaxq.numerics.series import convolve, tail_sums
-from jaxq.numerics.small import matmul
 from jaxq.numerics.tolerances import epsilon, inversion_error, tiny
 from jaxq.processes import Deterministic, Distribution
 from jaxq.processes.distribution import finite_part, nonzero

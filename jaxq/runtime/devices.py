@@ -1,7 +1,7 @@
-"""Which devices a program is for, and the forms that a kernel takes on each kind.
+"""The devices and the settings of JAX under which a solver is traced and run.
 
-A program inside a user's `jit` may run anywhere, so it holds every form. One that jaxq runs itself
-knows its device and holds one, which traces sooner.
+A program inside a user's `jit` may run anywhere, so it holds a kernel's form for every platform.
+One that jaxq runs itself knows its device and holds one, which traces sooner.
 """
 
 import contextlib
@@ -109,3 +109,21 @@ def free_memory() -> float:
     with contextlib.suppress(OSError, ValueError):  # Not Linux, or no limit.
         container = int(Path("/sys/fs/cgroup/memory.max").read_text()) // 2
     return min(psutil.virtual_memory().available, container)
+
+
+def with_solver_settings(function: F) -> F:
+    """Promote ranks and types as NumPy does, and multiply matrices at full precision, not TF32.
+
+    JAX calls a custom derivative or batching rule later, so such a rule needs this too.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        with (
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+            jax.default_matmul_precision("highest"),
+        ):
+            return function(*args, **kwargs)
+
+    return cast(F, call)

@@ -14,9 +14,8 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool
 
 from jaxq.runtime import fusion
-from jaxq.runtime.devices import by_platform
+from jaxq.runtime.devices import by_platform, with_solver_settings
 from jaxq.runtime.sealing import sealed
-from jaxq.runtime.settings import with_solver_settings
 
 Kernel = Callable[..., Any]
 

@@ -9,8 +9,8 @@ import jax
 import jax.extend.core as jex
 import numpy as np
 
+from jaxq.runtime.devices import with_solver_settings
 from jaxq.runtime.sealing import is_spread
-from jaxq.runtime.settings import with_solver_settings
 
 
 @dataclasses.dataclass(frozen=True)

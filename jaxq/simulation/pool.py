@@ -23,8 +23,8 @@ from jaxq.core.component import nested
 from jaxq.core.solution import metric, state
 from jaxq.core.status import ADVICE, Status
 from jaxq.markov.gth import passage_times
+from jaxq.numerics.dense import matmul
 from jaxq.numerics.erlang import is_overloaded
-from jaxq.numerics.small import matmul
 from jaxq.numerics.tolerances import iteration_tolerance, tiny
 from jaxq.processes.arrivals import ArrivalProcess, Renewal
 from jaxq.processes.composite import Mixture

@@ -17,9 +17,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxq.numerics.fixed_point import iterate
-from jaxq.runtime.devices import by_platform
+from jaxq.runtime.devices import by_platform, with_solver_settings
 from jaxq.runtime.kernels import in_one_kernel, put, take
-from jaxq.runtime.settings import with_solver_settings
 from jaxq.simulation.derivatives import moving_like, sum_over_ancestors
 
 REFUSED = -1.0

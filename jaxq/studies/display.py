@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxq.core.figures import new_axes, save_figure
+from jaxq.core.extras import new_axes, save_figure
 from jaxq.core.files import FileName
 from jaxq.core.paths import subscript
 from jaxq.core.text import table

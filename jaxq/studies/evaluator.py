@@ -22,11 +22,15 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxq.core.arrays import float_dtype
-from jaxq.runtime.compiling import FULL, Options, effort_for, with_effort
-from jaxq.runtime.devices import batch_devices, free_memory, on_platform, platform
+from jaxq.runtime.compiling import FULL, Options, effort_for, make_room, releasable, with_effort
+from jaxq.runtime.devices import (
+    batch_devices,
+    free_memory,
+    on_platform,
+    platform,
+    with_solver_settings,
+)
 from jaxq.runtime.kernels import LANES
-from jaxq.runtime.mappings import make_room, releasable
-from jaxq.runtime.settings import with_solver_settings
 from jaxq.runtime.tracing import trace
 
 Tag = TypeVar("Tag")

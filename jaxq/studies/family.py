@@ -14,19 +14,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxq.core import padding
 from jaxq.core.arrays import float_dtype, is_traced, to_host
 from jaxq.core.component import Component, axis_names
 from jaxq.core.fields import Count, Real
 from jaxq.core.metrics import Metric
 from jaxq.core.model import Model, Recipe, plan
-from jaxq.core.padding import (
-    as_seen,
-    ceiling,
-    chosen_method,
-    sizes_within,
-    solve_masked,
-    true_sizes,
-)
 from jaxq.core.paths import Path, replace, resolve, walk
 from jaxq.core.solution import entry_names
 from jaxq.core.status import SolveError, Status
@@ -121,14 +114,14 @@ class Family:
     def pad(self, values: Values, most: Values) -> Padded:
         """The model at `values`, with each count in `most` rounded up, but not far past that."""
         true = self.build(values)
-        plain = Padded(true, true, values, {}, chosen_method(true, self.method))
+        plain = Padded(true, true, values, {}, padding.chosen_method(true, self.method))
         for coarse in (True, False) if most else ():
             padded = plain
             for name, top in most.items():
                 value = np.asarray(values[name])
                 smallest = np.where(value <= 64, 64, 256) if coarse else 16
-                top = ceiling(np.minimum(top, 2**31)) if coarse else top
-                size = np.minimum(ceiling(value, smallest=smallest), top).astype(int)
+                top = padding.ceiling(np.minimum(top, 2**31)) if coarse else top
+                size = np.minimum(padding.ceiling(value, smallest=smallest), top).astype(int)
                 padded = self._enlarged(padded, {**padded.values, name: size.tolist()})
             small = padded.sizes and padded.model._footprint(padded.method) <= SMALL_FOOTPRINT
             if small or not coarse:
@@ -141,7 +134,7 @@ class Family:
             plan(model, padded.method, {**model._settled(padded.method, ()), **self.options})
         except (ValueError, LookupError):
             return padded  # The ceiling is past a limit that the value itself is not.
-        sizes = sizes_within(*frozen((padded.true, model)))
+        sizes = padding.sizes_within(*frozen((padded.true, model)))
         return padded if sizes is None else Padded(padded.true, model, values, sizes, padded.method)
 
     def solve(self, model: Model) -> Any:
@@ -151,14 +144,16 @@ class Family:
         if not padded.sizes:
             return self.solve(padded.true)
         options = {**padded.model._settled(padded.method, ()), **self.options}
-        return solve_masked(padded.model, padded.method, options, padded.sizes)
+        return padding.solve_masked(padded.model, padded.method, options, padded.sizes)
 
     def solve_traced(self, values: Values, sizes: Values, method: str) -> tuple[Model, Any]:
         """Inside a batch: the model as a user's function should see it, and its solution."""
         model = self.build(values)
         # Dividing an int32 would give a float32.
-        true = jax.tree.map(lambda size: jnp.asarray(size, int), true_sizes(model, sizes))
-        return as_seen(model, true), solve_masked(model, method, self.options, sizes)
+        true = jax.tree.map(lambda size: jnp.asarray(size, int), padding.true_sizes(model, sizes))
+        return padding.as_seen(model, true), padding.solve_masked(
+            model, method, self.options, sizes
+        )
 
 
 def with_fallback(attempt: Callable[[], T], fallback: Callable[[Exception], T] | None) -> T:

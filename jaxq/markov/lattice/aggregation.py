@@ -23,20 +23,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxq.core.arrays import float_dtype
 from jaxq.markov.birth_death import outward_sum
-from jaxq.markov.lattice.balance import Linear, Solved, killing_rate, product_form, transposed
-from jaxq.markov.lattice.stencil import (
-    Moves,
-    Shape,
-    along,
-    imbalance,
-    inflow,
-    net_flow,
-    onto,
-    reach,
-    reached_from,
-    recurrent_state,
-    total_rate,
-)
+from jaxq.markov.lattice import stencil
+from jaxq.markov.lattice.stencil import Linear, Moves, Shape, Solved
 from jaxq.numerics.anderson import Update, accelerate
 from jaxq.numerics.tolerances import THREE_DIGITS, epsilon, half_digits
 from jaxq.runtime.kernels import take
@@ -52,8 +40,8 @@ def aggregate(shape: Shape, moves: Moves, tolerance: float | None, max_sweeps: i
     tolerance = tolerance or max(TOLERANCE, 100 * epsilon())
     check = max(tolerance, min(100 * tolerance, SECOND_RUN_TOLERANCE))
     links = {step: rates > 0 for step, rates in moves.items()}
-    recurrent = reached_from(shape, links, recurrent_state(shape, links))
-    guess = recurrent * jnp.maximum(product_form(shape, moves), _smallest_mass())
+    recurrent = stencil.reached_from(shape, links, stencil.recurrent_state(shape, links))
+    guess = recurrent * jnp.maximum(stencil.product_form(shape, moves), _smallest_mass())
     run = functools.partial(
         accelerate,
         _sweep(moves, guess),
@@ -84,7 +72,7 @@ def aggregate(shape: Shape, moves: Moves, tolerance: float | None, max_sweeps: i
     first: tuple[Array, ...] = starts, jnp.bool(True), jnp.int32(0), jnp.int32(0)
     laws, settled, sweeps, _ = lax.while_loop(needed, next_run, first)
     law, converged = laws[0], settled & (apart(laws) < near)
-    converged &= imbalance(moves, law) <= tolerance
+    converged &= stencil.imbalance(moves, law) <= tolerance
     solvers = _linear_solvers(moves, law, 10 * tolerance, jnp.where(converged, max_sweeps, 0))
     law = jnp.where(law > _smallest_mass() / epsilon(), law, 0.0)
     return Solved(law, converged, sweeps, *solvers)
@@ -92,7 +80,7 @@ def aggregate(shape: Shape, moves: Moves, tolerance: float | None, max_sweeps: i
 
 def _smallest_mass() -> float:
     """The probability that stands in for smaller ones, so that flows do not underflow."""
-    return killing_rate() / half_digits()
+    return stencil.killing_rate() / half_digits()
 
 
 def _noise_floor() -> float:
@@ -116,7 +104,9 @@ def _weights(law: Float[Array, " *shape"]) -> Float[Array, " *shape"]:
     """
     negligible = jnp.asarray(epsilon() ** 2)
     for axis in range(law.ndim):
-        negligible = jnp.minimum(negligible, 1e-3 * along(onto(law, axis), axis, law.ndim))
+        negligible = jnp.minimum(
+            negligible, 1e-3 * stencil.along(stencil.onto(law, axis), axis, law.ndim)
+        )
     return 1 / (law + negligible + _noise_floor())
 
 
@@ -158,8 +148,8 @@ def _linear_solvers(
         return _solve_by_sweeps(lambda mass: improve(mass, source), law, 1.0, tolerance, max_sweeps)
 
     def solve_right(reward: Array) -> Array:
-        precondition = transposed(lambda source: improve(jnp.zeros_like(law), source), law)
-        drift = transposed(functools.partial(net_flow, moves), law)
+        precondition = stencil.transposed(lambda source: improve(jnp.zeros_like(law), source), law)
+        drift = stencil.transposed(functools.partial(stencil.net_flow, moves), law)
 
         def sweep(values: Array) -> Array:
             values += precondition(reward + drift(values))
@@ -224,7 +214,7 @@ class Lines(NamedTuple):
 
         def next_state(escapes: Array, rates: tuple[Array, Array, Array]) -> tuple[Array, Array]:
             up, down, exits = rates
-            leaving = exits + down * escapes + killing_rate()
+            leaving = exits + down * escapes + stencil.killing_rate()
             stay = 1 / (leaving + up)
             return leaving * stay, stay
 
@@ -254,16 +244,16 @@ class Relaxation(NamedTuple):
     @staticmethod
     def build(moves: Moves, law: Float[Array, " *shape"]) -> "Relaxation":
         """`law` is positive on the closed class alone, and roughly stationary."""
-        across, line = dict(moves), along(jnp.zeros(len(law)), 0, law.ndim)
+        across, line = dict(moves), stencil.along(jnp.zeros(len(law)), 0, law.ndim)
         up, down = (line + across.pop((s,) + (0,) * (law.ndim - 1), 0.0) for s in (1, -1))
-        exits = total_rate(law.shape, across)
+        exits = stencil.total_rate(law.shape, across)
         # A line that holds the whole closed class has no exit. Give it one that feeds back.
         closed: Bool[Array, ""] = jnp.where(law > 0, exits, 0.0).max() == 0
         held = DAMPING * exits + (closed & (law == law.max()))
         return Relaxation(Lines.factor(up, down, exits + held), across, held)
 
     def __call__(self, mass: Array, source: Array | float = 0.0) -> Array:
-        return self.lines.solve(source + inflow(self.across, mass) + self.held * mass)
+        return self.lines.solve(source + stencil.inflow(self.across, mass) + self.held * mass)
 
 
 class Aggregation(NamedTuple):
@@ -275,8 +265,8 @@ class Aggregation(NamedTuple):
 
     @staticmethod
     def build(moves: Moves, shape: Shape) -> "Aggregation":
-        thickness = reach(moves, 0)
-        place = along(jnp.arange(shape[0]) % thickness, 0, len(shape))
+        thickness = stencil.reach(moves, 0)
+        place = stencil.along(jnp.arange(shape[0]) % thickness, 0, len(shape))
         up = down = jnp.zeros(place.shape)
         for step, rates in moves.items():
             if step[0] > 0:
@@ -286,11 +276,11 @@ class Aggregation(NamedTuple):
         return Aggregation(thickness, up, down)
 
     def sums(self, values: Array) -> Float[Array, " levels"]:
-        levels = jnp.pad(onto(values, 0), (0, -len(values) % self.thickness))
+        levels = jnp.pad(stencil.onto(values, 0), (0, -len(values) % self.thickness))
         return levels.reshape(-1, self.thickness).sum(1)
 
     def spread(self, values: Float[Array, " levels"], like: Array) -> Array:
-        return along(jnp.repeat(values, self.thickness)[: len(like)], 0, like.ndim)
+        return stencil.along(jnp.repeat(values, self.thickness)[: len(like)], 0, like.ndim)
 
     def flows(self, mass: Array) -> tuple[Float[Array, " cuts"], Float[Array, " cuts"]]:
         """The flows up and down across each cut between levels."""

@@ -21,9 +21,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxq.markov.gth import fundamental_matrix
-from jaxq.markov.lattice.balance import Solved, killing_rate, product_form, transposed
-from jaxq.markov.lattice.stencil import Moves, Shape, Step, reach, shift
-from jaxq.numerics.small import matmul
+from jaxq.markov.lattice import stencil
+from jaxq.markov.lattice.stencil import Moves, Shape, Solved, Step
+from jaxq.numerics.dense import matmul
 from jaxq.numerics.tolerances import epsilon
 
 MAX_ROOTS = 4
@@ -69,7 +69,7 @@ def best_levels(shape: Shape, steps: Moves | dict[Step, None]) -> Levels:
     """The cut that takes the least work."""
     cuts = []
     for axis, length in enumerate(shape):
-        thickness = reach(steps, axis)
+        thickness = stencil.reach(steps, axis)
         cuts.append(Levels(axis, -(-length // thickness), thickness * math.prod(shape) // length))
     return min(cuts, key=lambda levels: levels.work)
 
@@ -78,21 +78,23 @@ def eliminate(shape: Shape, moves: Moves) -> Solved:
     """Solve a chain whose rates are at most 1."""
     levels = best_levels(shape, moves)
     bands = _bands(shape, moves, levels)
-    killing = levels.split(jnp.full(shape, killing_rate()), fill=1.0)
+    killing = levels.split(jnp.full(shape, stencil.killing_rate()), fill=1.0)
     # Derivatives lose as many digits as the root is less likely than the likeliest state.
     poorest = epsilon() ** -0.25
 
     def attempt(carry: tuple[Array, ...]) -> tuple[Array, Array, Array, Array]:
         root = jnp.arange(killing.size).reshape(killing.shape) == carry[0].argmax()
         times = _factor(bands, killing + root)
-        sources = jnp.stack([root.astype(killing.dtype), jnp.full_like(killing, killing_rate())])
+        sources = jnp.stack(
+            [root.astype(killing.dtype), jnp.full_like(killing, stencil.killing_rate())]
+        )
         relative, killed = jax.vmap(lambda source: _substitute(bands, times, source))(sources)
         return relative, times, killed.sum(), carry[3] + 1
 
     def poor_root(carry: tuple[Array, ...]) -> Array:
         return (carry[3] == 0) | ((carry[0].max() > poorest) & (carry[3] < MAX_ROOTS))
 
-    guess = levels.split(product_form(shape, moves))
+    guess = levels.split(stencil.product_form(shape, moves))
     start = guess, jnp.zeros((*killing.shape, levels.size)), jnp.zeros(()), jnp.int32(0)
     relative, times, killed, _ = lax.while_loop(poor_root, attempt, start)
 
@@ -102,7 +104,7 @@ def eliminate(shape: Shape, moves: Moves) -> Solved:
     law = levels.join(relative / relative.sum(), shape)
     # `killed` sums, over all starting states, the chance of being killed before meeting the root.
     converged = (killed < epsilon()) & (relative.max() <= poorest)
-    return Solved(law, converged, jnp.int32(0), solve_left, transposed(solve_left, law))
+    return Solved(law, converged, jnp.int32(0), solve_left, stencil.transposed(solve_left, law))
 
 
 def _bands(shape: Shape, moves: Moves, levels: Levels) -> Bands:
@@ -112,7 +114,7 @@ def _bands(shape: Shape, moves: Moves, levels: Levels) -> Bands:
     bands = Bands({}, {}, {})
     for step, rates in moves.items():
         distance = sum(step[axis] * stride for axis, stride in zip(order, strides, strict=True))
-        crossed = step[levels.axis] / reach(moves, levels.axis)
+        crossed = step[levels.axis] / stencil.reach(moves, levels.axis)
         split = levels.split(jnp.broadcast_to(rates, shape))
         for level in {math.floor(crossed), math.ceil(crossed)}:
             offset = distance - level * levels.size
@@ -125,13 +127,15 @@ def _bands(shape: Shape, moves: Moves, levels: Levels) -> Bands:
 
 def _times_band(band: Band, mass: Array) -> Array:
     """Each row of `mass` times the band's matrix."""
-    flows = (shift(mass * rates, (0,) * (mass.ndim - 1) + (o,)) for o, rates in band.items())
+    flows = (
+        stencil.shift(mass * rates, (0,) * (mass.ndim - 1) + (o,)) for o, rates in band.items()
+    )
     return sum(flows, jnp.zeros_like(mass))
 
 
 def _band_times(band: Band, values: Array) -> Array:
     """The band's matrix times `values`, a matrix."""
-    terms = (rates[:, None] * shift(values, (-offset, 0)) for offset, rates in band.items())
+    terms = (rates[:, None] * stencil.shift(values, (-offset, 0)) for offset, rates in band.items())
     return sum(terms, jnp.zeros_like(values))
 
 

@@ -14,10 +14,10 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxq.core.checks import whole_number, within_limit
 from jaxq.core.text import brief, unknown
 from jaxq.markov.birth_death import birth_death
+from jaxq.markov.lattice import stencil
 from jaxq.markov.lattice.aggregation import aggregate
-from jaxq.markov.lattice.balance import differentiable
 from jaxq.markov.lattice.elimination import best_levels, eliminate
-from jaxq.markov.lattice.stencil import Moves, Shape, Step, imbalance, possible, total_rate
+from jaxq.markov.lattice.stencil import Moves, Shape, Step
 
 ALGORITHMS = ("auto", "elimination", "iteration")
 MAX_SWEEPS = 2000
@@ -49,7 +49,7 @@ def solve_stationary(
     """Solve a chain with one closed class, differentiably in its rates."""
     box, steps = _without_flat_axes(shape, moves)
     # Time is counted in units of the shortest stay, so the algorithms see no rate above 1.
-    fastest = lax.stop_gradient(total_rate(shape, moves).max())
+    fastest = lax.stop_gradient(stencil.total_rate(shape, moves).max())
     flat = tuple(axis for axis, length in enumerate(shape) if length == 1)
     rates = {
         short: moves[step].squeeze(flat) / jnp.where(fastest > 0, fastest, 1.0)
@@ -66,8 +66,12 @@ def solve_stationary(
             solved = eliminate(box, fixed)
         else:
             solved = aggregate(box, fixed, tolerance, max_sweeps)
-        law, converged, sweeps = differentiable(rates, solved), solved.converged, solved.sweeps
-    residual = imbalance(fixed, lax.stop_gradient(law))
+        law, converged, sweeps = (
+            stencil.differentiable(rates, solved),
+            solved.converged,
+            solved.sweeps,
+        )
+    residual = stencil.imbalance(fixed, lax.stop_gradient(law))
     return Stationary(law.reshape(shape), converged, residual, sweeps)
 
 
@@ -79,7 +83,7 @@ def check_options(shape: Shape, steps: Iterable[Step], options: dict[str, Any]) 
     if tolerance is not None and not (isinstance(tolerance, float) and 0 < tolerance < 1):
         raise ValueError(f"tolerance must be a number between 0 and 1; got {brief(tolerance)}")
     if algorithm == "elimination":
-        storage = best_levels(shape, possible(shape, dict.fromkeys(steps))).storage
+        storage = best_levels(shape, stencil.possible(shape, dict.fromkeys(steps))).storage
         instead = 'Use algorithm="iteration".'
         within_limit("the count of numbers that elimination keeps", storage, MAX_STORAGE, instead)
     if "max_sweeps" in options:
@@ -89,7 +93,7 @@ def check_options(shape: Shape, steps: Iterable[Step], options: dict[str, Any]) 
 
 def footprint(shape: Shape, steps: Iterable[Step]) -> int:
     """The rough bytes of working memory for one exact solution."""
-    fitting = possible(shape, dict.fromkeys(steps))
+    fitting = stencil.possible(shape, dict.fromkeys(steps))
     arrays = (len(fitting) + 50) * math.prod(shape)
     eliminated = _chosen(shape, fitting, "auto") == "elimination"
     return 8 * (arrays + eliminated * 3 * best_levels(shape, fitting).storage)

@@ -22,8 +22,8 @@ from jaxq.markov.lattice.stationary import solve_stationary
 from jaxq.markov.lattice.stencil import along, confined
 from jaxq.markov.loss.convolution import convolve
 from jaxq.markov.loss.link import Answer, Offer, find_tilt, is_in_range, on_and_off
+from jaxq.numerics.dense import matmul
 from jaxq.numerics.series import long_scan, shifted
-from jaxq.numerics.small import matmul
 from jaxq.numerics.tolerances import tiny
 
 ByClass = Float[Array, " classes"]

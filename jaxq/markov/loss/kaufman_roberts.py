@@ -16,11 +16,10 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from jaxq.core.arrays import float_dtype
-from jaxq.numerics.small import matmul
-from jaxq.runtime.devices import by_platform
+from jaxq.numerics.dense import matmul
+from jaxq.runtime.devices import by_platform, with_solver_settings
 from jaxq.runtime.kernels import add_up, one_kernel, take, whole_batch
 from jaxq.runtime.sealing import sealed
-from jaxq.runtime.settings import with_solver_settings
 
 MOST_UNROLLED = 32
 """Up to this many different demands, a step is one fused sum; past it, a gather."""

@@ -18,8 +18,8 @@ from jaxtyping import Array, Bool, Float
 from jaxq.core.arrays import float_dtype
 from jaxq.markov.loss.convolution import convolve
 from jaxq.markov.loss.kaufman_roberts import unicast_occupancy
+from jaxq.numerics.dense import matmul
 from jaxq.numerics.roots import find_root
-from jaxq.numerics.small import matmul
 from jaxq.numerics.tolerances import THREE_DIGITS, epsilon
 from jaxq.numerics.wide import Wide
 from jaxq.runtime.kernels import any_in_batch

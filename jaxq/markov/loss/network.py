@@ -19,7 +19,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxq.markov.loss.link import Offer
-from jaxq.numerics.small import matmul
+from jaxq.numerics.dense import matmul
 from jaxq.numerics.tolerances import is_ill_conditioned
 from jaxq.numerics.wide import Wide
 

@@ -22,10 +22,9 @@ from jaxtyping import Array, Float, Int
 from jaxq.core.arrays import constant
 from jaxq.markov.loss.link import Offer, offer, solve_link
 from jaxq.markov.loss.network import Blocking, Routes
-from jaxq.numerics.anderson import accelerate
-from jaxq.numerics.contraction import solve_contraction
+from jaxq.numerics.anderson import accelerate, solve_contraction
+from jaxq.numerics.dense import matmul
 from jaxq.numerics.fixed_point import implicit
-from jaxq.numerics.small import matmul
 from jaxq.numerics.tolerances import epsilon, iteration_tolerance, tiny
 
 MAX_STEPS = 2_000

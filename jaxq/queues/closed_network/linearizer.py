@@ -19,10 +19,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxq.numerics.anderson import accelerate
-from jaxq.numerics.contraction import solve_contraction
+from jaxq.numerics.anderson import accelerate, solve_contraction
+from jaxq.numerics.dense import matmul
 from jaxq.numerics.fixed_point import implicit
-from jaxq.numerics.small import matmul
 from jaxq.numerics.tolerances import THREE_DIGITS, iteration_tolerance
 from jaxq.runtime.kernels import any_in_batch, batched_with
 

@@ -24,9 +24,9 @@ from jaxq.core.arrays import is_traced
 from jaxq.core.checks import rounding_slack
 from jaxq.core.model import Recipe
 from jaxq.markov.gth import fundamental_matrix
+from jaxq.numerics.dense import matmul
 from jaxq.numerics.erlang import delay_probability, is_overloaded
 from jaxq.numerics.fixed_point import iterate
-from jaxq.numerics.small import matmul
 from jaxq.numerics.tolerances import epsilon, is_ill_conditioned, tiny
 from jaxq.queues.metrics import MEANS, littles_law
 from jaxq.queues.open_network.recursion import recur

@@ -14,9 +14,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxq.runtime.devices import by_platform
+from jaxq.runtime.devices import by_platform, with_solver_settings
 from jaxq.runtime.kernels import one_kernel, whole_batch, with_value
-from jaxq.runtime.settings import with_solver_settings
 
 FORMS = ("auto", "basic", "improved")
 

@@ -22,9 +22,9 @@ from jaxq.core.arrays import Pytree, constant
 from jaxq.core.status import Status
 from jaxq.markov.counting import Matrices, Stages
 from jaxq.markov.gth import fundamental_matrix, passage_times, stationary_vector
-from jaxq.numerics.quantiles import TimeLaw
+from jaxq.numerics.dense import matmul, off_diagonal
+from jaxq.numerics.roots import TimeLaw
 from jaxq.numerics.series import tail_sums
-from jaxq.numerics.small import matmul, off_diagonal
 from jaxq.numerics.tolerances import epsilon, tiny
 from jaxq.processes import Distribution, Renewal
 from jaxq.processes.arrivals import with_diagonal

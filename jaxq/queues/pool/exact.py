@@ -11,7 +11,7 @@ from jaxq.core.checks import within_limit
 from jaxq.core.status import Status
 from jaxq.markov.counting import Matrices, Stages
 from jaxq.numerics.directional import no_derivative
-from jaxq.numerics.quantiles import TimeLaw
+from jaxq.numerics.roots import TimeLaw
 from jaxq.numerics.tolerances import epsilon, iteration_tolerance
 from jaxq.processes import ArrivalProcess
 from jaxq.processes.arrivals import with_diagonal

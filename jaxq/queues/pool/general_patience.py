@@ -20,11 +20,11 @@ from jaxtyping import Array, Float
 from jaxq.core.arrays import Pytree, constant
 from jaxq.core.checks import within_limit
 from jaxq.core.status import Status
+from jaxq.numerics.dense import matmul
 from jaxq.numerics.erlang import lost_and_carried
 from jaxq.numerics.poisson import gamma_tails, smaller_tail
 from jaxq.numerics.quadrature import ORDER, panel_rule
-from jaxq.numerics.quantiles import TimeLaw
-from jaxq.numerics.small import matmul
+from jaxq.numerics.roots import TimeLaw
 from jaxq.numerics.tolerances import epsilon, is_ill_conditioned, tiny
 from jaxq.processes import Distribution
 from jaxq.processes.distribution import nonzero

@@ -17,7 +17,7 @@ from jaxtyping import Array
 from jaxq.core.arrays import Pytree
 from jaxq.core.checks import within_limit
 from jaxq.markov.gth import fundamental_matrix
-from jaxq.numerics.small import matmul, off_diagonal
+from jaxq.numerics.dense import matmul, off_diagonal
 from jaxq.numerics.tolerances import half_digits
 from jaxq.queues.pool.stage_counts import Chain, Solved, StageMoves, server_moves
 from jaxq.queues.pool.waits import MAX_STEPS, Absorbing, BoundedWait, FluidWait

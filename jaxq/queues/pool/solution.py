@@ -12,8 +12,8 @@ from jaxtyping import Array, Float, Int
 from jaxq.core.arrays import Pytree
 from jaxq.core.solution import metric, metric_fields, state
 from jaxq.core.status import ADVICE, Status
-from jaxq.numerics.quantiles import TimeLaw
-from jaxq.numerics.small import matmul
+from jaxq.numerics.dense import matmul
+from jaxq.numerics.roots import TimeLaw
 from jaxq.numerics.tolerances import epsilon
 from jaxq.processes import ArrivalProcess, Distribution
 from jaxq.processes.distribution import nonzero

@@ -25,7 +25,7 @@ from jaxq.core.arrays import is_traced
 from jaxq.markov.counting import Matrices, Stages
 from jaxq.markov.gth import fundamental_matrix, stationary_vector
 from jaxq.markov.qbd import first_passage
-from jaxq.numerics.small import matmul
+from jaxq.numerics.dense import matmul
 from jaxq.numerics.tolerances import is_ill_conditioned
 from jaxq.queues.pool.solution import Levels, Shares
 from jaxq.queues.pool.waits import BoundedWait, FluidWait

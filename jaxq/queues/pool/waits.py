@@ -16,8 +16,8 @@ from jaxq.core.arrays import Pytree
 from jaxq.markov.counting import Stages
 from jaxq.markov.gth import fundamental_matrix
 from jaxq.markov.uniformization import law_at_times
-from jaxq.numerics.quantiles import TimeLaw
-from jaxq.numerics.small import matmul, off_diagonal
+from jaxq.numerics.dense import matmul, off_diagonal
+from jaxq.numerics.roots import TimeLaw
 from jaxq.numerics.tolerances import THREE_DIGITS
 from jaxq.processes.distribution import nonzero
 

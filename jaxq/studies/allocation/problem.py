@@ -29,12 +29,8 @@ from jaxq.core.status import Status
 from jaxq.core.text import brief, unknown
 from jaxq.models.network import Network
 from jaxq.numerics.tolerances import epsilon, half_digits
-from jaxq.queues.open_network.decomposition import (
-    Surroundings,
-    equipped,
-    isolated_metrics,
-    surroundings,
-)
+from jaxq.queues.open_network import decomposition
+from jaxq.queues.open_network.decomposition import Surroundings
 from jaxq.studies.bounds import as_dict, checked_limit
 from jaxq.studies.evaluator import Evaluator
 from jaxq.studies.family import check_options
@@ -155,8 +151,8 @@ class _Metrics:
     def __call__(self, shared: Any, point: Any) -> dict[str, Array]:
         network, arrays, around = shared
         if around is not None:
-            return isolated_metrics(network, self.recipe, arrays, around, *point)
-        solution = run_masked(equipped(network, *point), self.recipe, arrays, {})
+            return decomposition.isolated_metrics(network, self.recipe, arrays, around, *point)
+        solution = run_masked(decomposition.equipped(network, *point), self.recipe, arrays, {})
         # The search compares unreliable numbers too, so that its answer can be refused for them.
         unreliable = solution.status[None] == Status.UNRELIABLE
         flags = {"usable": solution.ok | unreliable, "unreliable": unreliable}
@@ -341,7 +337,7 @@ class Coupled(LocalSearch):
 
     def _around(self, plan: Plan) -> Separable:
         network, holding_cost = self.problem.network, self.problem.holding_cost
-        return Separable(self.problem, surroundings(network, holding_cost, *plan[:2]))
+        return Separable(self.problem, decomposition.surroundings(network, holding_cost, *plan[:2]))
 
     def _settle_speeds(self, plan: Plan) -> Plan:
         """Tune the speeds again in the surroundings that they make, until they stop moving."""

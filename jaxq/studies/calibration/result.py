@@ -9,9 +9,8 @@ import numpy as np
 from scipy import special
 
 from jaxq.core.checks import whole_number
-from jaxq.core.extras import require
+from jaxq.core.extras import require, save_figure
 from jaxq.core.fields import Real
-from jaxq.core.figures import save_figure
 from jaxq.core.files import FileName
 from jaxq.core.model import Model
 from jaxq.core.paths import resolve, subscript

@@ -13,8 +13,8 @@ import jax
 import numpy as np
 
 from jaxq.core.checks import Requirement
+from jaxq.core.extras import new_axes, save_figure
 from jaxq.core.fields import Real
-from jaxq.core.figures import new_axes, save_figure
 from jaxq.core.files import FileName
 from jaxq.core.text import brief, table
 from jaxq.models.single_server import SingleServerQueue

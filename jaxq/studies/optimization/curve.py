@@ -17,8 +17,8 @@ import optax
 
 from jaxq.core.arrays import is_traced
 from jaxq.core.checks import within_limit
+from jaxq.core.extras import new_axes, save_figure
 from jaxq.core.fields import Numbers
-from jaxq.core.figures import new_axes, save_figure
 from jaxq.core.files import FileName
 from jaxq.core.paths import subscript
 from jaxq.core.status import SolveError, Status

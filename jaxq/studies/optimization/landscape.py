@@ -23,8 +23,8 @@ from jaxq.core.checks import within_limit
 from jaxq.core.model import Model
 from jaxq.core.status import Status
 from jaxq.core.text import brief
+from jaxq.numerics.dense import matmul
 from jaxq.numerics.fixed_point import implicit
-from jaxq.numerics.small import matmul
 from jaxq.numerics.tolerances import epsilon
 from jaxq.runtime.compiling import jit
 from jaxq.runtime.tracing import Traced, trace

@@ -10,8 +10,7 @@ from typing import Any, Literal, NamedTuple, Self
 import jax
 import numpy as np
 
-from jaxq.core.extras import require
-from jaxq.core.figures import new_axes, save_figure
+from jaxq.core.extras import new_axes, require, save_figure
 from jaxq.core.files import FileName, atomic_write, write_csv, write_table
 from jaxq.core.metrics import Metric, MetricLike
 from jaxq.core.status import ADVICE, SolveError, Status
