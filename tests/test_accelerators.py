@@ -17,7 +17,6 @@ from jaxq.core.paths import walk
 from jaxq.markov import birth_death_transient
 from jaxq.runtime.devices import on_platform
 from jaxq.studies import evaluator
-from jaxq.studies.sweeps import cluster
 from tests.lowering import inexact_products, wide_bitcasts
 from tests.test_reference import CASES, build
 
@@ -146,7 +145,7 @@ def test_a_chunk_fits_the_device_of_a_dask_worker(monkeypatch):
         state=types.SimpleNamespace(nthreads=4),
     )
     monkeypatch.setattr(distributed, "get_worker", lambda: worker)
-    parcel = cluster._Parcel(pickler.dumps((outer_sum, (), np.ones(()), 256)))
+    parcel = evaluator._Parcel(pickler.dumps((outer_sum, (), np.ones(()), 256)))
     with device_with(2**26, monkeypatch):
         close(parcel.run(np.arange(256.0), 256, True), 255 * np.arange(256))
         assert parcel._evaluator._compiled()[1] <= 2**26 / 2 / 4

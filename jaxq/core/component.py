@@ -10,9 +10,8 @@ import equinox as eqx
 import numpy as np
 
 from jaxq.core.arrays import Pytree, is_traced, to_host
-from jaxq.core.checks import Requirement
+from jaxq.core.checks import Requirement, number
 from jaxq.core.fields import Names, Parts, Real, Spec, count, declare, part, parts, real
-from jaxq.core.text import number
 from jaxq.runtime.compiling import as_in_a_solver
 from jaxq.runtime.devices import with_solver_settings
 
@@ -81,12 +80,8 @@ class Component(_Pytree):
 def specs(kind: type) -> dict[str, Spec]:
     """The `Spec` of each field. An undeclared one is left as it is if static, else any array."""
     any_array = Real(low=-np.inf, optional=True)
-    return {
-        field.name: field.metadata.get(
-            "spec", Spec() if field.metadata.get("static") else any_array
-        )
-        for field in dataclasses.fields(kind)
-    }
+    fields = {field.name: field.metadata for field in dataclasses.fields(kind)}
+    return {n: m.get("spec", Spec() if m.get("static") else any_array) for n, m in fields.items()}
 
 
 def requirements(component: Component, prefix: str = "") -> Iterator[Requirement]:
@@ -121,11 +116,8 @@ def axes_of(component: Component, spec: Spec) -> tuple[str, ...]:
 
 def axis_names(component: Component) -> dict[str, tuple[str, ...]]:
     """The names along each axis that has been given some."""
-    return {
-        spec.axes[0]: value
-        for name, spec in specs(type(component)).items()
-        if isinstance(spec, Names) and spec.axes and (value := getattr(component, name))
-    }
+    named = ((name, s) for name, s in specs(type(component)).items() if isinstance(s, Names))
+    return {s.axes[0]: value for name, s in named if s.axes and (value := getattr(component, name))}
 
 
 def _own_requirements(component: Component) -> Iterator[Requirement]:

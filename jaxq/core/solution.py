@@ -13,10 +13,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from jaxq.core.arrays import Pytree, is_traced
-from jaxq.core.checks import whole_number
+from jaxq.core.checks import table, whole_number
 from jaxq.core.fields import MISSING, Real
 from jaxq.core.status import ADVICE, SolveError, Status, has_numbers
-from jaxq.core.text import table
 from jaxq.runtime.compiling import Compiled
 from jaxq.runtime.devices import advice_here, with_solver_settings
 
@@ -311,8 +310,5 @@ def metric_infos(kind: type) -> dict[str, MetricInfo]:
 
 def metric_fields(solution: Solution, *, sized: bool = True) -> dict[str, Array]:
     """The metrics that a solution holds as fields, with or without the `sized` ones."""
-    return {
-        name: value
-        for name, info in metric_infos(type(solution)).items()
-        if (sized or not info.sized) and (value := vars(solution).get(name)) is not None
-    }
+    wanted = (name for name, m in metric_infos(type(solution)).items() if sized or not m.sized)
+    return {name: value for name in wanted if (value := vars(solution).get(name)) is not None}

@@ -13,8 +13,8 @@ import zlib
 from collections.abc import Iterator
 from typing import IO, Any
 
+from jaxq.core.checks import brief
 from jaxq.core.files import FileName
-from jaxq.core.text import brief
 
 MAX_BYTES = 500_000_000
 """The size of a data file, after unpacking."""
@@ -116,11 +116,8 @@ def _open_archive(data: bytes, limit: int) -> IO[bytes]:
     archive = zipfile.ZipFile(io.BytesIO(data))
     if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
         raise ValueError("this kind of workbook is not read. Save the sheet as CSV or .xlsx.")
-    members = [
-        member
-        for member in archive.infolist()
-        if not re.search(r"^__MACOSX/|(^|/)\.[^/]*$|/$", member.filename)
-    ]
+    hidden = r"^__MACOSX/|(^|/)\.[^/]*$|/$"
+    members = [member for member in archive.infolist() if not re.search(hidden, member.filename)]
     if len(members) != 1:
         names = brief([member.filename for member in members])
         raise ValueError(f"the archive must hold one file; it holds {len(members)}: {names}")

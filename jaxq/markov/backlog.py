@@ -179,10 +179,8 @@ def bounded_backlog(
     leaving = servers + impatience * length[1:]
     # With no servers and no impatience the room fills and stays full, whatever the load.
     stuck = room & (leaving == 0)
-    weights = _peaked_weights(
-        jnp.where(stuck & (load == 0), 1.0, jnp.where(room, load, 0.0)),
-        jnp.where(room, leaving, 1.0),
-    )
+    joining = jnp.where(stuck & (load == 0), 1.0, jnp.where(room, load, 0.0))
+    weights = _peaked_weights(joining, jnp.where(room, leaving, 1.0))
     lengths = weights / weights.sum()
     joins = jnp.where(room, lengths[:-1], 0.0)
     pace = jnp.where(leaving > 0, leaving, 1.0)

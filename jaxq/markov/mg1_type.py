@@ -145,10 +145,8 @@ def level_crossing(entries: Blocks, ends: Blocks, room: Array) -> Levels:
     scale = lax.stop_gradient(jnp.where(source[1] > 0, source[1], 1.0))
     levels = renewal((source / scale * damping)[:, None], (up * damping)[:, None, None])
     levels = (levels * scale).at[0].set(1.0)
-    return (
-        jnp.where(index <= room, jnp.exp(growth * jnp.minimum(index - room, 0)), 0.0)[:, None]
-        * levels
-    )
+    factors = jnp.where(index <= room, jnp.exp(growth * jnp.minimum(index - room, 0)), 0.0)
+    return factors[:, None] * levels
 
 
 def _growth(kernel: Float[Array, " lags"]) -> Float[Array, ""]:

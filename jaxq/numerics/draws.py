@@ -15,11 +15,8 @@ from jaxq.runtime.devices import by_platform
 
 
 def _drawn(sampler: Callable[..., Array], key: Array, shape: tuple[int, ...] = ()) -> Array:
-    return by_platform(
-        key,
-        tpu=lambda key: sampler(key, shape, jnp.float32).astype(float),
-        default=lambda key: sampler(key, shape),
-    )
+    draw = functools.partial(sampler, shape=shape)
+    return by_platform(key, tpu=lambda key: draw(key, dtype="float32").astype(float), default=draw)
 
 
 draw_uniform = functools.partial(_drawn, jax.random.uniform)

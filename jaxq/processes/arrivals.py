@@ -163,12 +163,8 @@ def _markovian_gaps(matrices: Matrices, key: Array, count: int) -> Array:
 
     key, first = jax.random.split(key)
     feasible = (rate > 0) & (matmul(law, leaving) <= MAX_EVENTS * rate) & (moves >= 0).all()
-    start: tuple[Array, ...] = (
-        key,
-        pick(law, draw_uniform(first)),
-        jnp.int32(0),
-        jnp.zeros(count),
-    )
+    first_phase = pick(law, draw_uniform(first))
+    start: tuple[Array, ...] = key, first_phase, jnp.int32(0), jnp.zeros(count)
     gaps = lax.while_loop(lambda state: feasible & (state[2] < count), extend, start)[3]
     return jnp.where(feasible, gaps, jnp.where(rate == 0, jnp.inf, jnp.nan))
 
@@ -185,9 +181,6 @@ class Poisson(ArrivalProcess):
 
     Args:
         rate: Customers per unit of time.
-
-    Raises:
-        ValueError: A field is out of range.
 
     Examples:
         >>> import jaxq
@@ -214,9 +207,6 @@ class BatchPoisson(ArrivalProcess):
     Args:
         rate: Batches per unit of time.
         batch_probs: The probabilities of 1, 2, ... customers in a batch.
-
-    Raises:
-        ValueError: A field is out of range.
 
     Examples:
         >>> import jaxq

@@ -74,9 +74,8 @@ class Mixture(Rescalable):
 
     def _pool(self, atoms: Callable[[Distribution], Atoms]) -> Atoms:
         found = [(prob, *atoms(law)) for prob, law in self._weighted()]
-        return jnp.concatenate([t for _, t, _ in found]), jnp.concatenate(
-            [p * w for p, _, w in found]
-        )
+        times = jnp.concatenate([t for _, t, _ in found])
+        return times, jnp.concatenate([p * w for p, _, w in found])
 
     def moment(self, k: int) -> Float[Array, ""]:
         moments = jnp.array([law.moment(k) for law in self.laws], float)
@@ -157,9 +156,6 @@ class Shifted(Rescalable):
         law: The law of the random part.
         by: The constant part, a non-negative time.
 
-    Raises:
-        ValueError: A field is out of range.
-
     Examples:
         >>> import jaxq
         >>> jaxq.Shifted(jaxq.Exponential(1.0), by=1.0).scv.item()
@@ -183,9 +179,8 @@ class Shifted(Rescalable):
 
     def log_pdf(self, t: ArrayLike) -> Array:
         own = jnp.asarray(t, float) - self.by
-        return jnp.where(
-            own < 0, -jnp.inf, self.law.log_pdf(jnp.where(own < 0, self.law.mean, own))
-        )
+        inside = self.law.log_pdf(jnp.where(own < 0, self.law.mean, own))
+        return jnp.where(own < 0, -jnp.inf, inside)
 
     def support(self) -> tuple[Array, Array]:
         low, high = self.law.support()

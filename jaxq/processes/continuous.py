@@ -118,9 +118,6 @@ class Gamma(GammaFamily):
         mean: The mean duration, in any unit of time.
         scv: The variance over the squared mean, above 0.
 
-    Raises:
-        ValueError: A field is out of range.
-
     Examples:
         >>> import jaxq
         >>> jaxq.Gamma(mean=2.0, scv=0.5).moment(2).item()
@@ -137,9 +134,6 @@ class LogNormal(ScaleFamily):
     Args:
         mean: The mean duration, in any unit of time.
         scv: The variance over the squared mean, above 0.
-
-    Raises:
-        ValueError: A field is out of range.
 
     Examples:
         >>> import jaxq
@@ -180,9 +174,6 @@ class Weibull(ScaleFamily):
     Args:
         mean: The mean duration, in any unit of time.
         shape: Above 0. Below 1 the tail is heavier than an exponential one.
-
-    Raises:
-        ValueError: A field is out of range.
 
     Examples:
         >>> import jaxq
@@ -225,9 +216,6 @@ class Pareto(ScaleFamily):
     Args:
         mean: The mean duration, in any unit of time.
         shape: The tail's power, above 1. Moments of that order or more are infinite.
-
-    Raises:
-        ValueError: A field is out of range.
 
     Examples:
         >>> import jaxq
@@ -277,9 +265,6 @@ class Uniform(Rescalable):
     Args:
         low: The shortest duration.
         high: The longest, at least `low`.
-
-    Raises:
-        ValueError: A field is out of range.
 
     Examples:
         >>> import jaxq
@@ -335,9 +320,6 @@ class TruncatedNormal(Rescalable):
     Args:
         loc: The mean before truncation, a time of either sign.
         scale: The standard deviation before truncation, a time above 0.
-
-    Raises:
-        ValueError: A field is out of range.
 
     Examples:
         >>> import jaxq

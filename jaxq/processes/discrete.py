@@ -71,9 +71,6 @@ class Deterministic(_Atomic):
     Args:
         mean: The duration, in any unit of time.
 
-    Raises:
-        ValueError: A field is out of range.
-
     Examples:
         >>> import jaxq
         >>> jaxq.Deterministic(2.0).moment(3).item()
@@ -106,9 +103,6 @@ class Empirical(_Atomic, Rescalable):
 
     Args:
         samples: Up to a million non-negative times.
-
-    Raises:
-        ValueError: A field is out of range.
 
     Examples:
         >>> import jaxq

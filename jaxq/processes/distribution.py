@@ -12,10 +12,9 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
 
 from jaxq.core.arrays import to_host
-from jaxq.core.checks import Requirement, rounding_slack, whole_number, within_limit
+from jaxq.core.checks import Requirement, brief, rounding_slack, whole_number, within_limit
 from jaxq.core.component import Component, nested, specs
 from jaxq.core.fields import MAX_NUMBERS, Numbers, Parts, Real
-from jaxq.core.text import brief
 from jaxq.markov.counting import Propagator, Stages
 from jaxq.markov.uniformization import mean_exponential, octave_edges, random_time
 from jaxq.numerics.dense import matmul
@@ -59,7 +58,8 @@ class Distribution(Component, _Moments):
         scv: The variance over the squared mean; infinite if the second moment does not exist.
 
     Raises:
-        ValueError: `moment` or `log_pdf` is missing, or no duration has the first two moments.
+        ValueError: In any law, a field is out of range. In your own, `moment` or `log_pdf` is
+            missing, or no duration has the first two moments.
 
     Examples:
         >>> import jax, jax.numpy as jnp, jaxq

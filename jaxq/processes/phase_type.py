@@ -77,9 +77,6 @@ class Exponential(_Series):
     Args:
         mean: The mean duration, in any unit of time.
 
-    Raises:
-        ValueError: A field is out of range.
-
     Examples:
         >>> import jaxq
         >>> jaxq.Exponential(mean=2.0).moment(2).item()
@@ -103,9 +100,6 @@ class Erlang(_Series):
         stages: Their number, which is static.
         mean: The mean of their total, in any unit of time.
 
-    Raises:
-        ValueError: A field is out of range.
-
     Examples:
         >>> import jaxq
         >>> jaxq.Erlang(stages=4, mean=1.0).scv.item()
@@ -126,9 +120,6 @@ class Hyperexponential(Rescalable):
     Args:
         probs: The probability of each. They sum to 1.
         means: The mean time of each.
-
-    Raises:
-        ValueError: A field is out of range.
 
     Examples:
         >>> import jaxq

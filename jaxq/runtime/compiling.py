@@ -134,11 +134,8 @@ class Compiled:
                 return self._anywhere(*args)
 
         on_one_platform.__name__ = function.__name__
-        self._jit = functools.cache(
-            lambda options: jit(
-                on_one_platform, static_argnums=range(static + 1), compiler_options=dict(options)
-            )
-        )
+        placed = functools.partial(jit, on_one_platform, static_argnums=range(static + 1))
+        self._jit = functools.cache(lambda options: placed(compiler_options=dict(options)))
 
     def __call__(self, *args: Any) -> Any:
         if jax.debug_nans.value:  # A NaN is an answer here. It trips that check where it is used.

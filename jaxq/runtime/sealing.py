@@ -100,10 +100,8 @@ def _result_types(*kinds: Any, jaxpr: Any, **_: Any) -> list[Any]:
     if (like := next((kind for kind in kinds if not _mesh(kind).empty), None)) is None:
         return jaxpr.out_avals
     whole = NamedSharding(_mesh(like), PartitionSpec())
-    return [
-        kind.update(sharding=whole, manual_axis_type=like.manual_axis_type)
-        for kind in jaxpr.out_avals
-    ]
+    manual = like.manual_axis_type
+    return [kind.update(sharding=whole, manual_axis_type=manual) for kind in jaxpr.out_avals]
 
 
 def _of_some(jaxpr: Any, arrays: Sequence[Any], places: Sequence[int]) -> Function:
@@ -131,10 +129,7 @@ def _tangent(primals: Sequence[Any], tangents: Sequence[Any], *, jaxpr: Any, **_
     else:
         points = [primals[k] for k in moving]
         results, changes = jax.jvp(_of_some(jaxpr, primals, moving), points, moves)
-    return results, [
-        Zero(jax.typeof(change)) if change.dtype == jax.dtypes.float0 else change
-        for change in changes
-    ]
+    return results, [Zero(jax.typeof(x)) if x.dtype == jax.dtypes.float0 else x for x in changes]
 
 
 def _transpose(weights: Sequence[Any], *arrays: Any, jaxpr: Any, **_: Any) -> list[Any]:

@@ -3,15 +3,17 @@
 A chunk is the points that `vmap` takes side by side; on a CPU it is sized to stay in the cache. A
 block is the chunks of one call, which loops over them, each device taking its share. The sizes
 and the compiler's effort follow from shapes and memory, never from timing, so on one CPU the same
-batch gives the same bits.
+batch gives the same bits. Blocks run on threads, or on the workers of a Dask cluster.
 """
 
 import collections
 import contextlib
 import functools
+import itertools
 import math
 import os
 import re
+import threading
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
@@ -21,7 +23,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxq.core.arrays import float_dtype
+from jaxq.core.arrays import float_dtype, to_host
+from jaxq.core.checks import brief
+from jaxq.core.extras import require
 from jaxq.runtime.compiling import FULL, Options, effort_for, make_room, releasable, with_effort
 from jaxq.runtime.devices import (
     batch_devices,
@@ -332,3 +336,64 @@ def _block(function: Any, chunk: int, rows: int, shared: Any, inputs: Any, fille
         return jax.tree.map(lambda x: x[None], one_row(0))
     empty = jax.tree.map(lambda x: jnp.zeros((rows, *x.shape), x.dtype), jax.eval_shape(one_row, 0))
     return jax.lax.fori_loop(0, filled, store, empty)
+
+
+def check_client(client: Any) -> None:
+    if not isinstance(client, require("distributed", "dask").Client):
+        raise ValueError(f"client must be a dask.distributed.Client; got {brief(client)}")
+
+
+def stream_on_cluster(tasks: Iterable[Any], client: Any) -> Generator[tuple[Any, Any]]:
+    """As `evaluator.stream`, but in the order of finishing. Dask redoes a lost worker's blocks."""
+    distributed, pickler = require("distributed", "dask"), require("cloudpickle", "dask")
+    wide, waiting = float_dtype() == np.float64, iter(tasks)
+    pending: dict[Any, Any] = {}
+    finished = distributed.as_completed(loop=client.loop)
+
+    @functools.lru_cache(maxsize=1)
+    def packed(evaluator: Evaluator) -> Any:
+        # As bytes, so that a worker unpacks arrays only once it has the caller's precision; as a
+        # task's result, not scattered, so that it outlives any worker.
+        function, shared, *rest = evaluator.arguments
+        return client.submit(_Parcel, pickler.dumps((function, to_host(shared), *rest)), pure=False)
+
+    def submit() -> None:
+        room = 2 * max(2, sum(client.nthreads().values())) - len(pending)
+        for tag, evaluator, *block in itertools.islice(waiting, max(room, 0)):
+            future = client.submit(_Parcel.run, packed(evaluator), *block, wide, pure=False)
+            pending[future] = tag
+            finished.add(future)
+
+    try:
+        submit()
+        for future in finished:
+            yield pending.pop(future), future.result()
+            future.release()
+            submit()
+    finally:
+        if pending:
+            client.cancel(list(pending))
+
+
+class _Parcel:
+    """An evaluator on its way to workers. Each sizes it to its own memory, and compiles once."""
+
+    def __init__(self, packed: bytes) -> None:
+        self._packed, self._lock = packed, threading.Lock()
+        self._evaluator: Evaluator | None = None
+
+    def __reduce__(self) -> tuple[type, tuple[bytes]]:
+        return _Parcel, (self._packed,)
+
+    def run(self, inputs: Any, count: int, wide: bool) -> Any:
+        with jax.enable_x64(wide):  # For this thread alone.
+            with self._lock:
+                if self._evaluator is None:
+                    worker = require("distributed", "dask").get_worker()
+                    limit = (worker.memory_manager.memory_limit or math.inf) / 4
+                    limit = limit if platform() == "cpu" else free_memory() / 2
+                    memory = limit / worker.state.nthreads
+                    arguments = require("cloudpickle", "dask").loads(self._packed)
+                    self._evaluator = Evaluator(*arguments, memory=memory)  # type: ignore[misc]
+                    return self._evaluator(inputs, count)
+            return self._evaluator(inputs, count)

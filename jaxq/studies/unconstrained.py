@@ -1,7 +1,9 @@
-"""Parameters as a vector of free real numbers, for optimisers that know nothing of valid models.
+"""Moving parameters while the model stays valid: as free real numbers, or one entry at a time.
 
-A positive number moves on a log scale, a bounded one on a logit scale, and a row of probabilities
-through a softmax. A generator's rates move on a log scale, and its diagonal balances them.
+As a free number, a positive one moves on a log scale, a bounded one on a logit scale, and a row of
+probabilities through a softmax. A generator's rates move on a log scale, and its diagonal balances
+them. Moved alone, one of some probabilities takes from the others in proportion. A rate off the
+diagonal of a generator takes from the diagonal, and an entry on the diagonal scales its whole row.
 """
 
 import functools
@@ -10,17 +12,16 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxq.core.arrays import is_traced, namespace
-from jaxq.core.checks import rounding_slack
+from jaxq.core.checks import brief, rounding_slack
 from jaxq.core.component import Component
 from jaxq.core.fields import Real
 from jaxq.core.paths import Path, replace, resolve, walk
-from jaxq.core.text import brief
-from jaxq.core.ties import is_probability_row
 from jaxq.numerics.tolerances import epsilon
 from jaxq.studies.family import check_overlaps
 from jaxq.studies.search import bisect
@@ -204,3 +205,50 @@ def _moved(spec: Real, value: np.ndarray, factor: Any) -> Any:
         return spec.low + (spec.high - spec.low) * (below / (below + above))
     low, finite = spec.low if spec.low > -np.inf else 0.0, np.isfinite(value)
     return xp.where(finite, low + (np.where(finite, value, 0) - low) * factor, value)
+
+
+def is_probability_row(spec: Real) -> bool:
+    """Whether a field's last axis splits one probability among alternatives, as a routing does."""
+    axes = spec.axes or ()
+    split = len(axes) > 0 and (spec.high == math.inf or (len(axes) > 1 and axes[-1] == axes[-2]))
+    return spec.tie == "sum_to_one" or (spec.unit == "probability" and split)
+
+
+def valid_move(spec: Real, leaf: Array, move: Array) -> Array:
+    """How the whole leaf changes when each entry goes `move` along its direction."""
+    return jax.vjp(lambda gradient: along_valid_direction(spec, leaf, gradient), leaf)[1](move)[0]
+
+
+def along_valid_direction(spec: Real, leaf: Array, gradient: Array) -> Array:
+    """From the partial derivatives in a leaf, the derivative along each entry's direction."""
+    if spec.tie is None:
+        return gradient
+    if spec.tie == "sum_to_one":
+        return _along_simplex(leaf, gradient)
+    stacked = (-1, *leaf.shape[-2:])
+    return _along_rows(leaf.reshape(stacked), gradient.reshape(stacked)).reshape(leaf.shape)
+
+
+def _along_simplex(probs: Float[Array, "*rows n"], gradient: Float[Array, "*rows n"]) -> Array:
+    """Each probability takes from the others in proportion, or equally if they are all 0."""
+    rest, count = _sum_of_others(probs), probs.shape[-1]
+    if count == 1:
+        return jnp.zeros_like(gradient)
+    weighted = _sum_of_others(probs * gradient) / jnp.where(rest > 0, rest, 1.0)
+    return gradient - jnp.where(rest > 0, weighted, _sum_of_others(gradient) / (count - 1))
+
+
+def _sum_of_others(terms: Float[Array, "*rows n"]) -> Array:
+    # Taking each term from the total would lose the others beside a probability near 1.
+    padded = jnp.pad(terms, [(0, 0)] * (terms.ndim - 1) + [(1, 1)])
+    before, after = (jax.lax.cumsum(padded, terms.ndim - 1, reverse=r) for r in (False, True))
+    return before[..., :-2] + after[..., 2:]
+
+
+def _along_rows(rates: Float[Array, "stack n n"], gradient: Float[Array, "stack n n"]) -> Array:
+    """The first matrix's diagonal balances each row of the stack, and scales it when it moves."""
+    diagonal = jnp.arange(rates.shape[-1])
+    leaving, balance = rates[0, diagonal, diagonal], gradient[0, diagonal, diagonal]
+    slopes = gradient - balance[:, None]
+    scaled = (rates * gradient).sum(axis=(0, 2)) / jnp.where(leaving == 0, 1.0, leaving)
+    return slopes.at[0, diagonal, diagonal].set(scaled)

@@ -12,7 +12,7 @@ import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jaxq.core.text import WEEKDAYS
+from jaxq.core.checks import WEEKDAYS
 
 ORDERS = ("dmy", "mdy", "ymd")
 
@@ -93,11 +93,8 @@ def read_date(text: str) -> dict[str, int]:
     tokens = [token for token in tokens if not _position(token, WEEKDAYS)]
     if len(tokens) != 3:
         return {}
-    days = {
-        order: day
-        for order in ORDERS
-        if (day := _day(**dict(zip(order, tokens, strict=True)))) is not None
-    }
+    readings = {order: _day(**dict(zip(order, tokens, strict=True))) for order in ORDERS}
+    days = {order: day for order, day in readings.items() if day is not None}
     spelt_out = any(len(token) == 4 for token in tokens) and not (
         tokens[0].isdigit() and tokens[1].isdigit() and len(tokens[2]) == 4
     )

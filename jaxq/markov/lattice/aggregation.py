@@ -119,11 +119,8 @@ def _sweep(moves: Moves, guess: Array) -> Update:
     def sweep(before: Array) -> tuple[Array, Array, float]:
         law = before
         for aggregation, relax, recurrent in axes:
-            law = turned(
-                jnp.where(
-                    recurrent, jnp.maximum(relax(aggregation.rescale(law)), _smallest_mass()), 0
-                )
-            )
+            relaxed = jnp.maximum(relax(aggregation.rescale(law)), _smallest_mass())
+            law = turned(jnp.where(recurrent, relaxed, 0))
         law /= law.sum()
         return law, _weights(law), 0.0
 
@@ -308,10 +305,8 @@ class Correction(NamedTuple):
         """Transient levels have no conditional law, and a made-up one can diverge."""
         totals = aggregation.sums(law)
         conditional = law / aggregation.spread(jnp.where(totals > 0, totals, 1.0), law)
-        up, down = (
-            aggregation.sums(conditional * aggregation.up),
-            aggregation.sums(conditional * aggregation.down),
-        )
+        up = aggregation.sums(conditional * aggregation.up)
+        down = aggregation.sums(conditional * aggregation.down)
         exits = 1.0 * ((jnp.arange(len(totals)) == totals.argmax()) | (totals == 0))
         return Correction(aggregation, conditional, Lines.factor(up, down, exits))
 

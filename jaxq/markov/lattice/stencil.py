@@ -64,19 +64,13 @@ def stays_inside(shape: Shape, step: Step, xp: Any = jnp) -> Any:
 
 def possible(shape: Shape, moves: Mapping[Step, Any]) -> dict[Step, Any]:
     """The moves whose step fits in the box from some state."""
-    return {
-        step: rates
-        for step, rates in moves.items()
-        if all(abs(s) < length for s, length in zip(step, shape, strict=True))
-    }
+    return {step: rates for step, rates in moves.items() if (np.abs(step) < shape).all()}
 
 
 def confined(shape: Shape, moves: Mapping[Step, Any]) -> Moves:
     """`moves` in their standard form: a rate that leaves the box is zero, with no derivative."""
-    return {
-        step: jnp.where(stays_inside(shape, step), rates, 0.0)
-        for step, rates in possible(shape, moves).items()
-    }
+    kept = possible(shape, moves).items()
+    return {step: jnp.where(stays_inside(shape, step), rates, 0.0) for step, rates in kept}
 
 
 def reach(moves: Mapping[Step, Any], axis: int) -> int:

@@ -70,12 +70,9 @@ def _occupancy(
     recur = functools.partial(_recur, size // length + 1, length, demand)
     offered = load * demand[:, None].astype(load.dtype)
     wide = jax.vmap(functools.partial(_recur_by_solves, *recur.args), -1, -1)
-    weights, totals, moments, halvings = by_platform(
-        offered,
-        capacity,
-        cpu=one_kernel(recur) if len(demand) <= MOST_UNROLLED else recur,
-        default=wide if length <= LONGEST_SOLVED else recur,
-    )
+    on_cpu = one_kernel(recur) if len(demand) <= MOST_UNROLLED else recur
+    default = wide if length <= LONGEST_SOLVED else recur
+    weights, totals, moments, halvings = by_platform(offered, capacity, cpu=on_cpu, default=default)
     later = lax.cumsum(halvings, reverse=True)
     # In two halves: a block's own weights may be large enough to make up for its factor.
     half, rest = _halved(later // 2), _halved(later - later // 2)

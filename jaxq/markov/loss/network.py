@@ -81,11 +81,8 @@ def solve(
     if unicast.demand:
         steps = (uses[:, None] * np.array(unicast.demand)[:, None]).reshape(-1, len(sizes))
         add = functools.partial(box.with_calls, _most_calls(sizes, routes, unicast.demand))
-        weights = lax.scan(
-            jax.checkpoint(lambda w, item: (add(w, *item), None)),
-            weights,
-            (steps, unicast.load.ravel()),
-        )[0]
+        add_class = jax.checkpoint(lambda w, item: (add(w, *item), None))
+        weights = lax.scan(add_class, weights, (steps, unicast.load.ravel()))[0]
     free, without = capacity[:, None] - box.busy, weights
     channels = _Channels(box, routes, multicast)
     if multicast.demand:
@@ -94,17 +91,11 @@ def solve(
     total = weights.sum()
     law = weights.over(total)
     too_full = [matmul(_any_link(uses, free < units), law) for units in unicast.demand]
-    blocked = (
-        channels.blocking(without, total, free, uses)
-        if multicast.demand
-        else jnp.zeros((len(routes), 0))
-    )
-    return Blocking(
-        jnp.stack(too_full, axis=1) if too_full else jnp.zeros((len(routes), 0)),
-        blocked,
-        matmul(box.busy.astype(law.dtype), law),
-        ~is_ill_conditioned(16 * abs(total.scale)),
-    )
+    none = jnp.zeros((len(routes), 0))
+    blocked = channels.blocking(without, total, free, uses) if multicast.demand else none
+    refused = jnp.stack(too_full, axis=1) if too_full else none
+    mean_busy = matmul(box.busy.astype(law.dtype), law)
+    return Blocking(refused, blocked, mean_busy, ~is_ill_conditioned(16 * abs(total.scale)))
 
 
 def _any_link(sets: Any, holds: Bool[Array, "links states"]) -> Float[Array, "sets states"]:

@@ -121,10 +121,8 @@ def true_shares(
         for row, route in enumerate(routes)
         for pair in itertools.combinations_with_replacement(sorted(route), 2)
     ]
-    (pair, route), (first, second) = (
-        np.array(entries, np.int32).T,
-        np.array(list(place), np.int32).T,
-    )
+    pair, route = np.array(entries, np.int32).T
+    first, second = np.array(list(place), np.int32).T
     shared = jnp.zeros((len(place), len(units))).at[pair].add(carried[route])
     links, calls = len(capacity), np.arange(len(units)) < classes
     load = shared[:links]

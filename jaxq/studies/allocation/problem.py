@@ -19,14 +19,13 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxq.core.arrays import float_dtype
-from jaxq.core.checks import Requirement, within_limit
+from jaxq.core.checks import Requirement, brief, unknown, within_limit
 from jaxq.core.fields import Real
 from jaxq.core.model import Recipe, plan
 from jaxq.core.padding import run_masked
 from jaxq.core.paths import NAME, resolve
 from jaxq.core.solution import metric_fields
 from jaxq.core.status import Status
-from jaxq.core.text import brief, unknown
 from jaxq.models.network import Network
 from jaxq.numerics.tolerances import epsilon, half_digits
 from jaxq.queues.open_network import decomposition
@@ -195,11 +194,8 @@ class Separable:
         ):
             cheapest = self.best_speeds(servers, 1.0)
             blend = np.linspace(0, 1, TRADE_OFFS)[:, None, None]
-            between = np.clip(
-                speed * (cheapest / speed) ** blend,
-                np.minimum(speed, cheapest),
-                np.maximum(speed, cheapest),
-            )
+            slower, faster = np.minimum(speed, cheapest), np.maximum(speed, cheapest)
+            between = np.clip(speed * (cheapest / speed) ** blend, slower, faster)
             speed, servers = between.reshape(-1, len(nodes)), np.tile(servers, (TRADE_OFFS, 1))
             cost = self.cost(servers, speed)
         hopeless = np.isinf(cost).all(axis=0)
@@ -258,10 +254,8 @@ class Separable:
             cost = self.cost(servers, grid, thrift, bought)
             # Of equals take the fastest, so that a node with no feasible speed gets the top one.
             index = GRID - 1 - cost[::-1].argmin(axis=0)[None]
-            low, best, high = (
-                np.take_along_axis(grid, np.clip(index + side, 0, GRID - 1), axis=0)[0]
-                for side in (-1, 0, 1)
-            )
+            around = (np.clip(index + side, 0, GRID - 1) for side in (-1, 0, 1))
+            low, best, high = (np.take_along_axis(grid, at, axis=0)[0] for at in around)
         return best
 
     def _spend(self, servers: Table, speed: Table) -> Table:

@@ -5,11 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxq.core.checks import whole_number, within_limit
-from jaxq.core.text import unknown
+from jaxq.core.checks import unknown, whole_number, within_limit
 from jaxq.processes import BMAP
 from jaxq.studies.fitting.likelihood import batch_sizes, likeliest, with_phases
-from jaxq.studies.fitting.measurements import as_gaps
 from jaxq.studies.fitting.queue_matching import (
     LOADS,
     is_poisson,
@@ -19,7 +17,14 @@ from jaxq.studies.fitting.queue_matching import (
     replayed,
     solved,
 )
-from jaxq.studies.fitting.report import JUDGED_LOADS, FitWarning, arrival_waits, is_judged, miss
+from jaxq.studies.fitting.report import (
+    JUDGED_LOADS,
+    FitWarning,
+    arrival_waits,
+    as_gaps,
+    is_judged,
+    miss,
+)
 
 METHODS = ("queue", "likelihood")
 PHASES = 8

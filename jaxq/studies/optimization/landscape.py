@@ -19,10 +19,9 @@ import optax
 from jaxtyping import Array
 
 from jaxq.core.arrays import float_dtype, is_traced, namespace, to_host
-from jaxq.core.checks import within_limit
+from jaxq.core.checks import brief, within_limit
 from jaxq.core.model import Model
 from jaxq.core.status import Status
-from jaxq.core.text import brief
 from jaxq.numerics.dense import matmul
 from jaxq.numerics.fixed_point import implicit
 from jaxq.numerics.tolerances import epsilon
@@ -304,10 +303,8 @@ def tune(
     screens = _screen(landscape, pins, samples, SCREENED * starts)
     chosen = [_choose(landscape, screen, starts) for screen in screens]
     descents = iter(landscape.run([start for some in chosen for start in some], descend=True))
-    return [
-        best_of([*(next(descents) for _ in some), *screen])
-        for some, screen in zip(chosen, screens, strict=True)
-    ]
+    pairs = zip(chosen, screens, strict=True)
+    return [best_of([*(next(descents) for _ in some), *screen]) for some, screen in pairs]
 
 
 def _screen(

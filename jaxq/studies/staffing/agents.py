@@ -15,10 +15,9 @@ import numpy as np
 from jax import lax
 
 from jaxq.core.arrays import float_dtype
-from jaxq.core.checks import within_limit
+from jaxq.core.checks import number, within_limit
 from jaxq.core.padding import ceiling, solve_masked
 from jaxq.core.status import SolveError, Status
-from jaxq.core.text import number
 from jaxq.models.multi_server import MultiServerQueue
 from jaxq.models.time_varying import LOST_ARRIVALS, MAX_NUMBER, MAX_STEPS
 from jaxq.numerics.tolerances import THREE_DIGITS, epsilon, is_ill_conditioned
@@ -32,13 +31,7 @@ from jaxq.studies.search import fewest
 Columns = dict[str, Any]
 """The arguments of `staff`, or its results, by name: an array with an entry for each interval."""
 
-IDLE = {
-    "service_level": 1.0,
-    "mean_wait": 0.0,
-    "occupancy": 0.0,
-    "abandonment": 0.0,
-    "blocking": 0.0,
-}
+IDLE = dict(service_level=1.0, mean_wait=0.0, occupancy=0.0, abandonment=0.0, blocking=0.0)
 """The measures of service, with their values where no call arrives."""
 
 CHUNK = 1024

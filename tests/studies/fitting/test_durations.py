@@ -7,7 +7,7 @@ from scipy import optimize, special, stats
 from scipy.linalg import expm
 
 import jaxq
-from jaxq.studies.fitting import phase_type
+from jaxq.studies.fitting import durations as fitting
 
 close = np.testing.assert_allclose
 
@@ -115,9 +115,9 @@ def test_hyperexponential_is_recovered():
 
 def test_series_density_equals_the_matrix_exponential():
     initial, rates = np.array([0.4, 0.3, 0.2, 0.1]), np.array([0.5, 3, 3, 900])
-    nodes = phase_type._gather(np.array([1e-3, 400]))[0]
-    logs = phase_type.Phases(np.log(initial), np.log(rates))
-    found = np.asarray(jax.jit(phase_type._log_series_density)(logs, nodes))
+    nodes = fitting._gather(np.array([1e-3, 400]))[0]
+    logs = fitting.Phases(np.log(initial), np.log(rates))
+    found = np.asarray(jax.jit(fitting._log_series_density)(logs, nodes))
     generator = np.diag(rates[:-1], 1) - np.diag(rates)
     used = nodes < 400
     expected = initial @ expm(generator * nodes[used][:, None, None])
