@@ -67,9 +67,8 @@ def _look_up(solution: Solution, text: str) -> Array:
         value = value(*_arguments(text, match[2] or "", match[1], info.arguments))
     elif match[2] is not None:
         raise ValueError(f"metric {brief(text)}: {match[1]} takes no arguments")
-    subscripts = paths.names_to_numbers(
-        text, match[3], entry_names(solution, match[1], value.shape)
-    )
+    axis_names = entry_names(solution, match[1], value.shape)
+    subscripts = paths.names_to_numbers(text, match[3], axis_names)
     if not re.fullmatch(paths.SUBSCRIPTS, subscripts, re.ASCII):
         raise ValueError(unknown("metric", text, metric_names(solution)))
     index = paths.check_index(text, sum(paths.parse_subscripts(subscripts), ()), value.shape)

@@ -79,9 +79,8 @@ def metric(
         ...     mean_wait: jax.Array = jaxq.metric("time")
         ...     mean_setup: jax.Array = jaxq.metric("time", diverges=False)
     """
-    info = MetricInfo(
-        unit, sized, diverges, axes=None if axes is None else tuple(axes.split()), costly=costly
-    )
+    dimensions = None if axes is None else tuple(axes.split())
+    info = MetricInfo(unit, sized, diverges, axes=dimensions, costly=costly)
     return eqx.field(default=default, metadata={"metric": info})
 
 
@@ -90,9 +89,8 @@ def _is_mean(name: str, unit: str) -> bool:
     words = {*name.lower().split("_"), unit}
     if not (named := bool(words & {"mean", "means", "average"})) and words & _SETTINGS:
         return False
-    return unit in ("time", "customers") or bool(
-        (named or words & _GROWING) and not words & _SHARES
-    )
+    growing = named or words & _GROWING
+    return unit in ("time", "customers") or bool(growing and not words & _SHARES)
 
 
 def state(*, static: bool = False) -> Any:

@@ -67,9 +67,8 @@ class Backlog(Pytree):
 
             def panel(nodes: tuple[Array, Array]) -> Array:
                 density = time * nodes[1] * jnp.exp(-time * nodes[0])
-                return jnp.stack(
-                    [(density * part).sum() for part in self.split(time * (1 - nodes[0]))]
-                )
+                parts = self.split(time * (1 - nodes[0]))
+                return jnp.stack([(density * part).sum() for part in parts])
 
             panels = shares.reshape(len(edges) - 1, -1), weights.reshape(len(edges) - 1, -1)
             return lax.map(jax.checkpoint(panel, prevent_cse=False), panels).sum(axis=0)
@@ -99,9 +98,8 @@ class Geometric(Backlog):
         """The sum of two exponential times, whose rates may be equal."""
         spare = self.servers - self.load
         slower, faster = jnp.where(spare < 1, spare, 1.0), jnp.where(spare < 1, 1.0, spare)
-        second_stage = (
-            slower * time * jnp.exp(-slower * time) * _mean_decay((faster - slower) * time)
-        )
+        decay = _mean_decay((faster - slower) * time)
+        second_stage = slower * time * jnp.exp(-slower * time) * decay
         return -jnp.expm1(-slower * time) - second_stage, jnp.exp(-slower * time) + second_stage
 
 
@@ -255,9 +253,8 @@ class Impatient(Backlog):
         # Where the weights only fall, multiply out from 0. Otherwise that weight may underflow.
         ratios = jnp.where((length > 0) & ~tail.lower, y / jnp.maximum(count, 1), 1.0)
         total = jnp.where(tail.lower, gamma_tails(x, y, tail)[0], 1.0)
-        return jnp.where(
-            tail.lower, poisson_term(count, y) / total, self.empty * jnp.cumprod(ratios)
-        )
+        products = self.empty * jnp.cumprod(ratios)
+        return jnp.where(tail.lower, poisson_term(count, y) / total, products)
 
     def split(self, time: Array) -> tuple[Array, Array]:
         """Among the served, y exp(-wait / patience) is a gamma variable of shape x + 1, below y."""
@@ -279,9 +276,8 @@ class Impatient(Backlog):
     def _bends(self) -> tuple[Array, Array]:
         shape, y = self.services + 1, self.arrivals
         spread = 1 / (jnp.maximum(shape - y, 0) + jnp.sqrt(shape))
-        return jnp.log(jnp.maximum(y / shape, 1))[None] / self.impatience, spread[
-            None
-        ] / self.impatience
+        centre = jnp.log(jnp.maximum(y / shape, 1))
+        return centre[None] / self.impatience, spread[None] / self.impatience
 
 
 def impatient_backlog(

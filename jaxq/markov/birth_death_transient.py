@@ -192,9 +192,8 @@ def _checkpoints(blocks: int, law: Array, band: Band, count: Array) -> Array:
     """The padded law at the start of each of the first `count` blocks."""
 
     def block(index: Array, state: tuple[Array, Any]) -> tuple[Array, Any]:
-        pair = lax.fori_loop(
-            0, BLOCK // 2, lambda _, pair: _two_steps(pair[0], pair[1], band), state[1]
-        )
+        half = BLOCK // 2
+        pair = lax.fori_loop(0, half, lambda _, pair: _two_steps(pair[0], pair[1], band), state[1])
         return lax.dynamic_update_index_in_dim(state[0], pair[0], index, 0), pair
 
     starts = lax.dynamic_update_index_in_dim(jnp.zeros((blocks, len(law))), law, 0, 0)

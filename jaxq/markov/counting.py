@@ -101,9 +101,8 @@ def count_arrivals(
 def joint_visits(stages: Stages, rates: Array, exits: Array) -> Array:
     """The mean visits to each pair of stage and state, until the law ends or the chain exits."""
     moves = jnp.kron(stages.jumps, jnp.eye(len(rates))) + jnp.kron(jnp.diag(stages.holding), rates)
-    return fundamental_matrix(
-        moves, (stages.exits[:, None] + stages.holding[:, None] * exits[None]).ravel()
-    )
+    leaving = stages.exits[:, None] + stages.holding[:, None] * exits[None]
+    return fundamental_matrix(moves, leaving.ravel())
 
 
 def stage_visits(
@@ -179,9 +178,8 @@ class _Sums(NamedTuple):
     def error_bound(self, reached: Array, beyond: Array, mean: Array, stationary: Array) -> Array:
         """The relative error that stopping now leaves in the smallest tail."""
         left = reached + beyond / jnp.maximum(mean, tiny())
-        distance = (
-            self.now[:-1].sum(axis=(0, 2)) + abs(self.now[-1] - stationary[None]).sum(1)
-        ).max()
+        below_top = self.now[:-1].sum(axis=(0, 2))
+        distance = (below_top + abs(self.now[-1] - stationary[None]).sum(1)).max()
         smallest = (self.ends[-1] + reached * self.now[-1]).sum(axis=1).min()
         return lax.stop_gradient(left * distance / jnp.maximum(smallest, tiny() ** 0.9))
 
@@ -371,9 +369,8 @@ def _weights(
     index = jnp.where(inside, panel - panels, 0).astype(int)
     share, held = jnp.where(inside, place - panel, 0.0), jnp.where(inside, probs, 0.0)
     # It is `(E(x) - E(0)) / x` that is interpolated, so the start of a panel is exact.
-    inner = node_weights(2 * share - 1, held * share, index, panels) / constant(
-        _SHARES[None, None, 1:-1]
-    )
+    inner_shares = constant(_SHARES[None, None, 1:-1])
+    inner = node_weights(2 * share - 1, held * share, index, panels) / inner_shares
     outer = jnp.zeros((panels, 2)).at[index, 0].add(held) - inner.sum(axis=2)
     reached = jnp.where(later, probs, 0.0)
     left = reached.sum(), width * matmul(reached, place - 2 * panels)

@@ -82,9 +82,8 @@ def _search(step: Propagator, phases: int, floor: Array) -> tuple[Square, Array]
         residual = image - at.guess
         # Damping in proportion to the residual keeps the convergence quadratic.
         damped = 1 + at.damping * abs(residual).max()
-        change = anderson.solve_roughly(
-            lambda x: damped * x - slope(x * scale) / scale, residual / scale
-        )
+        relative = residual / scale
+        change = anderson.solve_roughly(lambda x: damped * x - slope(x * scale) / scale, relative)
         move, size = change * scale, abs(change).max()
         negative = -(at.guess + move).min() > abs(move).max() / 4 + eps
         least = jnp.minimum(at.guess, image) / 8

@@ -82,17 +82,15 @@ def spectral_radius(matrix: Block) -> Float[Array, ""]:
         return matmul(power, power), (norm, diagonal)
 
     def root(values: Array) -> Array:
-        return jnp.where(
-            values > 0, jnp.log(jnp.where(values > 0, values, 1.0)) * weights, -jnp.inf
-        )
+        logarithms = jnp.log(jnp.where(values > 0, values, 1.0))
+        return jnp.where(values > 0, logarithms * weights, -jnp.inf)
 
     weights = 0.5 ** jnp.arange(jnp.finfo(matrix.dtype).nmant + 8.0)
     norms, diagonals = lax.scan(square, matrix, length=len(weights))[1]
     logs = jnp.cumsum(jnp.where(norms > 0, root(norms), 0.0))
     bound = (jnp.append(0.0, logs[:-1]) + root(diagonals)).max()
-    return jnp.exp(
-        jnp.where((norms > 0).all() & (logs[-1] > bound - half_digits()), logs[-1], bound)
-    )
+    in_range = (norms > 0).all() & (logs[-1] > bound - half_digits())
+    return jnp.exp(jnp.where(in_range, logs[-1], bound))
 
 
 def _cyclic_reduction(down: Block, local: Block, up: Block) -> tuple[Block, Bool[Array, ""]]:

@@ -54,9 +54,8 @@ def octave_edges() -> np.ndarray:
 def fixed_time(steps: Float[Array, ""]) -> TimeRule:
     """The rule for one time, which is scaling and squaring."""
     halvings = (steps > 2 * octave_edges()).sum()
-    node = poisson_term(
-        jnp.arange(POWERS, dtype=float), jnp.minimum(steps / 2.0**halvings, 2 * HEAD)
-    )
+    short_time = jnp.minimum(steps / 2.0**halvings, 2 * HEAD)
+    node = poisson_term(jnp.arange(POWERS, dtype=float), short_time)
     last = jnp.minimum(halvings, OCTAVES - 1)
     weights = jnp.where(jnp.arange(OCTAVES) == last, jnp.where(halvings > last, jnp.nan, 1.0), 0.0)
     return TimeRule(jnp.zeros(POWERS), node[None], weights[:, None, None] * np.c_[[1, 0]], last + 1)

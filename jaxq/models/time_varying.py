@@ -154,9 +154,8 @@ class TimeVaryingQueue(Model[TimeVaryingSolution]):
         room = jnp.inf if self.waiting_room is None else sizes["waiting_room"]
         abandon_rate = 0.0 if self.mean_patience is None else 1 / self.mean_patience
         fields = self.interval, self.arrival_rate, self.mean_service, self.servers
-        intervals = Interval(
-            *(jnp.full(self.servers.shape, x, float) for x in (*fields, room, abandon_rate))
-        )
+        filled = (jnp.full(self.servers.shape, x, float) for x in (*fields, room, abandon_rate))
+        intervals = Interval(*filled)
         number = jnp.arange(max_number + 1.0)
 
         def one(law: Array, interval: Interval) -> tuple[Array, tuple[Array, ...]]:

@@ -63,9 +63,8 @@ def discretize(
     times = jnp.exp(jnp.where(weights > 0, logs, 0.0))
     probs = jnp.where(weights > 0, weights * jnp.exp(logs + log_pdf(times)), 0.0)
     first = jnp.exp(marks[0])
-    below = jnp.where(
-        support[0] > 0, 0.0, _mass_below(log_pdf, jnp.where(support[0] > 0, 1, first))
-    )
+    from_zero = _mass_below(log_pdf, jnp.where(support[0] > 0, 1, first))
+    below = jnp.where(support[0] > 0, 0.0, from_zero)
     times, probs = jnp.append(times, first / 2), jnp.append(probs, below)
     if power_tail:
         place, rest = _rest_above(log_pdf, jnp.where(heavy, jnp.exp(marks[-1]), 1.0), heavy)

@@ -361,9 +361,8 @@ def _checked_lst(law: Distribution, s: Array) -> Array:
 @Compiled
 def _checked_quantile(law: Distribution, q: Array) -> Array:
     inside, (low, high) = (q > 0) & (q < 1), law.support()
-    ends = jnp.where(
-        q == 0, low, jnp.where((q == 1) & (law.mean > 0), high, jnp.where(q == 1, 0, jnp.nan))
-    )
+    at_top = jnp.where((q == 1) & (law.mean > 0), high, jnp.where(q == 1, 0, jnp.nan))
+    ends = jnp.where(q == 0, low, at_top)
     return jnp.where(inside, law._quantile(jnp.where(inside, q, 0.5)), ends)
 
 
@@ -389,9 +388,8 @@ def _quantile_table(law: Distribution) -> Array:
         scores = normal_quantile(jnp.maximum(jnp.minimum(below, above), tiny() ** 0.5))
         scores = jnp.r_[-99.0, jnp.where(below < above, scores, -scores), 99.0]
         grid *= law.mean / lax.stop_gradient(law.mean)  # As the cuts of the quadrature move.
-        grid = jnp.r_[
-            jnp.where(low > 0, low, grid[0]), grid, jnp.where(high < jnp.inf, high, grid[-1])
-        ]
+        lowest = jnp.where(low > 0, low, grid[0])
+        grid = jnp.r_[lowest, grid, jnp.where(high < jnp.inf, high, grid[-1])]
         logs = jnp.log(jnp.maximum(grid, tiny()))
         return jnp.interp(jnp.linspace(-_SCORES, _SCORES, _TABLE + 1), scores, logs)
 

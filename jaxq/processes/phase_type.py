@@ -180,9 +180,8 @@ class Hyperexponential(Rescalable):
     def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         which, length = jax.random.split(key)
         means = self.means[pick(self.probs, draw_uniform(which, shape))]
-        return reparameterized(
-            self, lax.stop_gradient(-means * jnp.log(open_uniform(length, shape)))
-        )
+        draws = -means * jnp.log(open_uniform(length, shape))
+        return reparameterized(self, lax.stop_gradient(draws))
 
 
 class PhaseType(Rescalable):
@@ -216,9 +215,8 @@ class PhaseType(Rescalable):
         total, size = rates.sum(axis=1), abs(rates).sum(axis=1)
         within = total <= rounding_slack() * size
         yield Requirement("generator", "have rows that sum to at most zero", within, total)
-        ends = (reachable(rates) & (total < -2 * np.finfo(rates.dtype).eps * size)[None]).any(
-            axis=1
-        )
+        has_exit = total < -2 * np.finfo(rates.dtype).eps * size
+        ends = (reachable(rates) & has_exit[None]).any(axis=1)
         yield Requirement("generator", "let the duration end from every stage", ends)
 
     def _exit_rates(self) -> Float[Array, " stages"]:

@@ -209,9 +209,8 @@ def solve_bounded(system: System) -> tuple[Summary, Flows]:
 
     free = jnp.maximum(room - jnp.arange(top), 0)
     area, lost = ((starts * each[free]).sum() for each in _rewards(system, busy.time))
-    idle_area, idle_lost = (
-        matmul(levels[0], each[system.idle_room]) for each in _rewards(system, idle.time)
-    )
+    idle_rewards = _rewards(system, idle.time)
+    idle_area, idle_lost = (matmul(levels[0], each[system.idle_room]) for each in idle_rewards)
     mean, served, lost = system.service.mean, starts.sum(), lost + idle_lost
     area += idle_area + mean * (jnp.arange(top)[:, None] * starts).sum()
     time = levels[0].sum() + mean * served

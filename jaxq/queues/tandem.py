@@ -235,9 +235,8 @@ def _find_offered(net: Parameters) -> tuple[Array, Array]:
         return excess, slope, abs(excess) / jnp.where(offered > 0, offered, 1.0)
 
     start = jnp.minimum(lossless, most)
-    root = find_root(
-        probe, outside, most, start, tolerance=rounding_tolerance(), middle=geometric_middle
-    )
+    precision = rounding_tolerance()
+    root = find_root(probe, outside, most, start, tolerance=precision, middle=geometric_middle)
     return root.point, root.converged
 
 

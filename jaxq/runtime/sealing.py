@@ -165,13 +165,11 @@ def _batch(_: Any, arrays: Sequence[Any], axes: Sequence[Any], *, jaxpr: Any, fu
 
 
 def _by_shards(function: Function, mesh: Any, names: Any, axes: Sequence[Any]) -> Function:
-    specs = tuple(
-        PartitionSpec() if axis is None else PartitionSpec(*[None] * axis, names) for axis in axes
-    )
+    whole = PartitionSpec()
+    specs = tuple(whole if axis is None else PartitionSpec(*[None] * axis, names) for axis in axes)
     manual = set(names) if isinstance(names, tuple) else {names}
-    mapped = jax.shard_map(
-        function, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(names), axis_names=manual
-    )
+    along = PartitionSpec(names)
+    mapped = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=along, axis_names=manual)
     shardings = tuple(NamedSharding(mesh, spec) for spec in specs)
     return jax.jit(lambda *arrays: mapped(*jax.reshard(arrays, shardings)))
 

@@ -33,17 +33,15 @@ class Traced(eqx.Module):
     constants: list[Any]
 
     def __call__(self, *args: Any) -> Any:
-        found = jax.core.eval_jaxpr(
-            self.operations.jaxpr, [], *self.constants, *jax.tree.leaves(args)
-        )
+        arguments = jax.tree.leaves(args)
+        found = jax.core.eval_jaxpr(self.operations.jaxpr, [], *self.constants, *arguments)
         return jax.tree.unflatten(self.operations.outputs, found)
 
 
 def trace(function: Callable[..., Any], *args: Any) -> Traced:
     """Trace a function at the shapes of `args`, and lift out the numbers that it reads."""
-    closed, shapes = jax.make_jaxpr(
-        with_solver_settings(lambda *a: function(*a)), return_shape=True
-    )(*args)
+    afresh = with_solver_settings(lambda *a: function(*a))
+    closed, shapes = jax.make_jaxpr(afresh, return_shape=True)(*args)
     jaxpr, names, constants = closed.jaxpr, list(closed.jaxpr.constvars), list(closed.consts)
     if is_spread([array for array in constants if not isinstance(array, jax.core.Tracer)]):
         raise ValueError(

@@ -85,9 +85,8 @@ def sample_path(plan: Plan, key: Array, events: int) -> Path:
     first = draw_uniform(keys[1], (nodes,)) * jnp.where(streaming, plan.first_gaps, 0.0)
     inputs = places, plan._replace(first_gaps=jnp.where(streaming, first, jnp.inf))
     routes = draw_uniform(keys[2], (events,))
-    (times, sources, draws), joined, left, most = in_one_kernel(
-        _event_loop, routes, *lax.stop_gradient(inputs)
-    )
+    fixed_inputs = lax.stop_gradient(inputs)
+    (times, sources, draws), joined, left, most = in_one_kernel(_event_loop, routes, *fixed_inputs)
     table, index = plan.quantiles.ravel(), places[draws].astype(jnp.int32)
     entry = sources * len(_SCORES) + index
     durations = table[entry] + (places[draws] - index) * (table[entry + 1] - table[entry])

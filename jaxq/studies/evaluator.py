@@ -101,9 +101,8 @@ class Evaluator:
         lanes = (vectorised and footprint <= VECTORISED_BYTES) or self._shared_bytes > footprint
         chunk, self.block = _layout(points, max(footprint, 1), lanes, chunk_size)
         self._resize(chunk)
-        self.outputs = jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct(x.shape[2:], x.dtype), self._traced().out_info
-        )
+        per_block = self._traced().out_info
+        self.outputs = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[2:], x.dtype), per_block)
 
     def __call__(self, inputs: Any, count: int | None = None) -> Any:
         count = len(jax.tree.leaves(inputs)[0]) if count is None else count
@@ -287,9 +286,8 @@ def _layout(points: int, footprint: int, lanes: bool, chunk_size: int | None) ->
     else:
         room = min(ACCELERATOR_CHUNK_BYTES, free_memory() / 8)
         fitting = min(int(room // footprint), ACCELERATOR_CHUNK_POINTS)
-    chunk = min(
-        _power_above(fitting + 1) // 2 or 1, _power_above(points / max(devices, 1 + on_cpu))
-    )
+    per_worker = _power_above(points / max(devices, 1 + on_cpu))
+    chunk = min(_power_above(fitting + 1) // 2 or 1, per_worker)
     chunk = min(chunk_size, points) if chunk_size else chunk
     rows = min(_power_above(points / chunk / devices / FEWEST_BLOCKS / 2), MOST_CHUNKS)
     return chunk, chunk * devices * (rows if on_cpu else 1)
@@ -322,9 +320,8 @@ def _block(function: Any, chunk: int, rows: int, shared: Any, inputs: Any, fille
         if chunk > 1:
             return jax.vmap(function, (None, 0), axis_size=chunk)(shared, inputs)
         # Without vmap, a solver's branches and loops cost only what this point needs.
-        return jax.tree.map(
-            lambda x: x[None], function(shared, jax.tree.map(lambda x: x[0], inputs))
-        )
+        only_point = jax.tree.map(lambda x: x[0], inputs)
+        return jax.tree.map(lambda x: x[None], function(shared, only_point))
 
     def one_row(row: Any) -> Any:
         return one_chunk(shared, jax.tree.map(lambda x: x[row], inputs))

@@ -151,9 +151,8 @@ class Family:
         model = self.build(values)
         # Dividing an int32 would give a float32.
         true = jax.tree.map(lambda size: jnp.asarray(size, int), padding.true_sizes(model, sizes))
-        return padding.as_seen(model, true), padding.solve_masked(
-            model, method, self.options, sizes
-        )
+        solution = padding.solve_masked(model, method, self.options, sizes)
+        return padding.as_seen(model, true), solution
 
 
 def with_fallback(attempt: Callable[[], T], fallback: Callable[[Exception], T] | None) -> T:

@@ -21,7 +21,9 @@ def check(name):
     def objective(x):
         return total(row, row.build(*x).solve(**row.solve))
 
-    np.testing.assert_allclose(objective(POINT), RELEASED[name], 1e-9)
+    # That commit's simulation of a network itself moves by 5e-7 between versions of JAX.
+    value, drift = objective(POINT), 1e-6 if name == "network-simulation" else 1e-9
+    np.testing.assert_allclose(value, RELEASED[name], drift)
     options, points = dict(row.solve), POINT + STEP * np.r_[[[0, 0]], np.eye(2), -np.eye(2)]
     swept = jaxq.sweep(
         row.build,
@@ -32,7 +34,7 @@ def check(name):
         options=options,
     )
     totals = sum(swept[metric].reshape(5, -1).sum(axis=1) for metric in row.metrics)
-    np.testing.assert_allclose(totals[0], RELEASED[name], 1e-9)
+    np.testing.assert_allclose(totals[0], value, 1e-9)
     slopes = jax.jit(jax.grad(objective))(POINT)
     np.testing.assert_allclose(slopes, (totals[1:3] - totals[3:]) / (2 * STEP), row.slope_error)
 

@@ -152,9 +152,8 @@ def _measurements(args: Namespace, model: jaxq.Model, table: Any) -> tuple[Any, 
             f"no column is named for a path, so every row would have the model's own settings. "
             f"Say which holds a setting, as --at PATH={unused[0]}, or remove the other columns"
         )
-    settings, seen, given = (
-        {n: _numbers(table, c) for n, c in k.items()} for k in (at, observed, sigma)
-    )
+    groups = (at, observed, sigma)
+    settings, seen, given = ({n: _numbers(table, c) for n, c in k.items()} for k in groups)
     used = ", ".join(n if n == c else f"{n} from {c!r}" for n, c in (at | observed).items())
     left = f" Not used: {', '.join(unused)}." * bool(unused)
     rows = len(next(iter(seen.values())))

@@ -95,9 +95,8 @@ def read_date(text: str) -> dict[str, int]:
         return {}
     readings = {order: _day(**dict(zip(order, tokens, strict=True))) for order in ORDERS}
     days = {order: day for order, day in readings.items() if day is not None}
-    spelt_out = any(len(token) == 4 for token in tokens) and not (
-        tokens[0].isdigit() and tokens[1].isdigit() and len(tokens[2]) == 4
-    )
+    year_last = tokens[0].isdigit() and tokens[1].isdigit() and len(tokens[2]) == 4
+    spelt_out = any(len(token) == 4 for token in tokens) and not year_last
     # 2024-03-01 and 1 Mar 2024 mean the same, whatever order other dates are in.
     return dict.fromkeys(ORDERS, next(iter(days.values()))) if days and spelt_out else days
 

@@ -104,9 +104,8 @@ def _weights(law: Float[Array, " *shape"]) -> Float[Array, " *shape"]:
     """
     negligible = jnp.asarray(epsilon() ** 2)
     for axis in range(law.ndim):
-        negligible = jnp.minimum(
-            negligible, 1e-3 * stencil.along(stencil.onto(law, axis), axis, law.ndim)
-        )
+        marginal = stencil.onto(law, axis)
+        negligible = jnp.minimum(negligible, 1e-3 * stencil.along(marginal, axis, law.ndim))
     return 1 / (law + negligible + _noise_floor())
 
 

@@ -249,9 +249,8 @@ def eliminate(shape: Shape, moves: Moves) -> Solved:
     def attempt(carry: tuple[Array, ...]) -> tuple[Array, Array, Array, Array]:
         root = jnp.arange(killing.size).reshape(killing.shape) == carry[0].argmax()
         times = _factor(bands, killing + root)
-        sources = jnp.stack(
-            [root.astype(killing.dtype), jnp.full_like(killing, stencil.killing_rate())]
-        )
+        everywhere = jnp.full_like(killing, stencil.killing_rate())
+        sources = jnp.stack([root.astype(killing.dtype), everywhere])
         relative, killed = jax.vmap(lambda source: _substitute(bands, times, source))(sources)
         return relative, times, killed.sum(), carry[3] + 1
 
@@ -291,9 +290,8 @@ def _bands(shape: Shape, moves: Moves, levels: Levels) -> Bands:
 
 def _times_band(band: Band, mass: Array) -> Array:
     """Each row of `mass` times the band's matrix."""
-    flows = (
-        stencil.shift(mass * rates, (0,) * (mass.ndim - 1) + (o,)) for o, rates in band.items()
-    )
+    other_axes = (0,) * (mass.ndim - 1)
+    flows = (stencil.shift(mass * rates, (*other_axes, o)) for o, rates in band.items())
     return sum(flows, jnp.zeros_like(mass))
 
 

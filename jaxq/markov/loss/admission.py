@@ -133,29 +133,24 @@ def roberts(
     known = (plain > tiny() ** 0.5 * plain.max())[:, None]
     counts = jnp.where(known, counts / jnp.where(known, plain[:, None], 1.0), 0.0)
     units, busy = np.append(unicast.demand, widths).astype(np.int32), jnp.arange(size + 1)
-    thinning = jnp.pad(
-        rules.admitted((capacity - busy)[:, None]), ((0, 0), (0, len(widths))), constant_values=1
-    )
+    accepted = rules.admitted((capacity - busy)[:, None])
+    thinning = jnp.pad(accepted, ((0, 0), (0, len(widths))), constant_values=1)
 
     def step(ratios: Array, n: Array) -> tuple[Array, None]:
         ratio = matmul(counts[n] * units * thinning[n], ratios[jnp.maximum(n - units, 0)]) / n
-        return ratios.at[n].set(
-            jnp.where(known[n, 0], ratio, ratios[n - 1] * thinning[n].min())
-        ), None
+        thinned = ratios[n - 1] * thinning[n].min()
+        return ratios.at[n].set(jnp.where(known[n, 0], ratio, thinned)), None
 
     law = plain * lax.scan(step, jnp.ones(size + 1), busy[1:])[0]
-    accurate = is_in_range(plain.sum(), tilt, multicast, unicast) & (
-        law.sum() > tiny() ** 0.25 * plain.max()
-    )
+    keeps_digits = law.sum() > tiny() ** 0.25 * plain.max()
+    accurate = is_in_range(plain.sum(), tilt, multicast, unicast) & keeps_digits
     free = (capacity - busy)[:, None]
     requests = law[:, None] * rules.idle(counts[:, :classes])
-    refused = (requests * (1 - rules.admitted(free - unicast.units))).sum(axis=0) / requests.sum(
-        axis=0
-    )
+    rejected = 1 - rules.admitted(free - unicast.units)
+    refused = (requests * rejected).sum(axis=0) / requests.sum(axis=0)
     tight, before = (jnp.where(free < widths, x[:, None], 0.0).sum(axis=0) for x in (law, plain))
-    blocking = (
-        blocked[: len(group)] * (tight / jnp.where(before > 0, before, 1.0))[group] / law.sum()
-    )
+    rescaling = tight / jnp.where(before > 0, before, 1.0)
+    blocking = blocked[: len(group)] * rescaling[group] / law.sum()
     unreserved = _share_of_requests(blocked[len(group) :] / plain.sum(), unicast, rules)
     return Answer.of(blocking, law / law.sum(), accurate), refused, unreserved
 

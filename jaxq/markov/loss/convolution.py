@@ -201,9 +201,8 @@ def _shifts(values: Array, step: Array, count: int, longest: int, sign: int) -> 
     # A slice that would start outside is clamped, onto padding alone.
     starts = (reach * (sign < 0) + sign * k * step for k in range(1, count))
     shape = values.shape
-    return [values] + [
-        lax.dynamic_slice(padded, (at,), shape, allow_negative_indices=False) for at in starts
-    ]
+    moved = [lax.dynamic_slice(padded, (at,), shape, allow_negative_indices=False) for at in starts]
+    return [values, *moved]
 
 
 def _blend(weights: Array, terms: list[Array]) -> Array:

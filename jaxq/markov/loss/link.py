@@ -104,9 +104,8 @@ def _solve_tilted(size: int, capacity: Array, multicast: Offer, unicast: Offer) 
     start = jnp.zeros(size + 1).at[0].set(1.0)
     if unicast.demand:
         start, _ = unicast_occupancy(size, unicast.demand, _tilted(unicast, tilt), capacity)
-    weights, blocked = convolve(
-        start, capacity, multicast.demand, *on_and_off(multicast, tilt), tilt
-    )
+    channel_odds = on_and_off(multicast, tilt)
+    weights, blocked = convolve(start, capacity, multicast.demand, *channel_odds, tilt)
     accurate = is_in_range(weights.sum(), tilt, multicast, unicast)
     total = jnp.where(accurate, weights.sum(), 1.0)
     return Answer.of(blocked / total, weights / total, accurate)
@@ -136,9 +135,8 @@ def find_tilt(
 ) -> Float[Array, ""]:
     """A tilt <= 0 at which the mean of the busy units is near the capacity, or 0 if it is below."""
     multicast, unicast = (o._replace(load=lax.stop_gradient(o.load)) for o in (multicast, unicast))
-    sources = (
-        jnp.full_like(unicast.load, jnp.inf) if sources is None else lax.stop_gradient(sources)
-    )
+    endless = jnp.full_like(unicast.load, jnp.inf)
+    sources = endless if sources is None else lax.stop_gradient(sources)
     finite, each = jnp.isfinite(sources), jnp.where(jnp.isfinite(sources), sources, 1.0)
     log_odds = multicast.load + jnp.log(-jnp.expm1(-multicast.load))
 
@@ -148,18 +146,16 @@ def find_tilt(
         idle = jnp.where(finite, 1 / (1 + calls), 1.0)
         calls *= each * idle
         mean = (on * multicast.units).sum() + (calls * unicast.units).sum()
-        variance = (on * (1 - on) * multicast.units**2).sum() + (
-            calls * idle * unicast.units**2
-        ).sum()
+        of_channels = (on * (1 - on) * multicast.units**2).sum()
+        variance = of_channels + (calls * idle * unicast.units**2).sum()
         distance = (mean - capacity) ** 2 / (variance + 1)
         distance = jnp.where((tilt == 0) & (mean <= capacity), 0.0, distance)
         excess = jnp.log((mean + 0.5) / (capacity + 0.5))
         return excess, variance / mean, jnp.nan_to_num(distance, nan=np.inf)
 
     # Here even the busiest service is on so seldom that together they hold less than one unit.
-    busiest = jnp.concatenate(
-        [log_odds / multicast.units, jnp.log(each * unicast.load) / unicast.units]
-    )
+    of_calls = jnp.log(each * unicast.load) / unicast.units
+    busiest = jnp.concatenate([log_odds / multicast.units, of_calls])
     low = -jnp.maximum(busiest.max(), 0) - np.log(2 * (sum(multicast.demand + unicast.demand)))
     return find_root(probe, low, 0.0, 0.0, tolerance=4.0, max_steps=50).point
 

@@ -114,9 +114,8 @@ class _Box:
     def moved(self, weights: Wide, step: Int[Array, " links"]) -> Wide:
         """The weights with `step` more units busy on each link."""
         offset = (step * self.strides).sum() % self.size
-        return weights.map(lambda x: jnp.roll(x, offset)).where(
-            (self.busy >= step[:, None]).all(axis=0)
-        )
+        fits = (self.busy >= step[:, None]).all(axis=0)
+        return weights.map(lambda x: jnp.roll(x, offset)).where(fits)
 
     def with_calls(self, most: int, weights: Wide, step: Array, load: Array) -> Wide:
         """Add a Poisson number of calls, by Horner's rule."""
@@ -144,13 +143,11 @@ class _Channels:
         def watch(weights: Wide, route: tuple[Array, Array]) -> tuple[Wide, None]:
             into, load = route[0][:, None] == jnp.arange(len(sets)), route[1]
             odds = Wide.exp(load).times(Wide.of(-jnp.expm1(-load)))
-            return weights.plus(
-                weights.map(lambda x: x[:, None]).where(into[..., None]).sum().times(odds)
-            ), None
+            watched = weights.map(lambda x: x[:, None]).where(into[..., None]).sum().times(odds)
+            return weights.plus(watched), None
 
-        unwatched = Wide.of(jnp.ones((len(sets), len(self.demand)))).where(
-            jnp.arange(len(sets))[:, None] == 0
-        )
+        is_empty = jnp.arange(len(sets))[:, None] == 0
+        unwatched = Wide.of(jnp.ones((len(sets), len(self.demand)))).where(is_empty)
         self.weights = lax.scan(watch, unwatched, (jnp.asarray(grown), multicast.load))[0]
 
     def added(self, weights: Wide, services: Array, skipped: Any) -> Wide:
@@ -178,18 +175,16 @@ class _Channels:
 
         def of_group(members: Array) -> Array:
             everyone = jnp.arange(count)
-            outside = self.added(
-                unicast, jnp.where(everyone // width == members[0] // width, count, everyone), -1
-            )
+            the_rest = jnp.where(everyone // width == members[0] // width, count, everyone)
+            outside = self.added(unicast, the_rest, -1)
             return lax.map(jax.checkpoint(functools.partial(of_service, outside, members)), members)
 
         def of_service(outside: Wide, members: Array, service: Array) -> Array:
             others = self.added(outside, members, service).where((free >= 0).all(axis=0))
             service = jnp.minimum(service, count - 1)
             tight = free < self.demand[service]
-            own = self.weights.map(lambda x: x[:, service, None]).where(
-                _any_link(self.covers, tight) == 0
-            )
+            has_room = _any_link(self.covers, tight) == 0
+            own = self.weights.map(lambda x: x[:, service, None]).where(has_room)
             return matmul(_any_link(uses, tight), others.times(own.sum()).over(total))
 
         groups = jnp.arange(-(-count // width) * width).reshape(-1, width)

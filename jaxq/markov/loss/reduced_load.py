@@ -54,9 +54,8 @@ def solve(
     def one_link(link: tuple[Array, Array]) -> Any:
         units, offered = link
         parts = (multicast.demand, offered[classes:]), (unicast.demand, offered[:classes])
-        answer, too_full = solve_link(
-            size, units, *(offer(*part, 1, size, units) for part in parts)
-        )
+        offers = (offer(*part, 1, size, units) for part in parts)
+        answer, too_full = solve_link(size, units, *offers)
         return jnp.append(too_full, answer.multicast_blocking), answer.mean_busy, answer.accurate
 
     def all_links(load: Array, losses: ByLink) -> tuple[ByLink, Array, Array]:
@@ -87,9 +86,8 @@ def solve(
     losses = implicit(lambda x: x - damped(load, x), found.point, solve_contraction)
     losses, busy, accurate = all_links(load, losses)
     blocking = -jnp.expm1(-end_to_end(losses))
-    answer = Blocking(
-        blocking[:, :classes], blocking[:, classes:], busy, found.converged & accurate.all()
-    )
+    trusted = found.converged & accurate.all()
+    answer = Blocking(blocking[:, :classes], blocking[:, classes:], busy, trusted)
     carried, losses = lax.stop_gradient((load * (1 - blocking), losses))
     units = jnp.append(unicast.units, multicast.units)
     shares = true_shares(routes, capacity, carried, units, classes)

@@ -120,9 +120,8 @@ class LatticeChain(Box, Model[LatticeSolution]):
         if not is_traced((self, solution)) and not solution._unique and solution._broken < 0:
             moves = to_host(stencil.possible(self.shape, self.moves))
             _, root, leads = _in_use(self.shape, moves, self._start_index(options.get("start")))
-            lost, end = (
-                tuple(map(int, np.unravel_index(i, self.shape))) for i in (leads.argmin(), root)
-            )
+            culprits = (leads.argmin(), root)
+            lost, end = (tuple(map(int, np.unravel_index(i, self.shape))) for i in culprits)
             raise ValueError(
                 f"LatticeChain: moves must {_ONE_CLASS}: state {lost} never reaches the closed "
                 f"class of state {end}. {_WHICH_CLASS}"

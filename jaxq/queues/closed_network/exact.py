@@ -227,9 +227,8 @@ def _step_one_scale(
 ) -> tuple[Wide, Wide, Array]:
     """One level further, with one scale for all of a station's weights."""
     scales = [_one_fewer(weights.scale, k, NOTHING) for k in range(len(demand))]
-    sizes = (
-        scale + jnp.log(lax.stop_gradient(need)) for scale, need in zip(scales, demand, strict=True)
-    )
+    scaled_needs = zip(scales, demand, strict=True)
+    sizes = (scale + jnp.log(lax.stop_gradient(need)) for scale, need in scaled_needs)
     top = functools.reduce(jnp.maximum, sizes, entering.scale)
     joined: Any = sum(
         demand[k]

@@ -240,9 +240,8 @@ def _ratio(fitted: Array, plain: Array, beyond: Array) -> Array:
 
 
 def _corrected(base: Shares, plain: Shares, fitted: Shares, fit: TwoStages) -> Shares:
-    scaled = Shares(
-        *(b * _ratio(f, p, fit.beyond) for b, p, f in zip(base, plain, fitted, strict=True))
-    )
+    triples = zip(base, plain, fitted, strict=True)
+    scaled = Shares(*(b * _ratio(f, p, fit.beyond) for b, p, f in triples))
     total = scaled.direct + scaled.delayed + scaled.refused
     direct, delayed, refused = (share / total for share in scaled[:3])
     abandoned = jnp.minimum(scaled.abandoned, delayed)

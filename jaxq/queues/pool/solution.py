@@ -127,9 +127,8 @@ class Levels(Pytree):
         """`free`, `below` and `full` for `joined_pmf`, and the chance that `size` or more wait."""
         level, count = jnp.arange(len(self.mass)), jnp.arange(size)
         free = jnp.where(level < self.places, self.mass, 0.0).sum()
-        below, full = (
-            self.mass.at[count + k].get(mode="fill", fill_value=0) for k in (0, self.places)
-        )
+        offsets = (0, self.places)
+        below, full = (self.mass.at[count + k].get(mode="fill", fill_value=0) for k in offsets)
         if self.tail is None:
             return free, below, full, jnp.where(level >= self.places + size, self.mass, 0.0).sum()
         entering, times, stays, matrices = self.tail

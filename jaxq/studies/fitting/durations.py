@@ -396,9 +396,8 @@ def _em_step(starts: Phases, grid: tuple[Any, Any], series: bool) -> tuple[Array
         rates = jnp.minimum(law.rates, fastest)
         # Slopes in the logarithms are the expected counts of EM (Fisher's identity): entries to a
         # phase, and visits to it less its rate times the time spent there.
-        value, (entries, excess) = jax.value_and_grad(likelihood)(
-            Phases(jnp.log(initial), jnp.log(rates))
-        )
+        logarithms = Phases(jnp.log(initial), jnp.log(rates))
+        value, (entries, excess) = jax.value_and_grad(likelihood)(logarithms)
         visits = (jnp.cumsum(entries) if series else entries) + floor
         rates *= visits / jnp.maximum(visits - excess, 1e-3 * visits)
         return value, Phases(entries / entries.sum(), rates)

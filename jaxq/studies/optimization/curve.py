@@ -180,9 +180,8 @@ def frontier(
     count = len(given[varied[0]])
     within_limit("the number of points", count, MAX_POINTS, "Use fewer values of the bound.")
     limits = [tuple(x[k] if i in varied else x for i, x in enumerate(given)) for k in range(count)]
-    landscape.bounds = [
-        dataclasses.replace(b, limit=x) for b, x in zip(landscape.bounds, limits[0], strict=True)
-    ]
+    first_limits = zip(landscape.bounds, limits[0], strict=True)
+    landscape.bounds = [dataclasses.replace(b, limit=x) for b, x in first_limits]
     find_units(landscape, limits)
     searches = [Search(landscape, exhaustive, point) for point in limits]
     _trace_curve(searches)

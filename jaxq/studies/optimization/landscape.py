@@ -193,9 +193,8 @@ class Landscape:
             elif member:
                 groups[member[0], movable].append((index, start, member[1].sizes))
         for (key, movable), rows in groups.items():
-            points = [
-                (s.position, s.pinned, z, s.limits, s.spread, np.int32(steps)) for _, s, z in rows
-            ]
+            allowed = np.int32(steps)
+            points = [(s.position, s.pinned, z, s.limits, s.spread, allowed) for _, s, z in rows]
             inputs = jax.tree.map(lambda *lanes: _stacked(lanes), *points)
             evaluator = self._evaluator(key, movable, rows[0][1], inputs)
             arrays, structure = jax.tree.flatten(evaluator(inputs))
