@@ -203,7 +203,11 @@ SIMULATION = {"method": "simulation", "customers": 4000}
 
 OTHER_PATHS = {
     "queue-simulation": Row(
-        pool(lambda b: jaxq.Gamma(b, 2.0)), QUEUE, SIMULATION, laws=TIME_LAWS, slope_error=1e-3
+        lambda a, b: jaxq.Queue(jaxq.Poisson(1.3 * a), jaxq.Gamma(b, 2.0), 2),
+        QUEUE,
+        SIMULATION,
+        laws=TIME_LAWS,
+        slope_error=1e-3,
     ),
     "network-simulation": Row(network, ("mean_number",), SIMULATION, slope_error=1e-3),
     "network-long-recursion": Row(network, ("average_number",), RECURSION | {"steps": 3000}),

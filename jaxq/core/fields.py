@@ -234,6 +234,13 @@ class Names(Spec):
         return tuple(map(str, value))
 
 
+def is_probability_row(spec: Real) -> bool:
+    """Whether a field's last axis splits one probability among alternatives, as a routing does."""
+    axes = spec.axes or ()
+    split = len(axes) > 0 and (spec.high == math.inf or (len(axes) > 1 and axes[-1] == axes[-2]))
+    return spec.tie == "sum_to_one" or (spec.unit == "probability" and split)
+
+
 def declare(spec: Spec, *, default: Any = MISSING, static: bool = False) -> Any:
     """A dataclass field that carries `spec`. A default of `None` makes it optional."""
     spec = dataclasses.replace(spec, optional=spec.optional or default is None)

@@ -20,7 +20,7 @@ from jaxtyping import Array, Float
 from jaxq.core.arrays import is_traced, namespace
 from jaxq.core.checks import brief, rounding_slack
 from jaxq.core.component import Component
-from jaxq.core.fields import Real
+from jaxq.core.fields import Real, is_probability_row
 from jaxq.core.paths import Path, replace, resolve, walk
 from jaxq.numerics.tolerances import epsilon
 from jaxq.studies.family import check_overlaps
@@ -205,13 +205,6 @@ def _moved(spec: Real, value: np.ndarray, factor: Any) -> Any:
         return spec.low + (spec.high - spec.low) * (below / (below + above))
     low, finite = spec.low if spec.low > -np.inf else 0.0, np.isfinite(value)
     return xp.where(finite, low + (np.where(finite, value, 0) - low) * factor, value)
-
-
-def is_probability_row(spec: Real) -> bool:
-    """Whether a field's last axis splits one probability among alternatives, as a routing does."""
-    axes = spec.axes or ()
-    split = len(axes) > 0 and (spec.high == math.inf or (len(axes) > 1 and axes[-1] == axes[-2]))
-    return spec.tie == "sum_to_one" or (spec.unit == "probability" and split)
 
 
 def valid_move(spec: Real, leaf: Array, move: Array) -> Array:

@@ -138,8 +138,9 @@ def priority(draw):
 
 
 def batch(draw):
-    most = draw.size(8)
-    model = jaxq.BatchQueue(jaxq.Poisson(0.7), draw.rates(most), draw.size(most), draw.room(20))
+    least = draw.size(most := draw.size(8))
+    room = least - 2 + draw.size(20) if draw.chance() else None
+    model = jaxq.BatchQueue(jaxq.Poisson(0.7), draw.rates(most), least, room)
     return model, {}, "mean_number", "arrivals.rate"
 
 
