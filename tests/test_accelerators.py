@@ -14,7 +14,7 @@ import jaxq
 from jaxq.core import model as core_model
 from jaxq.core.metrics import Metric
 from jaxq.core.paths import walk
-from jaxq.markov import birth_death_transient
+from jaxq.markov import birth_death
 from jaxq.runtime.devices import on_platform
 from jaxq.studies import evaluator
 from tests.lowering import inexact_products, wide_bitcasts
@@ -42,10 +42,10 @@ def test_kaufman_roberts_by_triangular_solves():
 @pytest.mark.parametrize("most_dense", [2**31, 0])
 @pytest.mark.parametrize("platform", ["cpu", "gpu"])
 def test_an_interval_equals_the_matrix_exponential(platform, most_dense, monkeypatch):
-    monkeypatch.setattr(birth_death_transient, "MOST_DENSE", most_dense)
+    monkeypatch.setattr(birth_death, "MOST_DENSE", most_dense)
     random = np.random.default_rng(0)
     law, (up, down) = random.dirichlet(np.ones(9)), random.uniform(size=(2, 8))
-    laws = jax.jit(lambda *given: birth_death_transient.final_and_average(*given, 5000)[:2])
+    laws = jax.jit(lambda *given: birth_death.final_and_average(*given, 5000)[:2])
     for time in (0.01, 3, 900):
         rates = time * (np.diag(up, 1) + np.diag(down, -1))
         both = np.block([[rates - np.diag(rates.sum(1)), np.eye(9)], [np.zeros((9, 18))]])

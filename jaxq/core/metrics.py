@@ -73,9 +73,8 @@ def _look_up(solution: Solution, text: str) -> Array:
         raise ValueError(unknown("metric", text, metric_names(solution)))
     index = paths.check_index(text, sum(paths.parse_subscripts(subscripts), ()), value.shape)
     # Indexing a concrete JAX array would compile a program.
-    return (
-        value[index] if is_traced(value) or not index else jax.device_put(np.asarray(value)[index])
-    )
+    on_host = index and not is_traced(value)
+    return jax.device_put(np.asarray(value)[index]) if on_host else value[index]
 
 
 def _arguments(text: str, given: str, name: str, wanted: tuple[str, ...]) -> list[float]:

@@ -267,9 +267,8 @@ class Solution(Pytree):
                 plain += [(name, value, unit)] * bool(value.size)
                 continue
             for index in np.ndindex(value.shape[1:]):
-                rest = [
-                    each[k] if each else str(k) for each, k in zip(names[1:], index, strict=True)
-                ]
+                entries = zip(names[1:], index, strict=True)
+                rest = [each[k] if each else str(k) for each, k in entries]
                 label = f"{name}[:,{','.join(rest)}]" if rest else name
                 row = label, *np.asarray(value)[:, *index], unit
                 by_names.setdefault(names[0], []).append(row)
@@ -294,9 +293,8 @@ def entry_names(
 @functools.cache
 def metric_infos(kind: type) -> dict[str, MetricInfo]:
     """Every metric that a solution class declares: its fields, then its methods."""
-    found = {
-        f.name: f.metadata["metric"] for f in dataclasses.fields(kind) if "metric" in f.metadata
-    }
+    declared_fields = dataclasses.fields(kind)
+    found = {f.name: f.metadata["metric"] for f in declared_fields if "metric" in f.metadata}
     for name, declared in found.items():
         if declared.diverges is None:
             found[name] = declared._replace(diverges=_is_mean(name, declared.unit))

@@ -15,10 +15,11 @@ from jaxq.markov.counting import Blocks, Duration, Matrices, Propagator
 from jaxq.markov.gth import fundamental_matrix, stationary_vector
 from jaxq.markov.uniformization import uniformization_rate
 from jaxq.numerics import anderson
-from jaxq.numerics.dense import matmul, normalized, off_diagonal
+from jaxq.numerics.dense import matmul, normalized, off_diagonal, point_by_point
 from jaxq.numerics.fixed_point import implicit, iterate
 from jaxq.numerics.series import evaluate, folded_tails, long_scan, renewal, shifted, tail_sums
 from jaxq.numerics.tolerances import epsilon, half_digits, iteration_tolerance, tiny
+from jaxq.runtime.kernels import any_in_batch
 
 Square = Float[Array, "phases phases"]
 Levels = Float[Array, "levels phases"]
@@ -114,6 +115,7 @@ def _search(step: Propagator, phases: int, floor: Array) -> tuple[Square, Array]
         )
         guess = jnp.where(first.converged, first.point, start)
         at = at._replace(guess=guess, error=first.error, done=first.converged)
+        return lax.cond(any_in_batch(~at.done), point_by_point(finished), lambda x: x, at)[:2]
     return finished(at)[:2]
 
 

@@ -25,9 +25,11 @@ from jaxq.queues.pool.solution import Servers
 from jaxq.runtime.compiling import is_plain_call
 from jaxq.simulation import outcomes
 from jaxq.simulation.derivatives import nan_tangent, without_derivative
-from jaxq.simulation.outcomes import UNSERVED, Outcomes, SampleSolution, Stays, time_at_counts
+from jaxq.simulation.outcomes import UNSERVED, SampleSolution, Stays, time_at_counts
 from jaxq.simulation.replay import Log
 
+LONGEST_PADDED = 2**19
+"""Padding a longer log would slow a sweep by more than its compilation saves."""
 LONGEST_TIE = 1e-4
 """Events within rounding of each other are simultaneous, up to this share of the mean duration."""
 
@@ -78,14 +80,13 @@ class ReplaySolution(SampleSolution, PatientSolution):
         return self._responses.run.length
 
     def _lengthened(self) -> Self:
-        if not is_plain_call():
+        if len(self._waits) > LONGEST_PADDED or not is_plain_call():
             return self
         length, (served, (times, count)) = shared_length(len(self._waits)), self._responses
         waits, responses = (_resized(x, length, UNSERVED) for x in (self._waits, served))
         stays = Stays(responses, _Arrivals(_resized(times, length), count))
-        return dataclasses.replace(
-            self, waits=waits, responses=responses, _waits=waits, _responses=stays
-        )
+        padded = dataclasses.replace(self, waits=waits, responses=responses)
+        return dataclasses.replace(padded, _waits=waits, _responses=stays)
 
     def _at_true_length(self) -> Self:
         if is_traced(self) or (count := int(self._arrivals())) == len(self._waits):
@@ -157,7 +158,8 @@ class Replay(Model[ReplaySolution]):
 
     def _lengthened(self, read: Collection[str] = ()) -> Any:
         by_customer = any(re.match(r"\s*(times|durations|waits|responses)(?!:)", x) for x in read)
-        if by_customer or type(self) is not Replay or not is_plain_call():
+        short = type(self) is Replay and len(self.times) <= LONGEST_PADDED
+        if by_customer or not short or not is_plain_call():
             return self
         length, padded = shared_length(len(self.times)), object.__new__(_PaddedReplay)
         vars(padded).update(
@@ -182,7 +184,9 @@ class Replay(Model[ReplaySolution]):
         ends, duration = lax.stop_gradient((times[np.array([0, -1])], self.durations.sum() / count))
         tie = jnp.minimum(2 * epsilon() * abs(ends).max(), LONGEST_TIE * duration)
         found = outcomes.run_log(Log(jnp.diff(times, prepend=times[0]), self.durations), pool, tie)
-        found = Outcomes(*(jnp.where(jnp.arange(len(times)) < count, x, False) for x in found))
+        if isinstance(self, _PaddedReplay):
+            logged = jnp.arange(len(times)) < count
+            found = jax.tree.map(lambda x: jnp.where(logged, x, False), found)
         responses = found.waits + found.in_service
         span = (times - times[0] + responses).max()
         served = found.served.sum(dtype=jnp.int32).astype(float)

@@ -5,14 +5,19 @@ pool. When as many calls run at once as there are cores, as in a sweep, they wai
 ever. So every use of `jax.numpy.linalg` in a solver goes through this file.
 """
 
+import functools
 from collections.abc import Callable
+from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float, Inexact
 
 from jaxq.runtime.devices import by_platform
+
+T = TypeVar("T")
 
 FUSED = 4
 """Up to this inner length a library call costs more than the arithmetic."""
@@ -55,9 +60,20 @@ Matrix = Inexact[Array, "n n"]
 Vector = Inexact[Array, " n"]
 
 
-def one_at_a_time(function: Callable[..., Array], *arrays: Array) -> Array:
+def one_at_a_time(function: Callable[..., T], *arrays: Any) -> T:
     """`function(*arrays)`, which under `vmap` on a CPU is a loop. It has no reverse derivative."""
     return by_platform(*arrays, cpu=sequential_vmap(function), default=function)
+
+
+def point_by_point(function: Callable[[T], T]) -> Callable[[T], T]:
+    """The same for a closure. A rare branch then takes the memory of one point, not of a batch."""
+
+    def call(state: T) -> T:
+        closed, (leaves, structure) = jax.make_jaxpr(function)(state), jax.tree.flatten(state)
+        run: Any = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
+        return jax.tree.unflatten(structure, one_at_a_time(run, closed.consts, *leaves))
+
+    return call
 
 
 def solve(matrix: Matrix, target: Vector) -> Vector:

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxq.markov.backlog import Bounded
-from jaxq.markov.birth_death_transient import Vector, final_and_average
+from jaxq.markov.birth_death import Vector, final_and_average
 from jaxq.queues.metrics import at_most_one
 
 

@@ -35,8 +35,10 @@ def check(name):
     )
     totals = sum(swept[metric].reshape(5, -1).sum(axis=1) for metric in row.metrics)
     np.testing.assert_allclose(totals[0], value, 1e-9)
-    slopes = jax.jit(jax.grad(objective))(POINT)
-    np.testing.assert_allclose(slopes, (totals[1:3] - totals[3:]) / (2 * STEP), row.slope_error)
+    slopes, differences = jax.jit(jax.grad(objective))(POINT), (totals[1:3] - totals[3:]) / STEP / 2
+    if name == "network-simulation":  # Its path jumps when events change places.
+        differences = np.nan, RELEASED["network-simulation slope"]
+    np.testing.assert_allclose(slopes, differences, row.slope_error)
 
 
 if __name__ == "__main__":

@@ -136,9 +136,7 @@ class _Channels:
         sets = covers(routes)
         self.covers = incidence(sets, len(box.strides))
         place = {cover: index for index, cover in enumerate(sets)}
-        grown = np.array(
-            [[place[tuple(sorted({*cover, *route}))] for cover in sets] for route in routes]
-        )
+        grown = [[place[tuple(sorted({*cover, *route}))] for cover in sets] for route in routes]
 
         def watch(weights: Wide, route: tuple[Array, Array]) -> tuple[Wide, None]:
             into, load = route[0][:, None] == jnp.arange(len(sets)), route[1]

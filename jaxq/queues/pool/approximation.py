@@ -29,7 +29,7 @@ from jaxq.numerics.tolerances import epsilon, tiny
 from jaxq.processes import Distribution, Renewal
 from jaxq.processes.arrivals import with_diagonal
 from jaxq.processes.distribution import nonzero
-from jaxq.processes.two_stages import TwoStages, excess_at, fit_two_stages, unit_atoms
+from jaxq.processes.phase_type import TwoStages, excess_at, fit_two_stages, unit_atoms
 from jaxq.queues.metrics import time_by_time
 from jaxq.queues.pool import exact
 from jaxq.queues.pool.solution import Pool, PoolSolution, Shares, from_shares, joined_pmf

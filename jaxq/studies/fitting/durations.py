@@ -25,7 +25,7 @@ from jaxq import processes as laws
 from jaxq.core.checks import unknown, whole_number, within_limit
 from jaxq.runtime.compiling import jit
 from jaxq.studies.fitting.any_law import first_guess, fit_any
-from jaxq.studies.fitting.climbing import climb, rows
+from jaxq.studies.fitting.likelihood import climb, rows
 from jaxq.studies.fitting.report import as_durations
 
 MAX_PHASES = 32

@@ -107,9 +107,8 @@ def sweep(
         program = Program(tuple((name, Metric(name)) for name in kept), program.gradients)
         jobs = _jobs(grid, method, evaluator)
     total = _allocate(grid, [evaluator.outputs for _, evaluator in jobs])
-    saved = (
-        None if checkpoint is None else Checkpoint(checkpoint, grid, jobs, named, method, options)
-    )
+    identity = grid, jobs, named, method, options
+    saved = None if checkpoint is None else Checkpoint(checkpoint, *identity)
     for points, answer in saved.saved() if saved else ():
         _store(total, points, answer)
     _run(jobs, total, saved, client, progress)

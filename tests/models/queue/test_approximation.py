@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import jaxq
 from jaxq.core.padding import solve_masked
-from jaxq.processes.two_stages import fit_two_stages, unit_atoms
+from jaxq.processes.phase_type import fit_two_stages, unit_atoms
 from tests import strategies
 from tests.simulation import assert_within_interval, replicate
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxq
+from jaxq.numerics import anderson
 from tests.models.single_server import oracle
 
 close = np.testing.assert_allclose
@@ -109,3 +110,16 @@ def test_too_many_levels_for_strides_are_refused():
     assert solution.status == jaxq.Status.TRUNCATED
     with pytest.raises(jaxq.SolveError, match=r"262,144 steps.*1,000 levels.*phase-type"):
         solution.check()
+
+
+def test_newton_takes_over_in_a_batch_where_acceleration_stalls(monkeypatch):
+    """The five phases all have one rate, so this is M/M/1."""
+    monkeypatch.setattr(anderson, "ACCELERATED_STEPS", 2)
+
+    def number(rate):
+        arrivals = jaxq.MMPP(1 - 5 * np.eye(5), rate * np.ones(5))
+        return jaxq.SingleServerQueue(arrivals, jaxq.Exponential(1.0)).solve().mean_number
+
+    rates = np.array([0.3, 0.9])
+    found = jax.jit(jax.vmap(jax.value_and_grad(number)))(rates)
+    np.testing.assert_allclose(found, [rates / (1 - rates), (1 - rates) ** -2], 1e-8)

@@ -8,7 +8,7 @@ from scipy.special import gammainc
 
 import jaxq
 from jaxq.studies.fitting import likelihood, report
-from jaxq.studies.fitting.climbing import rows
+from jaxq.studies.fitting.likelihood import rows
 from tests.studies.fitting.traces import AZURE, SIZE, from_gaps, log_likelihood, mmpp_times
 
 likeliest = functools.partial(jaxq.fit_arrivals, method="likelihood")
