@@ -15,6 +15,7 @@ from jaxq.core import model as core_model
 from jaxq.core.metrics import Metric
 from jaxq.core.paths import walk
 from jaxq.markov import birth_death
+from jaxq.runtime import devices
 from jaxq.runtime.devices import on_platform
 from jaxq.studies import evaluator
 from tests.lowering import inexact_products, wide_bitcasts
@@ -117,7 +118,7 @@ def device_with(free_bytes, monkeypatch):
     stats = {"bytes_limit": 2**30, "bytes_in_use": 2**30 - free_bytes}
     device = types.SimpleNamespace(memory_stats=lambda: stats)
     with monkeypatch.context() as patch, on("gpu"):
-        patch.setattr(jax, "local_devices", lambda **_: [device])
+        patch.setattr(devices, "batch_devices", lambda: [device])  # What `free_memory` asks.
         yield
 
 

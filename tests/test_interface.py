@@ -8,6 +8,7 @@ import dataclasses
 import inspect
 import io
 import re
+import sys
 from pathlib import Path
 
 import jaxq
@@ -49,7 +50,8 @@ def interface():
             yield f"{name}.solve({method!r}) {names}"
     yield from (f"Status.{status.name} = {status.value}" for status in jaxq.Status)
     for kind in jaxq.Solution.__subclasses__():
-        if kind.__module__.startswith("jaxq."):
+        module = sys.modules.get(kind.__module__)  # A docstring's example defines one too.
+        if kind.__module__.startswith("jaxq.") and hasattr(module, kind.__name__):
             yield from members(kind)
     for command in COMMANDS:
         with contextlib.redirect_stdout(io.StringIO()) as shown:

@@ -15,11 +15,12 @@ import numpy as np
 
 import jaxq
 from jaxq.cli.flags import as_flag
-from jaxq.core.checks import brief, naming, unknown, within_limit
+from jaxq.core.checks import within_limit
 from jaxq.core.component import Component, specs
 from jaxq.core.fields import Real
 from jaxq.core.model import Model
 from jaxq.core.paths import replace
+from jaxq.core.text import brief, naming, unknown
 from jaxq.io.model_files import from_dict, load
 from jaxq.io.model_files.descriptions import ArrayReader
 

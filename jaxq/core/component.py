@@ -10,8 +10,9 @@ import equinox as eqx
 import numpy as np
 
 from jaxq.core.arrays import Pytree, is_traced, to_host
-from jaxq.core.checks import Requirement, number
+from jaxq.core.checks import Requirement
 from jaxq.core.fields import Names, Parts, Real, Spec, count, declare, part, parts, real
+from jaxq.core.text import number
 from jaxq.runtime.compiling import as_in_a_solver
 from jaxq.runtime.devices import with_solver_settings
 

@@ -14,7 +14,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxq.core.arrays import is_traced, namespace, to_device
-from jaxq.core.checks import Requirement, brief, rounding_slack, unknown, whole_number, within_limit
+from jaxq.core.checks import Requirement, rounding_slack, whole_number, within_limit
+from jaxq.core.text import brief, unknown
 from jaxq.runtime.sealing import ignoring_mesh
 
 MISSING: Any = dataclasses.MISSING

@@ -12,8 +12,8 @@ from jaxtyping import Array
 
 from jaxq.core import paths
 from jaxq.core.arrays import float_dtype, is_traced
-from jaxq.core.checks import brief, unknown
 from jaxq.core.solution import Solution, entry_names, metric_infos
+from jaxq.core.text import brief, unknown
 
 MetricLike = str | Callable[[Any], Any]
 

@@ -15,11 +15,11 @@ from jaxtyping import Array
 from typing_extensions import TypeVar
 
 from jaxq.core.arrays import float_dtype, is_traced, shield
-from jaxq.core.checks import unknown
 from jaxq.core.component import Component, axis_names, check_shapes, requirements
 from jaxq.core.fields import Real
 from jaxq.core.solution import Solution, metric_fields, metric_infos
 from jaxq.core.status import PrecisionWarning, Status, has_numbers
+from jaxq.core.text import unknown
 from jaxq.runtime.compiling import Compiled
 from jaxq.runtime.devices import platform, with_solver_settings
 

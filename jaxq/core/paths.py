@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxq.core.arrays import is_traced, namespace, to_host
-from jaxq.core.checks import brief, unknown
 from jaxq.core.component import Component, axes_of, axis_names, nested, specs
 from jaxq.core.fields import Count, Parts, Real, Spec
+from jaxq.core.text import brief, unknown
 from jaxq.runtime.devices import with_solver_settings
 from jaxq.runtime.sealing import ignoring_mesh
 

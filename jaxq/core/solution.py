@@ -13,9 +13,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from jaxq.core.arrays import Pytree, is_traced
-from jaxq.core.checks import table, whole_number
+from jaxq.core.checks import whole_number
 from jaxq.core.fields import MISSING, Real
 from jaxq.core.status import ADVICE, SolveError, Status, has_numbers
+from jaxq.core.text import table
 from jaxq.runtime.compiling import Compiled
 from jaxq.runtime.devices import advice_here, with_solver_settings
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from jaxq.core.checks import brief, span, weekday
 from jaxq.core.files import FileName
+from jaxq.core.text import brief, span, weekday
 from jaxq.io.source import MAX_LINES, refuse_above
 from jaxq.io.tables import columns
 from jaxq.io.tables.cells import Kind, read_date, words

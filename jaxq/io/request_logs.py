@@ -6,8 +6,8 @@ from typing import Unpack
 
 import numpy as np
 
-from jaxq.core.checks import brief, naming
 from jaxq.core.files import FileName
+from jaxq.core.text import brief, naming
 from jaxq.io.source import file_name
 from jaxq.io.tables import columns, numbers
 from jaxq.io.tables.columns import ColumnName, choose_column

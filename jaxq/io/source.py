@@ -13,8 +13,8 @@ import zlib
 from collections.abc import Iterator
 from typing import IO, Any
 
-from jaxq.core.checks import brief
 from jaxq.core.files import FileName
+from jaxq.core.text import brief
 
 MAX_BYTES = 500_000_000
 """The size of a data file, after unpacking."""

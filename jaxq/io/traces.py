@@ -11,8 +11,8 @@ from typing import Unpack
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxq.core.checks import brief, naming, unknown
 from jaxq.core.files import FileName
+from jaxq.core.text import brief, naming, unknown
 from jaxq.io import intervals
 from jaxq.io.intervals import COUNT_THE_ROWS, Intervals, Reading, counts_by_day
 from jaxq.io.source import file_name

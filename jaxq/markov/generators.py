@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxq.core.arrays import is_traced, namespace, shield, to_host
-from jaxq.core.checks import Requirement, brief, rounding_slack, within_limit
+from jaxq.core.checks import Requirement, rounding_slack, within_limit
 from jaxq.core.fields import Numbers, Real
+from jaxq.core.text import brief
 from jaxq.markov.gth import fundamental_matrix, reachable, stationary_vector
 from jaxq.markov.uniformization import law_at_times
 from jaxq.numerics.dense import matmul, off_diagonal

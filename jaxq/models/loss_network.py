@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxq.core.checks import brief, whole_number, within_limit
+from jaxq.core.checks import whole_number, within_limit
 from jaxq.core.fields import Converted, Counts, Labels, Spec, count, declare, names, part
 from jaxq.core.model import Model, Sizes
 from jaxq.core.solution import Solution, metric, state
 from jaxq.core.status import Status
+from jaxq.core.text import brief
 from jaxq.markov.loss import network, reduced_load
 from jaxq.markov.loss.link import SMALLEST_JUDGED, Offer
 from jaxq.processes.traffic import Traffic

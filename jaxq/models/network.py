@@ -9,19 +9,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxq.core.arrays import to_host
-from jaxq.core.checks import (
-    Requirement,
-    brief,
-    number,
-    rounding_slack,
-    unknown,
-    whole_number,
-    within_limit,
-)
+from jaxq.core.checks import Requirement, rounding_slack, whole_number, within_limit
 from jaxq.core.fields import Labels, Real, Reals, names, real
 from jaxq.core.model import Model
 from jaxq.core.solution import Solution, metric, state
 from jaxq.core.status import ADVICE, Status
+from jaxq.core.text import brief, number, unknown
 from jaxq.queues.open_network import decomposition
 from jaxq.queues.open_network.decomposition import Loading, Nodes, can_leave, loading_of
 from jaxq.queues.open_network.recursion import FORMS, recur

@@ -12,9 +12,10 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
 
 from jaxq.core.arrays import to_host
-from jaxq.core.checks import Requirement, brief, rounding_slack, whole_number, within_limit
+from jaxq.core.checks import Requirement, rounding_slack, whole_number, within_limit
 from jaxq.core.component import Component, nested, specs
 from jaxq.core.fields import MAX_NUMBERS, Numbers, Parts, Real
+from jaxq.core.text import brief
 from jaxq.markov.counting import Propagator, Stages
 from jaxq.markov.uniformization import mean_exponential, octave_edges, random_time
 from jaxq.numerics.dense import matmul

@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxq.core.arrays import is_traced, namespace, to_host
-from jaxq.core.checks import brief, number, table
 from jaxq.core.fields import Real
 from jaxq.core.metrics import Metric
 from jaxq.core.model import Model
 from jaxq.core.solution import Solution
 from jaxq.core.status import SolveError
+from jaxq.core.text import brief, number, table
 from jaxq.numerics.tolerances import epsilon, tiny
 
 Limits = Mapping[str | Callable[..., Any], Any]

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxq.core.checks import brief, unknown
 from jaxq.core.files import FileName
 from jaxq.core.metrics import Metric
 from jaxq.core.model import Model, option_names, plan
 from jaxq.core.solution import Solution, metric_fields, metric_infos
 from jaxq.core.status import SolveError, Status, has_numbers
+from jaxq.core.text import brief, unknown
 from jaxq.studies import display
 from jaxq.studies.display import Panel, Series
 

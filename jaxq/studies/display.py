@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxq.core.checks import table
 from jaxq.core.extras import new_axes, save_figure
 from jaxq.core.files import FileName
 from jaxq.core.paths import subscript
+from jaxq.core.text import table
 
 MOST_ROWS, END_ROWS = 500, 10
 

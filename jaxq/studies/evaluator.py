@@ -24,8 +24,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxq.core.arrays import float_dtype, to_host
-from jaxq.core.checks import brief
 from jaxq.core.extras import require
+from jaxq.core.text import brief
 from jaxq.runtime.compiling import FULL, Options, effort_for, make_room, releasable, with_effort
 from jaxq.runtime.devices import (
     batch_devices,

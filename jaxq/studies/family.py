@@ -16,7 +16,6 @@ import numpy as np
 
 from jaxq.core import padding
 from jaxq.core.arrays import float_dtype, is_traced, to_host
-from jaxq.core.checks import brief, unknown
 from jaxq.core.component import Component, axis_names
 from jaxq.core.fields import Count, Real, is_probability_row
 from jaxq.core.metrics import Metric
@@ -24,6 +23,7 @@ from jaxq.core.model import Model, Recipe, plan
 from jaxq.core.paths import Path, replace, resolve, walk
 from jaxq.core.solution import entry_names
 from jaxq.core.status import SolveError, Status
+from jaxq.core.text import brief, unknown
 from jaxq.studies.bounds import as_dict
 
 Source = Model | Callable[..., Model]

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxq.core.checks import brief, naming, span, unknown
 from jaxq.core.fields import Flag, Numbers, Real, concrete
 from jaxq.core.files import FileName, printable
+from jaxq.core.text import brief, naming, span, unknown
 from jaxq.studies import display
 from jaxq.studies.scheduling import DAY, Schedule, Shift, clock, expand, lay_out, schedule
 from jaxq.studies.staffing.history import Calls

@@ -17,9 +17,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxq.core.checks import brief, naming, number, unknown, within_limit
+from jaxq.core.checks import within_limit
 from jaxq.core.fields import Numbers, Real, concrete
 from jaxq.core.status import SolveError
+from jaxq.core.text import brief, naming, number, unknown
 
 MAX_SHIFTS = 5_000
 """The combinations of a start and breaks that the rules may allow."""

@@ -12,12 +12,13 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxq.core.arrays import is_traced, to_host
-from jaxq.core.checks import brief, number, table, unknown, within_limit
+from jaxq.core.checks import within_limit
 from jaxq.core.fields import Real
 from jaxq.core.metrics import Metric, MetricLike
 from jaxq.core.model import Model, Recipe, plan, run
 from jaxq.core.paths import check_index, names_to_numbers, parse_subscripts, resolve, walk
 from jaxq.core.status import SolveError, Status
+from jaxq.core.text import brief, number, table, unknown
 from jaxq.runtime.compiling import Compiled
 from jaxq.studies.family import check_options, entry_label, explain, metric_names, path_names
 from jaxq.studies.unconstrained import along_valid_direction

@@ -12,11 +12,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxq.core.checks import Requirement, naming, whole_number
+from jaxq.core.checks import Requirement, whole_number
 from jaxq.core.fields import Numbers, Real, concrete
 from jaxq.core.files import FileName
 from jaxq.core.padding import sizes_within
 from jaxq.core.status import SolveError, Status
+from jaxq.core.text import naming
 from jaxq.models.queue import Queue
 from jaxq.models.replay import Replay
 from jaxq.processes import BMAP, Distribution, Empirical, Exponential, Poisson

@@ -18,10 +18,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxq.core.arrays import is_traced, namespace
-from jaxq.core.checks import brief, rounding_slack
+from jaxq.core.checks import rounding_slack
 from jaxq.core.component import Component
 from jaxq.core.fields import Real, is_probability_row
 from jaxq.core.paths import Path, replace, resolve, walk
+from jaxq.core.text import brief
 from jaxq.numerics.tolerances import epsilon
 from jaxq.studies.family import check_overlaps
 from jaxq.studies.search import bisect

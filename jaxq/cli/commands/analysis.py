@@ -13,12 +13,13 @@ import numpy as np
 import jaxq
 from jaxq.cli import inputs
 from jaxq.cli.output import Report, Rows, as_rows
-from jaxq.core.checks import naming, number, table, whole_number
+from jaxq.core.checks import whole_number
 from jaxq.core.fields import Count
 from jaxq.core.metrics import metric_names
 from jaxq.core.paths import resolve
 from jaxq.core.solution import entry_names, metric_infos
 from jaxq.core.status import ADVICE, SolveError, Status
+from jaxq.core.text import naming, number, table
 from jaxq.studies import display
 from jaxq.studies.comparison import Comparison, first
 

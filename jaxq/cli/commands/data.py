@@ -15,9 +15,9 @@ import jaxq
 from jaxq.cli import inputs
 from jaxq.cli.flags import as_flag
 from jaxq.cli.output import Report, Rows, as_rows
-from jaxq.core.checks import naming, span
 from jaxq.core.metrics import Metric
 from jaxq.core.paths import resolve
+from jaxq.core.text import naming, span
 from jaxq.io.model_files import documents, to_dict
 from jaxq.io.tables.formats import open_table
 from jaxq.io.tables.numbers import plain_numbers, to_floats

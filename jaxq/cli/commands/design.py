@@ -13,11 +13,11 @@ import jaxq
 from jaxq.cli import inputs
 from jaxq.cli.flags import as_flag
 from jaxq.cli.output import Report, Rows, as_rows
-from jaxq.core.checks import number, table
 from jaxq.core.fields import Real
 from jaxq.core.metrics import Metric
 from jaxq.core.paths import resolve, walk
 from jaxq.core.solution import metric_fields
+from jaxq.core.text import number, table
 from jaxq.studies import display
 
 _SERVER_FLAGS = ("holding_cost", "server_cost", "max_servers")

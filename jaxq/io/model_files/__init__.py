@@ -4,9 +4,9 @@ import os
 from pathlib import Path
 from typing import Any
 
-from jaxq.core.checks import brief, naming, unknown
 from jaxq.core.component import Component
 from jaxq.core.files import FileName, atomic_write
+from jaxq.core.text import brief, naming, unknown
 from jaxq.io.model_files import documents, jmva
 from jaxq.io.model_files.descriptions import FORMAT, from_dict, to_dict
 from jaxq.io.source import file_name, read_bytes, refuse_foreign

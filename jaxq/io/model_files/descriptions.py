@@ -16,10 +16,10 @@ import numpy as np
 
 import jaxq
 from jaxq.core.arrays import is_traced, to_host
-from jaxq.core.checks import brief, naming, unknown
 from jaxq.core.component import Component, check_shapes, requirements, specs
 from jaxq.core.fields import Count, Part, Parts, Real, Spec
 from jaxq.core.files import FileName
+from jaxq.core.text import brief, naming, unknown
 from jaxq.io.model_files.documents import MAX_NESTING
 from jaxq.io.source import refuse_above
 

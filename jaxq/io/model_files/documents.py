@@ -9,7 +9,7 @@ from typing import Any
 
 import tomli_w
 
-from jaxq.core.checks import brief
+from jaxq.core.text import brief
 from jaxq.io.source import detect_encoding, open_text, refuse_above
 
 SUFFIXES = (".toml", ".json")

@@ -13,7 +13,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from jaxq.core.checks import brief
+from jaxq.core.text import brief
 from jaxq.io.model_files.documents import MAX_ARRAYS, MAX_NESTING, MAX_VALUES
 from jaxq.io.source import refuse_above
 

@@ -12,7 +12,7 @@ import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jaxq.core.checks import WEEKDAYS
+from jaxq.core.text import WEEKDAYS
 
 ORDERS = ("dmy", "mdy", "ymd")
 

@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from jaxq.core.checks import brief
+from jaxq.core.text import brief
 from jaxq.io.tables.cells import Kind, kind_of, read_date, unit_in, words
 from jaxq.io.tables.table import Table
 

@@ -18,8 +18,8 @@ from typing import Any, TypedDict
 import numpy as np
 import polars as pl
 
-from jaxq.core.checks import brief, naming, unknown
 from jaxq.core.files import FileName
+from jaxq.core.text import brief, naming, unknown
 from jaxq.io import source
 from jaxq.io.source import MAX_BYTES, MAX_COLUMNS, MAX_LINES, refuse_above
 from jaxq.io.tables import logs

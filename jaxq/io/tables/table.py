@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jaxq.core.checks import brief, unknown
 from jaxq.core.files import FileName
+from jaxq.core.text import brief, unknown
 from jaxq.io.source import MAX_COLUMNS, MAX_LINES, open_text, refuse_above
 from jaxq.io.tables.cells import VALUES, Kind, kind_of, same_name
 from jaxq.io.tables.layout import SPACES, Layout, Line, Row, column_kinds, find_layout, lines_of

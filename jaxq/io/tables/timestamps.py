@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from jaxq.core.checks import brief
+from jaxq.core.text import brief
 from jaxq.io.tables import columns, numbers
 from jaxq.io.tables.cells import COMPACT, ORDERS, SLOT, TIMESTAMP, Kind, Suffix, read_date
 from jaxq.io.tables.numbers import CLOCK_UNITS, with_colons

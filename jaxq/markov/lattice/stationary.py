@@ -23,7 +23,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxq.core.checks import brief, unknown, whole_number, within_limit
+from jaxq.core.checks import whole_number, within_limit
+from jaxq.core.text import brief, unknown
 from jaxq.markov.birth_death import birth_death
 from jaxq.markov.gth import fundamental_matrix
 from jaxq.markov.lattice import stencil

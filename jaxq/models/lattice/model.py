@@ -11,11 +11,12 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxq.core.arrays import is_traced, namespace, to_host
-from jaxq.core.checks import Requirement, brief, number, whole_number, within_limit
+from jaxq.core.checks import Requirement, whole_number, within_limit
 from jaxq.core.fields import Numbers, Real, Reals, declare, part
 from jaxq.core.model import Model
 from jaxq.core.solution import Solution, metric, metric_method, state
 from jaxq.core.status import Status
+from jaxq.core.text import brief, number
 from jaxq.markov.lattice import stationary, stencil
 from jaxq.markov.lattice.stencil import Moves, Shape, confined, onto
 from jaxq.markov.uniformization import SQUARINGS, law_at_times

@@ -11,10 +11,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxq.core.arrays import namespace
-from jaxq.core.checks import Requirement, brief, whole_number, within_limit
+from jaxq.core.checks import Requirement, whole_number, within_limit
 from jaxq.core.component import Component
 from jaxq.core.fields import Converted, Count, Counts, Numbers, Real, count, declare
 from jaxq.core.paths import subscript
+from jaxq.core.text import brief
 from jaxq.markov.lattice.stationary import MAX_STATES
 from jaxq.markov.lattice.stencil import Shape, Step, along, onto, reach, stays_inside
 from jaxq.runtime.exporting import serializable

@@ -11,12 +11,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxq.core.arrays import is_traced
-from jaxq.core.checks import brief, number, table, within_limit
+from jaxq.core.checks import within_limit
 from jaxq.core.fields import Numbers, Real
 from jaxq.core.model import Recipe, plan
 from jaxq.core.padding import as_seen, chosen_method, run_masked, true_sizes
 from jaxq.core.paths import replace
 from jaxq.core.status import Status, has_numbers
+from jaxq.core.text import brief, number, table
 from jaxq.markov.loss.network import incidence
 from jaxq.models.loss_network import LossNetwork, LossNetworkSolution
 from jaxq.runtime.devices import on_chosen_devices

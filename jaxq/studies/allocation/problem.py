@@ -19,13 +19,14 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxq.core.arrays import float_dtype
-from jaxq.core.checks import Requirement, brief, unknown, within_limit
+from jaxq.core.checks import Requirement, within_limit
 from jaxq.core.fields import Real
 from jaxq.core.model import Recipe, plan
 from jaxq.core.padding import run_masked
 from jaxq.core.paths import NAME, resolve
 from jaxq.core.solution import metric_fields
 from jaxq.core.status import Status
+from jaxq.core.text import brief, unknown
 from jaxq.models.network import Network
 from jaxq.numerics.tolerances import epsilon, half_digits
 from jaxq.queues.open_network import decomposition

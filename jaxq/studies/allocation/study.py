@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxq.core.arrays import float_dtype, is_traced
-from jaxq.core.checks import number, table
 from jaxq.core.fields import Numbers, Real
 from jaxq.core.model import Recipe, plan
 from jaxq.core.padding import run_masked
 from jaxq.core.paths import replace
 from jaxq.core.solution import metric_fields
 from jaxq.core.status import Status, has_numbers
+from jaxq.core.text import number, table
 from jaxq.models.closed_network import ClosedNetwork
 from jaxq.models.network import Network, NetworkSolution, name_nodes
 from jaxq.numerics.tolerances import rounding_tolerance

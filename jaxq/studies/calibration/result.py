@@ -8,13 +8,14 @@ import jax
 import numpy as np
 from scipy import special
 
-from jaxq.core.checks import brief, number, table, whole_number
+from jaxq.core.checks import whole_number
 from jaxq.core.extras import require, save_figure
 from jaxq.core.fields import Real
 from jaxq.core.files import FileName
 from jaxq.core.model import Model
 from jaxq.core.paths import resolve, subscript
 from jaxq.core.status import SolveError
+from jaxq.core.text import brief, number, table
 
 Arrays = dict[str, np.ndarray]
 

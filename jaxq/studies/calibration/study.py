@@ -17,12 +17,12 @@ import numpy as np
 from scipy import optimize, special
 
 from jaxq.core.arrays import float_dtype, is_traced
-from jaxq.core.checks import brief, number
 from jaxq.core.fields import Count, Numbers, Real
 from jaxq.core.metrics import Metric, MetricLike
 from jaxq.core.model import Model
 from jaxq.core.paths import replace, resolve
 from jaxq.core.status import SolveError, Status
+from jaxq.core.text import brief, number
 from jaxq.numerics.tolerances import epsilon, half_digits, iteration_tolerance, tiny
 from jaxq.runtime.devices import on_chosen_devices
 from jaxq.studies.bounds import as_dict

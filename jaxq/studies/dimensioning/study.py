@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxq.core.arrays import is_traced, namespace, to_host
-from jaxq.core.checks import brief, number, unknown
 from jaxq.core.fields import Numbers, Real
 from jaxq.core.model import Model
 from jaxq.core.paths import resolve
 from jaxq.core.status import Status
+from jaxq.core.text import brief, number, unknown
 from jaxq.numerics.fixed_point import implicit
 from jaxq.numerics.tolerances import epsilon
 from jaxq.runtime.devices import on_chosen_devices

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from jaxq.core.arrays import float_dtype, is_traced, namespace, to_host
-from jaxq.core.checks import number
 from jaxq.core.model import Model
 from jaxq.core.status import ADVICE, SolveError, Status
+from jaxq.core.text import number
 from jaxq.numerics.tolerances import tiny
 from jaxq.runtime.tracing import trace
 from jaxq.studies.bounds import Bound, InfeasibleError, Readings, margins, nearest_entry

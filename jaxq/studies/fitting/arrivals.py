@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxq.core.checks import unknown, whole_number, within_limit
+from jaxq.core.checks import whole_number, within_limit
+from jaxq.core.text import unknown
 from jaxq.processes import BMAP
 from jaxq.studies.fitting.likelihood import batch_sizes, likeliest, with_phases
 from jaxq.studies.fitting.queue_matching import (

@@ -22,7 +22,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxq import processes as laws
-from jaxq.core.checks import unknown, whole_number, within_limit
+from jaxq.core.checks import whole_number, within_limit
+from jaxq.core.text import unknown
 from jaxq.runtime.compiling import jit
 from jaxq.studies.fitting.any_law import first_guess, fit_any
 from jaxq.studies.fitting.likelihood import climb, rows

@@ -13,10 +13,11 @@ import jax
 import numpy as np
 
 from jaxq.core.arrays import is_traced
-from jaxq.core.checks import Requirement, brief, table
+from jaxq.core.checks import Requirement
 from jaxq.core.extras import new_axes, save_figure
 from jaxq.core.fields import Real
 from jaxq.core.files import FileName
+from jaxq.core.text import brief, table
 from jaxq.models.single_server import SingleServerQueue
 from jaxq.processes import ArrivalProcess, Deterministic, Distribution, PhaseType, Poisson, Renewal
 from jaxq.studies.fitting.queue_matching import lindley

@@ -16,12 +16,13 @@ import numpy as np
 import optax
 
 from jaxq.core.arrays import is_traced
-from jaxq.core.checks import number, table, within_limit
+from jaxq.core.checks import within_limit
 from jaxq.core.extras import new_axes, save_figure
 from jaxq.core.fields import Numbers
 from jaxq.core.files import FileName
 from jaxq.core.paths import subscript
 from jaxq.core.status import SolveError, Status
+from jaxq.core.text import number, table
 from jaxq.runtime.devices import on_chosen_devices
 from jaxq.studies.bounds import Limits
 from jaxq.studies.family import Source

@@ -19,9 +19,10 @@ import optax
 from jaxtyping import Array
 
 from jaxq.core.arrays import float_dtype, is_traced, namespace, to_host
-from jaxq.core.checks import brief, within_limit
+from jaxq.core.checks import within_limit
 from jaxq.core.model import Model
 from jaxq.core.status import Status
+from jaxq.core.text import brief
 from jaxq.numerics.dense import matmul
 from jaxq.numerics.fixed_point import implicit
 from jaxq.numerics.tolerances import epsilon

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxq.core.arrays import is_traced, namespace, to_host
-from jaxq.core.checks import brief, number, rounding_slack, unknown, within_limit
+from jaxq.core.checks import rounding_slack, within_limit
 from jaxq.core.fields import Real
 from jaxq.core.model import Model
 from jaxq.core.paths import resolve
+from jaxq.core.text import brief, number, unknown
 from jaxq.studies.bounds import as_dict
 from jaxq.studies.family import Family, Parameter, frozen
 

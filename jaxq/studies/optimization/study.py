@@ -11,12 +11,13 @@ import numpy as np
 import optax
 
 from jaxq.core.arrays import is_traced, namespace, to_host
-from jaxq.core.checks import brief, number, table, unknown, whole_number
+from jaxq.core.checks import whole_number
 from jaxq.core.fields import Numbers
 from jaxq.core.metrics import Metric
 from jaxq.core.model import Model
 from jaxq.core.paths import resolve
 from jaxq.core.status import ADVICE, SolveError, Status
+from jaxq.core.text import brief, number, table, unknown
 from jaxq.numerics.tolerances import tiny
 from jaxq.runtime.devices import on_chosen_devices
 from jaxq.studies.bounds import Bound, Limits, Readings, parse_bounds, refuse_underflow

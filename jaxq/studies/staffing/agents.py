@@ -15,9 +15,10 @@ import numpy as np
 from jax import lax
 
 from jaxq.core.arrays import float_dtype
-from jaxq.core.checks import number, within_limit
+from jaxq.core.checks import within_limit
 from jaxq.core.padding import ceiling, solve_masked
 from jaxq.core.status import SolveError, Status
+from jaxq.core.text import number
 from jaxq.models.multi_server import MultiServerQueue
 from jaxq.models.time_varying import LOST_ARRIVALS, MAX_NUMBER, MAX_STEPS
 from jaxq.numerics.tolerances import THREE_DIGITS, epsilon, is_ill_conditioned

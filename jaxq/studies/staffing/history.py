@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxq.core.checks import WEEKDAYS, brief, span, weekday
 from jaxq.core.fields import Real, concrete
+from jaxq.core.text import WEEKDAYS, brief, span, weekday
 from jaxq.studies.scheduling import DAY, clock, seconds_in
 
 WEEK = 7 * DAY

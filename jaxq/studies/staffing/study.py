@@ -5,8 +5,9 @@ import dataclasses
 import numpy as np
 
 from jaxq.core.arrays import is_traced
-from jaxq.core.checks import Requirement, number
+from jaxq.core.checks import Requirement
 from jaxq.core.fields import Flag, Numbers, Real
+from jaxq.core.text import number
 from jaxq.numerics.tolerances import epsilon
 from jaxq.runtime.devices import on_chosen_devices
 from jaxq.studies.staffing.agents import Columns, staff_in_turn, staff_steady

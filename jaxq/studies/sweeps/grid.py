@@ -15,11 +15,12 @@ import jax
 import numpy as np
 
 from jaxq.core.arrays import float_dtype, is_traced
-from jaxq.core.checks import brief, unknown, within_limit
+from jaxq.core.checks import within_limit
 from jaxq.core.component import Component
 from jaxq.core.model import Model
 from jaxq.core.padding import SMALLEST_CEILING, as_seen, ceiling, chosen_method
 from jaxq.core.paths import Path, replace, resolve
+from jaxq.core.text import brief, unknown
 from jaxq.studies.family import Family, Source, built_by, check_overlaps, check_source
 
 Feeds = dict[str, tuple[int, np.ndarray]]

@@ -10,11 +10,11 @@ from typing import Any, Literal, NamedTuple, Self
 import jax
 import numpy as np
 
-from jaxq.core.checks import number, table, unknown
 from jaxq.core.extras import new_axes, require, save_figure
 from jaxq.core.files import FileName, atomic_write, write_csv, write_table
 from jaxq.core.metrics import Metric, MetricLike
 from jaxq.core.status import ADVICE, SolveError, Status
+from jaxq.core.text import number, table, unknown
 from jaxq.studies.family import entry_label, path_names
 from jaxq.studies.sweeps.grid import Grid
 

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array
 from tqdm import tqdm
 
-from jaxq.core.checks import brief, whole_number, within_limit
+from jaxq.core.checks import whole_number, within_limit
 from jaxq.core.fields import Real
 from jaxq.core.files import FileName
 from jaxq.core.metrics import Metric, MetricLike
@@ -22,6 +22,7 @@ from jaxq.core.padding import chosen_method, run_masked, solve_planned
 from jaxq.core.paths import replace, resolve
 from jaxq.core.solution import Solution, metric_fields
 from jaxq.core.status import has_numbers
+from jaxq.core.text import brief
 from jaxq.runtime.devices import on_chosen_devices
 from jaxq.studies.evaluator import Evaluator, check_client, stream, stream_on_cluster
 from jaxq.studies.family import Source, check_options, metric_names, with_fallback
