@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxq.core.arrays import Pytree, constant
-from jaxq.numerics.poisson import gamma_tails, poisson_term, smaller_tail
+from jaxq.numerics.erlang import gamma_tails, poisson_term, smaller_tail
 from jaxq.numerics.quadrature import panel_rule
 from jaxq.numerics.tolerances import epsilon, tiny
 

@@ -28,7 +28,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxq.markov.uniformization import HEAD, MARGIN, POWERS
 from jaxq.numerics.dense import matmul, normalized
-from jaxq.numerics.poisson import poisson_term
+from jaxq.numerics.erlang import poisson_term
 from jaxq.numerics.series import repeat_while, tail_sums
 from jaxq.runtime.devices import by_platform
 from jaxq.runtime.kernels import add_up, fused, one_kernel, whole_batch, with_pullback, with_value

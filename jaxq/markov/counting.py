@@ -23,7 +23,7 @@ from jaxq.core.arrays import constant
 from jaxq.markov.gth import fundamental_matrix, stationary_vector
 from jaxq.markov.uniformization import POWERS, uniformization_rate
 from jaxq.numerics.dense import matmul
-from jaxq.numerics.poisson import gamma_tails, poisson_term, smaller_tail
+from jaxq.numerics.erlang import gamma_tails, poisson_term, smaller_tail
 from jaxq.numerics.quadrature import NODES, PLACES, Atoms, node_weights
 from jaxq.numerics.series import convolve, folded_tails, repeat_while, tail_sums
 from jaxq.numerics.tolerances import epsilon, half_digits, iteration_tolerance, tiny

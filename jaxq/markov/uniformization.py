@@ -24,7 +24,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxq.numerics.dense import as_generator, matmul, normalized
-from jaxq.numerics.poisson import poisson_term
+from jaxq.numerics.erlang import poisson_term
 from jaxq.numerics.quadrature import PLACES, node_weights
 from jaxq.numerics.series import repeat_while
 from jaxq.numerics.tolerances import epsilon

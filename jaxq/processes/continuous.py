@@ -13,8 +13,8 @@ from jaxtyping import Array, Complex, Float
 from jaxq.core.checks import Requirement
 from jaxq.core.fields import Reals, real
 from jaxq.numerics.draws import draw_normal, draw_uniform, normal_quantile
+from jaxq.numerics.erlang import gamma_tails, poisson_term, smaller_tail
 from jaxq.numerics.inversion import BromwichLine
-from jaxq.numerics.poisson import gamma_tails, poisson_term, smaller_tail
 from jaxq.numerics.quadrature import Atoms, discretize, panel_rule
 from jaxq.processes.distribution import (
     Distribution,

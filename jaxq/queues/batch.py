@@ -21,7 +21,7 @@ from jaxq.markov import qbd
 from jaxq.markov.counting import Blocks, Matrices, uniformized
 from jaxq.markov.gth import fundamental_matrix, stationary_vector
 from jaxq.numerics.dense import matmul
-from jaxq.numerics.poisson import poisson_term
+from jaxq.numerics.erlang import poisson_term
 from jaxq.numerics.quadrature import panel_rule
 from jaxq.numerics.series import convolve, saturated, tail_sums
 from jaxq.numerics.tolerances import epsilon, is_ill_conditioned, iteration_tolerance

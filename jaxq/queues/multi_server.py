@@ -9,8 +9,7 @@ from jaxtyping import Array, Float, Int
 from jaxq.core.solution import metric, state
 from jaxq.core.status import ADVICE, Status
 from jaxq.markov.backlog import Backlog, bounded_backlog, geometric_backlog, impatient_backlog
-from jaxq.numerics.erlang import is_overloaded, lost_and_carried
-from jaxq.numerics.poisson import poisson_term
+from jaxq.numerics.erlang import is_overloaded, lost_and_carried, poisson_term
 from jaxq.numerics.roots import TimeLaw
 from jaxq.numerics.tolerances import epsilon, is_ill_conditioned
 from jaxq.queues.metrics import QueueSolution, at_most_one, with_overload

@@ -24,10 +24,24 @@ from jaxq.runtime.sealing import ignoring_mesh
 from jaxq.runtime.work import estimated_work, operations
 
 Store = TypeVar("Store", bound=MutableMapping[Any, Any])
+T = TypeVar("T")
+Options = tuple[tuple[str, Any], ...]
 
+FULL: Options = (("xla_cpu_prefer_vector_width", 512),)
+QUICK: Options = (
+    *FULL,
+    ("xla_backend_optimization_level", 0),
+    ("xla_cpu_use_fusion_emitters", False),
+    ("xla_cpu_parallel_codegen_split_count", 2),
+)
+"""A CPU's two efforts. The quick one compiles up to four times sooner, and computes far slower."""
+LITTLE_WORK = 2e5
+"""The most numbers that a program computes for the quick effort."""
+MOST_SIGNATURES = 4096
+
+_refused: set[str] = set()
 _stores: list[MutableMapping[Any, Any]] = []
-jitted: weakref.WeakSet[Any] = weakref.WeakSet()
-"""The functions that jaxq has given to `jax.jit`."""
+_jitted: weakref.WeakSet[Any] = weakref.WeakSet()
 _pinned = 0
 """The mappings that the last release did not free. Releasing again would not free them either."""
 
@@ -55,7 +69,7 @@ def release() -> None:
     """Drop every program that jaxq has compiled, and none of the application's."""
     for store in _stores:
         store.clear()
-    for function in list(jitted):
+    for function in list(_jitted):
         function.clear_cache()
     gc.collect()
 
@@ -64,22 +78,6 @@ def _mappings() -> int:
     return Path("/proc/self/maps").read_bytes().count(b"\n")
 
 
-T = TypeVar("T")
-Options = tuple[tuple[str, Any], ...]
-
-FULL: Options = (("xla_cpu_prefer_vector_width", 512),)
-QUICK: Options = (
-    *FULL,
-    ("xla_backend_optimization_level", 0),
-    ("xla_cpu_use_fusion_emitters", False),
-    ("xla_cpu_parallel_codegen_split_count", 2),
-)
-"""A CPU's two efforts. The quick one compiles up to four times sooner, and computes far slower."""
-LITTLE_WORK = 2e5
-"""The most numbers that a program computes for the quick effort."""
-MOST_SIGNATURES = 4096
-
-_refused: set[str] = set()
 _CHOSEN: dict[Any, Any] = releasable({})
 
 
@@ -96,7 +94,7 @@ def jit(function: Callable[..., Any], **options: Any) -> Any:
         make_room()
         return as_in_a_solver(function)(*args, **kwargs)
 
-    jitted.add(compiled := jax.jit(traced, **options))
+    _jitted.add(compiled := jax.jit(traced, **options))
     return compiled
 
 
@@ -110,14 +108,14 @@ def effort_for(jaxpr: Any, runs: float = 1) -> Options:
     return FULL
 
 
-def with_effort(effort: Options, attempt: Callable[[Options], T]) -> T:
+def with_effort(effort: Options, attempt: Callable[[dict[str, Any]], T]) -> T:
     """`attempt(options)`, with those of the options that this XLA does not refuse."""
     while True:
-        options = tuple(option for option in effort if option[0] not in _refused)
+        options = {name: value for name, value in effort if name not in _refused}
         try:
             return attempt(options)
         except (RuntimeError, ValueError) as error:
-            if not (named := {name for name, _ in options if name in str(error)}):
+            if not (named := {name for name in options if name in str(error)}):
                 raise
             _refused.update(named)
 
@@ -149,15 +147,15 @@ class Compiled:
         if (chosen := _CHOSEN.get(key)) is not None:
             return chosen(kind, *args)
 
-        def first_call(options: Options) -> Any:
-            result = self._jit(options)(kind, *args)
-            _CHOSEN[key] = self._jit(options)
+        def first_call(options: dict[str, Any]) -> Any:
+            result = (compiled := self._jit(tuple(options.items())))(kind, *args)
+            _CHOSEN[key] = compiled
             return result
 
         if len(_CHOSEN) >= MOST_SIGNATURES:
             _CHOSEN.clear()
         if kind != "cpu":
-            return first_call(())
+            return first_call({})
         return with_effort(effort_for(self._jit(()).trace(kind, *args).jaxpr), first_call)
 
 

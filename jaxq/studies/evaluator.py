@@ -148,7 +148,7 @@ class Evaluator:
             key = self._program, self.chunk, self._rows, (effort := self._effort())
             if (found := _EXECUTABLES.get(key)) is None:
                 make_room()
-                executable = _compile(self._traced().lower(), effort)
+                executable = with_effort(effort, self._traced().lower().compile)
                 found = _EXECUTABLES[key] = executable, self._working_memory(executable)
             small = found[1] <= CPU_CHUNK_BYTES * 16 and platform() == "cpu"
             if small or self.chunk == 1 or not self._unchecked:
@@ -245,10 +245,6 @@ def stream(tasks: Iterable[tuple[Tag, Evaluator, Any, int]]) -> Generator[tuple[
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     """Starting threads takes as long as a short sweep, so each process keeps its own."""
     return ThreadPoolExecutor(threads, thread_name_prefix="jaxq")
-
-
-def _compile(lowered: Any, effort: Options) -> Any:
-    return with_effort(effort, lambda options: lowered.compile(dict(options)))
 
 
 def _is_out_of_memory(error: Exception) -> bool:

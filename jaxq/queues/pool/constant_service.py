@@ -20,8 +20,8 @@ from jaxq.core.arrays import Pytree, constant
 from jaxq.core.status import Status
 from jaxq.markov.uniformization import enough_steps
 from jaxq.numerics.dense import matmul
+from jaxq.numerics.erlang import poisson_term, smaller_tail
 from jaxq.numerics.fixed_point import implicit
-from jaxq.numerics.poisson import poisson_term, smaller_tail
 from jaxq.numerics.roots import TimeLaw
 from jaxq.numerics.series import tail_sums
 from jaxq.numerics.tolerances import epsilon, is_ill_conditioned

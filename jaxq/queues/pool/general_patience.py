@@ -21,8 +21,7 @@ from jaxq.core.arrays import Pytree, constant
 from jaxq.core.checks import within_limit
 from jaxq.core.status import Status
 from jaxq.numerics.dense import matmul
-from jaxq.numerics.erlang import lost_and_carried
-from jaxq.numerics.poisson import gamma_tails, smaller_tail
+from jaxq.numerics.erlang import gamma_tails, lost_and_carried, smaller_tail
 from jaxq.numerics.quadrature import ORDER, panel_rule
 from jaxq.numerics.roots import TimeLaw
 from jaxq.numerics.tolerances import epsilon, is_ill_conditioned, tiny
