@@ -256,12 +256,12 @@ class Plane(NamedTuple):
 class Merged(NamedTuple):
     """The planes by fast node, which of them holds, and the orbit."""
 
-    planes: dict[int, Plane]
+    planes: dict[str, Plane]
     first_is_fast: Array
     orbit: Station
 
     def joint(self) -> Float[Array, "first second orbit"]:
-        laws = [plane.law().T if fast else plane.law() for fast, plane in self.planes.items()]
+        laws = [each.law().T if fast == "1" else each.law() for fast, each in self.planes.items()]
         return jnp.where(self.first_is_fast, laws[0], laws[-1])[..., None] * self.orbit.law()
 
 
@@ -276,7 +276,7 @@ def merge(net: Parameters, fast_node: int | None) -> tuple[Measures, Merged]:
     )
     waiting = orbit(net, second.busy)
     measures = independent_measures(net, first, second, waiting.summary())
-    planes = {fast: plane for fast, (plane, _) in options.items()}
+    planes = {str(fast): plane for fast, (plane, _) in options.items()}
     return measures, Merged(planes, first_is_fast, waiting)
 
 
