@@ -1,5 +1,7 @@
 """Every queue answers the same questions, and agrees with a chain, a formula or a simulation."""
 
+import warnings
+
 import jax
 import numpy as np
 import pytest
@@ -175,7 +177,7 @@ def test_the_batch_queue_against_a_simulation(least, room):
             ends.extend([now + TIMES[size - 1]] * size)
             return ends[-1]
 
-        for now, size in arrival_groups(BURSTS, np.random.default_rng(seed), 20_000):
+        for now, size in arrival_groups(BURSTS, np.random.default_rng(seed), 40_000):
             while free <= now and len(joined) - len(starts) >= least:
                 free = serve(free)
             places = (room or np.inf) + (free <= now) * len(TIMES) - len(joined) + len(starts)
@@ -190,7 +192,7 @@ def test_the_batch_queue_against_a_simulation(least, room):
     solution = jaxq.BatchQueue(jaxq.BMAP(BURSTS), TIMES, least, room).solve().check()
     laws = solution.number_pmf(300), solution.queue_pmf(300)
     found = np.r_[laws[0][:7], laws[1][:7], solution.service_level(0.8)]
-    assert_within_interval(found, np.array([simulated(seed) for seed in range(12)]))
+    assert_within_interval(found, np.array([simulated(seed) for seed in range(8)]))
     close(np.array(laws) @ np.arange(300), [solution.mean_number, solution.mean_queue], 1e-9)
     assert solution.abandonment == 0
 
@@ -277,3 +279,33 @@ def test_a_sweep_can_ask_patient_customers_for_their_abandonment():
     found = jaxq.sweep(queue, {"arrivals.rate": [0.5, -1]}, ["abandonment"])
     np.testing.assert_array_equal(found["abandonment"], [0, np.nan])
     assert "abandonment" not in str(queue.solve())
+
+
+BY_RATE = {
+    "stages": lambda rate: jaxq.Queue(jaxq.Poisson(rate), jaxq.Erlang(2, 1.0), 2),
+    "constant": lambda rate: jaxq.Queue(jaxq.Poisson(rate), jaxq.Deterministic(1.0), 2),
+    "patience": lambda rate: jaxq.Queue(
+        jaxq.Poisson(rate), jaxq.Exponential(1.0), 2, None, jaxq.Uniform(0, 2)
+    ),
+    "approximate": lambda rate: jaxq.Queue(jaxq.Poisson(rate), jaxq.LogNormal(1.0, 2.0), 2),
+    "batch": lambda rate: jaxq.BatchQueue(jaxq.Poisson(rate), [0.8, 1.0]),
+    "priority": lambda rate: jaxq.PriorityQueue(rate * np.array([0.2, 0.3]), jaxq.Erlang(2, 1.0)),
+}
+
+
+@slow
+@pytest.mark.parametrize("name", BY_RATE)
+def test_the_lengths_have_slopes_from_no_load_to_overload_and_hold_in_32_bits(name):
+    def lengths(rate):
+        return BY_RATE[name](rate).solve().number_pmf(4).reshape(4, -1)[:, -1]
+
+    both = jax.jit(lambda rate: jax.jvp(lengths, (rate,), (1.0,)))
+    (value, slope), (empty, from_zero) = both(1.2), both(0.0)
+    close(slope, (both(1.2 + 1e-5)[0] - both(1.2 - 1e-5)[0]) / 2e-5, 1e-4)
+    close(empty, [1, 0, 0, 0], atol=1e-7)
+    close(from_zero, (both(1e-5)[0] - empty) / 1e-5, atol=2e-3)
+    assert both(5.0)[0].any() == (name == "patience")
+    with jax.enable_x64(False), warnings.catch_warnings(action="ignore"):
+        close(jax.jit(lengths)(1.2), value, 1e-3)
+        program = jax.export.export(jax.jit(lengths), platforms=("cuda", "tpu"))(1.2)
+    assert "callback" not in program.mlir_module()
