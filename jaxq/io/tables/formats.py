@@ -285,7 +285,8 @@ def _fields(name: str, column: pl.Expr, kind: Any) -> Iterator[tuple[str, pl.Exp
         sign = pl.when(column.to_physical() < 0).then(pl.lit("-")).otherwise(pl.lit(""))
         padded = ((whole // 60 % 60, 2), (whole % 60, 2), (part, digits))
         minute, second, fraction = (n.cast(pl.String).str.zfill(width) for n, width in padded)
-        yield name, pl.format("{}{}:{}:{}.{}", sign, whole // 3600, minute, second, fraction)
+        hours = (whole // 3600).cast(pl.String)  # `pl.format` would panic on Polars 1.35.
+        yield name, sign + hours + ":" + minute + ":" + second + "." + fraction
     elif kind == pl.Time:
         yield name, column.dt.to_string("%H:%M:%S%.f")
     elif kind.is_numeric():
