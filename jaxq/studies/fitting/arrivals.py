@@ -9,6 +9,7 @@ from jaxq.core.checks import whole_number, within_limit
 from jaxq.core.text import unknown
 from jaxq.processes import BMAP
 from jaxq.studies.fitting.likelihood import batch_sizes, likeliest, with_phases
+from jaxq.studies.fitting.measurements import as_gaps
 from jaxq.studies.fitting.queue_matching import (
     LOADS,
     is_poisson,
@@ -22,7 +23,6 @@ from jaxq.studies.fitting.report import (
     JUDGED_LOADS,
     FitWarning,
     arrival_waits,
-    as_gaps,
     is_judged,
     miss,
 )

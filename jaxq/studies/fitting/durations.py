@@ -27,7 +27,7 @@ from jaxq.core.text import unknown
 from jaxq.runtime.compiling import jit
 from jaxq.studies.fitting.any_law import first_guess, fit_any
 from jaxq.studies.fitting.likelihood import climb, rows
-from jaxq.studies.fitting.report import as_durations
+from jaxq.studies.fitting.measurements import as_durations
 
 MAX_PHASES = 32
 
