@@ -25,7 +25,7 @@ _SERVICE_TIMES = np.array([0, 1, 3, 7, 14, 25, 45, 90, 200, 400, 800])
 
 
 class Backlog(Pytree):
-    """The queue, and the fate of an arrival, given that no server is free.
+    """The queue length and an arrival's outcomes, given that no server is free.
 
     Shares are of all such arrivals. Each is computed directly, never as one minus another.
     """
@@ -141,7 +141,7 @@ class Bounded(Backlog):
         return jnp.append(self.lengths, 0.0)[index]
 
     def split(self, time: Array) -> tuple[Array, Array]:
-        """One who joins behind j others, and is served, starts at the (j + 1)th step forward."""
+        """A served customer who joins behind j others starts after j + 1 exponential stages."""
         places = len(self.served_behind)
         # The window is long enough that whatever lies past it is either negligible or large.
         steps, more = _steps_forward(self.servers, self.impatience, time, 4 * places + 32)

@@ -26,7 +26,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxq.markov.uniformization import HEAD, MARGIN, POWERS
+from jaxq.markov.uniformization import HEAD, MARGIN, short_time, square_while, step_weights
 from jaxq.numerics.dense import matmul, normalized
 from jaxq.numerics.erlang import poisson_term
 from jaxq.numerics.series import repeat_while, tail_sums
@@ -128,14 +128,14 @@ def final_and_average(
 
 
 def _values(blocks: int, *batch: Array) -> Array:
-    """Both laws for a batch of points, in the form that suits the device."""
+    """The final and the average law for a batch of points, in the form that suits the device."""
     looped = one_kernel(lambda *arrays: lax.map(lambda point: _in_place(*point), arrays))
     wide = functools.partial(_by_squaring, blocks) if _may_be_dense(batch[0]) else _in_place
     return normalized(by_platform(*batch, cpu=looped, default=jax.vmap(wide)))
 
 
 def _adjoints(blocks: int, *batch: Array) -> tuple[Array, ...]:
-    """The same for the cotangents, from those of the two laws, which come last."""
+    """The cotangents of `_values`' arguments. Those of its two laws are the last of `batch`."""
 
     def through_squaring(*given: Array) -> Any:
         return jax.vjp(functools.partial(_by_squaring, blocks), *given[:-1])[1](given[-1])
@@ -187,9 +187,10 @@ def _last_step(mean: Any) -> Any:
 
 
 def _block_weights(first: Array, mean: Array) -> tuple[Float[Array, "block 2*giant"], Array]:
-    """By giant step from step `first`, the weights in each sum of this block's own spells.
+    """The Poisson weights of one block's steps in the final law and in the average.
 
-    Also returns the weight in the average that those spells give to every law before the block.
+    The block starts at step `first`. Also returns the weight that it adds, in the average, to every
+    step before it.
     """
     count = first + jnp.arange(float(BLOCK * GIANT))
     weights = lax.optimization_barrier(poisson_term(count, mean))
@@ -289,7 +290,7 @@ def _block_back(
 
 
 def _in_place(law: Vector, moves: Band, mean: Array) -> Array:
-    """Multiples of both sums, two giant steps at a time, so that two buffers take turns."""
+    """The final and the average law, unnormalised, in two buffers that take turns."""
     band, pair = _giant_band(moves), 2 * GIANT
     first = pair * jnp.floor(jnp.maximum(mean - DEVIATIONS * jnp.sqrt(mean), 0) / pair)
     inner = slice(GIANT, -GIANT)
@@ -329,25 +330,16 @@ def _weights(weight: Array, mean: Array, first: Array) -> tuple[Array, Array, Ar
 
 
 def _by_squaring(blocks: int, law: Vector, moves: Band, mean: Array) -> Array:
-    """Both laws over a short time, which is then doubled until it is the interval."""
+    """The final and the average law by scaling and squaring the dense matrix."""
     mean = lax.stop_gradient(mean)
     halvings = jnp.maximum(jnp.ceil(jnp.log2(mean / HEAD)), 0)
-    count = jnp.arange(float(POWERS))
-    weights = poisson_term(count, mean / 2**halvings)
+    weights = step_weights(mean / 2**halvings)
+    weights = jnp.stack([weights, tail_sums(weights / jnp.arange(1.0, len(weights) + 1))])
+    short = short_time(lambda power: _step(_padded(power, 1), moves), jnp.eye(len(law)), weights)
 
-    def add(state: Any, weight: Array) -> tuple[Any, None]:
-        power, matrix, average = state
-        average += weight[1] * matmul(law, power)
-        return (_step(_padded(power, 1), moves), matrix + weight[0] * power, average), None
+    def double(state: tuple[Array, Array], matrix: Array) -> tuple[Array, Array]:
+        (laws, left), later = state, matmul(state[0], matrix)
+        return jnp.where(left > 0, jnp.stack([later[0], (laws[1] + later[1]) / 2]), laws), left - 1
 
-    def double(state: Any) -> Any:
-        matrix, average, left = state
-        # Each squaring would double an error in the row sums.
-        doubled = normalized(matmul(matrix, matrix)), (average + matmul(average, matrix)) / 2
-        return *jax.tree.map(functools.partial(jnp.where, left > 0), doubled, state[:2]), left - 1
-
-    start = jnp.eye(len(law)), jnp.zeros((len(law),) * 2), jnp.zeros_like(law)
-    short = lax.scan(add, start, jnp.stack([weights, tail_sums(weights / (count + 1))], axis=1))[0]
-    most = ((blocks * BLOCK * GIANT).bit_length(),)
-    matrix, average, _ = repeat_while(lambda at: at[2] > 0, double, (*short[1:], halvings), most)
-    return jnp.stack([matmul(law, matrix), average])
+    start, most = (matmul(law, short), halvings), ((blocks * BLOCK * GIANT).bit_length(),)
+    return square_while(lambda at: at[1] > 0, double, start, short[0], most)[0]

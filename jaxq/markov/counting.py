@@ -21,7 +21,13 @@ from jaxtyping import Array, Bool, Float
 
 from jaxq.core.arrays import constant
 from jaxq.markov.gth import fundamental_matrix, stationary_vector
-from jaxq.markov.uniformization import POWERS, uniformization_rate
+from jaxq.markov.uniformization import (
+    POWERS,
+    short_time,
+    square_while,
+    step_weights,
+    uniformization_rate,
+)
 from jaxq.numerics.dense import matmul
 from jaxq.numerics.erlang import gamma_tails, poisson_term, smaller_tail
 from jaxq.numerics.quadrature import NODES, PLACES, Atoms, node_weights
@@ -123,6 +129,7 @@ def stage_visits(
 
 
 def _by_stages(stages: Stages, matrices: Matrices, top: int, fold: Array | None) -> Counts:
+    """A phase-type duration: one linear solve for each count, on pairs of stage and phase."""
     phases, tails = len(matrices[0]), folded_tails(matrices, fold)
     below = stage_visits(stages, matrices, _from_zero(top, phases))
     entering = stages.holding[None, :, None] * _overflow(below, tails)
@@ -185,7 +192,6 @@ class _Sums(NamedTuple):
 
 
 def _unfinished(error_bound: Array) -> Bool[Array, ""]:
-    """Whether counting should go on."""
     return error_bound > iteration_tolerance()
 
 
@@ -271,8 +277,9 @@ def _step_by_step(
 
 
 class _Octave(NamedTuple):
+    """The state between two octaves: the next panels' width, and the duration that is `left`."""
+
     width: Array
-    nodes: Nodes
     sums: _Sums
     error: Blocks
     left: tuple[Array, Array]
@@ -285,13 +292,13 @@ def can_square(top: int, phases: int) -> bool:
 
 
 def _squaring_cost(top: int, moves: Matrices) -> int:
-    """Roughly, the uniformisation steps that take as many multiplications as 20 octaves."""
+    """About how many uniformisation steps cost as much as squaring through 20 octaves."""
     products = 5 * _panels(top, len(moves[0])) + 2 * len(_SHARES)
     return 20 * products * top // min(len(moves), top)
 
 
 def _panels(top: int, phases: int) -> int:
-    """Panels an octave: the last count's time spreads over `1 / sqrt(top * phases)` of its mean."""
+    """The panels in an octave. The time of the last count has an scv of 1 / (top * phases)."""
     return max(8, math.ceil(2 * math.sqrt(top * phases)))
 
 
@@ -311,16 +318,16 @@ def _by_squaring(
     doubled = jnp.where(1 + mean / panels >= powers, 2 * powers, 2.0).max()
     first = jnp.where(mean > 1, mean / (panels * (doubled - 1)), 1.0)
 
-    def octave(at: _Octave) -> _Octave:
+    def octave(at: _Octave, nodes: Nodes) -> _Octave:
         weights, left = _weights(law, chain.rate, first, at.width, panels)
-        sums, error = _cross_octave(at, weights, chain.fold)
-        nodes = jax.vmap(_doubled, (0, None))(at.nodes, chain.fold)
+        sums, error = _cross_octave(at, nodes, weights, chain.fold)
         error_bound = sums.error_bound(*left, mean, chain.stationary)
-        return _Octave(2 * at.width, nodes, sums, error, left, error_bound)
+        return _Octave(2 * at.width, sums, error, left, error_bound)
 
     sums, zero = _Sums.start(top, len(chain.stationary)), jnp.zeros(())
-    at = _Octave(first, _first_nodes(chain, sums, first), sums, sums.ends, (zero, zero), zero + 1)
-    at = repeat_while(lambda at: _unfinished(at.error_bound), octave, at, _OCTAVES)
+    at = _Octave(first, sums, sums.ends, (zero, zero), zero + 1)
+    nodes, square = _first_nodes(chain, sums, first), jax.vmap(lambda x: _doubled(x, chain.fold))
+    at = square_while(lambda at: _unfinished(at.error_bound), octave, at, nodes, _OCTAVES, square)
     ends, time = (jnp.where(each < 0, 0.0, each) for each in at.sums.closed(*at.left))
     floor = jnp.full((top + 1, 1), epsilon() ** 2).at[top].set(tiny() ** 0.9)
     misfit = (abs(at.error).sum(axis=2) / (ends.sum(axis=2) + floor)).max()
@@ -328,19 +335,17 @@ def _by_squaring(
 
 
 def _first_nodes(chain: _Uniformized, start: _Sums, width: Array) -> Nodes:
-    """The nodes of a panel of at most one step."""
+    """The counts at the nodes of the first panel, which is at most one step wide."""
 
-    def step(pair: Array, _: None) -> tuple[Array, Array]:
-        now = _followed(pair[:, 0], chain.moves, chain.tails)
-        return jnp.stack([now, pair.sum(axis=1)], axis=1), pair.ravel()
+    def step(pair: Array) -> Array:
+        return jnp.stack([_followed(pair[:, 0], chain.moves, chain.tails), pair.sum(axis=1)], 1)
 
-    pair = jnp.stack([start.now, start.so_far], axis=1)
-    probs = poisson_term(jnp.arange(POWERS, dtype=float)[None], width * constant(_SHARES)[:, None])
-    probs = probs.at[0].set(jnp.eye(POWERS)[0])
-    return matmul(probs, lax.scan(step, pair, length=POWERS)[1]).reshape(-1, *pair.shape)
+    probs = step_weights(width * constant(_SHARES)).at[0].set(jnp.eye(POWERS)[0])
+    return short_time(step, jnp.stack([start.now, start.so_far], axis=1), probs)
 
 
 def _doubled(pair: Array, fold: Array | None) -> Array:
+    """The counts and their integral over twice the time: a squaring of the matrix series."""
     later = _after(pair[:, 0], pair, fold)
     return jnp.stack([_stochastic(later[:, 0]), pair[:, 1] + later[:, 1]], axis=1)
 
@@ -359,7 +364,10 @@ def _stochastic(counts: Blocks) -> Blocks:
 def _weights(
     law: Duration, rate: Array, first: Array, width: Array, panels: int
 ) -> tuple[Float[Array, "panels 2 nodes"], tuple[Array, Array]]:
-    """The law as weights on an octave's nodes, with those of their error, and the law's rest."""
+    """Quadrature weights of the duration on an octave's nodes, and of their error.
+
+    Also returns the probability that it outlasts the octave, and its mean excess over it.
+    """
     edges = (panels + jnp.arange(1, panels + 1)) * width - panels * first
     start = jnp.maximum(edges[0] - width, first * 4.0**-8)
     times, probs = law.quadrature(jnp.r_[start, first * 4.0 ** np.arange(-7, 0), edges] / rate)
@@ -377,9 +385,11 @@ def _weights(
     return jnp.concatenate([outer[..., None], inner], axis=2), left
 
 
-def _cross_octave(at: _Octave, weights: Array, fold: Array | None) -> tuple[_Sums, Blocks]:
+def _cross_octave(
+    at: _Octave, nodes: Nodes, weights: Array, fold: Array | None
+) -> tuple[_Sums, Blocks]:
     """Add the panels of one octave to the sums."""
-    whole, within = at.nodes[-1], at.nodes[:-1].reshape(NODES + 1, -1)
+    whole, within = nodes[-1], nodes[:-1].reshape(NODES + 1, -1)
 
     def panel(state: tuple[_Sums, Blocks], weight: Array) -> tuple[tuple[_Sums, Blocks], None]:
         (now, so_far, ends, time), error = state

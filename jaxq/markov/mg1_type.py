@@ -164,7 +164,7 @@ def _growth(kernel: Float[Array, " lags"]) -> Float[Array, ""]:
 
 
 def censor_levels(entries: Blocks, ends: Blocks, room: Array) -> Levels:
-    """The same for any number of phases: censor the levels from the bottom, then restore them.
+    """As `level_crossing` for any number of phases: censor the levels upwards, then restore.
 
     Only one row of blocks is kept, that of the lowest level left, so memory is linear in the room.
     """

@@ -1,21 +1,21 @@
 """Uniformisation (Jensen's method): a chain's law at given times, and at a random time.
 
-The law at time t is a Poisson mixture of the laws after 0, 1, 2, ... steps of a discrete chain.
-Taking the steps costs time in proportion to their number. Scaling and squaring the dense transition
-matrix costs their logarithm, which makes a stiff chain quick, but also the cube of the states.
+Time is counted in uniformisation steps, at a rate at least as fast as any state is left. The law at
+time t is a Poisson mixture of the laws after 0, 1, 2, ... steps. Taking the steps costs time in
+proportion to their number. Scaling and squaring costs their logarithm, which makes a stiff chain
+quick, but also the cube of the states: `short_time` takes up to `2 * HEAD` steps, and
+`square_while` doubles that time. Every scaling and squaring in jaxq is made of those two.
 
-Time is counted in uniformisation steps, at a rate at least as fast as any state is left. Up to
-`HEAD` steps, the exponential is a short Poisson mixture of powers of the uniformised chain. Each
-later octave `[T, 2 T]` has Chebyshev nodes at the same relative places, so one squaring of each
-node gives the next octave, and the law of the time enters only through its weights on the nodes. So
-neither stiff rates nor a heavy tail cost more than a logarithm.
+For a random time, each octave `[T, 2 T]` has Chebyshev nodes at the same relative places. So one
+squaring of each node gives the next octave, and the law of the time enters only through its weights
+on the nodes.
 
 Source: Jensen (1953); Moler and Van Loan (2003).
 """
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -35,10 +35,62 @@ POWERS = 34
 OCTAVES = 48
 LOST_MASS = 1e-14
 """More mass than this beyond the last octave would show in a result, which is then NaN."""
+SQUARINGS = (10, 10)
+"""At most their product, nested so that reverse mode stores only their sum."""
+BLOCK = 16
+"""Steps taken between tests for the end."""
+MARGIN = 1.01
+"""A uniformisation rate this much too fast leaves no chance of staying that rounds below zero."""
+
+Vector = Float[Array, " states"]
+Step = Callable[[Array], Array]
+T = TypeVar("T")
+
+
+def step_weights(steps: Float[Array, "*times"]) -> Float[Array, "*times powers"]:
+    """The Poisson probabilities of 0, 1, ... steps, for means of at most `2 * HEAD`."""
+    return poisson_term(jnp.arange(POWERS, dtype=float)[*[None] * steps.ndim], steps[..., None])
+
+
+def short_time(step: Step, start: Array, weights: Float[Array, "rows powers"]) -> Array:
+    """For each row of `weights`, the sum over k of its entry k times `start` after k steps."""
+    if len(weights) > 2:  # One product of matrices is quicker, but stores every power.
+        powers = lax.scan(lambda power, _: (step(power), power.ravel()), start, length=POWERS)[1]
+        return matmul(weights, powers).reshape(-1, *start.shape)
+
+    def add(state: tuple[Array, Array], weight: Array) -> tuple[tuple[Array, Array], None]:
+        return (step(state[0]), state[1] + jnp.tensordot(weight, state[0], 0)), None
+
+    none = jnp.zeros((len(weights), *start.shape))
+    return lax.scan(jax.checkpoint(add), (start, none), weights.T)[0][1]
+
+
+def _squared(matrices: Array) -> Array:
+    """Renormalised, since each squaring would double an error in the row sums."""
+    return normalized(matmul(matrices, matrices))
+
+
+def square_while(
+    needed: Callable[[T], Array],
+    use: Callable[[T, Array], T],
+    state: T,
+    matrices: Array,
+    most: tuple[int, ...],
+    square: Step = _squared,
+) -> T:
+    """Let `use` update the state with the transition `matrices` of a time, of twice that, ...
+
+    It goes on while `needed`, as `repeat_while` does: a use too many must do no harm.
+    """
+
+    def double(pair: tuple[T, Array]) -> tuple[T, Array]:
+        return use(*pair), square(pair[1])
+
+    return repeat_while(lambda pair: needed(pair[0]), double, (state, matrices), most)[0]
 
 
 class TimeRule(NamedTuple):
-    """A random time, as weights on powers of the chain and on the nodes of each octave."""
+    """A quadrature rule for a random time: weights on the powers, and on each octave's nodes."""
 
     head: Float[Array, " powers"]
     nodes: Float[Array, "nodes powers"]
@@ -52,10 +104,9 @@ def octave_edges() -> np.ndarray:
 
 
 def fixed_time(steps: Float[Array, ""]) -> TimeRule:
-    """The rule for one time, which is scaling and squaring."""
+    """The rule for one fixed time, which is plain scaling and squaring."""
     halvings = (steps > 2 * octave_edges()).sum()
-    short_time = jnp.minimum(steps / 2.0**halvings, 2 * HEAD)
-    node = poisson_term(jnp.arange(POWERS, dtype=float), short_time)
+    node = step_weights(jnp.minimum(steps / 2.0**halvings, 2 * HEAD))
     last = jnp.minimum(halvings, OCTAVES - 1)
     weights = jnp.where(jnp.arange(OCTAVES) == last, jnp.where(halvings > last, jnp.nan, 1.0), 0.0)
     return TimeRule(jnp.zeros(POWERS), node[None], weights[:, None, None] * np.c_[[1, 0]], last + 1)
@@ -64,12 +115,12 @@ def fixed_time(steps: Float[Array, ""]) -> TimeRule:
 def random_time(steps: Float[Array, " atoms"], probs: Float[Array, " atoms"]) -> TimeRule:
     """The rule for a discrete law, by Chebyshev interpolation."""
     octave = (steps[:, None] > octave_edges()).sum(axis=1) - 1
-    early, counts = octave < 0, jnp.arange(POWERS, dtype=float)
-    head = matmul(probs * early, poisson_term(counts, jnp.where(early, steps, 0.0)[:, None]))
+    early = octave < 0
+    head = matmul(probs * early, step_weights(jnp.where(early, steps, 0.0)))
     place = jnp.where(early, 0.0, 2 * steps / (HEAD * 2.0**octave) - 3)
     beyond, place = place > 1.5, jnp.where(place > 1.5, 1.0, place)
     weights = node_weights(place, jnp.where(early, 0.0, probs), jnp.maximum(octave, 0), OCTAVES)
-    nodes = poisson_term(counts, jnp.asarray(HEAD * (3 + PLACES[:, None]) / 2))
+    nodes = step_weights(jnp.asarray(HEAD * (3 + PLACES) / 2))
     matters = probs * steps > epsilon() / 1000 * matmul(probs, steps) / len(probs)
     octaves = jnp.where(matters, octave + 1, 0).max()
     head = jnp.where(jnp.where(beyond, probs, 0.0).sum() > LOST_MASS, jnp.nan, head)
@@ -80,18 +131,15 @@ def mean_exponential(per_step: Float[Array, "n n"], rule: TimeRule) -> tuple[Arr
     """The mean of `exp(per_step * steps)`, and its error. The diagonal is not read."""
     size = len(per_step)
     chain = jnp.eye(size) + as_generator(per_step)
-    powers = lax.scan(lambda p, _: (matmul(p, chain), p), jnp.eye(size), length=POWERS)[1]
-    powers = powers.reshape(POWERS, -1)
+    weights = jnp.concatenate([rule.head[None], rule.nodes])
+    short = short_time(lambda power: matmul(power, chain), jnp.eye(size), weights)
 
-    def octave(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        index, total, at_nodes = state
-        total += matmul(rule.weights[index], at_nodes.reshape(len(at_nodes), -1))
-        # Each squaring would double an error in the row sums.
-        return index + 1, total, normalized(matmul(at_nodes, at_nodes))
+    def octave(state: tuple[Array, Array], at_nodes: Array) -> tuple[Array, Array]:
+        index, total = state
+        return index + 1, total + matmul(rule.weights[index], at_nodes.reshape(len(at_nodes), -1))
 
-    head = jnp.pad(matmul(rule.head, powers)[None], ((0, 1), (0, 0)))
-    start = jnp.int32(0), head, matmul(rule.nodes, powers).reshape(-1, size, size)
-    total = repeat_while(lambda state: state[0] < rule.octaves, octave, start, (OCTAVES,))[1]
+    start = jnp.int32(0), jnp.pad(short[0].reshape(1, -1), ((0, 1), (0, 0)))
+    total = square_while(lambda at: at[0] < rule.octaves, octave, start, short[1:], (OCTAVES,))[1]
     mean, error = total.reshape(2, size, size)
     return mean, abs(error)
 
@@ -106,17 +154,6 @@ def transition_matrix(rates: Float[Array, "n n"], time: Float[Array, ""]) -> Flo
     """`exp(Q time)` for the generator with these rates off its diagonal."""
     rate = uniformization_rate(-jnp.diag(as_generator(rates)))
     return mean_exponential(rates / rate, fixed_time(rate * time))[0]
-
-
-SQUARINGS = (10, 10)
-"""At most their product, nested so that reverse mode stores only their sum."""
-BLOCK = 16
-"""Steps taken between tests for the end."""
-MARGIN = 1.01
-"""A uniformisation rate this much too fast leaves no chance of staying that rounds below zero."""
-
-Vector = Float[Array, " states"]
-Step = Callable[[Vector], Vector]
 
 
 def law_at_times(
@@ -143,22 +180,14 @@ def _by_squaring(step: Step, law: Vector, means: Array) -> Float[Array, "times s
     """Carry the law over the fraction of each mean number of steps, then over its binary digits."""
     whole = jnp.floor(lax.stop_gradient(means))
 
-    def carried(rows: Array, fraction: Array) -> Array:
-        def horner(total: Array, n: Array) -> tuple[Array, None]:
-            return rows + jax.vmap(step)(total) * (fraction / n), None
-
-        return normalized(lax.scan(jax.checkpoint(horner), rows, jnp.arange(POWERS, 0.0, -1))[0])
-
-    def double(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        laws, matrix, left = state
+    def digit(state: tuple[Array, Array], matrix: Array) -> tuple[Array, Array]:
+        laws, left = state
         half = jnp.floor(left / 2)
-        laws = jnp.where((left > 2 * half)[:, None], matmul(laws, matrix), laws)
-        # Each squaring would double an error in the row sums.
-        return laws, normalized(matmul(matrix, matrix)), half
+        return jnp.where((left > 2 * half)[:, None], matmul(laws, matrix), laws), half
 
-    laws = carried(jnp.tile(law, (len(means), 1)), (means - whole)[:, None])
-    start = laws, carried(jnp.eye(len(law)), jnp.ones(())), whole
-    laws, _, left = repeat_while(lambda state: (state[2] > 0).any(), double, start, SQUARINGS)
+    laws = short_time(step, law, step_weights(means - whole))
+    matrix = normalized(short_time(jax.vmap(step), jnp.eye(len(law)), step_weights(jnp.ones(1)))[0])
+    laws, left = square_while(lambda at: (at[1] > 0).any(), digit, (laws, whole), matrix, SQUARINGS)
     return jnp.where(left[:, None] > 0, jnp.nan, laws)
 
 

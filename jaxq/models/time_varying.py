@@ -35,8 +35,9 @@ LOST_ARRIVALS = 1e-10
 class TimeVaryingSolution(Solution):
     """What `TimeVaryingQueue.solve` returns. Each metric has an entry for each interval.
 
-    All but `final_number` are averages over the interval's time. An arrival's fate is reckoned as
-    if that interval's servers stayed, and is defined even where the arrival rate is 0.
+    All but `final_number` are averages over the interval's time. An arrival's wait is reckoned as
+    if that interval's servers stayed, and is defined even where the arrival rate is 0. The methods
+    have the axis of intervals last.
 
     Attributes:
         mean_number: Customers in the system.

@@ -14,10 +14,11 @@ from jaxq.core.checks import Requirement, rounding_slack, whole_number, within_l
 from jaxq.core.component import Component
 from jaxq.core.fields import MAX_NUMBERS, Real, Reals, part, real
 from jaxq.markov.counting import Matrices
-from jaxq.markov.gth import reachable, stationary_vector
+from jaxq.markov.gth import passage_times, reachable, stationary_vector
 from jaxq.numerics.dense import matmul, normalized, off_diagonal
 from jaxq.numerics.directional import no_derivative
 from jaxq.numerics.draws import draw_uniform
+from jaxq.numerics.tolerances import tiny
 from jaxq.processes.distribution import Distribution, open_uniform, pick, random_key, rescaling
 from jaxq.runtime.compiling import jit
 
@@ -167,6 +168,17 @@ def _markovian_gaps(matrices: Matrices, key: Array, count: int) -> Array:
     start: tuple[Array, ...] = key, first_phase, jnp.int32(0), jnp.zeros(count)
     gaps = lax.while_loop(lambda state: feasible & (state[2] < count), extend, start)[3]
     return jnp.where(feasible, gaps, jnp.where(rate == 0, jnp.inf, jnp.nan))
+
+
+def index_of_dispersion(matrices: Array) -> Array:
+    """The variance of the number of arrivals in a long time, over its mean."""
+    generator, sizes = matrices.sum(axis=0), jnp.arange(len(matrices))[:, None, None]
+    law, customers = stationary_vector(generator), (sizes * matrices).sum(axis=0)
+    rate = matmul(law, customers).sum()
+    after = matmul(matmul(law, customers) - rate * law, passage_times(generator, law))
+    squares = matmul(law, (sizes**2 * matrices).sum(axis=0)).sum()
+    variance = squares + 2 * matmul(after, customers.sum(axis=1) - rate)
+    return jnp.where(rate > tiny() ** 0.3, variance / jnp.maximum(rate, tiny() ** 0.3), 1.0)
 
 
 def with_diagonal(silent: Array, batches: Array) -> Float[Array, "sizes phases phases"]:

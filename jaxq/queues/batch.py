@@ -149,8 +149,9 @@ def solve(server: Server, length: int) -> tuple[Flows, Means]:
         lost = _refused(server, busy, server.room) + _refused(server, idle, server.room + size)
     taken = jnp.where(present[:length] >= least, batch[:length] + 1, 0)
     queued = taken[:, None] * waiting.reshape(-1, phases)
+    # The rate of arrivals large enough to start the idle server, by the number gathered.
     lacking, at_least = least - jnp.arange(least), tail_sums(server.matrices.sum(axis=2))
-    woken = at_least.at[lacking].get(mode="fill", fill_value=0.0)
+    woken = at_least.at[lacking].get(mode="fill", fill_value=0)
     delayed = queued.sum() + size * above.sum() + (gathered * woken).sum()
     time = idle.sum() + matmul(by_size, server.batch_time)
     flows = Flows(starts / time, idle / time, None if upper is None else upper / time, ratio)
@@ -159,7 +160,7 @@ def solve(server: Server, length: int) -> tuple[Flows, Means]:
 
 
 def _idle_period(server: Server, reach: int) -> tuple[Array, Array]:
-    """From under `min_batch` waiting: the time at each such number, and the number at the start."""
+    """An idle period from each number under `min_batch`: its time at each, and how it ends."""
     least, phases = server.min_batch, server.matrices.shape[1]
     top = reach - 1 if server.room is None else server.room + len(server.batch_time)
     rates = transitions(server.matrices, jnp.arange(least), reach, top)
@@ -284,7 +285,7 @@ class LateCustomers:
         return jnp.minimum(jnp.floor(lax.stop_gradient(time / self.period)), GROUPS - 1).astype(int)
 
     def _in_turn(self, wait: Array) -> BySize:
-        """Those whose batch starts as the one before it ends."""
+        """The rate of late customers whose batch starts as the one before it ends."""
 
         def behind(groups: Array) -> BySize:
             rest = jnp.clip(wait - groups * self.period, 0.0, None)
@@ -296,7 +297,7 @@ class LateCustomers:
         return lax.map(behind, self._groups_in(wait) - jnp.arange(2)).sum(axis=0)
 
     def _after_idling(self, wait: Array) -> BySize:
-        """Those whose batch an arrival completes, while the server is idle."""
+        """The rate of late customers whose batch an arrival completes while the server is idle."""
         server, within = self.server, wait - self._groups_in(wait) * self.period
         longest = server.batch_time.max()
         top = GROUPS if server.room is None else server.room // self.size

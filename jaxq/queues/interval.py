@@ -1,6 +1,6 @@
-"""One interval of the M(t)/M/c(t)+M queue: the law of the number present, and an arrival's fate.
+"""One interval of the M(t)/M/c(t)+M queue: the law of the number present, and an arrival's wait.
 
-With a fraction f beyond c whole servers, the chain's rates and the fate of an arrival are those of
+With a fraction f beyond c whole servers, the chain's rates and an arrival's outcomes are those of
 c servers and of c + 1, mixed in the shares 1 - f and f.
 
 Source: Ingolfsson, Akhmetshina, Budge, Li and Wu (2007).

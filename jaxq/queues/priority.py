@@ -100,9 +100,9 @@ def _multi_server_waits(classes: Classes) -> ByClass:
 
 
 def _stretch(classes: Classes) -> ByClass:
-    """The factor on time that gives a known law of the wait this mean.
+    """The factor on time that gives the reference law of each class's wait the right mean.
 
-    Under preemption that law has exponential services of mean 1, and else one fast server.
+    The reference is M/M/c with services of mean 1 under preemption, and else one fast server.
     """
     (above, through), (residual, at_one_server) = classes.loads, _residual(classes)
     if not classes.preemptive:
@@ -113,7 +113,7 @@ def _stretch(classes: Classes) -> ByClass:
 
 
 def _residual(classes: Classes) -> tuple[ByClass, ByClass]:
-    """For each class: the servers times the mean time to a free one, and a mean residual."""
+    """Tijms's interpolated residual service for each class, and its heavy-traffic limit."""
     (light, heavy), through = _residual_limits(classes), classes.loads[1]
     # Without preemption, simulation shows long services to weigh more than Tijms's rule has it.
     weight = through if classes.preemptive else jnp.sqrt(nonzero(through)) * (through > 0)
@@ -121,7 +121,10 @@ def _residual(classes: Classes) -> tuple[ByClass, ByClass]:
 
 
 def _residual_limits(classes: Classes) -> tuple[ByClass, ByClass]:
-    """In light traffic, the servers times the least of their residuals; in heavy, just one."""
+    """The mean time to a free server, times the servers, in light and in heavy traffic.
+
+    The first is from the least of their residual services, and the second is one mean residual.
+    """
     rates = classes.met * classes.rate
     some = matmul(rates, classes.mean) > 0
     weights = jnp.where(some[:, None], rates, jnp.eye(len(rates)))

@@ -319,7 +319,10 @@ def _busy_period_exponent(classes: Classes, rates: Array, line: _Points) -> Node
 def _transform_of_preempted(
     classes: Classes, k: Array, stretch: Array, line: BromwichLine, kind: Time
 ) -> Nodes:
-    """At several servers. Unless all share one exponential law, the service is added afterwards."""
+    """The transform under preemption at several servers, from the M/M/c queue.
+
+    Unless all classes share one exponential law, the service is added as an independent time.
+    """
     above, through = (load[k] for load in classes.loads)
     s = line.nodes() * stretch
     # One minus the transform of an M/M/1 busy period, from the root that does not cancel.
@@ -344,7 +347,7 @@ def _preempted(servers: Array, above: Array, through: Array, discount: Array, bu
     rising, load = above * servers, through * servers
 
     def eliminate(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        """With n ahead it is `u + (1 - rest) x`, for x that with n + 1. So is their mean."""
+        """Eliminate n ahead: x(n) = u + (1 - rest) x(n + 1). Their mean has the same form."""
         n, u, rest, last, mean, slope = state
         pivot = discount + 1 + rising + n * rest
         u, rest = (discount + n * u) / pivot, (discount + 1 + n * rest) / pivot

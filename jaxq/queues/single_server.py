@@ -203,10 +203,10 @@ def _solve(system: System, law: Array) -> tuple[Summary, Flows, Array | None]:
 
 
 def _solvable(given: System, arrivals: ArrivalProcess) -> tuple[System, Array, Array, Array]:
-    """The nearest queue that has arrivals, is stable and has no vacation of length 0.
+    """Replace the queue by the nearest that has arrivals, is stable and has no empty vacation.
 
-    Also returns its phase's stationary law, the true arrival rate over its own if that was raised,
-    and whether the given queue is unstable.
+    Also returns the stationary law of its phase, the true arrival rate divided by its own, and
+    whether the given queue is unstable.
     """
     service, vacation = given.service, given.vacation
     matrices, generator, share, least = _raised(given, arrivals.phase_generator())
@@ -227,7 +227,7 @@ def _solvable(given: System, arrivals: ArrivalProcess) -> tuple[System, Array, A
 
 
 def _horizon(system: System) -> Array:
-    """The time against which a rate is low. With a heavy tail it is far longer than the mean."""
+    """The time scale that decides what light traffic is: mean * (1 + scv) of the durations."""
     laws = (law for law in (system.service, system.vacation) if law is not None)
     times = [law.mean * (1 + finite_part(law.scv)) for law in laws]
     return lax.stop_gradient(nonzero(jnp.stack(times).sum()))
@@ -235,9 +235,11 @@ def _horizon(system: System) -> Array:
 
 @jax.custom_jvp
 def _raised(system: System, generator: Array) -> tuple[Matrices, Array, Array, Array]:
-    """The matrices and generator to solve with, the true rate over theirs, and a stand-in for 0.
+    """Raise an arrival rate that is too low to differentiate at.
 
-    Values keep their digits at any positive rate, so only differentiation raises one.
+    Returns the matrices and the generator to solve with, the true rate divided by theirs, and the
+    rate that replaces 0. Values keep their digits at any positive rate, so only the derivative rule
+    raises one.
     """
     least = max(epsilon() ** 1.2, tiny() ** 0.15) / _horizon(system)
     results = system.matrices, generator, jnp.ones(()), least
@@ -312,7 +314,7 @@ def _infinite_means(given: System, share: Array) -> tuple[Array, Array]:
 
 
 def _towards(share: Array, nearby: Array, limit: Array | float) -> Array:
-    """A value found at a raised load, brought back to a `share` of it. Derivatives stay."""
+    """Interpolate from the light-traffic `limit` to the value `nearby`, keeping its slope."""
     value = lax.stop_gradient(limit + (nearby - limit) * share)
     return jnp.where(share < 1, value + (nearby - lax.stop_gradient(nearby)), nearby)
 

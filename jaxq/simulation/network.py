@@ -162,7 +162,7 @@ def _route(edges: Array, node: Array, uniform: Array) -> Array:
 MAX_NODES = 1_000
 EVENTS_PER_CUSTOMER = 2
 """As at a single node: an arrival and the end of a service."""
-BYTES_PER_EVENT = 160
+BYTES_PER_EVENT = 100
 """Its draws, its entry in the path and its terms in the areas, for one replication at a time."""
 
 

@@ -26,7 +26,7 @@ from jaxq.markov.gth import passage_times
 from jaxq.numerics.dense import matmul
 from jaxq.numerics.erlang import is_overloaded
 from jaxq.numerics.tolerances import iteration_tolerance, tiny
-from jaxq.processes.arrivals import ArrivalProcess, Renewal
+from jaxq.processes.arrivals import ArrivalProcess, Renewal, index_of_dispersion
 from jaxq.processes.composite import Mixture
 from jaxq.processes.distribution import Distribution, nonzero
 from jaxq.queues.metrics import MEANS, littles_law, with_overload
@@ -247,13 +247,13 @@ def _estimates(found: Outcomes, pool: Pool, change: Array) -> tuple[dict[str, An
 
 
 def load_of(pool: Pool) -> Array:
-    """The places that the traffic would fill if every server were full."""
+    """The offered load in places, at the slowdown of a full server."""
     slowest = 1.0 if pool.slowdown is None else pool.slowdown[-1]
     return pool.arrivals.customer_rate * pool.service.mean * slowest
 
 
 def customers_needed(pool: Pool, customers: int, replications: int) -> Array:
-    """About the least length of a replication that gives estimates with honest errors."""
+    """About the fewest customers in a replication for which the standard errors hold."""
     arrivals, service, patience = pool.arrivals, pool.service, pool.patience
     load, scv = load_of(pool), _scv_seen(service, customers)
     utilization, rate = load / pool.places, arrivals.customer_rate
@@ -261,7 +261,8 @@ def customers_needed(pool: Pool, customers: int, replications: int) -> Array:
         dispersion, between_bursts = _scv_seen(arrivals.law, customers), jnp.zeros(())
     else:
         capacity = rate / jnp.maximum(utilization, tiny())
-        dispersion, between_bursts = _bursts(arrivals, capacity, service.mean)
+        dispersion = index_of_dispersion(arrivals.matrices)
+        between_bursts = _between_bursts(arrivals, capacity, service.mean)
     variance = jnp.maximum(dispersion + scv, tiny())
     # Each time below is counted in customers.
     diffusion = variance / (1 - utilization) ** 2
@@ -281,26 +282,23 @@ def customers_needed(pool: Pool, customers: int, replications: int) -> Array:
 
 
 def _scv_seen(law: Distribution, draws: int) -> Array:
-    """The law's scv, or if that is infinite about what so many draws show of it."""
+    """The law's scv, or if that is infinite, about the sample scv of so many draws."""
     sampled = np.log(draws) + float(draws) ** (2 / jnp.minimum(tail_index(law), 2.0) - 1)
     return jnp.where(jnp.isfinite(law.scv), law.scv, sampled)
 
 
-def _bursts(arrivals: ArrivalProcess, capacity: Array, service: Array) -> tuple[Array, Array]:
-    """The index of dispersion of counts, and the customers between the rarest bursts that matter.
+def _between_bursts(arrivals: ArrivalProcess, capacity: Array, service: Array) -> Array:
+    """The mean number of customers between the rarest bursts that add to the mean wait.
 
     A burst is a stay in a phase that brings more customers than the `capacity` serves.
     """
     matrices, law, rate = arrivals.matrices, arrivals.phase_probs, nonzero(arrivals.customer_rate)
     sizes, centring = jnp.arange(len(matrices))[:, None, None], jnp.eye(len(law)) - law
     deviation = matmul(matmul(centring, passage_times(matrices.sum(axis=0), law)), centring)
-    flows = (sizes * matrices).sum(axis=0)
-    rates, stays = flows.sum(axis=1), jnp.diag(deviation)
-    variance = matmul(law, (sizes**2 * matrices).sum(axis=(0, 2)))
-    variance += 2 * matmul(matmul(law, flows), matmul(deviation, rates))
+    rates, stays = (sizes * matrices).sum(axis=(0, 2)), jnp.diag(deviation)
     added_wait = law * rates / rate * (rates / nonzero(capacity) - 1) * stays
     between = jnp.where(added_wait > NEGLIGIBLE * service, rate * stays / nonzero(law), 0.0)
-    return variance / rate, between.max()
+    return between.max()
 
 
 def tail_index(law: Distribution) -> Array:

@@ -231,7 +231,7 @@ class Bands(NamedTuple):
 
 
 def best_levels(shape: Shape, steps: Moves | dict[Step, None]) -> Levels:
-    """The cut that takes the least work."""
+    """Choose the axis to cut into levels that takes the least work."""
     cuts = []
     for axis, length in enumerate(shape):
         thickness = stencil.reach(steps, axis)

@@ -40,7 +40,7 @@ class Offer(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """A solved link, and whether rounding has left it `accurate`."""
+    """The metrics of a link, and whether they are `accurate` despite rounding."""
 
     multicast_blocking: Float[Array, " multicast"]
     occupancy: Float[Array, " units"]

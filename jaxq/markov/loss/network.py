@@ -28,7 +28,7 @@ Routes = tuple[tuple[int, ...], ...]
 
 
 class Blocking(NamedTuple):
-    """End-to-end blocking by route and service, the mean busy units by link, and their standing."""
+    """Blocking by route and service, the mean busy units by link, and whether it is accurate."""
 
     unicast: Float[Array, "routes classes"]
     multicast: Float[Array, "routes services"]
@@ -46,7 +46,7 @@ def incidence(routes: Routes, links: int) -> np.ndarray:
 
 @functools.lru_cache(maxsize=32)
 def covers(routes: Routes) -> Routes:
-    """The sets of links that some routes together use, from the empty one, up to too many."""
+    """The unions of the links of some routes, from the empty one. It stops if too many."""
     found: dict[tuple[int, ...], None] = {(): None}
     for route in routes:
         found |= dict.fromkeys(tuple(sorted({*cover, *route})) for cover in found)

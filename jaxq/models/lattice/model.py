@@ -14,13 +14,13 @@ from jaxq.core.arrays import is_traced, namespace, to_host
 from jaxq.core.checks import Requirement, whole_number, within_limit
 from jaxq.core.fields import Numbers, Real, Reals, declare, part
 from jaxq.core.model import Model
-from jaxq.core.solution import Solution, metric, metric_method, state
+from jaxq.core.solution import Solution, metric, state
 from jaxq.core.status import Status
 from jaxq.core.text import brief, number
 from jaxq.markov.lattice import stationary, stencil
-from jaxq.markov.lattice.stencil import Moves, Shape, confined, onto
+from jaxq.markov.lattice.stencil import Moves, Shape, confined
 from jaxq.markov.uniformization import SQUARINGS, law_at_times
-from jaxq.models.lattice.moves import CUT_TOLERANCE, MAX_RATES, Box, coordinate_means
+from jaxq.models.lattice.moves import CUT_TOLERANCE, MAX_RATES, Box, Coordinates, coordinate_means
 
 MAX_SQUARED_STATES = 4096
 MAX_STEPPING = 200_000_000_000
@@ -33,7 +33,7 @@ _ONE_CLASS = "give the chain one closed class, since with two there is no single
 _WHICH_CLASS = "Use solve(start=state) to keep only what that state reaches, or transient()."
 
 
-class LatticeSolution(Solution):
+class LatticeSolution(Coordinates, Solution):
     """The stationary law of a lattice chain.
 
     Attributes:
@@ -55,19 +55,6 @@ class LatticeSolution(Solution):
     _reached: tuple[Array, Array] = state()
     _unique: Array = state()
     _worst_cut: Array = state()
-
-    @metric_method("probability", sized=True)
-    def marginal(self, axis: int) -> Float[Array, " length"]:
-        """The law of one coordinate."""
-        return onto(self.probabilities, self._axis(axis))
-
-    @metric_method()
-    def mean(self, axis: int) -> Float[Array, ""]:
-        """The mean of one coordinate."""
-        return self.means[self._axis(axis)]
-
-    def _axis(self, axis: int) -> int:
-        return whole_number("axis", axis, 0, self.probabilities.ndim - 1)
 
     def _advice(self, status: Status) -> str:
         if status == Status.TRUNCATED:
@@ -244,7 +231,7 @@ def _in_use(shape: Shape, moves: Moves, start: int | None) -> tuple[Moves, Any, 
     return moves, root, stencil.leads_to(shape, links, root)
 
 
-class TransientSolution(Solution):
+class TransientSolution(Coordinates, Solution):
     """The law of a lattice chain at given times. The axes of `times` come first in each metric.
 
     Attributes:
@@ -260,21 +247,6 @@ class TransientSolution(Solution):
 
     probabilities: Float[Array, " *times_and_shape"] = metric("probability", sized=True)
     means: Float[Array, "*times axes"] = metric()
-
-    @metric_method("probability", sized=True)
-    def marginal(self, axis: int) -> Float[Array, "*times length"]:
-        """The law of one coordinate at each time."""
-        first, axis = self.means.ndim - 1, self._axis(axis)
-        others = (first + other for other in range(self.means.shape[-1]) if other != axis)
-        return self.probabilities.sum(tuple(others))
-
-    @metric_method()
-    def mean(self, axis: int) -> Float[Array, "*times"]:
-        """The mean of one coordinate at each time."""
-        return self.means[..., self._axis(axis)]
-
-    def _axis(self, axis: int) -> int:
-        return whole_number("axis", axis, 0, self.means.shape[-1] - 1)
 
     def _advice(self, status: Status) -> str:
         if status == Status.TRUNCATED:

@@ -15,6 +15,7 @@ from jaxq.core.checks import Requirement, whole_number, within_limit
 from jaxq.core.component import Component
 from jaxq.core.fields import Converted, Count, Counts, Numbers, Real, count, declare
 from jaxq.core.paths import subscript
+from jaxq.core.solution import metric_method
 from jaxq.core.text import brief
 from jaxq.markov.lattice.stationary import MAX_STATES
 from jaxq.markov.lattice.stencil import Shape, Step, along, onto, reach, stays_inside
@@ -183,6 +184,25 @@ class Box(Component):
             mean = (jnp.arange(length) * marginal).sum()
             errors.append(jnp.where(last > 0, shift / mean, 0.0))
         return jnp.array(errors, float)
+
+
+class Coordinates:
+    """A mixin for a solution with `probabilities` and `means`, after any axes of times."""
+
+    @metric_method("probability", sized=True)
+    def marginal(self: Any, axis: int) -> Float[Array, "*times length"]:
+        """The law of one coordinate."""
+        first, axis = self.means.ndim - 1, self._axis(axis)
+        others = (first + other for other in range(self.means.shape[-1]) if other != axis)
+        return self.probabilities.sum(tuple(others))
+
+    @metric_method()
+    def mean(self: Any, axis: int) -> Float[Array, "*times"]:
+        """The mean of one coordinate."""
+        return self.means[..., self._axis(axis)]
+
+    def _axis(self: Any, axis: int) -> int:
+        return whole_number("axis", axis, 0, self.means.shape[-1] - 1)
 
 
 def coordinate_means(law: Array) -> Float[Array, " axes"]:

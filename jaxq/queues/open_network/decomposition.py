@@ -150,7 +150,7 @@ SMOOTHEST_SERVICE = 0.2
 
 
 class Streams(NamedTuple):
-    """What the flows alone say of the streams that merge at each node, without self-feedback."""
+    """The streams that merge at each node, once its feedback to itself is eliminated."""
 
     rate: Nodes
     """The flow from elsewhere."""
@@ -196,12 +196,12 @@ def streams(flows: Flows, arrival_rate: Nodes, arrival_scv: Nodes, service_scv: 
 
 
 def arrival_excess(merged: Array, count: Array, utilization: Array) -> Array:
-    """The excess that a node feels. Many streams look like Poisson, unless it is nearly full."""
+    """The excess scv of merged arrivals, by Whitt's weight between Poisson and asymptotic."""
     return merged / (1 + 4 * (1 - utilization) ** 2 * (count - 1))
 
 
 def departure_excess(arrival: Array, service: Array, utilization: Array, servers: Array) -> Array:
-    """Departures resemble the arrivals at an idle node, and the services at a full one."""
+    """The excess scv of departures: the arrivals' at an idle node, the service's at a full."""
     service = jnp.where(service < SMOOTHEST_SERVICE - 1, SMOOTHEST_SERVICE - 1, service)
     return (1 - utilization**2) * arrival + utilization**2 * service / jnp.sqrt(servers)
 

@@ -35,7 +35,7 @@ UNROLLED = 32
 
 
 class Course(NamedTuple):
-    """Where the recursion went."""
+    """The results of the recursion."""
 
     delay: Float[Array, "*nodes"]
     """The wait at the last step, in mean service times."""

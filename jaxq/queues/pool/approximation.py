@@ -21,13 +21,13 @@ from jaxtyping import Array, Float
 from jaxq.core.arrays import Pytree, constant
 from jaxq.core.status import Status
 from jaxq.markov.counting import Matrices, Stages
-from jaxq.markov.gth import fundamental_matrix, passage_times, stationary_vector
+from jaxq.markov.gth import fundamental_matrix, stationary_vector
 from jaxq.numerics.dense import matmul, off_diagonal
 from jaxq.numerics.roots import TimeLaw
 from jaxq.numerics.series import tail_sums
 from jaxq.numerics.tolerances import epsilon, tiny
 from jaxq.processes import Distribution, Renewal
-from jaxq.processes.arrivals import with_diagonal
+from jaxq.processes.arrivals import index_of_dispersion, with_diagonal
 from jaxq.processes.distribution import nonzero
 from jaxq.processes.phase_type import TwoStages, excess_at, fit_two_stages, unit_atoms
 from jaxq.queues.metrics import time_by_time
@@ -50,12 +50,13 @@ MEASURED_PLACES, MEASURED_SCV, MEASURED_GAP_SCV = 4096, 25.0, 10.0
 
 
 def _fits_gaps(pool: Pool) -> bool:
+    """Whether renewal gaps are replaced by a fit of two stages."""
     many = pool.arrivals.batch_and_phases()[1] > MAX_GAP_STAGES
     return isinstance(pool.arrivals, Renewal) and (many or not pool.arrivals.is_markovian)
 
 
-class Plan(NamedTuple):
-    """The static sizes of the chains."""
+class ChainSizes(NamedTuple):
+    """The largest batch, arrival phases, places in each pool, and longest queue: all static."""
 
     batch: int
     phases: int
@@ -64,30 +65,33 @@ class Plan(NamedTuple):
     queue: int | None
 
 
-def plan(pool: Pool, max_queue: int | None = None) -> Plan:
+def chain_sizes(pool: Pool, max_queue: int | None = None) -> ChainSizes:
     batch, phases = (1, 2) if _fits_gaps(pool) else pool.arrivals.batch_and_phases()
     places = pool.servers * pool.sharing
     small = max(min(SMALL_POOL, SMALL_STATES // (batch * phases) - 1), FEWEST)
     queue = exact.longest_queue(pool, batch * (phases * (small + 1)) ** 2, max_queue)
-    return Plan(batch, phases, places, min(small, places), queue)
+    return ChainSizes(batch, phases, places, min(small, places), queue)
 
 
 def check(pool: Pool, max_queue: int | None = None) -> None:
     """Refuse a pool that is too large."""
-    batch, phases, places, small, queue = plan(pool, max_queue)
+    batch, phases, places, small, queue = chain_sizes(pool, max_queue)
     exact.check_size(places + (queue or 0), phases, batch, INSTEAD)
     exact.check_size(small + (queue or 0), phases * (small + 1), batch, INSTEAD)
 
 
 def footprint(pool: Pool) -> int:
-    """The rough bytes that one solve works on at a time: a few matrices of a level, and a queue."""
-    batch, phases, places, small, queue = plan(pool)
+    """The rough bytes in use at a time: a few matrices of the small pool, and its queue."""
+    batch, phases, places, small, queue = chain_sizes(pool)
     stored = (small + 1) ** 2 * ((queue or 0) + 10 * batch) + 2 * places
     return 8 * batch * phases**2 * stored + 16 * sum(map(np.size, jax.tree.leaves(pool.service)))
 
 
 def _fit_gaps(pool: Pool, law: Distribution) -> tuple[Matrices, TwoStages]:
-    """Two stages that agree with the gaps where the GI/M/c queue reads their transform."""
+    """Fit two stages to the gaps' Laplace transform near the root of the GI/M/c equation.
+
+    Returns the matrices of the fitted arrival process, and the fit.
+    """
     atoms = unit_atoms(law)
     load = jnp.maximum(pool.service.mean / (law.mean * pool.capacity), 1e-3)
     spare = jnp.hypot(1 - load, 0.05 * (not pool.is_unbounded) + 1e-4) / load
@@ -99,8 +103,8 @@ def _fit_gaps(pool: Pool, law: Distribution) -> tuple[Matrices, TwoStages]:
     return with_diagonal(jumps / holding[:, None], jnp.outer(exits / holding, initial)[None]), fit
 
 
-def _busy_rate(matrices: Matrices, horizon: Array) -> Array:
-    """The arrival rate over the next `horizon`, averaged with itself as the weight."""
+def _rate_seen(matrices: Matrices, horizon: Array) -> Array:
+    """The rate that an arrival sees, E[rate^2] / E[rate], of rates smoothed over `horizon`."""
     generator, sizes = matrices.sum(axis=0), jnp.arange(len(matrices))[:, None, None]
     phases = fundamental_matrix(generator * horizon, jnp.ones(len(generator)))
     rates = matmul(phases, (sizes * matrices).sum(axis=(0, 2)))
@@ -108,15 +112,15 @@ def _busy_rate(matrices: Matrices, horizon: Array) -> Array:
     return matmul(weights, rates) / nonzero(weights.sum())
 
 
-def _abandoning(pool: Pool, matrices: Matrices, lengths: Array) -> Array:
-    """The rate of abandonment at each length of the queue, as in a fluid model."""
+def _abandonment_rates(pool: Pool, matrices: Matrices, lengths: Array) -> Array:
+    """The total rate of abandonment at each queue length, from Whitt's (2005) fluid model."""
     law = pool.patience
     if law is None:
         return 0 * lengths
-    mean = exact.positive(law.mean, pool)
+    mean = exact.nonzero_time(law.mean, pool)
     if law.stage_count == 1:
         return lengths / mean
-    rate = _busy_rate(matrices, mean)
+    rate = _rate_seen(matrices, mean)
     waits = mean * constant(np.r_[0, np.geomspace(1e-4, 1e3, 700)])
     staying = law.sf(waits)
     held = jnp.append(0.0, lax.cumsum(jnp.diff(waits) * (staying[1:] + staying[:-1] + 1e-3) / 2))
@@ -125,7 +129,7 @@ def _abandoning(pool: Pool, matrices: Matrices, lengths: Array) -> Array:
 
 
 def _speeds(pool: Pool, places: Any, size: int) -> Array:
-    """The mean speed of 0, 1, ... customers who are spread evenly over the `places`."""
+    """The mean service speed with 0 to `size` customers spread evenly over the servers."""
     if pool.slowdown is None:
         return jnp.ones(size + 1)
     held = jnp.arange(pool.sharing + 1.0)
@@ -135,7 +139,10 @@ def _speeds(pool: Pool, places: Any, size: int) -> Array:
 
 
 def _thinned(batches: Matrices, kept: Array) -> Matrices:
-    """D0's gain, D1, D2, ... when each customer is kept with this probability."""
+    """Thin a BMAP's D1, D2, ...: keep each customer with probability `kept`.
+
+    The first matrix returned has the batches that lose every customer, which join D0.
+    """
 
     def one_more(pmf: Array, _: None) -> tuple[Array, Array]:
         return (pmf * (1 - kept) + jnp.append(0.0, pmf[:-1]) * kept,) * 2
@@ -144,11 +151,12 @@ def _thinned(batches: Matrices, kept: Array) -> Matrices:
     return matmul(binomial.T, batches.reshape(len(batches), -1)).reshape(-1, *batches.shape[1:])
 
 
-def _smaller(pool: Pool, chain: Chain, size: int) -> Chain:
-    """The chain of the smaller pool.
+def _small_pool(pool: Pool, chain: Chain, size: int) -> Chain:
+    """Scale the chain down to `size` places, keeping the spare capacity over sqrt(places).
 
-    Thinning the arrivals keeps the load. Thinning less, and taking away a Poisson stream, also
-    stretches each phase's distance from full load, as far as the slowest phase allows.
+    Thinning the arrivals in proportion would keep the utilisation. To lower it as the Halfin-Whitt
+    scaling asks, they are thinned less, and a Poisson stream is subtracted. The rate of the slowest
+    arrival phase limits how much can be.
     """
     places = jnp.minimum(chain.places, size)
     share, eye = places / jnp.asarray(chain.places, float), jnp.eye(chain.matrices.shape[1])
@@ -174,8 +182,14 @@ def _smaller(pool: Pool, chain: Chain, size: int) -> Chain:
     return small._replace(abandoning=abandoning, room=room)
 
 
-def _exponential_chain(pool: Pool, matrices: Matrices, sizes: Plan, max_queue: int | None) -> Chain:
-    matrices, mean = exact.stable_matrices(pool, matrices), exact.positive(pool.service.mean, pool)
+def _exponential_chain(
+    pool: Pool, matrices: Matrices, sizes: ChainSizes, max_queue: int | None
+) -> Chain:
+    """The chain of the pool itself, with exponential service of the same mean."""
+    matrices, mean = (
+        exact.stable_matrices(pool, matrices),
+        exact.nonzero_time(pool.service.mean, pool),
+    )
     stages = Stages(jnp.ones(1), jnp.zeros((1, 1)), jnp.ones(1), mean[None])
     places = jnp.asarray(pool.places, jnp.int32)
     pattern = exact.arrival_pattern(pool.arrivals, matrices)
@@ -185,12 +199,15 @@ def _exponential_chain(pool: Pool, matrices: Matrices, sizes: Plan, max_queue: i
     room = pool.true_room
     if pool.patience is not None and room is None:
         room = exact.impatient_room(matrices, pool.patience.mean, sizes.queue, max_queue)
-    abandoning = _abandoning(pool, matrices, jnp.arange(sizes.queue + 1.0))
+    abandoning = _abandonment_rates(pool, matrices, jnp.arange(sizes.queue + 1.0))
     return chain._replace(abandoning=abandoning, room=jnp.asarray(room, jnp.int32))
 
 
 def _fit_service(pool: Pool, small: Chain, plain: Shares) -> TwoStages:
-    """Two stages for the time scale of the smaller pool's congestion: its wait over its slack."""
+    """Fit two stages to the service's Laplace transform, on the time scale of congestion.
+
+    That scale is the small pool's mean positive wait over its idle share.
+    """
     unit, floor = small.stages.holding[0] / small.speeds[small.places], tiny() ** 0.2
     wait = (plain.waiting / unit + floor) / (plain.delayed + floor * small.places)
     busy = pool.arrivals.customer_rate * plain.serving / (pool.places)
@@ -199,21 +216,14 @@ def _fit_service(pool: Pool, small: Chain, plain: Shares) -> TwoStages:
     return fit_two_stages(unit_atoms(pool.service), *(rate * factor for factor in FIT_RATES))
 
 
-def _dispersion(matrices: Matrices) -> Array:
-    """The variance of the number of arrivals in a long time, over its mean."""
-    generator, sizes = matrices.sum(axis=0), jnp.arange(len(matrices))[:, None, None]
-    law, customers = stationary_vector(generator), (sizes * matrices).sum(axis=0)
-    rate = matmul(law, customers).sum()
-    after = matmul(matmul(law, customers) - rate * law, passage_times(generator, law))
-    squares = matmul(law, (sizes**2 * matrices).sum(axis=0)).sum()
-    variance = squares + 2 * matmul(after, customers.sum(axis=1) - rate)
-    return jnp.where(rate > tiny() ** 0.3, variance / jnp.maximum(rate, tiny() ** 0.3), 1.0)
+def _variance_correction(chain: Chain, small: Chain, fit: TwoStages) -> Array:
+    """The factor on the wait that restores the heavy-traffic limit after thinning.
 
-
-def _undo_thinning(chain: Chain, small: Chain, fit: TwoStages) -> Array:
-    """Thinning changes the service's part in the variance: restore the heavy-traffic limit."""
+    That limit is proportional to the index of dispersion plus the service's scv, and thinning has
+    moved the index towards 1.
+    """
     excess = fit.excess - fit.shortfall
-    true, thinned = (_dispersion(each.matrices) + 1 for each in (chain, small))
+    true, thinned = (index_of_dispersion(each.matrices) + 1 for each in (chain, small))
     return (1 + 2 * excess / true) / (1 + 2 * excess / thinned)
 
 
@@ -233,13 +243,14 @@ def _is_measured(pool: Pool, shares: Shares, fit: TwoStages, gaps: TwoStages | N
 
 
 def _ratio(fitted: Array, plain: Array, beyond: Array) -> Array:
-    """The effect of the law on a share, extrapolated `beyond` times as far again past its fit."""
+    """`fitted / plain`, extrapolated `beyond` that for a service more regular than its fit."""
     floor = tiny() ** 0.2  # Second derivatives divide by its fourth power.
     ratio = (fitted + floor) / (plain + floor)
     return ratio * jnp.maximum(1 + beyond * (1 - 1 / ratio), ratio ** (3 * beyond) * (ratio < 1))
 
 
 def _corrected(base: Shares, plain: Shares, fitted: Shares, fit: TwoStages) -> Shares:
+    """Scale each of `base` by the small pool's `fitted / plain`, and renormalise the shares."""
     triples = zip(base, plain, fitted, strict=True)
     scaled = Shares(*(b * _ratio(f, p, fit.beyond) for b, p, f in triples))
     total = scaled.direct + scaled.delayed + scaled.refused
@@ -250,8 +261,8 @@ def _corrected(base: Shares, plain: Shares, fitted: Shares, fit: TwoStages) -> S
     return Shares(direct, delayed, refused, abandoned, served, scaled.waiting, serving)
 
 
-def _regular_gaps(pool: Pool, shares: Shares, gaps: TwoStages, service: TwoStages) -> Shares:
-    """In an unbounded queue, allow for gaps that are more regular than their fit."""
+def _for_regular_gaps(pool: Pool, shares: Shares, gaps: TwoStages, service: TwoStages) -> Shares:
+    """The Krämer and Langenbach-Belz correction for gaps more regular than two stages."""
     fitted, scv = 1 + 2 * gaps.excess, 1 + 2 * (service.excess - service.shortfall)
     true = fitted - 2 * gaps.shortfall
     load = jnp.clip(pool.arrivals.customer_rate * pool.service.mean / pool.capacity, 1e-3, 1.0)
@@ -264,26 +275,26 @@ def _regular_gaps(pool: Pool, shares: Shares, gaps: TwoStages, service: TwoStage
 
 def solve_approximately(pool: Pool, max_queue: int | None = None) -> PoolSolution:
     """Solve a pool that passes `check`."""
-    sizes, gaps = plan(pool, max_queue), None
+    sizes, gaps = chain_sizes(pool, max_queue), None
     if _fits_gaps(pool):
         matrices, gaps = _fit_gaps(pool, cast(Renewal, pool.arrivals).law)
     else:
         matrices = pool.arrivals.matrices
     chain = _exponential_chain(pool, matrices, sizes, max_queue)
-    small = _smaller(pool, chain, sizes.small)
+    small = _small_pool(pool, chain, sizes.small)
     # Not lax.map: in a scan, second derivatives lose the rule of `stationary_vector`.
     both = jax.vmap(solve_chain)(jax.tree.map(lambda *pair: jnp.stack(pair), chain, small))
     base, plain = (jax.tree.map(lambda leaf, k=k: leaf[k], both) for k in (0, 1))
     fit = _fit_service(pool, small, plain.shares)
     stages = fit.stages(chain.stages.holding[0])
     fitted = solve_chain(small._replace(stages=stages, speeds=small.speeds[: sizes.small + 1]))
-    base, status = exact.cut_off(pool, base, NEGLIGIBLE)
+    base, status = exact.check_truncation(pool, base, NEGLIGIBLE)
     shares = _corrected(base.shares, plain.shares, fitted.shares, fit)
     if pool.is_unbounded:
-        shares = shares._replace(waiting=shares.waiting * _undo_thinning(chain, small, fit))
-        if gaps is not None:
-            shares = _regular_gaps(pool, shares, gaps, fit)
-    shares = exact.without_service(pool, shares)
+        shares = shares._replace(waiting=shares.waiting * _variance_correction(chain, small, fit))
+    if gaps is not None and pool.is_unbounded:
+        shares = _for_regular_gaps(pool, shares, gaps, fit)
+    shares = exact.exact_if_instant(pool, shares)
     measured = _is_measured(pool, shares, fit, gaps)
     status = jnp.where((status == Status.OK) & ~measured, Status.UNRELIABLE, status)
     status = jnp.where(plain.accurate & fitted.accurate, status, Status.NOT_CONVERGED)
@@ -303,22 +314,22 @@ _GRID = np.r_[
 ]
 """The times at which a wait's tail is tabulated, in units of the mean of the positive waits."""
 _BOUNDED_REACH = 30.0
-"""A bounded wait is stepped through, so it is followed only to this many of those units."""
+"""In a bounded room the grid stops here, since uniformisation costs in proportion to time."""
 _CUTS = np.r_[1 - 0.5 ** np.arange(1, 16, 0.5), 1.0, 0.25]
-"""Where the wait's tail bends as a function of the service, as shares of the response."""
+"""Panel edges for integrating over the service time, as fractions of the response time."""
 FRONT = 128
-"""The places of a bounded queue that bend its law. Longer waits average over many services."""
-STRETCHES = 24
-"""The groups into which the customers who start at once are put, by the slowdown that they find."""
+"""The service law corrects the waits behind up to this many. Longer ones average it out."""
+SLOWDOWN_BINS = 24
+"""The number of bins for the slowdown that customers find when they start at once."""
 PERSISTENCE = 0.5
-"""The power of the slowdown met at the start, over its mean, that lasts through a service."""
+"""A service's slowdown is mean * (slowdown at its start / mean) ** PERSISTENCE."""
 
 Table = tuple[Float[Array, " times"], Float[Array, " times"]]
-"""Times from 0, and minus the logarithm of the share of positive waits that are longer."""
+"""Times from 0, and the cumulative hazard -log P(wait > t | wait > 0) at each."""
 
 
-def _table(wait: FluidWait | BoundedWait, mean: Array) -> Table:
-    """The tail of the positive waits, in units of their `mean`."""
+def _cumulative_hazard(wait: FluidWait | BoundedWait, mean: Array) -> Table:
+    """Tabulate the positive waits, in units of their `mean`."""
     grid = constant(_GRID if isinstance(wait, FluidWait) else _GRID[_GRID <= _BOUNDED_REACH])
     later = time_law(wait.chain(), None, mean).split(grid * nonzero(mean))[1]
     floor = tiny() ** 0.45
@@ -342,14 +353,15 @@ def _mean(table: Table) -> Array:
 class ApproximateLaws(Pytree):
     """The laws of the wait, the response and the queue under the approximation.
 
-    The wait is that of the pool with exponential service, with its time axis bent as the law of
-    service bends that of the smaller pool. The response adds the true law of service, not its fit.
+    The wait starts from that of the pool with exponential service. In the small pool, the fitted
+    service multiplies each quantile of the wait by some factor, and the same factors apply here.
+    The response adds the true law of service, not its fit.
 
     Attributes:
         chains: The solutions of the pool with exponential service, and of the smaller pool with
             exponential and with fitted service.
         beyond: How far to extrapolate past the fit, for a service more regular than it.
-        shares: The corrected fate of an arrival.
+        shares: The corrected outcomes of an arrival.
         rate: The arrivals per unit time.
         service: The true law.
         slowdowns: If servers are shared: the shares who start at once behind 0, 1, ... others, the
@@ -385,16 +397,16 @@ class ApproximateLaws(Pytree):
         return jnp.where(is_small, corrected(fitted), corrected(base))
 
     def _positive_waits(self) -> tuple[Callable[[Array], Array], Array]:
-        """Minus the logarithm of their tail, as a function of time, and their mean."""
+        """The cumulative hazard of the positive waits as a function of time, and their mean."""
         waits, power = [chain.wait for chain in self.chains], 1 + self.beyond
         if isinstance(whole := waits[2], BoundedWait):
             waits[1:] = [cast(BoundedWait, wait).front(FRONT) for wait in waits[1:]]
             power *= (whole.start[:FRONT].sum() / nonzero(whole.start.sum())) ** 8
         means = (chain.shares.waiting / nonzero(chain.shares.delayed) for chain in self.chains)
-        base, plain, fitted = map(_table, waits, means)
+        base, plain, fitted = map(_cumulative_hazard, waits, means)
         times = base[0]
-        bend = _interpolate(fitted[1][1:], plain[1], times) / times[1:]
-        logs = _interpolate(lax.cummax(times * jnp.append(1.0, bend) ** power), *base)
+        factors = _interpolate(fitted[1][1:], plain[1], times) / times[1:]
+        logs = _interpolate(lax.cummax(times * jnp.append(1.0, factors) ** power), *base)
         # With a patience, the served do not wait as long as the admitted do on average.
         wanted = _mean(base) * (_mean(fitted) / _mean(plain)) ** power
         times *= wanted / _mean((times, logs))
@@ -418,15 +430,16 @@ class ApproximateLaws(Pytree):
         longest = jnp.where(delayed > 0, jnp.inf, 0.0)
         return TimeLaw(split, (direct, delayed), lax.stop_gradient(mean), longest)
 
-    def _stretches(self) -> tuple[Array, Array, Array]:
-        """The factors on the service of those who start at once, their shares, and the others'."""
+    def _service_slowdowns(self) -> tuple[Array, Array, Array]:
+        """The slowdown in each bin, the bins' shares, and the slowdown of those who waited."""
         if self.slowdowns is None:
             return jnp.ones(1), jnp.ones(1), jnp.ones(())
         found, factors, full = self.slowdowns
         found, (direct, delayed) = found / nonzero(found.sum()), self._served()
-        # Groups of equal width in the slowdown.
+        # Bins of equal width in the slowdown.
         place = lax.stop_gradient((factors - factors.min()) / nonzero(jnp.ptp(factors)))
-        groups = found * (jnp.round(place * (STRETCHES - 1)) == jnp.arange(STRETCHES)[:, None])
+        bins = jnp.arange(SLOWDOWN_BINS)
+        groups = found * (jnp.round(place * bins[-1]) == bins[:, None])
         probs, least = groups.sum(axis=1), tiny() ** 0.4
         by_group = matmul(groups, factors) / jnp.maximum(probs, least)
         factors = jnp.where(probs > least, by_group, full)
@@ -437,7 +450,7 @@ class ApproximateLaws(Pytree):
 
     def _response_law(self) -> TimeLaw:
         (exponent, mean), (direct, delayed) = self._positive_waits(), self._served()
-        service, (factors, probs, full) = self.service, self._stretches()
+        service, (factors, probs, full) = self.service, self._service_slowdowns()
 
         def at(time: Array) -> Array:
             cuts = lax.stop_gradient(jnp.maximum(time / full, tiny())) * constant(_CUTS)

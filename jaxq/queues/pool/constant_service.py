@@ -47,7 +47,7 @@ def _series_rule(servers: Array, load: Array) -> tuple[Array, Array]:
 
 
 def _decay(utilization: Array) -> Array:
-    """The rate `u` at which the far queue lengths fall off: `utilization (exp(u) - 1) = u`."""
+    """The exponent `u` of the queue's geometric tail: `utilization (exp(u) - 1) = u`."""
     log = jnp.log(jnp.maximum(utilization, epsilon() ** 2))
 
     def residual(u: Array) -> Array:
@@ -61,7 +61,7 @@ def _decay(utilization: Array) -> Array:
 
 
 class ConstantLaws(Pytree):
-    """The laws of the times. `most` is the padded number of servers."""
+    """The distributions. `empty` is P(nobody waits), and `most` the padded number of servers."""
 
     servers: Float[Array, ""]
     load: Float[Array, ""]
@@ -101,7 +101,7 @@ class ConstantLaws(Pytree):
         counts = jnp.arange(float(math.ceil(enough_steps(self.most))))
 
         def split(t: Array) -> tuple[Array, Array, float]:
-            """A wait passes k services less x if the queue and the arrivals in x reach k c."""
+            """Franx's formula: P(W > k D - x) = P(queue + arrivals in x >= k c)."""
             time = jnp.minimum(t / unit, 0.25 / epsilon())[..., None]
             services = jnp.floor(lax.stop_gradient(time)) + 1
             needed = services * self.servers - counts

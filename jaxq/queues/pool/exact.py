@@ -79,7 +79,7 @@ def chain_size(pool: Pool, max_queue: int | None = None) -> tuple[int, int, int]
 
 
 def longest_queue(pool: Pool, stored: int, max_queue: int | None) -> int | None:
-    """The queue that arrays are shaped for, if each level stores that many numbers."""
+    """The longest queue that the arrays hold, if each level needs `stored` numbers."""
     if pool.waiting_room is not None or pool.patience is None:
         return pool.waiting_room
     return max_queue or max(min(MAX_QUEUE, MAX_STORED // 4 // stored), 64)
@@ -121,7 +121,9 @@ def footprint(pool: Pool) -> int:
     if name == "stages":
         levels, states, batch = chain_size(pool)
         return 8 * batch * states**2 * (levels + 24 * batch) + 100 * levels
-    return 2_000 + 200 * (pool.waiting_room or 0) if name == "erlang" else 1_000_000
+    if name == "erlang":
+        return 2_000 + 200 * (pool.waiting_room or 0)
+    return 450_000 if name == "constant" else 170_000  # Their quadrature rules have fixed sizes.
 
 
 def solve_exact(pool: Pool, max_queue: int | None = None) -> PoolSolution:
@@ -132,7 +134,9 @@ def solve_exact(pool: Pool, max_queue: int | None = None) -> PoolSolution:
     if name == "erlang":
         rate, servers = pool.arrivals.customer_rate, jnp.asarray(pool.true_servers, float)
         patience = pool.patience and pool.patience.mean
-        queue = MMc(rate, pool.service.mean, servers, pool.waiting_room, positive(patience, pool))
+        queue = MMc(
+            rate, pool.service.mean, servers, pool.waiting_room, nonzero_time(patience, pool)
+        )
         return from_queue(pool, solve_multi_server(queue, pool.true_room))
     if name == "constant":
         return constant_service.solve(pool)
@@ -141,8 +145,8 @@ def solve_exact(pool: Pool, max_queue: int | None = None) -> PoolSolution:
     return _solve_stages(pool, max_queue)
 
 
-def positive(time: Any, pool: Pool) -> Any:
-    """A time of 0 as one too short to matter, since the chains need finite rates."""
+def nonzero_time(time: Any, pool: Pool) -> Any:
+    """Replace a time of 0 by a negligible one, since the chains need finite rates."""
     if time is None:
         return None
     mean, rate = lax.stop_gradient((pool.service.mean, pool.arrivals.customer_rate))
@@ -151,7 +155,7 @@ def positive(time: Any, pool: Pool) -> Any:
 
 
 def arrival_pattern(arrivals: ArrivalProcess, matrices: Matrices) -> tuple[Matrices, Array]:
-    """A chain's `pattern` and `intensity`."""
+    """Split D1, D2, ... into a pattern and a scalar intensity that may be 0: see `Chain`."""
     total = matrices[1:].sum()
     if arrivals.has_fixed_pattern and matrices.shape[1] == 1:
         return arrivals.light_traffic_batches(), total
@@ -170,7 +174,10 @@ def stable_matrices(pool: Pool, matrices: Matrices) -> Matrices:
 
 
 def impatient_room(matrices: Matrices, patience: Any, places: int, max_queue: int | None) -> Any:
-    """The longest queue to follow: no longer than it gets at the peak rate with no service."""
+    """Where to truncate a queue of impatient customers.
+
+    The bound is a far quantile of the queue at the peak arrival rate with no service at all.
+    """
     if max_queue is not None:
         return max_queue
     batch = len(matrices) - 1
@@ -179,8 +186,8 @@ def impatient_room(matrices: Matrices, patience: Any, places: int, max_queue: in
     return jnp.minimum(mean + 10 * jnp.sqrt(mean * batch) + 24 * batch, places).astype(jnp.int32)
 
 
-def cut_off(pool: Pool, solved: Solved, tolerance: float) -> tuple[Solved, Array]:
-    """The solution without the loss at the cut of an impatient queue, and the status."""
+def check_truncation(pool: Pool, solved: Solved, tolerance: float) -> tuple[Solved, Array]:
+    """Zero the loss that truncating an impatient queue causes; `TRUNCATED` if it matters."""
     status, shares = jnp.where(solved.accurate, Status.OK, Status.NOT_CONVERGED), solved.shares
     if pool.waiting_room is not None or pool.patience is None:
         return solved, status
@@ -189,7 +196,7 @@ def cut_off(pool: Pool, solved: Solved, tolerance: float) -> tuple[Solved, Array
 
 
 class StageLaws(Pytree):
-    """The laws of the times in a BMAP/PH/c queue. `shared` is there if its server is shared."""
+    """The distributions of a BMAP/PH/c queue. `shared` is there if its server is shared."""
 
     wait: FluidWait | BoundedWait
     service: Stages
@@ -203,26 +210,27 @@ class StageLaws(Pytree):
         return solution.joined_pmf(self.levels.places, free, below, full, waiting=waiting)
 
     def _time_law(self, *, response: bool) -> TimeLaw:
-        """The chain's law, or that of the time 0 where the service takes none."""
         if response and self.shared is not None:
             law = time_law(self.shared.chain(), None, self.scales[1])
         else:
             service = self.service if response else None
             law = time_law(self.wait.chain(), service, self.scales[int(response)])
-
-        def unless_instant(within: Array, later: Array) -> tuple[Array, Array]:
-            return jnp.where(self.instant, 1.0, within), jnp.where(self.instant, 0.0, later)
-
-        def split(t: Array) -> tuple[Array, Array, Any]:
-            within, later, error = law.split(t)
-            return *unless_instant(within, later), error
-
-        longest = jnp.where(self.instant, 0, law.longest)
-        return law._replace(split=split, at_zero=unless_instant(*law.at_zero), longest=longest)
+        return _zero_if_instant(law, self.instant)
 
 
-def without_service(pool: Pool, shares: Shares) -> Shares:
-    """The shares with exact zeros for the times, if a service of mean 0 had a stand-in."""
+def _zero_if_instant(law: TimeLaw, instant: Array) -> TimeLaw:
+    """The law, or a point mass at 0 if the service takes no time."""
+
+    def split(t: Array) -> tuple[Array, Array, Any]:
+        within, later, error = law.split(t)
+        return jnp.where(instant, 1.0, within), jnp.where(instant, 0.0, later), error
+
+    at_zero = jnp.where(instant, 1.0, law.at_zero[0]), jnp.where(instant, 0.0, law.at_zero[1])
+    return law._replace(split=split, at_zero=at_zero, longest=jnp.where(instant, 0, law.longest))
+
+
+def exact_if_instant(pool: Pool, shares: Shares) -> Shares:
+    """Undo `nonzero_time` for a service of mean 0: nobody waits. Derivatives are kept."""
 
     def zero(value: Array) -> Array:
         return value - lax.stop_gradient(jnp.where(pool.service.mean == 0, value, 0.0))
@@ -234,22 +242,22 @@ def without_service(pool: Pool, shares: Shares) -> Shares:
 
 def _solve_stages(pool: Pool, max_queue: int | None) -> PoolSolution:
     matrices, stages = stable_matrices(pool, pool.arrivals.matrices), pool.service.phase_type()
-    stages = stages._replace(holding=positive(stages.holding, pool))
+    stages = stages._replace(holding=nonzero_time(stages.holding, pool))
     speeds = jnp.ones(pool.servers + 1)
     if pool.slowdown is not None:
         speeds = 1 / jnp.r_[1.0, jnp.tile(pool.slowdown, pool.servers)]
     chain = Chain(matrices, *arrival_pattern(pool.arrivals, matrices), stages, speeds, pool.places)
     if not pool.is_unbounded:
         longest = chain_size(pool, max_queue)[0] - pool.servers * pool.sharing
-        patience = positive(pool.patience.mean, pool) if pool.patience else jnp.inf
+        patience = nonzero_time(pool.patience.mean, pool) if pool.patience else jnp.inf
         room = pool.true_room
         if room is None:
             room = impatient_room(matrices, patience, longest, max_queue)
         chain = chain._replace(abandoning=jnp.arange(longest + 1) / patience, room=room)
-    solved, status = cut_off(pool, solve_chain(chain), 10 * iteration_tolerance())
+    solved, status = check_truncation(pool, solve_chain(chain), 10 * iteration_tolerance())
     shares = solved.shares
     scales = jnp.stack([shares.waiting / nonzero(shares.delayed), shares.waiting + shares.serving])
     service = stages._replace(holding=stages.holding / speeds[-1])
     shared = SharedServer(chain, solved) if pool.sharing > 1 else None
     laws = StageLaws(solved.wait, service, scales, pool.service.mean == 0, shared, solved.levels)
-    return from_shares(pool, without_service(pool, shares), laws, status)
+    return from_shares(pool, exact_if_instant(pool, shares), laws, status)

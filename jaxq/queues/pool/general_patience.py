@@ -35,12 +35,15 @@ MAX_ATOMS, MAX_LENGTHS = 50_000, 100_000
 DEPTH, PANELS = 45.0, 48
 """This many equal panels resolve the density, where it is within `exp(-DEPTH)` of its peak."""
 _LADDER = 1.0371 * 2.0 ** np.arange(-24, 32, 0.5)
-"""Panel edges in units of the time between services. None is round, to meet no edge of a law."""
+"""Panel edges in mean gaps between departures. None is round, so none falls on a law's jump."""
 _SERVICES = np.array([0, 1.01, 3.01, 7.01, 14.01, 25.01, 45.01])
 
 
 def _integration_matrix() -> np.ndarray:
-    """From a function at the nodes of a panel, times their weights, to its integral up to each."""
+    """The matrix that integrates a function from a panel's start up to each Gauss node.
+
+    It acts on the values at the nodes times their weights.
+    """
     legendre = np.polynomial.legendre
     nodes, weights = legendre.leggauss(ORDER)
     basis = np.linalg.inv(legendre.legvander(nodes, ORDER - 1))
@@ -54,7 +57,10 @@ def check(pool: Pool, instead: str) -> None:
 
 
 class OfferedWait(Pytree):
-    """The offered wait. Weights are beside 1 for the arrivals who find one server free."""
+    """Quadrature over the offered wait: the wait of an arrival who would never abandon.
+
+    Weights are unnormalised: the arrivals who find exactly one server free have weight 1.
+    """
 
     rate: Float[Array, ""]
     service: Float[Array, ""]
@@ -66,7 +72,7 @@ class OfferedWait(Pytree):
     """The logarithm by which the weights are scaled down."""
 
     def nodes(self, cuts: Any = ()) -> tuple[Array, Array, Array, Array]:
-        """Offered waits, their quadrature weights, the shares who would stay so long, and `H`."""
+        """The quadrature nodes x, their weights, P(patience > x), and `H(x)`."""
         law, pace = self.patience, lax.stop_gradient(self.servers / self.service)
         ladder = constant(_LADDER) / pace
         spread = jnp.sqrt(jnp.clip(law.scv, epsilon(), 1.0)) * np.linspace(-8.03, 8.03, 24)
@@ -82,7 +88,7 @@ class OfferedWait(Pytree):
         return waits, weights, staying, jnp.maximum(held.ravel(), 0.0)
 
     def log_densities(self, waits: Array, held: Array) -> tuple[Array, Array]:
-        """Over the arrival rate: the densities of those who join, and of those who are refused."""
+        """The log densities of joining the queue and of being refused, less log(rate)."""
         ahead, fall = self.rate * held, waits * self.servers / self.service
         if self.room is None:
             return ahead - fall, jnp.full_like(fall, -jnp.inf)
@@ -93,7 +99,7 @@ class OfferedWait(Pytree):
         return jnp.where(self.room > 0, joined, -jnp.inf) - fall, full * (self.room > 0) - fall
 
     def weights(self, cuts: Any = ()) -> tuple[Array, ...]:
-        """The nodes, the weights of joining and of refusal, the shares who stay, and `H`."""
+        """The nodes x, the weights of joining and of refusal, P(patience > x), and `H(x)`."""
         waits, weights, staying, held = self.nodes(cuts)
         logs = self.log_densities(waits, held)
         return waits, *(self.rate * weights * jnp.exp(x - self.peak) for x in logs), staying, held
@@ -152,8 +158,8 @@ class PatienceLaws(Pytree):
         return joined_pmf(offered.servers, self.direct, below, full, waiting=waiting) / self.total
 
 
-def _focused(offered: OfferedWait) -> OfferedWait:
-    """The same with panels around the peaks of both densities, which a first pass finds."""
+def _with_refined_panels(offered: OfferedWait) -> OfferedWait:
+    """Add panels around the peak of each density, which a first pass locates."""
     fixed = lax.stop_gradient(offered)
     waits, _, _, held = fixed.nodes()
     logs, cuts = fixed.log_densities(waits, held), []
@@ -176,21 +182,23 @@ def solve(pool: Pool) -> PoolSolution:
     servers, instant = jnp.asarray(pool.true_servers, float), pool.service.mean == 0
     service = mean + lax.stop_gradient(jnp.where(instant, epsilon() / nonzero(rate), 0.0))
     room = None if pool.true_room is None else jnp.asarray(pool.true_room, float)
-    offered = _focused(OfferedWait(rate, service, servers, room, pool.patience, jnp.zeros(0), none))
+    offered = _with_refined_panels(
+        OfferedWait(rate, service, servers, room, pool.patience, jnp.zeros(0), none)
+    )
     waits, joined, refused, staying, held = offered.weights()
     # Erlang's B for one server fewer is the share of direct starts that take the last server.
     last = lost_and_carried(jnp.maximum(servers - 1, 1), rate * service)[0]
     last = jnp.where(servers > 1, last, 1)
     joined, refused, direct = last * joined, last * refused, jnp.exp(-offered.peak)
     total, waited = direct + joined.sum() + refused.sum(), matmul(joined, staying)
-    weights = (
-        direct,
-        joined.sum(),
-        refused.sum(),
-        matmul(joined, pool.patience.cdf(waits)),
-        direct + waited,
-        matmul(joined, held),
-        mean * (direct + waited),
+    weights = Shares(
+        direct=direct,
+        delayed=joined.sum(),
+        refused=refused.sum(),
+        abandoned=matmul(joined, pool.patience.cdf(waits)),
+        served=direct + waited,
+        waiting=matmul(joined, held),
+        serving=mean * (direct + waited),
     )
     shares = Shares(*(weight / total for weight in weights))
     scale = nonzero(matmul(joined * staying, waits) / nonzero(waited))

@@ -23,7 +23,7 @@ from jaxq.queues.pool.stage_counts import Chain, Solved, StageMoves, server_move
 from jaxq.queues.pool.waits import MAX_STEPS, Absorbing, BoundedWait, FluidWait
 
 BEHIND, ROOM = 512, 128
-"""The most customers in the queue who are followed, with no bound and with one."""
+"""The longest queue that the tagged chain holds, in an unbounded and in a bounded room."""
 MAX_STATES = 2_000_000
 INSTEAD = 'For the law of the response use solve("approximate") or solve("simulation").'
 
@@ -35,18 +35,18 @@ def _shifted(mass: Array, by: int, axis: int = 0) -> Array:
 
 
 def _with_followers(add_one: Callable[[Array], Array], masses: Array) -> Array:
-    """The sum of the `masses` after 0, 1, ... more customers have joined them."""
+    """Sum over k of `masses[k]` after k more of a batch have joined, by Horner's rule."""
     return lax.scan(lambda x, y: (add_one(x) + y, None), masses[-1], masses[:-1], reverse=True)[0]
 
 
 def _arrivals(chain: Chain, add_one: Callable[[Array], Array], mass: Array) -> Array:
-    """The flow that the arrival process makes of a mass whose last axis but one is its phase."""
+    """The flow out of `mass` by arrivals and phase changes. The phase is its axis -2."""
     matrices = chain.matrices.at[0].set(off_diagonal(chain.matrices[0]))
     return _with_followers(add_one, jax.vmap(lambda rates: matmul(rates.T, mass))(matrices))
 
 
 class SharedServer(Pytree):
-    """A solved chain of one server. A customer in service is at [level, stage, phase, others]."""
+    """The tagged customer's chain. In service its state is [level, stage, phase, others]."""
 
     pool: Chain
     solved: Solved
@@ -90,7 +90,7 @@ class SharedServer(Pytree):
         )
 
     def _in_service(self, servers: StageMoves, room: int) -> tuple[Absorbing, Callable[..., Array]]:
-        """The tagged service, and the map into it from [batch, behind, phase, others]."""
+        """The tagged service's chain, and the map into it from [batch, behind, phase, others]."""
         pool, places, stages = self.pool, len(self.pool.speeds) - 1, self.pool.stages
         level = jnp.arange(1, places + room + 1)[:, None, None, None]
         top = places + (room if pool.room is None else jnp.minimum(pool.room, room))
@@ -139,7 +139,7 @@ class SharedServer(Pytree):
     ) -> tuple[Absorbing, Callable[..., Array]]:
         """With no bound, a waiting customer is at [behind, phase at arrival, phase, state of K].
 
-        The wait's chain tells the phase at arrival only when it ends, so each is followed.
+        The wait's chain gives the phase at arrival only on absorption, so all are carried along.
         """
         pool, queue, passages = self.pool, wait.chain(), self.solved.passages
         assert passages is not None
@@ -161,7 +161,7 @@ class SharedServer(Pytree):
         def starting(mass: Array) -> Array:
             return jnp.einsum("bifk,kjis->jbfs", mass, marks, precision=lax.Precision.HIGHEST)
 
-        # The cut matters only to those who pass it, and whose service outlasts as many others.
+        # Truncation error: P(over BEHIND queue behind) * P(the service outlasts BEHIND others).
         outlasts = (1 + 750 / (horizon * ends.sum(axis=1).max())) ** -float(BEHIND)
         decay = 1 - 1 / (1 + pool.matrices[1:].sum(axis=(0, 2)).max() * batch**2 * wait.stays.max())
         chain = Absorbing(

@@ -90,7 +90,7 @@ class Pool(Servers):
 
 
 class Shares(NamedTuple):
-    """The fate of an arrival. Each share is found directly, never as one minus the others.
+    """An arrival's outcomes and mean times. No share is found as one minus the others.
 
     Attributes:
         direct: The share who start at once.
@@ -190,7 +190,7 @@ class PoolSolution(QueueSolution):
 
 
 def from_shares(pool: Pool, shares: Shares, laws: Laws, status: Any) -> PoolSolution:
-    """The metrics, by Little's law. For an overloaded pool, pass the shares of any stable one."""
+    """Build the solution by Little's law. For an overloaded pool, any stable shares will do."""
     rate, unstable = pool.arrivals.customer_rate, pool.is_overloaded()
     admitted = shares.direct + shares.delayed
     found = littles_law(rate, pool.places, shares.waiting, shares.serving, admitted, shares.served)

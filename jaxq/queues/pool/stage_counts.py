@@ -32,7 +32,7 @@ from jaxq.queues.pool.waits import BoundedWait, FluidWait
 from jaxq.runtime.kernels import any_in_batch
 
 SMALL_LEVEL = 48
-"""Up to this many states, a level costs too little to be worth a run of its own size."""
+"""Up to this many states in a level, all levels share one scan on matrices of the full size."""
 ROUNDINGS = 8
 """About how many roundings reach a result, before the length of the queue magnifies them."""
 
@@ -42,9 +42,9 @@ class Chain(NamedTuple):
 
     Attributes:
         matrices: D0, D1, ... of the arrivals.
-        pattern: D1, D2, ... over `intensity`. The masses above level 0 are kept over it too, so
-            that a mean over customers is no 0 / 0 when nobody arrives.
-        intensity: A measure of the arrival rate.
+        pattern: D1, D2, ... divided by `intensity`. So are the probabilities above level 0, which
+            keeps a mean over customers from being 0 / 0 when nobody arrives.
+        intensity: The sum of D1, D2, ..., which scales with the arrival rate.
         stages: The service.
         speeds: The speed of each customer in service, with 0, 1, ... there.
         places: The true number that can be in service.
@@ -66,7 +66,7 @@ class Solved(NamedTuple):
     """The solution of a chain.
 
     Attributes:
-        shares: The fate of an arrival.
+        shares: An arrival's outcomes.
         wait: The law of the wait.
         found: The share of arrivals by the number ahead, the number behind in their batch, and the
             state. With no bound it covers those who start at once.
@@ -110,7 +110,12 @@ def _states(places: int, stages: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 class StageMoves(NamedTuple):
-    """The moves of the counts. Rates from the first stage are for one server in it."""
+    """The transitions among the counts of busy servers by stage.
+
+    `start` is the change when a service starts. `moves`, `ends` and `restarts` are the rates of a
+    change of stage, of the end of a service, and of an end followed by a start. Entry 0 of each is
+    for one server in the first stage, and entry 1 for all those `elsewhere`.
+    """
 
     elsewhere: Float[Array, " states"]
     start: Float[Array, "states states"]
@@ -162,6 +167,7 @@ def _level_rates(chain: Chain, servers: StageMoves, level: Any) -> tuple[Array, 
 
 
 def _pace(chain: Chain) -> Array:
+    """The rate of leaving the slowest stage, as a unit for rates."""
     return lax.stop_gradient(1 / chain.stages.holding.max())
 
 
@@ -171,7 +177,7 @@ def _start(chain: Chain, servers: StageMoves, level: Any) -> Array:
 
 
 def _censor(chain: Chain, servers: StageMoves, passages: Array, level: Any) -> tuple[Array, Array]:
-    """Remove the levels above one.
+    """One step of linear level reduction: eliminate the levels above `level`.
 
     `passages[j]` is the law of the state at the first fall to `level`, from the level above with
     `j` of a batch still to join. Returns the same for the level below, and the mean times in this
@@ -212,10 +218,10 @@ def _tridiagonal(matrix: Array, values: Array, axis: int) -> Array:
 def _advance(
     chain: Chain, servers: StageMoves, entering: Array, level: Any, times: Array
 ) -> tuple[Array, tuple[Array, ...]]:
-    """From the flow that enters a level from below, by the number still to join, to the next.
+    """One step of the pass upwards: from the flow into a level, find the flow into the next.
 
-    Also returns the level's mass, the flow of customers who find it, and the factor by which the
-    next level is scaled down.
+    Flows are by the number of a batch still to join. Also returns the level's mass, the flow of
+    customers who find it, and the factor that scales the next level down against overflow.
     """
     _, phases, size = entering.shape
     mass = matmul(entering.ravel(), times.reshape(entering.size, -1)).reshape(phases, size)
@@ -227,7 +233,7 @@ def _advance(
 
 
 def _up_to(top: Any, step: Callable[..., Any], skipped: Callable[[Any], Any]) -> Any:
-    """A step of a scan over levels that does nothing above `top`, if that is padded."""
+    """Wrap the step of a scan over levels so that it skips the padding above `top`."""
     if not is_traced(top):
         return lambda carry, inputs: step(carry, *inputs)
 
@@ -242,10 +248,10 @@ def _up_to(top: Any, step: Callable[..., Any], skipped: Callable[[Any], Any]) ->
 
 
 def _segments(chain: Chain, last: int) -> list[tuple[np.ndarray, int]]:
-    """Runs of levels from 1 to `last`, with their states: lower levels need smaller matrices."""
+    """Split levels 1 to `last` into ranges, each with the number of states that it needs."""
     places, stages = len(chain.speeds) - 1, len(chain.stages.initial)
     states = chain.matrices.shape[1] * count_states(places, stages)
-    # Each run is compiled apart, which a search over padded counts repays only at a large size.
+    # Each range is compiled apart. With padded counts that pays only for large levels.
     states *= not is_traced(chain.places) or states > 8 * SMALL_LEVEL
     cuts = (0.45, 0.75) if states > 4 * SMALL_LEVEL else (0.6,) if states > SMALL_LEVEL else ()
     tops = sorted({int(cut * places) for cut in cuts if stages > 1} | {0, last})
@@ -256,10 +262,10 @@ def _segments(chain: Chain, last: int) -> list[tuple[np.ndarray, int]]:
 
 
 def _levels(chain: Chain, servers: StageMoves, passages: Array, top: Any, last: int) -> tuple:
-    """The levels up to `top`, given the `passages` down to it, on arrays for `last` levels.
+    """Solve levels 0 to `top`, given the first `passages` down to it. Arrays reach `last`.
 
-    Returns the flow that leaves them and, for each, its mass and the flow that finds it. All are
-    on one scale, on which level 0 has its true mass and the others theirs over the intensity.
+    Returns the flow up out of `top` and, for each level, its mass and the flow of customers who
+    find it. They are unnormalised, and all but level 0's mass are divided by the intensity.
     """
     batch, phases, full = passages.shape[:3]
     runs, stored = _segments(chain, last), []
@@ -357,9 +363,9 @@ def _unbounded(chain: Chain, servers: StageMoves) -> Solved:
     powers, converged = _passages_when_full(down, moves + arrivals[0], arrivals[1:])
     powers = powers.reshape(batch, *(phases, size) * 2)
     passages, dwell = _censor(chain, servers, powers, chain.places)
-    last_level = len(chain.speeds) - 2
-    entering, mass, seen = _levels(chain, servers, passages, chain.places - 1, last_level)
-    # The virtual wait rises through each height at the rates `entering @ expm(height * K)`.
+    last_free = chain.places - 1, len(chain.speeds) - 2
+    entering, mass, seen = _levels(chain, servers, passages, *last_free)
+    # The virtual wait crosses each height x upwards at the rates `entering @ expm(x K)`.
     returning = matmul(powers.reshape(-1, phases * size), jnp.concatenate(arrivals[1:], axis=1))
     rates = jnp.kron(jnp.eye(batch), moves) + jnp.kron(jnp.eye(batch, k=-1), down) + returning
     ends, last = jnp.tile(down.sum(axis=1), batch), jnp.arange(len(rates)) < len(down)

@@ -1,4 +1,4 @@
-"""The wait in a BMAP/PH/c queue as the time until a chain is absorbed, and so the response too.
+"""The wait and the response in a BMAP/PH/c queue, as absorption times of Markov chains.
 
 In an unbounded room the chain is that of the virtual wait (Asmussen and Møller 2001). In a bounded
 one it follows a customer's place in the queue. The response adds the stages of a service. Both are
@@ -27,7 +27,7 @@ MAX_STEPS = 1_000_000
 
 
 class Absorbing(NamedTuple):
-    """The states of a waiting customer.
+    """The absorbing chain of a waiting customer, with its generator as a function.
 
     Attributes:
         start: The share of arrivals who start in each.
@@ -68,7 +68,7 @@ class FluidWait(Pytree):
     stays: Float[Array, " states"]
 
     def weights(self) -> Array:
-        """K is no generator, but is similar to one through this positive vector that it lowers."""
+        """A positive vector w with K w < 0, so that diag(w)^-1 K diag(w) is a subgenerator."""
         return self.later + self.stays / lax.stop_gradient(self.stays.max())
 
     def chain(self) -> Absorbing:
@@ -103,7 +103,7 @@ class BoundedWait(Pytree):
     room: Int[Array, ""]
 
     def front(self, places: int) -> "BoundedWait":
-        """The same for only those who join in the first `places`."""
+        """The wait of only those who join in the first `places` of the queue."""
         start, abandoning = self.start[:places], self.abandoning[: places + 1]
         room = jnp.minimum(self.room, places)
         return BoundedWait(self.direct, start, self.moves, self.restarts, abandoning, room)
