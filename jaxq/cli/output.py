@@ -184,7 +184,7 @@ def _writing(place: str) -> Iterator[None]:
 def _json(value: Any, indent: str = "") -> str:
     """A key to a line, and an array on the line of its key."""
     if not isinstance(value, Mapping) or not value:
-        return json.dumps(_strict(value), allow_nan=False)
+        return json.dumps(_strict(value), allow_nan=False, default=repr)  # A law, as it is typed.
     inner = indent + "  "
     lines = (f"{inner}{json.dumps(key)}: {_json(entry, inner)}" for key, entry in value.items())
     return "{\n" + ",\n".join(lines) + f"\n{indent}}}"

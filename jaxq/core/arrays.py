@@ -47,6 +47,12 @@ def namespace(*arrays: Any) -> Any:
     return jnp if is_traced(arrays) else np
 
 
+def choose(flag: Any, yes: T, no: T) -> T:
+    """`where`, leaf by leaf."""
+    xp = namespace(flag, yes, no)
+    return jax.tree.map(lambda a, b: xp.where(flag, a, b), yes, no)
+
+
 def to_host(tree: T) -> T:
     """The same tree with every concrete leaf as a NumPy array."""
     return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), tree)

@@ -25,7 +25,6 @@ F = TypeVar("F", bound=Callable[..., Any])
 MAX_LENGTH = 10_000_000
 """The longest array that a metric method may be asked for."""
 
-
 MAX_COLUMNS = 12
 """The most names that a printed table shows side by side."""
 

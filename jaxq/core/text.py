@@ -3,7 +3,7 @@
 import contextlib
 import difflib
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,15 @@ def number(value: Any, most: int = 8) -> str:
     if len(array) <= most:
         return f"[{', '.join(map(number, array))}]"
     return f"[{', '.join(map(number, array[:3]))}, ..., {number(array[-1])}] ({len(array)} entries)"
+
+
+def plain(value: Any) -> Any:
+    """Mappings, named tuples, sequences and arrays as plain Python numbers, lists and dicts."""
+    if isinstance(fields := getattr(value, "_asdict", lambda: value)(), Mapping):
+        return {key: plain(entry) for key, entry in fields.items()}
+    if isinstance(value, list | tuple):
+        return [plain(entry) for entry in value]
+    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def table(headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

@@ -21,13 +21,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxq.core.arrays import constant
 from jaxq.markov.gth import fundamental_matrix, stationary_vector
-from jaxq.markov.uniformization import (
-    POWERS,
-    short_time,
-    square_while,
-    step_weights,
-    uniformization_rate,
-)
+from jaxq.markov.uniformization import short_time, square_while, step_weights, uniformization_rate
 from jaxq.numerics.dense import matmul
 from jaxq.numerics.erlang import gamma_tails, poisson_term, smaller_tail
 from jaxq.numerics.quadrature import NODES, PLACES, Atoms, node_weights
@@ -340,7 +334,7 @@ def _first_nodes(chain: _Uniformized, start: _Sums, width: Array) -> Nodes:
     def step(pair: Array) -> Array:
         return jnp.stack([_followed(pair[:, 0], chain.moves, chain.tails), pair.sum(axis=1)], 1)
 
-    probs = step_weights(width * constant(_SHARES)).at[0].set(jnp.eye(POWERS)[0])
+    probs = step_weights(width * constant(_SHARES)).at[0].set(0.0).at[0, 0].set(1.0)
     return short_time(step, jnp.stack([start.now, start.so_far], axis=1), probs)
 
 

@@ -45,7 +45,7 @@ def raises_on_nan(method: F) -> F:
 class QueueSolution(Solution):
     """The long-run metrics of a queue: the base of each queue's solution.
 
-    A subclass writes `_length_pmf`, and either `_time_law` or `_wait_law` and `_response_law`.
+    A subclass writes `_length_pmf` and `_time_law`.
 
     Attributes:
         mean_number: Customers in the system, averaged over time.
@@ -120,14 +120,7 @@ class QueueSolution(Solution):
         raise NotImplementedError
 
     def _time_law(self, *, response: bool) -> TimeLaw:
-        return self._response_law() if response else self._wait_law()
-
-    def _response_law(self) -> TimeLaw:
-        """Override with the law of the wait plus the service."""
-        raise NotImplementedError
-
-    def _wait_law(self) -> TimeLaw:
-        """Override with the law of the wait. It must be finite even if the queue is unstable."""
+        """Override with the law of the wait or the response. It is finite even if unstable."""
         raise NotImplementedError
 
     def _served_share(self) -> Array:

@@ -69,40 +69,34 @@ class MultiServerSolution(QueueSolution):
             return f"number_pmf needs a whole number of servers; got {self._servers:.12g}"
         return super()._why_missing(name)
 
-    def _shares_of_served(self) -> tuple[Array, Array]:
-        """The probabilities of a free server and of none, over that of being served."""
-        served = self._served_share()
-        # With no servers and no room, nobody is served and nobody waits.
+    def _time_law(self, *, response: bool) -> TimeLaw:
+        served, instant = self._served_share(), self._mean_service == 0
+        # The chances of a free server and of none, over that of being served. With no servers and
+        # no room, nobody is served and nobody waits.
         free = jnp.where(served > 0, self._free, 1.0) / jnp.where(served > 0, served, 1.0)
-        return free, self._busy / jnp.where(served > 0, served, 1.0)
+        busy = self._busy / jnp.where(served > 0, served, 1.0)
+        backlog, unit = self._backlog, jnp.where(instant, 1.0, self._mean_service)
 
-    def _response_law(self) -> TimeLaw:
-        (free, busy), instant = self._shares_of_served(), self._mean_service == 0
-        unit = jnp.where(instant, 1.0, self._mean_service)
-
-        def split(t: Array) -> tuple[Array, Array, float]:
+        def of_response(t: Array) -> tuple[Array, Array, float]:
             time = jnp.minimum(t / unit, 1 / epsilon())
-            within, later = self._backlog.split_response(time)
+            within, later = backlog.split_response(time)
             within = busy * within - free * jnp.expm1(-time)
             later = busy * later + free * jnp.exp(-time)
             return jnp.where(instant, 1.0, within), jnp.where(instant, 0.0, later), 0.0
 
-        scale = unit + jnp.where(jnp.isfinite(self.mean_wait), self.mean_wait, 0.0)
-        return TimeLaw(split, (1.0 * instant, 1.0 - instant), scale, jnp.where(instant, 0, jnp.inf))
-
-    def _wait_law(self) -> TimeLaw:
-        (free, busy), instant = self._shares_of_served(), self._mean_service == 0
-        backlog, unit = self._backlog, jnp.where(instant, 1.0, self._mean_service)
-        delayed = busy * backlog.served
-
-        def split(t: Array) -> tuple[Array, Array, float]:
+        def of_wait(t: Array) -> tuple[Array, Array, float]:
             within, later = backlog.split(jnp.minimum(t / unit, epsilon() ** -2))
             within = jnp.where(instant, backlog.served * (t > 0), within)
             return free + busy * within, busy * jnp.where(instant, 0.0, later), 0.0
 
+        if response:
+            scale = unit + jnp.where(jnp.isfinite(self.mean_wait), self.mean_wait, 0.0)
+            longest = jnp.where(instant, 0, jnp.inf)
+            return TimeLaw(of_response, (1.0 * instant, 1.0 - instant), scale, longest)
+        delayed = busy * backlog.served
         waits = (delayed > 0) & ~instant
         scale = jnp.where(backlog.mean_wait > 0, backlog.mean_wait, unit)
-        return TimeLaw(split, (free, delayed * waits), scale, jnp.where(waits, jnp.inf, 0.0))
+        return TimeLaw(of_wait, (free, delayed * waits), scale, jnp.where(waits, jnp.inf, 0.0))
 
     def _never_served(self) -> Array:
         nobody = self._served_share() == 0

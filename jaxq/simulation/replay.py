@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxq.core.arrays import choose
 from jaxq.numerics.fixed_point import iterate
 from jaxq.runtime.devices import by_platform, with_solver_settings
 from jaxq.runtime.kernels import in_one_kernel, put, take
@@ -243,11 +244,11 @@ def _events(
         chosen = jnp.where(leaves, soonest, emptiest)
         old = jax.tree.map(lambda field: take(field, chosen), pool)
         aged = _aged(old, time, slowdown)
-        new = _choose(leaves, _without_first(aged), _joined(aged, customer.durations, number))
-        new = _choose(changes, _scheduled(new, slowdown), old)
+        new = choose(leaves, _without_first(aged), _joined(aged, customer.durations, number))
+        new = choose(changes, _scheduled(new, slowdown), old)
 
         gap = jnp.where(decided, take(log.gaps, number + 1), 0.0)
-        room = jax.tree.map(lambda times: times - gap, _choose(decided, next_room, room))
+        room = jax.tree.map(lambda times: times - gap, choose(decided, next_room, room))
         where = jnp.where(leaves, count + old.customers[0], jnp.where(more, number, 2 * count))
         found = jnp.where(leaves, aged.spent[0], jnp.where(admitted, wait, REFUSED))
         latest = jnp.where(changes, time, now) - gap
@@ -265,17 +266,13 @@ def _survey(pool: _Server, servers: Array) -> tuple[Array, Array]:
     def look(index: Array, best: tuple[Any, Any]) -> tuple[Any, Any]:
         end, held = take(ends, index), take(pool.held, index)
         return (
-            _choose(end < best[0][0], (end, index), best[0]),
-            _choose(held < best[1][0], (held, index), best[1]),
+            choose(end < best[0][0], (end, index), best[0]),
+            choose(held < best[1][0], (held, index), best[1]),
         )
 
     first = jnp.int32(0)
     best = lax.fori_loop(first + 1, servers, look, ((ends[0], first), (pool.held[0], first)))
     return best[0][1], best[1][1]
-
-
-def _choose(flag: Array, yes: Any, no: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), yes, no)
 
 
 def _aged(server: _Server, time: Array, slowdown: Array) -> _Server:

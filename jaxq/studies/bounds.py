@@ -173,9 +173,6 @@ class Readings(tuple[Reading, ...]):
         rows = ((r.metric, f"{r.relation} {number(r.limit)}", nearest_entry(r)) for r in self)
         return table(("metric", "bound", "reached"), rows)
 
-    def plain(self) -> list[dict[str, Any]]:
-        return [r._asdict() | {"limit": r.limit.tolist(), "value": r.value.tolist()} for r in self]
-
 
 def nearest_entry(reading: Reading) -> str:
     """The value reached. Of a vector under one limit, the entry that decides."""

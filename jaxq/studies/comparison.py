@@ -14,9 +14,9 @@ from jaxq.core.metrics import Metric
 from jaxq.core.model import Model, option_names, plan
 from jaxq.core.solution import Solution, metric_fields, metric_infos
 from jaxq.core.status import SolveError, Status, has_numbers
-from jaxq.core.text import brief, unknown
+from jaxq.core.text import brief, plain, unknown
 from jaxq.studies import display
-from jaxq.studies.display import Panel, Series
+from jaxq.studies.display import Panel
 
 MOST_BARS = 12
 
@@ -100,17 +100,9 @@ class Comparison:
 
     def to_dict(self) -> dict[str, Any]:
         """By metric: each method's value, and `relative_error` and `standard_error` by method."""
-
-        def plain(by_method: Series) -> dict[str, Any]:
-            return {method: array.tolist() for method, array in by_method.items()}
-
-        found = {
-            name: plain(by) | {"relative_error": plain(self.relative_errors(name))}
-            for name, by in self.values.items()
-        }
-        for name, by in self.standard_errors.items():
-            found[name]["standard_error"] = plain(by)
-        return found
+        found = {n: x | {"relative_error": self.relative_errors(n)} for n, x in self.values.items()}
+        errors = {n: found[n] | {"standard_error": x} for n, x in self.standard_errors.items()}
+        return plain(found | errors)
 
     def plot(self, path: FileName | None = None) -> np.ndarray:
         """Draw each metric by method, save it to `path`, and return the axes."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxq.core.fields import Flag, Numbers, Real, concrete
 from jaxq.core.files import FileName, printable
-from jaxq.core.text import brief, naming, span, unknown
+from jaxq.core.text import brief, naming, plain, span, unknown
 from jaxq.studies import display
 from jaxq.studies.scheduling import DAY, Schedule, Shift, clock, expand, lay_out, schedule
 from jaxq.studies.staffing.history import Calls
@@ -72,8 +72,7 @@ class Roster:
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain Python numbers, lists and dicts."""
-        found: dict[str, Any] = {"settings": self.settings}
-        found |= {name: np.asarray(column).tolist() for name, column in self.columns.items()}
+        found = plain({"settings": self.settings, **self.columns})
         if self.schedule is None:
             return found
         return found | {"cost": self.schedule.cost, "gap": self.schedule.gap, "shifts": self.shifts}

@@ -18,7 +18,7 @@ from jaxq.core.metrics import Metric, MetricLike
 from jaxq.core.model import Model, Recipe, plan, run
 from jaxq.core.paths import check_index, names_to_numbers, parse_subscripts, resolve, walk
 from jaxq.core.status import SolveError, Status
-from jaxq.core.text import brief, number, table, unknown
+from jaxq.core.text import brief, number, plain, table, unknown
 from jaxq.runtime.compiling import Compiled
 from jaxq.studies.family import check_options, entry_label, explain, metric_names, path_names
 from jaxq.studies.unconstrained import along_valid_direction
@@ -111,12 +111,7 @@ class SensitivityResult:
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain Python numbers, lists and dicts."""
-        return {
-            "metric": self.metric,
-            "value": self.value.tolist(),
-            "derivative": {path: array.tolist() for path, array in self.derivative.items()},
-            "elasticity": {path: array.tolist() for path, array in self.elasticity.items()},
-        }
+        return plain({n: getattr(self, n) for n in ("metric", "value", "derivative", "elasticity")})
 
     def __repr__(self) -> str:
         if is_traced(self.value):

@@ -17,14 +17,14 @@ from jaxq.core.fields import Numbers, Real, concrete
 from jaxq.core.files import FileName
 from jaxq.core.padding import sizes_within
 from jaxq.core.status import SolveError, Status
-from jaxq.core.text import naming
+from jaxq.core.text import naming, plain
 from jaxq.models.queue import Queue
 from jaxq.models.replay import Replay
 from jaxq.processes import BMAP, Distribution, Empirical, Exponential, Poisson
 from jaxq.studies import display
 from jaxq.studies.bounds import Bound, Limits, parse_bounds, tie_slack
 from jaxq.studies.dimensioning.study import dimension
-from jaxq.studies.dimensioning.trials import Trial, Trials, failure, nothing_meets
+from jaxq.studies.dimensioning.trials import Trial, Trials
 from jaxq.studies.family import Family
 from jaxq.studies.fitting.arrivals import fit_arrivals
 from jaxq.studies.search import fewest
@@ -90,23 +90,16 @@ class Sizing:
     def to_dict(self) -> dict[str, Any]:
         """The result as plain Python numbers, lists and dicts."""
         log = self._log
-        return {
-            "servers": self.servers,
-            **{
-                method: {n: x for n, x in answer._asdict().items() if x or n == "servers"}
-                for method, answer in self.answers.items()
-            },
-            "advice": self.advice,
-            "growth": self.growth,
-            "bounds": [
-                {"metric": b.metric.name, "relation": b.relation, "limit": b.limit.tolist()}
-                for b in log.bounds
-            ],
-            "requests": len(log.times),
-            "arrival_rate": log.rate,
-            "mean_duration": float(log.service.mean),
-            "unit": "s",
+        answers = {
+            method: {n: x for n, x in answer._asdict().items() if x or n == "servers"}
+            for method, answer in self.answers.items()
         }
+        bounds = [
+            {"metric": b.metric.name, "relation": b.relation, "limit": b.limit} for b in log.bounds
+        ]
+        found = {"servers": self.servers, **answers, "advice": self.advice, "growth": self.growth}
+        found |= {"bounds": bounds, "requests": len(log.times), "arrival_rate": log.rate}
+        return plain(found | {"mean_duration": log.service.mean, "unit": "s"})
 
     def plot(self, path: FileName | None = None) -> np.ndarray:
         """Draw each metric against the servers, and the servers against the traffic.
@@ -324,9 +317,9 @@ class _Counts(Trials):
         most = guess - 1 + 2 ** (3 * guess + 33).bit_length()
         servers = fewest(lambda count: self.meets(self(count)), guess, most=most)
         if servers > most:
-            return Answer(None, reason=str(nothing_meets(self)))
+            return Answer(None, reason=str(self.nothing_meets()))
         if (servers := int(servers)) > 1 and self(servers - 1).failed:
-            return Answer(None, reason=str(failure(self, self.log[servers - 1])))
+            return Answer(None, reason=str(self.failure(self.log[servers - 1])))
         pairs = zip(self.bounds, self.log[servers].reached, strict=True)
         return Answer(servers, {bound.metric.name: float(value) for bound, value in pairs})
 

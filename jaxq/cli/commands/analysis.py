@@ -179,7 +179,7 @@ class Swept(Report):
     def data(self) -> dict[str, Any]:
         result = self.result
         return {
-            "axes": {path: list(map(_plain, axis.tolist())) for path, axis in result.axes.items()},
+            "axes": result.axes,
             "paired": result.paired,
             "metrics": result.metrics,
             "gradients": result.gradients,
@@ -198,13 +198,6 @@ class Swept(Report):
         if not filled:
             raise ValueError("there is nothing to plot: these metrics have no entries")
         dataclasses.replace(self.result, metrics=drawn or filled).plot(path=path)
-
-
-def _plain(value: Any) -> Any:
-    """A swept value for JSON, in which a law is spelt as it would be typed."""
-    if isinstance(value, list):
-        return list(map(_plain, value))
-    return value if value is None or isinstance(value, int | float | str) else repr(value)
 
 
 def sensitivity(args: Namespace) -> Report:

@@ -62,7 +62,6 @@ MAX_ENUMERATED = 2_000_000
 MAX_PAIRED_NODES = 1_000
 """Past this many nodes, the local search changes no two at once."""
 
-
 MAX_STATES = 50_000
 """Partial choices kept at a node. Past it they are thinned, and the answer is not proved best."""
 
@@ -98,8 +97,8 @@ class Problem:
             self.server_cost = lambda _: prices
         self.slowest, self.fastest = _speeds(speed, nodes)
         self.tunes_speed = bool((self.slowest < self.fastest).any())
-        self.holding_cost = per_node("holding_cost", holding_cost, nodes, Real())
-        self.most, self.budget = most_servers(max_servers, nodes), checked_budget(budget)
+        terms = checked_terms(nodes, holding_cost, max_servers, budget)
+        self.holding_cost, self.most, self.budget = terms
         self.allowance = self.budget * (1 + 1e-12)  # So that three servers at 0.1 fit in 0.3.
         self.limits = _limits(at_most, tuple(dict.fromkeys((*NODE_METRICS, self.held))), network)
 
@@ -360,19 +359,18 @@ class Coupled(LocalSearch):
         return Plan(self.best_of(rows)[0], self.speed, True)
 
 
-def most_servers(max_servers: Any, nodes: int) -> np.ndarray:
+def checked_terms(nodes: int, holding_cost: Any, max_servers: Any, budget: Any) -> tuple[Any, ...]:
+    """The holding cost and the most servers of each node, and the budget."""
+    holding = per_node("holding_cost", holding_cost, nodes, Real())
     most = per_node("max_servers", max_servers, nodes, Real(low=1))
     Requirement("max_servers", "be whole numbers", most == np.floor(most), most).enforce(OWNER)
-    return np.minimum(most, 1 / epsilon())  # Past this, floats cannot tell one count from the next.
+    most = np.minimum(most, 1 / epsilon())  # Past this, floats cannot tell one count from the next.
+    return holding, most, np.inf if budget is None else float(_bounds("budget", budget, ()))
 
 
 def and_one_fewer(servers: np.ndarray) -> np.ndarray:
     """An allocation, and then for each node the same with one server fewer there."""
     return np.maximum(servers - np.eye(len(servers) + 1, len(servers), -1), 1)
-
-
-def checked_budget(budget: Any) -> float:
-    return np.inf if budget is None else float(_bounds("budget", budget, ()))
 
 
 def _numbers(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:

@@ -29,8 +29,7 @@ from jaxq.studies.allocation.problem import (
     Problem,
     Separable,
     and_one_fewer,
-    checked_budget,
-    most_servers,
+    checked_terms,
     per_node,
 )
 from jaxq.studies.bounds import (
@@ -118,11 +117,11 @@ def allocate_servers(
     max_servers: Numbers,
     budget: float | None = None,
     *,
-    at_most: Mapping[str, Any] | None = None,
+    at_most: Mapping[Any, Any] | None = None,
     speed: tuple[Numbers, Numbers] | None = None,
     method: str | None = None,
     options: Mapping[str, Any] | None = None,
-    at_least: Mapping[str, Any] | None = None,
+    at_least: Mapping[Any, Any] | None = None,
 ) -> Allocation:
     """The servers at each node that minimise the sum of `holding_cost * N + server_cost * servers`.
 
@@ -166,12 +165,12 @@ def allocate_servers(
             raise ValueError(
                 f"{OWNER}: speed needs an open network with per-node limits. Use optimize"
             )
-        nodes, bounds = len(network.servers), _end_to_end_bounds(network, at_most, at_least)
-        holding = per_node("holding_cost", holding_cost, nodes, Real())
-        price = per_node("server_cost", server_cost, nodes, Real())
-        most, cap = most_servers(max_servers, nodes), checked_budget(budget)
-        options = check_options(options)
-        return EndToEnd(network, holding, price, most, bounds, method, options, cap).cheapest()
+        if getattr(network, "speedup", None) is not None:
+            raise ValueError(f"{OWNER}: this network has speedup in place of servers")
+        if isinstance(network, ClosedNetwork) and isinstance(at_most, Mapping):
+            at_most = {"mean_response" if k == "mean_sojourn" else k: v for k, v in at_most.items()}
+        costs, bounds = (holding_cost, server_cost), parse_bounds(at_most, at_least)
+        return EndToEnd(network, *costs, max_servers, budget, bounds, method, options).cheapest()
     problem = Problem(
         network, holding_cost, server_cost, max_servers, budget, at_most, speed, method, options
     )
@@ -185,15 +184,6 @@ def allocate_servers(
         )
     search = Coupled(start) if is_coupled(network, problem.recipe) else start
     return _verified(problem, search.best(), method, options or {})
-
-
-def _end_to_end_bounds(network: Any, at_most: Any, at_least: Any) -> list[Bound]:
-    if isinstance(network, ClosedNetwork):
-        if network.speedup is not None:
-            raise ValueError(f"{OWNER}: this network has speedup in place of servers")
-        if isinstance(at_most, Mapping):
-            at_most = {"mean_response" if k == "mean_sojourn" else k: v for k, v in at_most.items()}
-    return parse_bounds(at_most, at_least)
 
 
 def _verified(
@@ -278,19 +268,21 @@ class EndToEnd(MarginalSearch):
     """The servers of each station, under bounds on the whole network. Infinite servers stay."""
 
     network: Any
-    holding: np.ndarray
-    price: np.ndarray
-    most: np.ndarray
+    holding: Any
+    price: Any
+    most: Any
+    budget: Any
     bounds: list[Bound]
     method: str | None
-    options: Mapping[str, Any]
-    budget: float
+    options: Any
 
     def __post_init__(self) -> None:
-        network, most, method, options = self.network, self.most, self.method, self.options
+        network, nodes, method = self.network, len(self.network.servers), self.method
         self.closed, self.delay = isinstance(network, ClosedNetwork), np.isinf(network.servers)
-        self.price, self.high = np.where(self.delay, 0.0, self.price), np.where(self.delay, 1, most)
-        self.budget *= 1 + tie_slack()
+        self.holding, most, budget = checked_terms(nodes, self.holding, self.most, self.budget)
+        self.price = np.where(self.delay, 0.0, per_node("server_cost", self.price, nodes, Real()))
+        self.high, self.budget = np.where(self.delay, 1, most), budget * (1 + tie_slack())
+        self.options = options = check_options(self.options)
         self.recipe, arrays = plan(network, method, options)
         if self.closed and self.recipe.method == "exact" and most.max() <= ONE_SCALE:
             narrow = {"max_servers": int(most.max()), **options}

@@ -15,7 +15,7 @@ from jaxq.core.files import FileName
 from jaxq.core.model import Model
 from jaxq.core.paths import resolve, subscript
 from jaxq.core.status import SolveError
-from jaxq.core.text import brief, number, table
+from jaxq.core.text import brief, number, plain, table
 
 Arrays = dict[str, np.ndarray]
 
@@ -132,8 +132,7 @@ class Calibration:
     def to_dict(self) -> dict[str, Any]:
         """The result as plain Python numbers, lists and dicts."""
         names = "values standard_error names covariance at observed fitted sigma converged"
-        found = {n: getattr(self, n) for n in (*names.split(), "unidentifiable", "message")}
-        return {n: jax.tree.map(lambda x: np.asarray(x).tolist(), x) for n, x in found.items()}
+        return plain({n: getattr(self, n) for n in (*names.split(), "unidentifiable", "message")})
 
     def __repr__(self) -> str:
         ends = ({p: pair[side] for p, pair in self.interval().items()} for side in (0, 1))

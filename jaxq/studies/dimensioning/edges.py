@@ -20,7 +20,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxq.core.arrays import float_dtype, is_traced, namespace
+from jaxq.core.arrays import choose, float_dtype, is_traced, namespace
 from jaxq.core.padding import ceiling
 from jaxq.core.status import Status
 from jaxq.numerics.tolerances import epsilon
@@ -62,6 +62,10 @@ class Edge(NamedTuple):
     direction: Any
 
     @property
+    def side(self) -> str:
+        return "least" if self.direction < 0 else "greatest"
+
+    @property
     def stop(self) -> Any:
         xp, outer = namespace(self), self.outer
         # An infinite wait breaks a bound on the wait, so there the bound is what binds.
@@ -87,11 +91,6 @@ class _Closing(NamedTuple):
     outer_weight: Any
     last_met: Any
     steps: Any
-
-
-def _choose(flag: Any, yes: T, no: T) -> T:
-    xp = namespace(flag, yes, no)
-    return jax.tree.map(lambda a, b: xp.where(flag, a, b), yes, no)
 
 
 @dataclasses.dataclass(eq=False)
@@ -181,10 +180,10 @@ class Walk:
             middle = self._middle(best.value, xp.where(upward, above, below))
             new = self.trials(xp.where(climbing, rung, middle))
             better = new.score < best.score
-            kept, dropped = _choose(better, (new, best.value), (best, new.value))
-            closer = _choose(upward == better, (dropped, above), (below, dropped))
+            kept, dropped = choose(better, (new, best.value), (best, new.value))
+            closer = choose(upward == better, (dropped, above), (below, dropped))
             around = self._next_rung(kept.value, -1.0), self._next_rung(kept.value, 1.0)
-            return _Seeking(kept, *_choose(climbing, around, closer), steps + 1)
+            return _Seeking(kept, *choose(climbing, around, closer), steps + 1)
 
         begin = _Seeking(self.start, self.start.value, self.start.value, np.int32(0))
         return self._repeat(unfinished, advance, begin).best
@@ -208,7 +207,7 @@ class Walk:
             fade = xp.where(met == state.last_met, 0.5, 1.0)
             inward = Edge(new, outer, direction), new.score, state.outer_weight * fade
             outward = Edge(inner, new, direction), state.inner_weight * fade, new.score
-            return _Closing(*_choose(met, inward, outward), met, state.steps + 1)
+            return _Closing(*choose(met, inward, outward), met, state.steps + 1)
 
         nothing = inside._replace(value=inside.value * np.nan, status=np.int32(Status.INVALID))
         edge = Edge(inside, nothing, direction)
@@ -252,7 +251,7 @@ class Walk:
             new = self.edge(inside, xp.where(sides == 0, first, -first))
             better = xp.where(old.stop == Stop.FAILURE, new.stop == Stop.BOUND, new.stop < old.stop)
             unknown = (new.stop == Stop.FAILURE) & (old.stop == Stop.END) & (preferred == 0)
-            return _choose((sides == 0) | better | unknown, new, old), sides + 1
+            return choose((sides == 0) | better | unknown, new, old), sides + 1
 
         return self._repeat(unfinished, advance, (Edge(inside, inside, first), np.int32(0)))[0]
 

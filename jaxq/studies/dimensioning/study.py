@@ -15,21 +15,13 @@ from jaxq.core.fields import Numbers, Real
 from jaxq.core.model import Model
 from jaxq.core.paths import resolve
 from jaxq.core.status import Status
-from jaxq.core.text import brief, number, unknown
+from jaxq.core.text import brief, number, plain, unknown
 from jaxq.numerics.fixed_point import implicit
 from jaxq.numerics.tolerances import epsilon
 from jaxq.runtime.devices import on_chosen_devices
 from jaxq.studies.bounds import Limits, Readings, as_dict, parse_bounds, refuse_underflow, tie_slack
 from jaxq.studies.dimensioning.edges import Edge, Scan, Stop, Walk
-from jaxq.studies.dimensioning.trials import (
-    NoAnswerError,
-    Trials,
-    UncertainTrials,
-    broken_bounds,
-    failure,
-    nothing_meets,
-    shown,
-)
+from jaxq.studies.dimensioning.trials import NoAnswerError, Trials, UncertainTrials, shown
 from jaxq.studies.family import Family, Parameter, Source, frozen, scales_last
 
 DIRECTIONS = {"least": -1, "greatest": 1}
@@ -77,8 +69,8 @@ class DimensionResult:
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain Python numbers, lists and dicts."""
-        plain = {name: getattr(self, name) for name in ("path", "value", "edge", "binding", "note")}
-        return {**plain, "bounds": self.readings.plain()}
+        names = "path", "value", "edge", "binding", "note"
+        return plain({n: getattr(self, n) for n in names} | {"bounds": self.readings})
 
     def __repr__(self) -> str:
         if is_traced(self.value):
@@ -246,11 +238,11 @@ def _count(
         )
     edge = scan.find(_start(trials), scan.high if patient else 0)
     if edge is None:
-        raise nothing_meets(trials)
+        raise trials.nothing_meets()
     least = edge.direction < 0
     for value, trial in sorted(trials.log.items()):
         if trial.probe.failed and value < edge.inner.value + (0 if least else 2):
-            raise failure(trials, trial)
+            raise trials.failure(trial)
     if not least and np.isnan(edge.outer.value) and edge.inner.value < trials.parameter.high:
         raise _all_meet(trials, edge)
     result = _described(live, trials, edge)
@@ -264,7 +256,7 @@ def _leaf(live: Trials, trials: Trials, direction: int, is_count: bool) -> Dimen
     walk = Walk(trials, _start(trials))
     inside = walk.seek()
     if not walk.traced and not trials.meets(inside):
-        raise nothing_meets(trials)
+        raise trials.nothing_meets()
     if direction:
         edge = walk.edge(inside, float(direction))
     else:
@@ -293,7 +285,7 @@ def _past_failure(trials: Trials, edge: Edge) -> Edge:
         beyond = trials(failed + edge.direction * epsilon() ** 0.4 * abs(failed))
         if beyond.status == Status.UNSTABLE:
             return edge._replace(outer=beyond)
-    raise failure(trials, trials.log[failed])
+    raise trials.failure(trials.log[failed])
 
 
 def _clear_of_edge(trials: Trials, edge: Edge) -> Any:
@@ -335,12 +327,8 @@ def _all_meet(trials: Trials, edge: Edge) -> NoAnswerError:
     return NoAnswerError(
         f"every value of {trials.parameter.name} tried, from {number(min(values))} to "
         f"{number(max(values))}, gives {' and '.join(map(str, trials.bounds))}, so there is no "
-        f"{_side(edge)}. Tighten a bound, or limit the range with between=(low, high)."
+        f"{edge.side}. Tighten a bound, or limit the range with between=(low, high)."
     )
-
-
-def _side(edge: Edge) -> str:
-    return "least" if edge.direction < 0 else "greatest"
 
 
 def _described(live: Trials, trials: Trials, edge: Edge) -> DimensionResult:
@@ -362,7 +350,7 @@ def _described(live: Trials, trials: Trials, edge: Edge) -> DimensionResult:
         if outer.probe.status == Status.UNSTABLE:
             note = f"{beyond} the model is unstable."
         elif whole:
-            note = f"{beyond} {broken_bounds(trials, outer)}."
+            note = f"{beyond} {trials.broken(outer)}."
         else:
             note = f"{beyond} {binding} breaks its bound."
     if isinstance(trials, UncertainTrials):
@@ -373,4 +361,4 @@ def _described(live: Trials, trials: Trials, edge: Edge) -> DimensionResult:
     value = int(inner.probe.value) if whole else float(inner.probe.value)
     found = Readings.of(trials.bounds, inner.reached)
     name = trials.parameter.name
-    return DimensionResult(name, value, live, _side(edge), binding, found, note, len(trials.log))
+    return DimensionResult(name, value, live, edge.side, binding, found, note, len(trials.log))

@@ -166,70 +166,67 @@ class Trials:
         worst = xp.where(undefined, np.inf, worst)
         return Trial(Probe(xp.asarray(value, float), status, worst.max(), worst[0]), reached, worst)
 
+    def broken(self, trial: Trial) -> str:
+        """The metrics of a trial that break their bounds, in words."""
+        pairs = zip(Readings.of(self.bounds, trial.reached), trial.margins, strict=True)
+        broken = [reading for reading, margin in pairs if margin > self.slack]
+        return " and ".join(f"{reading.metric} is {nearest_entry(reading)}" for reading in broken)
+
+    def failure(self, trial: Trial) -> SolveError:
+        """The error for a value that had to be judged, and could not be."""
+        return SolveError(
+            f"cannot tell whether {self.parameter.name} = {shown(trial.probe.value)} meets the "
+            f"bounds, and the answer depends on it. {trial.cause}"
+        )
+
+    def nothing_meets(self) -> Exception:
+        """The error for a search in which no trial met the bounds."""
+        log, name = [trial for _, trial in sorted(self.log.items())], self.parameter.name
+        if len(self.refusals) == len(log):
+            return next(iter(self.refusals.values()))
+        sound = [trial for trial in log if trial.probe.status == Status.OK]
+        failed = [trial for trial in log if trial.probe.failed]
+        if unreliable := [trial for trial in failed if trial.probe.status == Status.UNRELIABLE]:
+            return self.failure(min(unreliable, key=lambda trial: trial.probe.worst))
+        if failed and not sound:
+            return self.failure(failed[len(failed) // 2])
+        judged = [trial for trial in log if trial.probe.status <= Status.UNSTABLE] or log
+        span = f"from {number(judged[0].probe.value)} to {number(judged[-1].probe.value)}"
+        message = f"no value of {name} {span} gives {' and '.join(map(str, self.bounds))}."
+        if not sound:
+            return NoAnswerError(f"{message} Every one is {judged[0].cause}")
+        best, which = self._nearest_miss(sound)
+        message += f" {which} is at {name} = {number(best.probe.value)}: {self.broken(best)}."
+        if failed:
+            nearest = min(failed, key=lambda trial: abs(trial.probe.value - best.probe.value))
+            message += (
+                f" But {len(failed)} of the values tried could not be solved, so one may have been "
+                f"missed; the nearest is {number(nearest.probe.value)}. {nearest.cause}"
+            )
+        elif log[-1].probe.status == Status.INVALID and self.parameter.static:
+            message += f" Larger ones are refused: {log[-1].cause}"
+        elif log[-1].probe.value == self.parameter.high and best is log[-1]:
+            message += " No larger value is allowed."
+        error = NoAnswerError(message)
+        error.nearest = float(best.probe.value)
+        error.readings = Readings.of(self.bounds, best.reached)
+        return error
+
+    def _nearest_miss(self, sound: list[Trial]) -> tuple[Trial, str]:
+        """The best trial for a bound that no value meets; if there is none, the best compromise."""
+        margins = np.array([trial.margins for trial in sound])
+        hardest = margins.min(axis=0).argmax()
+        alone = margins[:, hardest].min() > self.slack
+        scores = margins[:, hardest] if alone else margins.max(axis=1)
+        # Of those that tie to the digits shown, take the first tried: it is nearest to the start.
+        near = np.flatnonzero(scores <= scores.min() * 1.0000001)
+        values = {float(sound[i].probe.value) for i in near}
+        best = next(trial for value, trial in self.log.items() if value in values)
+        return best, "The best reachable" if alone else "The bounds conflict; the nearest miss"
+
 
 def shown(value: Any) -> str:
     return f"{float(value):.12g}"
-
-
-def broken_bounds(trials: Trials, trial: Trial) -> str:
-    """The metrics of a trial that break their bounds, in words."""
-    pairs = zip(Readings.of(trials.bounds, trial.reached), trial.margins, strict=True)
-    broken = [reading for reading, margin in pairs if margin > trials.slack]
-    return " and ".join(f"{reading.metric} is {nearest_entry(reading)}" for reading in broken)
-
-
-def failure(trials: Trials, trial: Trial) -> SolveError:
-    """The error for a value that had to be judged, and could not be."""
-    return SolveError(
-        f"cannot tell whether {trials.parameter.name} = {shown(trial.probe.value)} meets the "
-        f"bounds, and the answer depends on it. {trial.cause}"
-    )
-
-
-def nothing_meets(trials: Trials) -> Exception:
-    """The error for a search in which no trial met the bounds."""
-    log, name = [trial for _, trial in sorted(trials.log.items())], trials.parameter.name
-    if len(trials.refusals) == len(log):
-        return next(iter(trials.refusals.values()))
-    sound = [trial for trial in log if trial.probe.status == Status.OK]
-    failed = [trial for trial in log if trial.probe.failed]
-    if unreliable := [trial for trial in failed if trial.probe.status == Status.UNRELIABLE]:
-        return failure(trials, min(unreliable, key=lambda trial: trial.probe.worst))
-    if failed and not sound:
-        return failure(trials, failed[len(failed) // 2])
-    judged = [trial for trial in log if trial.probe.status <= Status.UNSTABLE] or log
-    span = f"from {number(judged[0].probe.value)} to {number(judged[-1].probe.value)}"
-    message = f"no value of {name} {span} gives {' and '.join(map(str, trials.bounds))}."
-    if not sound:
-        return NoAnswerError(f"{message} Every one is {judged[0].cause}")
-    best, verdict = _nearest_miss(trials, sound)
-    message += f" {verdict} at {name} = {number(best.probe.value)}: {broken_bounds(trials, best)}."
-    if failed:
-        nearest = min(failed, key=lambda trial: abs(trial.probe.value - best.probe.value))
-        message += (
-            f" But {len(failed)} of the values tried could not be solved, so one may have been "
-            f"missed; the nearest is {number(nearest.probe.value)}. {nearest.cause}"
-        )
-    elif log[-1].probe.status == Status.INVALID and trials.parameter.static:
-        message += f" Larger ones are refused: {log[-1].cause}"
-    elif log[-1].probe.value == trials.parameter.high and best is log[-1]:
-        message += " No larger value is allowed."
-    error = NoAnswerError(message)
-    error.nearest = float(best.probe.value)
-    error.readings = Readings.of(trials.bounds, best.reached)
-    return error
-
-
-def _nearest_miss(trials: Trials, sound: list[Trial]) -> tuple[Trial, str]:
-    """The best trial for a bound that no value meets; if there is none, the best compromise."""
-    margins = np.array([trial.margins for trial in sound])
-    hardest = margins.min(axis=0).argmax()
-    alone = margins[:, hardest].min() > trials.slack
-    scores = margins[:, hardest] if alone else margins.max(axis=1)
-    # Of those that tie to the digits shown, take the first tried: it is nearest to the start.
-    near = {float(sound[i].probe.value) for i in np.flatnonzero(scores <= scores.min() * 1.0000001)}
-    best = next(trial for value, trial in trials.log.items() if value in near)
-    return best, "The best reachable is" if alone else "The bounds conflict; the nearest miss is"
 
 
 @dataclasses.dataclass(eq=False)

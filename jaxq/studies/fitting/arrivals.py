@@ -19,13 +19,7 @@ from jaxq.studies.fitting.queue_matching import (
     replayed,
     solved,
 )
-from jaxq.studies.fitting.report import (
-    JUDGED_LOADS,
-    FitWarning,
-    arrival_waits,
-    is_judged,
-    miss,
-)
+from jaxq.studies.fitting.report import JUDGED_LOADS, FitWarning, arrival_waits, is_judged, miss
 
 METHODS = ("queue", "likelihood")
 PHASES = 8

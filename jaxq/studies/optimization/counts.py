@@ -4,6 +4,7 @@ If their combinations are few, all are tried. Otherwise a local search starts fr
 optimum of the continuous relaxation.
 """
 
+import collections
 import dataclasses
 import itertools
 import math
@@ -12,6 +13,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from jaxq.core.checks import within_limit
+from jaxq.core.status import ADVICE, SolveError, Status
 from jaxq.numerics.tolerances import epsilon
 from jaxq.studies.optimization.landscape import Landscape, Outcome, Start, best_of, tune
 from jaxq.studies.search import LocalSearch
@@ -124,3 +126,15 @@ class Search(LocalSearch):
         block = itertools.product(range(-reach, reach + 1), repeat=len(counts))
         lengths = 2.0 ** np.arange(int((self.high - self.low).max()).bit_length() if reach else 0)
         return np.array([*block, *(n * axis for axis in (*unit, *-unit) for n in lengths)])
+
+    def nothing_solved(self) -> Exception:
+        statuses = collections.Counter(Status(outcome.status) for outcome in self.tried.values())
+        if statuses.keys() == {Status.INVALID} and self.landscape.refusal:
+            return self.landscape.refusal
+        if Status.OK in statuses:
+            return SolveError("the cost or a bounded metric is NaN or infinite at each point tried")
+        worst = max(statuses, key=lambda status: (status != Status.INVALID, statuses[status]))
+        return SolveError(
+            f"none of the {self.landscape.evaluations:,} points tried within the ranges could be "
+            f"solved. Widen them, or start from a model that can be. {worst.name}: {ADVICE[worst]}"
+        )

@@ -22,22 +22,14 @@ from jaxq.core.fields import Numbers
 from jaxq.core.files import FileName
 from jaxq.core.paths import subscript
 from jaxq.core.status import SolveError, Status
-from jaxq.core.text import number, table
+from jaxq.core.text import number, plain, table
 from jaxq.runtime.devices import on_chosen_devices
 from jaxq.studies.bounds import Limits
 from jaxq.studies.family import Source
 from jaxq.studies.optimization.counts import Search
 from jaxq.studies.optimization.lagrangian import End
 from jaxq.studies.optimization.landscape import Landscape, Outcome, best_of, tune
-from jaxq.studies.optimization.study import (
-    ByMetric,
-    OptimizeResult,
-    bound_names,
-    find_units,
-    nothing_solved,
-    pose,
-    verified,
-)
+from jaxq.studies.optimization.study import ByMetric, OptimizeResult, find_units, pose, verified
 
 MAX_POINTS = 100_000
 SEARCHED = 3
@@ -86,10 +78,8 @@ class Frontier:
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain Python numbers, lists and dicts."""
-        names = "bounds", "cost", "values", "multipliers", "converged", "feasible"
-        found = {name: getattr(self, name) for name in names}
-        plain = {n: dict(x) if isinstance(x, Mapping) else x for n, x in found.items()}
-        return jax.tree.map(np.ndarray.tolist, plain) | {"message": self.message}
+        names = "bounds", "cost", "values", "multipliers", "converged", "feasible", "message"
+        return plain({name: getattr(self, name) for name in names})
 
     def plot(self, path: FileName | None = None) -> np.ndarray:
         """Draw the cost and each parameter against the bound, save to `path`; return the axes."""
@@ -186,7 +176,7 @@ def frontier(
     find_units(landscape, limits)
     searches = [Search(landscape, exhaustive, point) for point in limits]
     _trace_curve(searches)
-    names = bound_names(landscape)
+    names = landscape.bound_names()
     return _gathered(searches, {names[place]: given[place] for place in varied})
 
 
@@ -228,7 +218,7 @@ def _trace_curve(searches: list[Search]) -> None:
     floors = {}
     for place in done:
         if not curve[place].find().solved:
-            raise nothing_solved(curve[place])
+            raise curve[place].nothing_solved()
         floors[place] = curve[place].tried
     while gaps := [(a, (a + b) // 2, b) for a, b in itertools.pairwise(done) if b - a > 1]:
         _warm_start([(floors[a], curve[place], curve[b]) for a, place, b in gaps])

@@ -30,7 +30,7 @@ from jaxq.runtime.compiling import jit
 from jaxq.runtime.tracing import Traced, trace
 from jaxq.studies.bounds import Bound, margins, tie_slack
 from jaxq.studies.evaluator import Evaluator
-from jaxq.studies.family import Family, Padded, frozen, with_fallback
+from jaxq.studies.family import Family, Padded, distinct_names, frozen, with_fallback
 from jaxq.studies.optimization.lagrangian import End, minimize
 from jaxq.studies.optimization.space import NO_JIT, Space
 
@@ -268,6 +268,12 @@ class Landscape:
                 evaluator = Evaluator(_measure_only, shared, example, 64 if many else 1, footprint)
             self._evaluators[known] = evaluator
         return self._evaluators[known]
+
+    def bound_names(self) -> list[str]:
+        """The name of each stated bound's metric, numbered where two functions share one."""
+        metrics = [bound.metric for bound in self.bounds[: self.stated]]
+        names = distinct_names(metrics)
+        return [names[metric] for metric in metrics]
 
 
 def _stacked(lanes: Sequence[Any]) -> np.ndarray:

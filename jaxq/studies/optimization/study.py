@@ -1,6 +1,5 @@
 """`optimize`: its arguments, its result, and the checks of its answer."""
 
-import collections
 import dataclasses
 import functools
 from collections.abc import Callable, Collection, Mapping
@@ -16,12 +15,12 @@ from jaxq.core.fields import Numbers
 from jaxq.core.metrics import Metric
 from jaxq.core.model import Model
 from jaxq.core.paths import resolve
-from jaxq.core.status import ADVICE, SolveError, Status
-from jaxq.core.text import brief, number, table, unknown
+from jaxq.core.status import SolveError, Status
+from jaxq.core.text import brief, number, plain, table, unknown
 from jaxq.numerics.tolerances import tiny
 from jaxq.runtime.devices import on_chosen_devices
 from jaxq.studies.bounds import Bound, Limits, Readings, parse_bounds, refuse_underflow
-from jaxq.studies.family import Family, Source, distinct_names, frozen, unreliable
+from jaxq.studies.family import Family, Source, frozen, unreliable
 from jaxq.studies.optimization.counts import Search
 from jaxq.studies.optimization.lagrangian import End
 from jaxq.studies.optimization.landscape import Landscape, Outcome, Start, moving_optimum
@@ -40,7 +39,7 @@ class ByMetric(dict[str, Any]):
     def __init__(self, values: Mapping[str, Any], landscape: Landscape) -> None:
         super().__init__(values)
         sources = (bound.metric.source for bound in landscape.bounds)
-        self._names = dict(zip(sources, bound_names(landscape), strict=False))
+        self._names = dict(zip(sources, landscape.bound_names(), strict=False))
 
     def __missing__(self, metric: Any) -> Any:
         if metric not in self._names:
@@ -96,12 +95,8 @@ class OptimizeResult:
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain Python numbers, lists and dicts."""
-        return {
-            "values": {name: np.asarray(value).tolist() for name, value in self.values.items()},
-            **{name: getattr(self, name) for name in ("cost", "converged", "feasible", "message")},
-            "bounds": self.readings.plain(),
-            "multipliers": {n: np.asarray(x).tolist() for n, x in self.multipliers.items()},
-        }
+        names = "values", "cost", "converged", "feasible", "message", "multipliers"
+        return plain({n: getattr(self, n) for n in names} | {"bounds": self.readings})
 
     def __repr__(self) -> str:
         if is_traced(self.cost):
@@ -185,7 +180,7 @@ def optimize(
     search = Search(landscape, exhaustive, limits)
     find_units(landscape, [search.limits])
     if not (best := search.find()).solved:
-        raise nothing_solved(search)
+        raise search.nothing_solved()
     return _with_derivatives(landscape, best, verified(search, best))
 
 
@@ -231,17 +226,10 @@ def pose(
     return Landscape(family, space, cost, bounds, optimizer or LBFGS, starts, max_steps, stated)
 
 
-def bound_names(landscape: Landscape) -> list[str]:
-    """The name of each stated bound's metric, with a number added to tell two functions apart."""
-    metrics = [bound.metric for bound in landscape.bounds[: landscape.stated]]
-    names = distinct_names(metrics)
-    return [names[metric] for metric in metrics]
-
-
 def _multipliers(landscape: Landscape, best: Outcome, flat: Any, limits: Any) -> ByMetric:
     """Convert the multipliers of the relative margins to the metrics' own units."""
     found: dict[str, Any] = {}
-    start, names = 0, bound_names(landscape)
+    start, names = 0, landscape.bound_names()
     for name, limit, value, unit in zip(names, limits, best.reached, landscape.units, strict=False):
         own, start = flat[start : start + value.size].reshape(value.shape), start + value.size
         own = own / namespace(limit).where(limit == 0, unit, abs(limit))
@@ -284,19 +272,6 @@ def find_units(landscape: Landscape, points: list[tuple[np.ndarray, ...]]) -> No
         # Counts need no smooth margin, so a metric that is never negative must be truly 0.
         exact = [not any((x < 0).any() for x in seen) for seen in zip(*found, strict=True)]
         landscape.units = np.where(np.array(exact) & ~space.continuous.any(), tiny() ** 0.5, units)
-
-
-def nothing_solved(search: Search) -> Exception:
-    statuses = collections.Counter(Status(outcome.status) for outcome in search.tried.values())
-    if statuses.keys() == {Status.INVALID} and search.landscape.refusal:
-        return search.landscape.refusal
-    if Status.OK in statuses:
-        return SolveError("the cost or a bounded metric is NaN or infinite at every point tried")
-    status = max(statuses, key=lambda status: (status != Status.INVALID, statuses[status]))
-    return SolveError(
-        f"none of the {search.landscape.evaluations:,} points tried within the ranges could be "
-        f"solved. Widen them, or start from a model that can be. {status.name}: {ADVICE[status]}"
-    )
 
 
 def verified(search: Search, best: Outcome) -> OptimizeResult:
