@@ -170,7 +170,7 @@ def allocate_servers(
         if isinstance(network, ClosedNetwork) and isinstance(at_most, Mapping):
             at_most = {"mean_response" if k == "mean_sojourn" else k: v for k, v in at_most.items()}
         costs, bounds = (holding_cost, server_cost), parse_bounds(at_most, at_least)
-        return EndToEnd(network, *costs, max_servers, budget, bounds, method, options).cheapest()
+        return EndToEnd(network, *costs, max_servers, bounds, method, options, budget).cheapest()
     problem = Problem(
         network, holding_cost, server_cost, max_servers, budget, at_most, speed, method, options
     )
@@ -271,10 +271,10 @@ class EndToEnd(MarginalSearch):
     holding: Any
     price: Any
     most: Any
-    budget: Any
     bounds: list[Bound]
     method: str | None
     options: Any
+    budget: Any
 
     def __post_init__(self) -> None:
         network, nodes, method = self.network, len(self.network.servers), self.method
