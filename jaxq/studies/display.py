@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxq.core.extras import new_axes, save_figure
+from jaxq.core.extras import add_legend, finish_figure, labelled, new_axes
 from jaxq.core.files import FileName
 from jaxq.core.paths import subscript
 from jaxq.core.text import table
@@ -58,9 +58,7 @@ def draw(path: FileName | None, title: str, panels: Sequence[Panel]) -> np.ndarr
     axes = new_axes(len(panels), on_screen=path is None)
     for panel, ax in zip(panels, axes, strict=True):
         panel(ax)
-    axes[0].figure.suptitle(title, wrap=True, parse_math=False)
-    if path is not None:
-        save_figure(axes[0].figure, path)
+    finish_figure(axes, path, title)
     return np.array(axes)
 
 
@@ -103,6 +101,6 @@ def lines(x: np.ndarray, series: Series, labels: tuple[str, str], ax: Any) -> No
 
 def legend(ax: Any) -> None:
     """A legend above the panel, where it hides nothing, if there is more than one thing to name."""
-    if (count := len(ax.get_legend_handles_labels()[1])) > 1:
+    if (count := len(labelled(ax))) > 1:
         place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.0)}
-        ax.legend(ncols=min(count, 3), fontsize="small", frameon=False, **place)
+        add_legend(ax, ncols=min(count, 3), fontsize="small", frameon=False, **place)

@@ -155,7 +155,7 @@ class Roster:
             ax.axhline(self.settings["service_level"], color="grey", linestyle=":", label="target")
         ticks = np.unique(np.linspace(0, count - 1, 6).round().astype(int))
         words = [printable(str(labels[tick]))[:22] for tick in ticks]
-        ax.set_xticks(ticks, words, rotation=25, ha="right", fontsize="small", parse_math=False)
+        ax.set_xticks(ticks, words, rotation=25, ha="right", fontsize="small")
         grouped = f" (each step is the {'worst' if share else 'peak'} of {group:,})" * (group > 1)
         ax.set(xlabel="interval" + grouped, ylabel=label)
         ax.yaxis.get_major_locator().set_params(integer=not share)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from jaxq.core.checks import whole_number
-from jaxq.core.extras import require, save_figure
+from jaxq.core.extras import add_legend, finish_figure, new_figure
 from jaxq.core.fields import Real
 from jaxq.core.files import FileName
 from jaxq.core.model import Model
@@ -104,9 +104,8 @@ class Calibration:
 
     def plot(self, path: FileName | None = None) -> np.ndarray:
         """Draw each metric's fit above its residuals, save it to `path`, and return the axes."""
-        module, maker = ("pyplot", "figure") if path is None else ("figure", "Figure")
-        make, count = getattr(require(f"matplotlib.{module}", "plot"), maker), len(self.fitted)
-        figure = make(figsize=(1 + 5.5 * count, 6), layout="constrained")
+        count = len(self.fitted)
+        figure = new_figure((1 + 5.5 * count, 6), on_screen=path is None)
         axes = figure.subplots(2, count, sharex=True, squeeze=False, height_ratios=(2, 1))
         varied = {n: x for n, x in self.at.items() if (x != x[0]).any()}
         label, x = "measurement", np.arange(len(next(iter(self.fitted.values()))))
@@ -122,11 +121,10 @@ class Calibration:
                 top.plot(x[order], fit, line, label=f"fitted {entry}", **style)
                 bottom.plot(x[order], (seen - fit) / sigma, "o", **style)
             top.set(ylabel=name)
-            top.legend(fontsize="small")
+            add_legend(top, fontsize="small")
             bottom.axhline(0, color="black", linewidth=0.8)
             bottom.set(xlabel=label, ylabel="residual / sigma")
-        if path is not None:
-            save_figure(figure, path)
+        finish_figure(figure.axes, path)
         return axes
 
     def to_dict(self) -> dict[str, Any]:

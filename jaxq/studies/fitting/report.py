@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from jaxq.core.checks import Requirement
-from jaxq.core.extras import new_axes, save_figure
+from jaxq.core.extras import add_legend, finish_figure, new_axes
 from jaxq.core.fields import Real
 from jaxq.core.files import FileName
 from jaxq.core.text import brief, table
@@ -152,10 +152,8 @@ class FitReport:
         panels = _plot_moments, _plot_autocorrelation, _plot_tail, _plot_waits
         for draw, ax in zip(panels, axes, strict=True):
             draw(ax, self)
-            ax.legend()
-        axes[0].figure.suptitle(self.title)
-        if path is not None:
-            save_figure(axes[0].figure, path)
+            add_legend(ax)
+        finish_figure(axes, path, self.title)
         return np.array(axes)
 
     def __str__(self) -> str:

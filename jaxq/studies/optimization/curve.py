@@ -17,7 +17,7 @@ import optax
 
 from jaxq.core.arrays import is_traced
 from jaxq.core.checks import within_limit
-from jaxq.core.extras import new_axes, save_figure
+from jaxq.core.extras import add_legend, finish_figure, new_axes
 from jaxq.core.fields import Numbers
 from jaxq.core.files import FileName
 from jaxq.core.paths import subscript
@@ -95,9 +95,8 @@ class Frontier:
             ax.set(xlabel=f"bound on {name}", ylabel=label, xscale="log" if wide else "linear")
             ax.grid(alpha=0.3)
             if 1 < values[0].size <= 10:
-                ax.legend(fontsize="small")
-        if path is not None:
-            save_figure(axes[0].figure, path)
+                add_legend(ax, fontsize="small")
+        finish_figure(axes, path)
         return np.array(axes)
 
     def __repr__(self) -> str:

@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple, Self
 import jax
 import numpy as np
 
-from jaxq.core.extras import new_axes, require, save_figure
+from jaxq.core.extras import add_legend, finish_figure, new_axes, require
 from jaxq.core.files import FileName, atomic_write, write_csv, write_table
 from jaxq.core.metrics import Metric, MetricLike
 from jaxq.core.status import ADVICE, SolveError, Status
@@ -218,8 +218,7 @@ class SweepResult:
         axes = [ax] if ax is not None else new_axes(len(panels), on_screen=path is None)
         for target, (painter, title, values) in zip(axes, panels, strict=True):
             painter(target, scales, title, values, _spans_decades(values) if log is None else log)
-        if path is not None:
-            save_figure(axes[0].figure, path)
+        finish_figure(axes, path)
         return axes[0] if len(axes) == 1 else np.array(axes)
 
     def _verdict(self) -> str:
@@ -386,7 +385,7 @@ def _lines(
         ax.set_yscale("log", nonpositive="mask")
     ax.grid(alpha=0.3)
     if count > 1:
-        ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1.01, 1))
+        add_legend(ax, fontsize="small", loc="upper left", bbox_to_anchor=(1.01, 1))
 
 
 def _heat_map(ax: Any, scales: list[Scale], title: str, values: np.ndarray, log: bool) -> None:
