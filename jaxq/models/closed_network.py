@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxq.core.arrays import is_traced
 from jaxq.core.checks import Requirement, whole_number, within_limit
-from jaxq.core.extras import new_axes, save_figure
+from jaxq.core.extras import add_legend, finish_figure, new_axes
 from jaxq.core.fields import Converted, Labels, Numbers, OptionalReals, Reals, count, names, real
 from jaxq.core.files import FileName
 from jaxq.core.model import Model, Sizes
@@ -24,7 +24,7 @@ from jaxq.core.status import Status
 from jaxq.numerics.dense import matmul
 from jaxq.numerics.erlang import is_overloaded
 from jaxq.numerics.tolerances import is_ill_conditioned, iteration_tolerance
-from jaxq.queues.closed_network import exact, linearizer
+from jaxq.queues.closed_network import curves, exact, linearizer
 from jaxq.runtime.kernels import any_in_batch
 
 _BY_BOTH: dict[str, Any] = {"axes": "stations classes", "diverges": False}
@@ -105,9 +105,8 @@ class ClosedNetworkSolution(Solution):
         titles = "throughput (per time)", "mean response (time)"
         for panel, title in zip(panels, titles, strict=True):
             panel.set(xlabel="users", ylabel=title, xlim=(0, None), ylim=(0, None))
-            panel.legend()
-        if path is not None:
-            save_figure(panels[0].figure, path)
+            add_legend(panel)
+        finish_figure(panels, path)
         return panels[0].figure
 
     def _advice(self, status: Status) -> str:
@@ -299,12 +298,18 @@ class ClosedNetwork(Model[ClosedNetworkSolution]):
             return found[0] / spare, *found[1:]
         one_scale = self.speedup is None and width <= exact.ONE_SCALE
         speeds = self._speeds(width, servers, load)
-        if one_scale and len(largest) == 1 and largest[0] > 1:
-            users = population[0].astype(demand.dtype)
-            return exact.convolve_ratios(largest[0], users, demand[:, 0], think_time[0], speeds)
-        return exact.convolution(
-            largest, population, demand, think_time, speeds, one_scale=one_scale
-        )
+        on_ratios = one_scale and len(largest) == 1 and largest[0] > 1
+
+        def convolve(demand: Array) -> exact.Result:
+            if on_ratios:
+                users = population[0].astype(demand.dtype)
+                return exact.convolve_ratios(largest[0], users, demand[:, 0], think_time[0], speeds)
+            given = population, demand, think_time, speeds
+            return exact.convolution(largest, *given, one_scale=one_scale)
+
+        # The logarithms of the constants grow with the population, and their rounding with them.
+        roundings = 32 if on_ratios else 32 * (1 + sum(largest))
+        return curves.with_accurate_responses(largest, convolve, demand, think_time, roundings)
 
     def _solve_approximate(self, sizes: Sizes) -> ClosedNetworkSolution:
         population, demand, think_time, servers, load = parts = self._queueing(sizes)
@@ -379,9 +384,11 @@ class ClosedNetwork(Model[ClosedNetworkSolution]):
             "residence_time": residence,
         }
         if users is not None and curve is not None:
-            response = jnp.where(users > 0, users / jnp.where(curve > 0, curve, 1.0), jnp.nan)
-            by_class |= {"users": jnp.asarray(users, float), "throughput_curve": curve}
-            by_class["response_curve"] = response - self.think_time
+            response = curve + jnp.where(delay[:, None], demand, 0.0).sum(axis=0, keepdims=True)
+            cycles = jnp.where(users > 0, response + self.think_time[None], 1.0)
+            by_class["users"] = jnp.asarray(users, float)
+            by_class["throughput_curve"] = by_class["users"] / cycles
+            by_class["response_curve"] = jnp.where(users > 0, response, jnp.nan)
         metrics = {k: x[..., 0] if self._absent_axes() else x for k, x in by_class.items()}
         if self.open_demand is not None and self.open_rate is not None:
             time = self.open_demand * slowdowns[:, -1:]

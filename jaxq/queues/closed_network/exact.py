@@ -39,7 +39,7 @@ ONE_SCALE = 64
 
 Population = tuple[int, ...]
 Result = tuple[Float[Array, "stations classes+1"], Float[Array, "total classes"], Array]
-"""Each class's slowdowns and then those of a customer who is extra, the throughputs at each
+"""Each class's slowdowns and then those of a customer who is extra, the responses at each
 population of `growth_path`, and whether rounding has left them accurate."""
 
 
@@ -96,8 +96,8 @@ def _mva_levels(
         below, numbers = state
         below = lax.dynamic_update_slice_in_dim(below, numbers, int(strides.max()), 1)
         count = (index + 1).astype(demand.dtype)
-        more, throughputs = _mva_step(largest, unrolled, demand, think_time, below, count)
-        rows = [part(throughput, part(places, index, 0)[0], 0) for throughput in throughputs]
+        more, responses = _mva_step(largest, unrolled, demand, think_time, below, count)
+        rows = [part(response, part(places, index, 0)[0], 0) for response in responses]
         return (below, jnp.where(count < total, more, numbers)), jnp.concatenate(rows)
 
     first = _with_margin(largest, start), start
@@ -122,19 +122,18 @@ def _with_margin(largest: Population, numbers: Array) -> Array:
 def _mva_step(
     largest: Population, unrolled: bool, demand: Array, think_time: Array, below: Array, total: Any
 ) -> tuple[Array, list[Array]]:
-    """From the mean numbers at one level, with a margin, those at the next and the throughputs.
+    """From the mean numbers at one level, with a margin, those at the next and the responses.
 
     A class that has no customers reads some other population, but its throughput is 0.
     """
-    strides, parts, throughputs = _strides(largest), [], []
+    strides, parts, responses = _strides(largest), [], []
     for k, count in enumerate(_counts(largest, total)):
         found = below[:, strides.max() - strides[k] : below.shape[1] - strides[k]]
         residence = demand[:, k, None] * found + demand[:, k, None]
-        cycle = think_time[k] + (add_up(residence) if unrolled else residence.sum(axis=0))
-        users = jnp.maximum(count, 0).reshape(-1, 1)
-        throughputs.append(users / jnp.where(cycle > 0, cycle, 1.0))
-        parts.append(throughputs[-1] * residence)
-    return functools.reduce(jnp.add, parts), throughputs
+        responses.append(add_up(residence) if unrolled else residence.sum(axis=0))
+        cycle, users = think_time[k] + responses[-1], jnp.maximum(count, 0).reshape(-1, 1)
+        parts.append(users / jnp.where(cycle > 0, cycle, 1.0) * residence)
+    return functools.reduce(jnp.add, parts), responses
 
 
 def convolution(
@@ -169,7 +168,7 @@ def convolution(
     whole = up_to.map(lambda x: x[..., -1])
     accurate = ~is_ill_conditioned(4 * abs(whole.scale[population.sum(), *population[1:]]))
     found = jax.vmap(average)(*_arrival_populations(population))
-    return found.T, _curve(largest, whole) / gap, accurate
+    return found.T, _cycles(largest, whole) * gap - think_time[None], accurate
 
 
 def _cycle_gap(
@@ -274,15 +273,15 @@ def _average(slowdowns: Array, up_to: Wide, after: Wide, total: Array, place: Ar
     return (shares * slowdowns.reshape(shares.shape)).sum(axis=0) / shares.sum(axis=0)
 
 
-def _curve(largest: Population, constants: Wide) -> Float[Array, "total classes"]:
-    """The throughput of class k at population n is G(n less one of k) / G(n)."""
+def _cycles(largest: Population, constants: Wide) -> Float[Array, "total classes"]:
+    """The cycle of class k at population n lasts n[k] G(n) / G(n less one of k)."""
 
     def at(counts: np.ndarray) -> Wide:
         return constants.map(lambda x: x[counts.sum(axis=-1), *np.moveaxis(counts, -1, 0)[1:]])
 
     path = growth_path(largest)[:, None]
     fewer = np.maximum(path - np.eye(len(largest), dtype=np.int32), 0)
-    return jnp.where(path[:, 0] > 0, at(fewer).over(at(path)), 0.0)
+    return path[:, 0].astype(float) * at(path).over(at(fewer))
 
 
 def speeds_left(speeds: Float[Array, "width stations"], load: Float[Array, " stations"]) -> Array:
@@ -346,7 +345,8 @@ def convolve_ratios(
     kernel = functools.partial(by_platform, cpu=in_groups, default=side_by_side)
     solve = _at_one_point(side_by_side, kernel)
     slowdowns, gaps = solve(population, demand / gap, think_time / gap, 1 / speeds)
-    return slowdowns.T, 1 / (gaps[:, None] * gap), ~is_ill_conditioned(population)
+    cycles = jnp.arange(1.0, largest + 1) * gaps * gap
+    return slowdowns.T, (cycles - think_time)[:, None], ~is_ill_conditioned(population)
 
 
 def _in_groups(largest: int, *arrays: Array) -> Any:

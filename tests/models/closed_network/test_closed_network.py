@@ -164,3 +164,34 @@ def test_a_false_fixed_point_of_linearizer_is_not_ok():
     for servers in ([1, 1, np.inf, 1, np.inf], [1, 1, 196, 1, 88]):
         found = jaxq.replace(site, {"servers": servers}).solve("approximate")
         assert not found.ok or np.allclose(found.mean_response, exact, rtol=0.25)
+
+
+@pytest.mark.filterwarnings("ignore::jaxq.PrecisionWarning")
+@pytest.mark.parametrize(
+    ("population", "servers", "wide"),
+    [
+        ([12], [1, 1, np.inf], False),
+        pytest.param([12], [2, 1, np.inf], False, marks=slow),
+        pytest.param([12], [2, 1, np.inf], True, marks=slow),
+        pytest.param([2, 4], [2, 1, np.inf], False, marks=slow),
+    ],
+)
+def test_the_response_curve_keeps_its_digits_beside_a_long_think_time(population, servers, wide):
+    demand = DEMAND[:, : len(population)]
+    for think in ([3.0, 1.0], [4e3, 1.0], [1e7, 1e7], [1e17, 1e3]):
+        think = think[: len(population)]
+        with jax.enable_x64(wide):
+            solution = jaxq.ClosedNetwork(population, demand, think, servers).solve().check()
+        for users, *curves in list(
+            zip(
+                *(
+                    np.asarray(x)
+                    for x in (solution.users, solution.throughput_curve, solution.response_curve)
+                ),
+                strict=True,
+            )
+        )[1::2]:
+            rates, numbers = oracle.solve(
+                users.astype(int).tolist(), demand, think, lambda i, n: min(n, servers[i])
+            )
+            close(curves, [rates, numbers.sum(axis=0) / rates], 1e-3)
