@@ -3,11 +3,13 @@
 import contextlib
 import csv
 import io
+import itertools
 import math
 import os
 import re
 import secrets
 import shutil
+import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
@@ -80,26 +82,39 @@ def _plain(cell: Any) -> Any:
 
 
 def _workbook(stream: IO[bytes], header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Text is written as text, never as a formula or a link. So are infinity and NaN."""
+    """XlsxWriter keeps scratch files after a failure, so they get a folder that is removed."""
     import xlsxwriter
 
-    with xlsxwriter.Workbook(stream, {"constant_memory": True}) as book:
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        settings = {"constant_memory": True, "tmpdir": folder, "use_zip64": True}
+        book = xlsxwriter.Workbook(stream, settings)
         sheet = book.add_worksheet("jaxq")
-        sheet.freeze_panes(1, 0)
-        for place, name in enumerate(header):
-            sheet.set_column(place, place, max(len(name) + 2, 18))
-            sheet.write_string(0, place, name)
-        for line, row in enumerate(rows, 1):
-            if line >= SHEET_ROWS or len(row) > SHEET_COLUMNS:
-                raise ValueError(
-                    f"an Excel sheet holds {SHEET_ROWS:,} rows of {SHEET_COLUMNS:,} columns, and "
-                    "this table is larger. Write a .parquet or .csv file."
-                )
-            for place, cell in enumerate(row):
-                if isinstance(cell, int | float) and math.isfinite(cell):
-                    sheet.write(line, place, cell)
-                elif cell is not None:
-                    sheet.write_string(line, place, str(cell))
+        try:
+            _fill_sheet(sheet, header, rows)
+            book.close()
+        except xlsxwriter.exceptions.FileCreateError as error:
+            raise error.args[0] from None  # The OSError that it wraps.
+        finally:
+            with contextlib.suppress(OSError):
+                sheet.row_data_fh.close()
+
+
+def _fill_sheet(sheet: Any, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Text is written as text, never as a formula or a link. So are infinity and NaN."""
+    sheet.freeze_panes(1, 0)
+    for place, name in enumerate(header[:SHEET_COLUMNS]):
+        sheet.set_column(place, place, max(len(name) + 2, 18))
+    for line, row in enumerate(itertools.chain([header], rows)):
+        if line >= SHEET_ROWS or len(row) > SHEET_COLUMNS:
+            raise ValueError(
+                f"an Excel sheet holds {SHEET_ROWS:,} rows of {SHEET_COLUMNS:,} columns, and "
+                "this table is larger. Write a .parquet or .csv file."
+            )
+        for place, cell in enumerate(row):
+            if isinstance(cell, int | float) and math.isfinite(cell):
+                sheet.write(line, place, cell)
+            elif cell is not None:
+                sheet.write_string(line, place, str(cell))
 
 
 def _parquet(stream: IO[bytes], header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

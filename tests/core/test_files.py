@@ -2,6 +2,8 @@
 
 import csv
 import io
+import subprocess
+import sys
 
 import pytest
 
@@ -36,3 +38,26 @@ def test_text_cannot_become_a_formula_and_numbers_keep_their_digits():
     write_csv(text := io.StringIO(), ["=a"], [[" @b"], ["x\r=c"], [-0.1 - 0.2]])
     cells = [row[0] for row in csv.reader(io.StringIO(text.getvalue()))]
     assert cells == ["'=a", "' @b", "x =c", "-0.30000000000000004"]
+
+
+FULL_DISK = """
+import resource, sys, tempfile
+from jaxq.core.files import write_table
+
+tempfile.tempdir = sys.argv[1]
+resource.setrlimit(resource.RLIMIT_FSIZE, (300, 300))
+for suffix in ("xlsx", "parquet", "csv"):
+    for rows in (3, 10_000) if suffix == "xlsx" else (10_000,):
+        try:
+            write_table(f"{sys.argv[1]}/table.{suffix}", ["x"], ([x / 7] for x in range(rows)))
+        except OSError as error:
+            print(error.strerror)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cap on a file's size is that of Linux")
+def test_a_full_disk_is_an_os_error_and_leaves_nothing(tmp_path):
+    command = [sys.executable, "-W", "default", "-c", FULL_DISK, tmp_path]
+    run = subprocess.run(command, capture_output=True, text=True)
+    assert (run.stdout.splitlines(), run.stderr) == (["File too large"] * 4, "")
+    assert not list(tmp_path.iterdir())
