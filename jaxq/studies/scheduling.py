@@ -35,6 +35,8 @@ _SPAN = re.compile(r"(?:(\d{1,2}(?:\.\d+)?) ?h)? ?(?:(\d{1,4}) ?m(?:in)?)?")
 MAX_REQUIRED = 1e9
 SLACK = 1e-9
 """A shortfall of cover, or a relative gap in cost, that is only rounding."""
+SPREAD = 1e6
+"""The widest ratio of costs that one search is trusted to tell apart."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -215,7 +217,7 @@ class Schedule:
 
     @property
     def optimal(self) -> bool:
-        """Whether it is proved that no roster is cheaper."""
+        """Whether it is proved that no roster is cheaper, by a billionth of the cost or more."""
         return self.gap == 0
 
     def __repr__(self) -> str:
@@ -312,11 +314,35 @@ def _independent_groups(works: Any, need: np.ndarray) -> list[tuple[np.ndarray, 
 
 def _cover(need: np.ndarray, works: Any, prices: np.ndarray, seconds: float) -> tuple[Any, float]:
     """The best counts that are found in time, and a cost that no roster is below."""
+    need = need if (works.data % 1).any() else np.ceil(need - SLACK)
+    deadline, counts = time.monotonic() + seconds, np.zeros(len(prices))
+    usable = prices <= _simple_cost(need, works, prices)
+    counts[usable], bound = _search(need, works[usable], prices[usable], seconds)
+    # What is lost in the rounding of the dearest shifts' cost is chosen again, on its own scale.
+    cheap = prices < prices[usable].max() / SPREAD
+    if prices[cheap] @ counts[cheap] > 0:
+        rest = need - works[~cheap].T @ counts[~cheap]
+        rest = np.where((rest > SLACK) & (works[cheap].sum(axis=0) > 0), rest, 0.0)
+        again, _ = _cover(rest, works[cheap], prices[cheap], max(deadline - time.monotonic(), 0))
+        counts[cheap] = min(counts[cheap], again, key=lambda some: prices[cheap] @ some)
+    return counts, bound
+
+
+def _simple_cost(need: np.ndarray, works: Any, prices: np.ndarray) -> float:
+    """The cost of covering each interval alone. No dearer shift is in the best roster."""
+    cells, alone = works.tocoo(), np.where(need > 0, np.inf, 0.0)
+    shift, interval, share = (each[cells.data > 0] for each in (*cells.coords, cells.data))
+    np.minimum.at(alone, interval, prices[shift] * np.ceil(need[interval] / share))
+    return max(alone.sum(), prices.min())
+
+
+def _search(need: np.ndarray, works: Any, prices: np.ndarray, seconds: float) -> tuple[Any, float]:
+    """The same by one run of HiGHS."""
     from scipy.optimize import LinearConstraint, milp
 
-    need = need if (works.data % 1).any() else np.ceil(need - SLACK)
-    # HiGHS has absolute tolerances, so the costs are put on one scale.
-    unit = prices.max() or 1.0
+    # HiGHS has absolute tolerances of up to 1e-6, so the cheapest shift is put far above those.
+    cheapest = max(prices[prices > 0].min(initial=prices.max()), prices.max() / SPREAD)
+    unit = 2.0 ** (math.frexp(cheapest)[1] - 12)
     problem = {"c": prices / unit, "constraints": LinearConstraint(works.T, lb=need)}
     found = milp(**problem, integrality=1, options={"time_limit": seconds, "mip_rel_gap": 0})
     if found.x is not None:
