@@ -12,11 +12,14 @@ from jaxq.core.checks import Requirement, rounding_slack, within_limit
 from jaxq.core.fields import Numbers, Real
 from jaxq.core.text import brief
 from jaxq.markov.gth import fundamental_matrix, reachable, stationary_vector
-from jaxq.markov.uniformization import law_at_times
+from jaxq.markov.uniformization import law_at_times, uniformization_rate
 from jaxq.numerics.dense import matmul, off_diagonal
+from jaxq.numerics.tolerances import endless
 from jaxq.runtime.compiling import Compiled
 
 MAX_STATES = 8192
+MAX_PROBABILITIES = 100_000_000
+"""The most states times the number of times."""
 
 
 def stationary(Q: Numbers) -> Float[Array, " states"]:
@@ -58,7 +61,8 @@ def transient(Q: Numbers, initial: Numbers, times: Numbers) -> Float[Array, "*ti
         The probability of each state, along a last axis after those of `times`.
 
     Raises:
-        ValueError: `Q` is no generator, `initial` no state or law, or a time is negative.
+        ValueError: `Q` is no generator, `initial` no state or law, a time is negative, or the
+            times are too many.
 
     Examples:
         >>> import jaxq
@@ -68,6 +72,8 @@ def transient(Q: Numbers, initial: Numbers, times: Numbers) -> Float[Array, "*ti
     """
     generator = _as_generator("transient", Q)
     law, moments = Real().convert("initial", initial), Real().convert("times", times)
+    what, size = "transient: states times the number of times", len(generator) * moments.size
+    within_limit(what, size, MAX_PROBABILITIES, "Ask for fewer times at once.")
     if law.ndim == 0:
         law = 1.0 * (namespace(law).arange(len(generator)) == to_host(law))
     if law.shape != generator.shape[:1] or not (is_traced(law) or np.any(law)):
@@ -207,33 +213,35 @@ def _transient(generator: Array, law: Array, times: Array) -> Array:
     return jnp.where(valid, laws, jnp.nan).reshape(*times.shape, len(law))
 
 
-def _until_targets(generator: Array, targets: Array) -> tuple[Array, Array, Array, Array, Array]:
-    """Stop the chain at the targets, and at the states that cannot reach one.
+def _until_targets(generator: Array, targets: Array) -> tuple[Array, Array, Array, Array]:
+    """Stop the chain at the targets, and let it leak slowly from any other closed class.
 
-    Returns the fundamental matrix, the rates out of the states that go on, whether each state is a
-    target, whether each may never reach one, and whether the input is valid.
+    With the leak, a zero rate into or out of such a class has the `endless` slope of a jump.
+
+    Returns the fundamental matrix, the rates out of the states that go on, the mean time from each
+    state to a target, and whether the input is valid.
     """
     size, mask = len(generator), targets.dtype == bool
     rates, valid = _checked_rates(generator, mask or (targets >= -size) & (targets < size))
     target = targets if mask else jnp.zeros(size, bool).at[targets].set(True)
-    paths = reachable(jnp.where(target[:, None], 0.0, rates))
-    trapped = ~(paths & target[None]).any(axis=1)
-    stopped = target | trapped
-    rates = jnp.where(stopped[:, None], 0.0, rates)
-    exits = jnp.where(stopped, 1.0, jnp.where(stopped[None], rates, 0.0).sum(axis=1))
-    times = fundamental_matrix(jnp.where(stopped[None], 0.0, rates), exits)
-    return times, rates, target, (paths & trapped[None]).any(axis=1), valid
+    rates = jnp.where(target[:, None], 0.0, rates)
+    fastest, paths = uniformization_rate(rates.sum(axis=1)), reachable(rates)
+    rates, trapped = rates / fastest, ~target & (paths <= paths.T).all(axis=1)
+    exits = jnp.where(target, 1.0, jnp.where(target[None], rates, 0.0).sum(axis=1))
+    exits += jnp.where(trapped, 1 / endless(), 0.0)
+    times = fundamental_matrix(jnp.where(target[None], 0.0, rates), exits)
+    means = jnp.where(target, 0.0, times.sum(axis=1) / fastest)
+    return times, rates, jnp.where((paths & trapped[None]).any(axis=1), jnp.inf, means), valid
 
 
 @Compiled
 def _hitting_times(generator: Array, targets: Array) -> Array:
-    times, _, target, uncertain, valid = _until_targets(generator, targets)
-    means = jnp.where(uncertain, jnp.inf, jnp.where(target, 0.0, times.sum(axis=1)))
+    *_, means, valid = _until_targets(generator, targets)
     return jnp.where(valid, means, jnp.nan)
 
 
 @Compiled
 def _absorption_probs(generator: Array, targets: Array) -> Array:
-    times, rates, _, _, valid = _until_targets(generator, targets)
+    times, rates, _, valid = _until_targets(generator, targets)
     probs = matmul(times, rates[:, targets]) + jnp.eye(len(rates))[:, targets]
     return jnp.where(valid, probs, jnp.nan)

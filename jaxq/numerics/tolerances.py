@@ -39,6 +39,11 @@ def inversion_error() -> float:
     return epsilon() ** 0.7
 
 
+def endless() -> float:
+    """What stands for infinity in the slope at a jump: a mask of 0 must still cancel it."""
+    return epsilon() ** -2
+
+
 def is_ill_conditioned(condition: Array) -> Array:
     """Whether a result that magnifies rounding `condition` times has under three digits left."""
     return condition * epsilon() > THREE_DIGITS

@@ -75,3 +75,12 @@ def test_traced_bad_input_is_nan_and_stays_put():
 def test_bad_input_is_named(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+def test_a_zero_rate_out_of_the_states_that_miss_the_targets_has_its_slope():
+    def chain(x):
+        return generator(jnp.array([[0, 0, 0], [x[0], 0, 2.0], [x[1], 0, 0]]))
+
+    slopes = jax.grad(lambda x: markov.absorption_probs(chain(x), [0])[1, 0])(jnp.zeros(2))
+    close(slopes[0], 1 / 2)
+    assert slopes[1] > 1e20  # The chance jumps from 0 to 1.

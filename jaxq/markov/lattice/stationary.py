@@ -59,8 +59,12 @@ def solve_stationary(
     algorithm: str = "auto",
     tolerance: float | None = None,
     max_sweeps: int = MAX_SWEEPS,
+    used: Bool[Array, " *shape"] | None = None,
 ) -> Stationary:
-    """Solve a chain with one closed class, differentiably in its rates."""
+    """Solve a chain with one closed class, differentiably in its rates.
+
+    If it stays among the `used` states, the others may take any time to reach that class.
+    """
     box, steps = _without_flat_axes(shape, moves)
     # Time is counted in units of the shortest stay, so the algorithms see no rate above 1.
     fastest = lax.stop_gradient(stencil.total_rate(shape, moves).max())
@@ -77,7 +81,7 @@ def solve_stationary(
         (law, converged), sweeps = birth_death(up[:-1], down[1:]), jnp.int32(0)
     else:
         if _chosen(box, rates, algorithm) == "elimination":
-            solved = eliminate(box, fixed)
+            solved = eliminate(box, fixed, True if used is None else used.reshape(box))
         else:
             solved = aggregate(box, fixed, tolerance, max_sweeps)
         law = stencil.differentiable(rates, solved)
@@ -239,18 +243,18 @@ def best_levels(shape: Shape, steps: Moves | dict[Step, None]) -> Levels:
     return min(cuts, key=lambda levels: levels.work)
 
 
-def eliminate(shape: Shape, moves: Moves) -> Solved:
+def eliminate(shape: Shape, moves: Moves, used: Array | bool = True) -> Solved:
     """Solve a chain whose rates are at most 1."""
     levels = best_levels(shape, moves)
     bands = _bands(shape, moves, levels)
     killing = levels.split(jnp.full(shape, stencil.killing_rate()), fill=1.0)
+    everywhere = levels.split(jnp.where(used, jnp.full(shape, stencil.killing_rate()), 0.0))
     # Derivatives lose as many digits as the root is less likely than the likeliest state.
     poorest = epsilon() ** -0.25
 
     def attempt(carry: tuple[Array, ...]) -> tuple[Array, Array, Array, Array]:
         root = jnp.arange(killing.size).reshape(killing.shape) == carry[0].argmax()
         times = _factor(bands, killing + root)
-        everywhere = jnp.full_like(killing, stencil.killing_rate())
         sources = jnp.stack([root.astype(killing.dtype), everywhere])
         relative, killed = jax.vmap(lambda source: _substitute(bands, times, source))(sources)
         return relative, times, killed.sum(), carry[3] + 1
@@ -258,7 +262,7 @@ def eliminate(shape: Shape, moves: Moves) -> Solved:
     def poor_root(carry: tuple[Array, ...]) -> Array:
         return (carry[3] == 0) | ((carry[0].max() > poorest) & (carry[3] < MAX_ROOTS))
 
-    guess = levels.split(stencil.product_form(shape, moves))
+    guess = levels.split(jnp.where(used, stencil.product_form(shape, moves), -1.0), fill=-1.0)
     start = guess, jnp.zeros((*killing.shape, levels.size)), jnp.zeros(()), jnp.int32(0)
     relative, times, killed, _ = lax.while_loop(poor_root, attempt, start)
 

@@ -103,14 +103,15 @@ Links = Mapping[Step, Any]
 """For each step, whether each state can take it."""
 
 
-def recurrent_state(shape: Shape, links: Links) -> Any:
-    """The flat index of a state in a closed class.
+def recurrent_state(shape: Shape, links: Links, among: Any = True) -> Any:
+    """The flat index of a state in a closed class, `among` some states that lead to no others.
 
     Label each state by the highest index that it can reach. The lowest label is then the highest
     index of a closed class, since whatever that state reaches has the same label.
     """
-    index = namespace(links).arange(math.prod(shape), dtype=np.int32)
-    return _spread(shape, links, index, lambda label: label).min()
+    xp, size = namespace(links, among), math.prod(shape)
+    labels = _spread(shape, links, xp.arange(size, dtype=np.int32), lambda label: label)
+    return xp.where(among, labels.reshape(shape), size - 1).min()
 
 
 def leads_to(shape: Shape, links: Links, target: Any) -> Any:
@@ -124,6 +125,13 @@ def leads_to(shape: Shape, links: Links, target: Any) -> Any:
 
     # Labels rise toward the target from both sides, so that every jump gets nearer to it.
     return (_spread(shape, links, top - 2 * abs(gap) - (gap < 0), state) == top).reshape(shape)
+
+
+def leads_into(shape: Shape, links: Links, chosen: Any) -> Any:
+    """Whether each state can reach any of the `chosen` ones."""
+    xp, size = namespace(links, chosen), math.prod(shape)
+    labels = xp.arange(size, dtype=np.int32) + size * chosen.ravel().astype(np.int32)
+    return (_spread(shape, links, labels, lambda label: label % size) >= size).reshape(shape)
 
 
 def reached_from(shape: Shape, links: Links, source: Any) -> Any:
@@ -144,16 +152,13 @@ def states_in_use(shape: Shape, links: Links, start: Any = None) -> Any:
     return used
 
 
-def make_transient(
-    shape: Shape, moves: Mapping[Step, Any], used: Any, rate: Any
-) -> dict[Step, Any]:
-    """The moves, with a random walk at `rate` that leads out of the unused states."""
-    xp = namespace(moves, used)
-    changed = {step: xp.where(used, rates, 0.0) for step, rates in moves.items()}
+def with_walk(shape: Shape, moves: Moves, rates: Float[Array, " *shape"]) -> Moves:
+    """The moves and a random walk, which takes each state to each neighbour at its `rates`."""
+    changed = dict(moves)
     for axis in (axis for axis, length in enumerate(shape) if length > 1):
         for sign in (1, -1):
             step = tuple(sign * (other == axis) for other in range(len(shape)))
-            walk = xp.where(~used & stays_inside(shape, step, xp), rate, 0.0)
+            walk = jnp.where(stays_inside(shape, step), rates, 0.0)
             changed[step] = changed.get(step, 0.0) + walk
     return changed
 

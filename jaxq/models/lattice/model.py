@@ -18,7 +18,8 @@ from jaxq.core.solution import Solution, metric, state
 from jaxq.core.status import Status
 from jaxq.core.text import brief, number
 from jaxq.markov.lattice import stationary, stencil
-from jaxq.markov.lattice.stencil import Moves, Shape, confined
+from jaxq.markov.lattice.stencil import confined
+from jaxq.markov.lattice.unused import Visits
 from jaxq.markov.uniformization import SQUARINGS, law_at_times
 from jaxq.models.lattice.moves import CUT_TOLERANCE, MAX_RATES, Box, Coordinates, coordinate_means
 
@@ -107,8 +108,8 @@ class LatticeChain(Box, Model[LatticeSolution]):
         solution = super().solve(method, **options)
         if not is_traced((self, solution)) and not solution._unique and solution._broken < 0:
             moves = to_host(stencil.possible(self.shape, self.moves))
-            _, root, leads = _in_use(self.shape, moves, self._start_index(options.get("start")))
-            culprits = (leads.argmin(), root)
+            visits = Visits.of(self.shape, moves, self._start_index(options.get("start")))
+            culprits = (visits.astray.argmax(), visits.root)
             lost, end = (tuple(map(int, np.unravel_index(i, self.shape))) for i in culprits)
             raise ValueError(
                 f"LatticeChain: moves must {_ONE_CLASS}: state {lost} never reaches the closed "
@@ -182,22 +183,27 @@ class LatticeChain(Box, Model[LatticeSolution]):
         max_sweeps: int = stationary.MAX_SWEEPS,
         start: int | None = None,
     ) -> LatticeSolution:
-        moves, _, leads = _in_use(self.shape, confined(self.shape, self.moves), start)
-        found = stationary.solve_stationary(self.shape, moves, algorithm, tolerance, max_sweeps)
+        given = confined(self.shape, self.moves)
+        visits = Visits.of(self.shape, given, start)
+        options = algorithm, tolerance, max_sweeps, visits.used
+        found = stationary.solve_stationary(self.shape, visits.repaired(given), *options)
         status = jnp.where(found.converged, Status.OK, Status.NOT_CONVERGED)
-        return self._solution(found.law, status, leads.all(), found.residual, found.sweeps)
+        law = visits.with_jumps(given, found.law)
+        return self._solution(law, status, ~visits.astray.any(), found.residual, found.sweeps)
 
     def _solve_merge(
         self, *, order: Array | None = None, start: int | None = None
     ) -> LatticeSolution:
         given = confined(self.shape, self.moves)
         axes = stationary.fastest_first(self.shape, given) if order is None else order.astype(int)
-        moves, _, leads = _in_use(self.shape, given, start)
+        visits = Visits.of(self.shape, given, start)
+        moves = visits.repaired(given, by_lines=True)
         law, settles = stationary.merge(self.shape, moves, axes)
         valid = settles & (jnp.sort(axes) == jnp.arange(len(self.shape))).all()
         status = jnp.where(valid, Status.OK, Status.INVALID)
         residual = lax.stop_gradient(stencil.imbalance(moves, law))
-        return self._solution(law, status, leads.all(), residual, jnp.int32(0))
+        law = visits.with_jumps(given, law)
+        return self._solution(law, status, ~visits.astray.any(), residual, jnp.int32(0))
 
     def _solution(
         self, law: Array, status: Array, unique: Array, residual: Array, sweeps: Array
@@ -215,20 +221,6 @@ class LatticeChain(Box, Model[LatticeSolution]):
             _unique=unique,
             _worst_cut=jnp.array([*(self.truncated or ()), 0])[errors.argmax()],
         )
-
-
-def _in_use(shape: Shape, moves: Moves, start: int | None) -> tuple[Moves, Any, Any]:
-    """The moves with unused states made transient, a recurrent state, and which lead to it."""
-    used = stencil.states_in_use(shape, {step: rates > 0 for step, rates in moves.items()}, start)
-    # Any rate would do; one on the scale of the others keeps the chain well conditioned.
-    xp = namespace(moves)
-    fastest = xp.array([0.0, *(xp.max(rates) for rates in moves.values())]).max()
-    rate = xp.where(fastest > 0, fastest, 1.0)
-    rate = rate if xp is np else lax.stop_gradient(rate)
-    moves = stencil.make_transient(shape, moves, used, rate)
-    links = {step: (rates > 0) & used.any() for step, rates in moves.items()}
-    root = stencil.recurrent_state(shape, links)
-    return moves, root, stencil.leads_to(shape, links, root)
 
 
 class TransientSolution(Coordinates, Solution):

@@ -140,3 +140,38 @@ def test_a_cut_that_changes_the_answer_says_so(rate):
     else:
         with pytest.raises(jaxq.SolveError, match="TRUNCATED: the cut of axis 0"):
             solution.check()
+
+
+def with_breakdowns(fails, repairs, places=6, load=0.5):
+    n, broken = np.indices((places, 2))
+    moves = {(1, 0): load * (n < places - 1), (-1, 0): 1.0 * (n > 0) * (1 - broken)}
+    return moves | {(0, 1): fails * (1 - broken), (0, -1): repairs * broken}
+
+
+@pytest.mark.parametrize("algorithm", ["elimination", pytest.param("iteration", marks=slow)])
+def test_a_zero_rate_has_the_slope_of_the_states_that_it_leads_to(algorithm):
+    @jax.jit
+    @jax.grad
+    def slopes(rates):
+        chain = jaxq.LatticeChain((6, 2), with_breakdowns(*rates))
+        return chain.solve(start=(0, 0), algorithm=algorithm).mean(0)
+
+    law, nearby = (oracle.law((6, 2), with_breakdowns(x, 0.1)).sum(1) for x in (1e-10, 2e-10))
+    expected = np.arange(6) @ (nearby - law) / 1e-10
+    close(expected, 35.7326, 1e-5)
+    close(slopes(np.array([0.0, 0.1])), [expected, 0], 1e-5, 1e-9)
+    # With no repairs, the rarest breakdown changes the law altogether.
+    assert slopes(np.zeros(2))[0] > 1e20
+
+
+@slow
+def test_unreached_states_change_no_law_and_merging_has_their_slope():
+    def merged(fails):
+        chain = jaxq.LatticeChain((6, 2), with_breakdowns(fails, 0.1))
+        return chain.solve("merge", start=(0, 0), order=[0, 1]).mean(0)
+
+    close(jax.grad(merged)(0.0), (5 - merged(0.0)) / 0.1, 1e-9)
+    n = np.arange(2000)  # From far up, the way back to the first three states takes for ever.
+    moves = {(1,): 9.0 * (n != 2) * (n < 1999), (-1,): 1.0 * (n > 0), (-2,): 0.0}
+    law = jaxq.LatticeChain((2000,), moves).solve(start=0).check().probabilities
+    close(law[:3], np.array([1, 9, 81]) / 91, 1e-12)
