@@ -69,6 +69,18 @@ def geometric_sum(rate: Block) -> Block:
     return fundamental_matrix(rate, 1 - rate.sum(axis=1))
 
 
+def condition_number(law: Float[Array, " phases"], rate: Block, total: Block) -> Float[Array, ""]:
+    """How much rounding in R is magnified in `law`, which is a level's probabilities times `total`.
+
+    A change dR moves the law by `law dR total`. The worst phase counts, however rare: if its queue
+    is so long that R's spectral radius rounds to 1, even its share of the mean is unknown. Past 1,
+    `total`, the `geometric_sum`, has negative entries, and the number is infinite.
+    """
+    change = matmul(law * (1 + rate.sum(axis=1)), total)
+    worst = (change / jnp.where(law > 0, law, jnp.inf)).max()
+    return jnp.where((total >= 0).all(), worst, jnp.inf)
+
+
 def spectral_radius(matrix: Block) -> Float[Array, ""]:
     """The largest eigenvalue of a non-negative matrix, by Gelfand's formula and repeated squaring.
 

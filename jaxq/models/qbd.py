@@ -58,8 +58,8 @@ class QBDSolution(Solution):
         if status == Status.UNSTABLE:
             return "the level drifts up, or does not drift down. Slow `up` or speed up `down`."
         return (
-            "the drift is within rounding of zero, or some phases never lead to level 0 or to "
-            "each other. Use 64-bit floats, or leave out the phases that are not used."
+            "the drift is within rounding of zero, or some phases all but never lead to level 0 or "
+            "to each other. Use 64-bit floats, or leave out the phases that are not used."
         )
 
 
@@ -143,7 +143,9 @@ class QBD(Model[QBDSolution]):
         lowest /= matmul(lowest, total).sum()
         phases = matmul(lowest, total)
         mean = matmul(matmul(phases, rate), total).sum()
-        converged &= ~is_ill_conditioned(4 * (mean + rate.sum(axis=1).max() + 1 / (1 - load)))
+        converged &= ~is_ill_conditioned(
+            2 * qbd.condition_number(phases, rate, total) + 4 / (1 - load)
+        )
         generator = jnp.where(unstable, self.down + self.local + self.up, 1.0)
         far_up = lax.cond(any_in_batch(unstable), stationary_vector, jnp.diag, generator)
         status = jnp.where(converged, Status.OK, Status.NOT_CONVERGED)

@@ -185,9 +185,10 @@ def _solve_blocks(server: Server, lowest: Array, full: Blocks, length: int) -> t
     total = qbd.geometric_sum(ratio)
     above = matmul(second, total)
     blocks_higher = matmul(matmul(above, ratio), total).sum()
+    accurate = converged & ~is_ill_conditioned(2 * qbd.condition_number(above, ratio, total))
     above = above.reshape(length, phases)
     behind = (left[:, None] * above).sum() + length * blocks_higher
-    accurate = converged & ~is_ill_conditioned(4 * behind / (1 + above.sum()))
+    accurate &= ~is_ill_conditioned(4 * behind / (1 + above.sum()))
     return first, second, ratio, above.sum(axis=0), behind * server.batch_time[-1], accurate
 
 

@@ -127,3 +127,19 @@ def test_overload_and_too_short_a_count():
 def test_bad_input_is_named(fields, words):
     with pytest.raises(ValueError, match=words):
         jaxq.BatchQueue(jaxq.Poisson(1.0), *fields)
+
+
+@slow
+@pytest.mark.filterwarnings("ignore::jaxq.PrecisionWarning")
+@pytest.mark.parametrize("wide", [True, False])
+def test_long_bursts_are_a_fluid_queue_or_refused(wide):
+    """The queue grows at rate 1 in a burst and falls at rate 2 between them."""
+    solved = 0
+    for switching in np.geomspace(1e-4, 1e-20, 49):
+        with jax.enable_x64(wide):
+            bursts = jaxq.MMPP(switching * np.array([[-1, 1], [1, -1]]), [0.0, 3.0])
+            solution = jaxq.BatchQueue(bursts, [1.0, 1.0]).solve()
+        if solution.ok:
+            close(solution.mean_queue, 1.5 / switching, 3e-3)
+            solved += 1
+    assert solved >= 20 * wide

@@ -108,3 +108,19 @@ def test_dimension_finds_a_stable_load_and_decay_has_its_slope():
 def test_bad_blocks_are_named(blocks, words):
     with pytest.raises(ValueError, match=words):
         jaxq.QBD(*blocks)
+
+
+@pytest.mark.filterwarnings("ignore::jaxq.PrecisionWarning")
+@pytest.mark.parametrize("wide", [True, False])
+def test_phases_that_all_but_never_change_are_right_or_refused(wide):
+    solved = 0
+    for repairs in np.geomspace(1e-2, 1e-20, 55):
+        for fails in (repairs, repairs / 1e3, repairs**2):
+            with jax.enable_x64(wide):
+                solution = breakdowns(0.4, fails, repairs).solve()
+            if solution.ok:
+                down = fails / (fails + repairs)
+                mean = 0.4 * (1 + down / (fails + repairs)) / (0.6 - down)
+                close(solution.mean_level, mean, 2e-3, err_msg=str((fails, repairs)))
+                solved += 1
+    assert solved >= (80 if wide else 10)
