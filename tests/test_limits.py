@@ -58,6 +58,8 @@ REFUSALS = {
     "ClosedNetwork([1000] * 4, np.ones((5, 4))).solve('exact')": "approximate",
     "BatchQueue(arrivals, [1.0], 1, 10**6).solve()": "4,096",
     "PriorityQueue([1.0], law, 10**9)": "100,000",
+    "PriorityQueue(nothing(30_000), law)": "10,000",
+    "markov.transient(1 - 1000 * np.eye(1000), 0, nothing(10**6))": "100,000,000",
     "TimeVaryingQueue([1e6], 900, 240, [5]).solve()": "262,144",
     "TimeVaryingQueue(np.ones(10**4), 1, 1, 2).solve(max_number=10**5)": "50,000,000",
     "TimeVaryingQueue([1.0], 1e12, 1, [2]).solve()": "MultiServerQueue",

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import jax
 
 from jaxq.core.arrays import is_traced
+from jaxq.core.checks import within_limit
 from jaxq.core.fields import Converted, Labels, Reals, count, flag, names, parts, real
 from jaxq.core.model import Model, Sizes
 from jaxq.processes import Distribution
@@ -12,6 +13,8 @@ from jaxq.queues import priority
 from jaxq.queues.priority_laws import Classes, PrioritySolution
 
 MAX_SERVERS = 100_000
+MAX_CLASSES = 10_000
+"""The formulas pair every class with every other."""
 
 
 class PriorityQueue(Model[PrioritySolution]):
@@ -54,6 +57,8 @@ class PriorityQueue(Model[PrioritySolution]):
         return self.service if isinstance(self.service, tuple) else (self.service,)
 
     def _check_structure(self) -> None:
+        instead = "Merge neighbouring classes."
+        within_limit("the number of classes", len(self.arrival_rate), MAX_CLASSES, instead)
         if isinstance(self.service, tuple) and len(self.service) != len(self.arrival_rate):
             raise ValueError(
                 f"service must be one law, or one for each of the {len(self.arrival_rate)} "
