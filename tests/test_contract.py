@@ -1,6 +1,8 @@
 """The promises that every model keeps, checked on each row of the table."""
 
+import contextlib
 import functools
+import itertools
 import re
 
 import jax
@@ -9,15 +11,20 @@ import numpy as np
 import pytest
 
 import jaxq
+from jaxq.core.fields import Real
 from jaxq.core.metrics import Metric
-from jaxq.core.solution import metric_fields
+from jaxq.core.paths import walk
+from jaxq.core.solution import metric_fields, metric_infos
 from tests.contract_table import POINT, TABLE, total
 from tests.lowering import inexact_products, wide_bitcasts
 
 pytestmark = pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * row.slow) for name, row in TABLE.items()]
+    "name",
+    [pytest.param(name, marks=[pytest.mark.slow] * row.slow) for name, row in TABLE.items()],
+    scope="module",  # A row's tests run in turn, and so share what they compile.
 )
 close = np.testing.assert_allclose
+POWERS = {"time": 1, "per time": -1}
 
 
 def objective(name):
@@ -74,6 +81,49 @@ def test_batch_equals_plain_calls_and_failures_stay_put(name):
     assert not slopes[0][1:].any()
 
 
+def real_fields(model):
+    return [(path, spec.unit) for path, spec, _ in walk(model) if isinstance(spec, Real)]
+
+
+def metrics_and_units(solution):
+    infos, fields = metric_infos(type(solution)), metric_fields(solution)
+    return {
+        k: (np.asarray(fields[k]), infos[k].unit) for k in fields.keys() - {"residual", "sweeps"}
+    }
+
+
+def check_units_of_time(row, units, tolerance):
+    model = row.build(*POINT)
+    expected = metrics_and_units(model.solve(**row.solve))
+    times = {path: POWERS[unit] for path, unit in real_fields(model) if unit in POWERS}
+    for factor in units if times else ():
+        scaled = jaxq.replace(model, {f"{path}:scale": factor**k for path, k in times.items()})
+        for metric, (value, unit) in metrics_and_units(scaled.solve(**row.solve).check()).items():
+            value = value.astype(float) / factor ** POWERS.get(unit, 0)
+            close(
+                value, expected[metric][0], tolerance, tolerance**2, err_msg=f"{metric}, {factor}"
+            )
+
+
+def check_ranges(row, slack):
+    """With each field in turn far from the others in scale."""
+    model = row.build(*POINT)
+    for (path, _), factor in itertools.product(real_fields(model), (0, 1e-16, 1e-8, 1e-4, 5)):
+        solution = None
+        with contextlib.suppress(ValueError):  # Out of the field's own range.
+            solution = jaxq.replace(model, {f"{path}:scale": factor}).solve(**row.solve)
+        if solution is None or not solution.ok:
+            continue
+        for metric, (value, unit) in metrics_and_units(solution).items():
+            top = 1 + slack if unit in ("probability", "fraction") else np.inf
+            assert not ((value < 0) | (value > top)).any(), (path, factor, metric, value)
+
+
+def test_the_unit_of_time_changes_nothing_and_metrics_stay_in_range(name):
+    check_units_of_time(TABLE[name], (1e-100, 1e-9, 1e9, 1e100), 1e-8)
+    check_ranges(TABLE[name], 1e-12)
+
+
 def test_derivatives_equal_finite_differences(name):
     function = objective(name)
     expected = differences(function)
@@ -118,6 +168,8 @@ def test_32_bits_are_right_and_hold_nothing_that_a_tpu_lacks(name):
         narrow = row.build(*POINT).solve(**row.solve).check()
         for metric, value in zip(row.metrics, expected, strict=True):
             close(Metric(metric)(narrow), value, 2e-3, 1e-7, err_msg=metric)
+        check_units_of_time(row, (1e-15, 1e-9, 1e9, 1e15), 2e-3)
+        check_ranges(row, 1e-5)
         program = lowered(name, ("tpu",))
     assert not re.search(r"[<x]f64>", program)
     assert not inexact_products(program)

@@ -15,6 +15,7 @@ from jaxq.core.component import Component
 from jaxq.core.fields import MAX_NUMBERS, Real, Reals, part, real
 from jaxq.markov.counting import Matrices
 from jaxq.markov.gth import passage_times, reachable, stationary_vector
+from jaxq.markov.uniformization import uniformization_rate
 from jaxq.numerics.dense import matmul, normalized, off_diagonal
 from jaxq.numerics.directional import no_derivative
 from jaxq.numerics.draws import draw_uniform
@@ -172,6 +173,7 @@ def _markovian_gaps(matrices: Matrices, key: Array, count: int) -> Array:
 
 def index_of_dispersion(matrices: Array) -> Array:
     """The variance of the number of arrivals in a long time, over its mean."""
+    matrices /= uniformization_rate(-jnp.diag(matrices[0]))  # So that the floor below has no unit.
     generator, sizes = matrices.sum(axis=0), jnp.arange(len(matrices))[:, None, None]
     law, customers = stationary_vector(generator), (sizes * matrices).sum(axis=0)
     rate = matmul(law, customers).sum()

@@ -42,7 +42,10 @@ class _Moments:
             if name == "mean":
                 return self.moment(1)
             if name == "scv":
-                mean, second = nonzero(self.moment(1)), self.moment(2)
+                law = self
+                if law._declares_its_times:  # The square of a time may be out of range.
+                    law = self.rescaled(1 / lax.stop_gradient(nonzero(self.mean)))
+                mean, second = nonzero(law.moment(1)), law.moment(2)
                 scv = jnp.maximum(finite_part(second) / mean / mean - 1, 0.0)
                 return jnp.where(second == jnp.inf, jnp.inf, scv)
             raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
@@ -215,10 +218,17 @@ class Distribution(Component, _Moments):
                 changes[name] = value * factor + extra if spec.unit == "time" else value / factor
         return self._changed(changes, check=False)
 
+    @property
+    def _declares_its_times(self) -> bool:
+        """Whether `rescaled` is sure to be right, as it is for jaxq's own laws."""
+        inner: Any = (law for _, law in nested(self))
+        own = type(self).__module__.startswith("jaxq.")
+        return own and all(law._declares_its_times for law in inner)
+
     def with_mean(self, mean: Array) -> Self:
         """The law stretched to this mean. Fields that are times must be declared with that unit."""
         factor = rescaling(self, "mean", mean)
-        if type(self).__module__.startswith("jaxq.") and not any(nested(self)):
+        if self._declares_its_times:
             return self.rescaled(factor)
         reached = abs(self.rescaled(factor).mean - mean) <= rounding_slack() * mean
         allowed = 'follow from fields declared with unit="time" or "per time" before it can be set'

@@ -85,7 +85,7 @@ def _solution(
 
 def _single_server_waits(classes: Classes) -> ByClass:
     above, through = classes.loads
-    work = classes.rate * classes.mean**2 * (1 + finite_part(classes.scv)) / 2
+    work = classes.rate * classes.mean * classes.mean * (1 + finite_part(classes.scv)) / 2
     residual = matmul(classes.met, work)
     wait = residual / ((1 - above) * (1 - through))
     return wait + classes.mean * above / (1 - above) if classes.preemptive else wait
@@ -130,7 +130,10 @@ def _residual_limits(classes: Classes) -> tuple[ByClass, ByClass]:
     weights = jnp.where(some[:, None], rates, jnp.eye(len(rates)))
     work = nonzero(matmul(weights, classes.mean))
     mean = work / weights.sum(axis=1)
-    heavy = matmul(weights, classes.mean**2 * (1 + finite_part(classes.scv)) / 2) / work
+    heavy = (
+        matmul(weights * classes.mean[None], classes.mean * (1 + finite_part(classes.scv)) / 2)
+        / work
+    )
     if len(classes.laws) == 1 and classes.laws[0].stage_count == 1:
         return heavy, heavy
     logs, widths = panel_rule(jnp.linspace(-16, 10, 14), 8)

@@ -325,8 +325,8 @@ def heavy_tail(service: Distribution, spare: Array | None, durations: Array) -> 
         return jnp.asarray(False), unseen
     of_wait = (index - 1) * spare
     infinite = of_wait <= 1 + 1e-4
-    squares = (durations**2).mean(axis=1)
-    lacking = service.moment(2) - squares.mean()
+    squares = ((durations / nonzero(service.mean)) ** 2).mean(axis=1)
+    lacking = (1 + service.scv) * (service.mean > 0) - squares.mean()
     error = squares.std(ddof=1) / len(squares) ** 0.5
     short = (spare == 1) & (lacking > jnp.maximum(3 * error, NEGLIGIBLE * squares.mean()))
     return infinite, ~infinite & (unseen | short | (draws ** (2 / (of_wait + 1) - 1) > NEGLIGIBLE))

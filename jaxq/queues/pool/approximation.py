@@ -249,8 +249,12 @@ def _ratio(fitted: Array, plain: Array, beyond: Array) -> Array:
     return ratio * jnp.maximum(1 + beyond * (1 - 1 / ratio), ratio ** (3 * beyond) * (ratio < 1))
 
 
-def _corrected(base: Shares, plain: Shares, fitted: Shares, fit: TwoStages) -> Shares:
+def _corrected(base: Shares, plain: Shares, fitted: Shares, fit: TwoStages, unit: Array) -> Shares:
     """Scale each of `base` by the small pool's `fitted / plain`, and renormalise the shares."""
+    # A ratio has a floor, so times enter it in this `unit`, and not in the user's.
+    plain, fitted = (
+        x._replace(waiting=x.waiting / unit, serving=x.serving / unit) for x in (plain, fitted)
+    )
     triples = zip(base, plain, fitted, strict=True)
     scaled = Shares(*(b * _ratio(f, p, fit.beyond) for b, p, f in triples))
     total = scaled.direct + scaled.delayed + scaled.refused
@@ -289,7 +293,8 @@ def solve_approximately(pool: Pool, max_queue: int | None = None) -> PoolSolutio
     stages = fit.stages(chain.stages.holding[0])
     fitted = solve_chain(small._replace(stages=stages, speeds=small.speeds[: sizes.small + 1]))
     base, status = exact.check_truncation(pool, base, NEGLIGIBLE)
-    shares = _corrected(base.shares, plain.shares, fitted.shares, fit)
+    unit = lax.stop_gradient(chain.stages.holding[0])
+    shares = _corrected(base.shares, plain.shares, fitted.shares, fit, unit)
     if pool.is_unbounded:
         shares = shares._replace(waiting=shares.waiting * _variance_correction(chain, small, fit))
     if gaps is not None and pool.is_unbounded:
