@@ -106,9 +106,10 @@ class GammaFamily(ScaleFamily):
 
     def lst_complement(self, line: BromwichLine) -> Complex[Array, " nodes"]:
         z = line.nodes() * (self.mean * self.scv)
-        # log(1 + z) by parts, which keeps the digits of a small z on every back end.
+        # log(1 + z) by parts, which keeps the digits of a small z on every back end. Not arctan,
+        # which jaxlib 0.10.2 gets wrong for long arrays on a CPU.
         modulus = jnp.log1p(z.real) + jnp.log1p((z.imag / (1 + z.real)) ** 2) / 2
-        return -jnp.expm1(-lax.complex(modulus, jnp.arctan(z.imag / (1 + z.real))) / self.scv)
+        return -jnp.expm1(-lax.complex(modulus, jnp.arctan2(z.imag, 1 + z.real)) / self.scv)
 
 
 class Gamma(GammaFamily):

@@ -46,6 +46,10 @@ def test_random_shapes(first):
     assert len(run("-m", "tests.as_users.shapes", first, 10).splitlines()) == 10
 
 
+def test_the_optimised_functions_are_right():
+    run("-m", "tests.as_users.functions")
+
+
 def test_a_tree_whose_capacities_xla_folds_into_a_kernel():
     assert run("-c", ACCESS_TREE).strip() == "0.259646"
 
