@@ -277,7 +277,7 @@ class ClosedNetwork(Model[ClosedNetworkSolution]):
         if self.speedup is None:
             status = jnp.where(needed > widths[-1], Status.TRUNCATED, status)
         back = np.argsort(order)
-        users = exact.growth_path(largest)[:, back]
+        users = curves.growth_path(largest)[:, back]
         slowdowns, curve = slowdowns[:, np.append(back, -1)], curve[:, back]
         return self._solution(parts, slowdowns, status, users, curve)
 
@@ -290,7 +290,7 @@ class ClosedNetwork(Model[ClosedNetworkSolution]):
         most = min(most, max(MAX_WIDE_WORK // self._work, 1))
         return sorted({int(min(width, most)) for width in widths})
 
-    def _exactly(self, largest: exact.Population, width: int, inputs: _Inputs) -> exact.Result:
+    def _exactly(self, largest: curves.Population, width: int, inputs: _Inputs) -> exact.Result:
         population, demand, think_time, servers, load = inputs
         if width == 1:
             spare = (servers - load)[:, None]
@@ -298,18 +298,12 @@ class ClosedNetwork(Model[ClosedNetworkSolution]):
             return found[0] / spare, *found[1:]
         one_scale = self.speedup is None and width <= exact.ONE_SCALE
         speeds = self._speeds(width, servers, load)
-        on_ratios = one_scale and len(largest) == 1 and largest[0] > 1
-
-        def convolve(demand: Array) -> exact.Result:
-            if on_ratios:
-                users = population[0].astype(demand.dtype)
-                return exact.convolve_ratios(largest[0], users, demand[:, 0], think_time[0], speeds)
-            given = population, demand, think_time, speeds
-            return exact.convolution(largest, *given, one_scale=one_scale)
-
-        # The logarithms of the constants grow with the population, and their rounding with them.
-        roundings = 32 if on_ratios else 32 * (1 + sum(largest))
-        return curves.with_accurate_responses(largest, convolve, demand, think_time, roundings)
+        if one_scale and len(largest) == 1 and largest[0] > 1:
+            users = population[0].astype(demand.dtype)
+            return exact.convolve_ratios(largest[0], users, demand[:, 0], think_time[0], speeds)
+        return exact.convolution(
+            largest, population, demand, think_time, speeds, one_scale=one_scale
+        )
 
     def _solve_approximate(self, sizes: Sizes) -> ClosedNetworkSolution:
         population, demand, think_time, servers, load = parts = self._queueing(sizes)

@@ -27,6 +27,7 @@ from jaxtyping import Array, Float, Int
 from jaxq.numerics.series import long_scan
 from jaxq.numerics.tolerances import epsilon, is_ill_conditioned, tiny
 from jaxq.numerics.wide import NOTHING, Wide
+from jaxq.queues.closed_network.curves import MOST_AT_STATIONS, Population, growth_path, responses
 from jaxq.runtime.devices import by_platform
 from jaxq.runtime.kernels import LANES, Kernel, add_up, one_kernel, part, whole_batch, with_value
 
@@ -37,18 +38,9 @@ MOST_STORED = 1_000_000
 ONE_SCALE = 64
 """Up to this many servers, the law of a station's number fits the range of one float32 scale."""
 
-Population = tuple[int, ...]
 Result = tuple[Float[Array, "stations classes+1"], Float[Array, "total classes"], Array]
 """Each class's slowdowns and then those of a customer who is extra, the responses at each
 population of `growth_path`, and whether rounding has left them accurate."""
-
-
-def growth_path(population: Population) -> np.ndarray:
-    """The population at each total from 1 up, with the classes as near in proportion as can be."""
-    classes = np.repeat(np.arange(len(population)), population)
-    turns = np.concatenate([(np.arange(size) + 0.5) / max(size, 1) for size in population])
-    joins = classes[np.argsort(turns, kind="stable")]
-    return np.cumsum(joins[:, None] == np.arange(len(population)), axis=0, dtype=np.int32)
 
 
 def _at_one_point(plain: Kernel, quicker: Kernel) -> Kernel:
@@ -96,8 +88,8 @@ def _mva_levels(
         below, numbers = state
         below = lax.dynamic_update_slice_in_dim(below, numbers, int(strides.max()), 1)
         count = (index + 1).astype(demand.dtype)
-        more, responses = _mva_step(largest, unrolled, demand, think_time, below, count)
-        rows = [part(response, part(places, index, 0)[0], 0) for response in responses]
+        more, stays = _mva_step(largest, unrolled, demand, think_time, below, count)
+        rows = [part(stay, part(places, index, 0)[0], 0) for stay in stays]
         return (below, jnp.where(count < total, more, numbers)), jnp.concatenate(rows)
 
     first = _with_margin(largest, start), start
@@ -126,14 +118,14 @@ def _mva_step(
 
     A class that has no customers reads some other population, but its throughput is 0.
     """
-    strides, parts, responses = _strides(largest), [], []
+    strides, parts, stays = _strides(largest), [], []
     for k, count in enumerate(_counts(largest, total)):
         found = below[:, strides.max() - strides[k] : below.shape[1] - strides[k]]
         residence = demand[:, k, None] * found + demand[:, k, None]
-        responses.append(add_up(residence) if unrolled else residence.sum(axis=0))
-        cycle, users = think_time[k] + responses[-1], jnp.maximum(count, 0).reshape(-1, 1)
+        stays.append(add_up(residence) if unrolled else residence.sum(axis=0))
+        cycle, users = think_time[k] + stays[-1], jnp.maximum(count, 0).reshape(-1, 1)
         parts.append(users / jnp.where(cycle > 0, cycle, 1.0) * residence)
-    return functools.reduce(jnp.add, parts), responses
+    return functools.reduce(jnp.add, parts), stays
 
 
 def convolution(
@@ -152,8 +144,7 @@ def convolution(
     speeds that never fall and stop rising by `ONE_SCALE` customers.
     """
     gap = _cycle_gap(population, demand, think_time, speeds)
-    # A negligible think time makes every G positive, whatever demands are zero.
-    delays = jnp.stack([think_time / gap, jnp.zeros_like(gap)], axis=-1) + epsilon() ** 1.5
+    delays = _delays(think_time / gap).T
     base = _delay_constants(largest, delays)
     needs, speeds = (jnp.stack([x, x[..., ::-1]], axis=-2) for x in ((demand / gap).T, speeds))
     advance = _step_one_scale if one_scale else _step_wide
@@ -165,10 +156,17 @@ def convolution(
         base,
     )
     average = functools.partial(_average, slowdowns[..., 0, :], up_to, after)
-    whole = up_to.map(lambda x: x[..., -1])
+    whole, alone = up_to.map(lambda x: x[..., -1]), constants.map(lambda x: x[..., 1, -1])
     accurate = ~is_ill_conditioned(4 * abs(whole.scale[population.sum(), *population[1:]]))
     found = jax.vmap(average)(*_arrival_populations(population))
-    return found.T, _cycles(largest, whole) * gap - think_time[None], accurate
+    # The logarithms of the constants grow with the population, and their rounding with them.
+    curve = responses(largest, _cycles(largest, whole), delays, alone, 32 * sum(largest))
+    return found.T, curve * gap[None], accurate
+
+
+def _delays(think: Array) -> Array:
+    """The think times of the two passes. A negligible one keeps G positive at zero demands."""
+    return jnp.stack([think, jnp.zeros_like(think)]) + epsilon() ** 1.5
 
 
 def _cycle_gap(
@@ -344,9 +342,13 @@ def convolve_ratios(
     in_groups = functools.partial(_in_groups, largest)
     kernel = functools.partial(by_platform, cpu=in_groups, default=side_by_side)
     solve = _at_one_point(side_by_side, kernel)
-    slowdowns, gaps = solve(population, demand / gap, think_time / gap, 1 / speeds)
-    cycles = jnp.arange(1.0, largest + 1) * gaps * gap
-    return slowdowns.T, (cycles - think_time)[:, None], ~is_ill_conditioned(population)
+    slowdowns, gaps, unthinking = solve(population, demand / gap, think_time / gap, 1 / speeds)
+    cycles = (jnp.arange(1.0, largest + 1) * gaps)[:, None]
+    logs = jnp.pad(jnp.cumsum(jnp.log(unthinking[:MOST_AT_STATIONS])), (1, 0))
+    curve = responses(
+        (largest,), cycles, _delays(think_time[None] / gap).T, Wide(jnp.ones_like(logs), logs), 32
+    )
+    return slowdowns.T, curve * gap, ~is_ill_conditioned(population)
 
 
 def _in_groups(largest: int, *arrays: Array) -> Any:
@@ -367,8 +369,8 @@ def _in_groups(largest: int, *arrays: Array) -> Any:
 
 def _both_passes(
     largest: int, unrolled: bool, population: Array, demand: Array, think: Array, service: Array
-) -> tuple[Float[Array, "2 stations points"], Float[Array, "largest points"]]:
-    """The slowdowns at one customer fewer and at the population, and t(n) of the whole network.
+) -> tuple[Float[Array, "2 stations points"], Array, Array]:
+    """The slowdowns at one customer fewer and at the population; t(n) with and without thinking.
 
     A lane is a direction, a station and a point. Each station works one step behind the one before
     it. The backward subnetworks start so late that they all reach their populations together.
@@ -380,12 +382,10 @@ def _both_passes(
         both = jnp.concatenate([forward, backward], axis=-2)
         return both.reshape(*both.shape[:-2], -1)
 
-    # A negligible think time makes every G positive, whatever demands are zero.
-    delays = jnp.stack([think, jnp.zeros_like(think)]) + epsilon() ** 1.5
-    gaps, slowdowns, after = _subnetworks(
+    gaps, slowdowns, after, alone = _subnetworks(
         largest + stations,
         unrolled,
-        delays,
+        _delays(think),
         lanes(place, place + (largest - population)),
         lanes(demand, demand[::-1]),
         lanes(service, service[:, ::-1]),
@@ -396,13 +396,14 @@ def _both_passes(
         _running_mean(gaps, slowdowns, jnp.roll(after, -1 - fewer, 0), place.ravel(), most - fewer)
         for fewer in (1, 0)
     ]
-    return jnp.stack(averages).reshape(2, *demand.shape), gaps[stations - 1 : -1, -points:]
+    curves = (each[stations - 1 : -1, -points:] for each in (gaps, alone))
+    return jnp.stack(averages).reshape(2, *demand.shape), *curves
 
 
 def _subnetworks(
     steps: int, unrolled: bool, delays: Array, lag: Array, demand: Array, service: Array
-) -> tuple[Array, Array, Array]:
-    """By step: forward, t(n) and the slowdown at n - 1; backward, t(n) before the station joins.
+) -> tuple[Array, Array, Array, Array]:
+    """By step: forward, t(n) and the slowdown at n - 1; backward, t(n) before a station, and last.
 
     Times `scale`, `held[j]` is the chance of j + 1 customers, and `tail` that of the width or more
     and the mean excess over it. `service[j]` is one over the speed with j + 1.
@@ -429,7 +430,8 @@ def _subnetworks(
         slowdown = weighted(held) + width * tail[0] + tail[1]
         gap = jnp.where(count > 0, gap, 1.0)
         empty, scale = jnp.where(count > 0, empty * before / gap, 1.0), (count > 0) * demand / gap
-        return (law, empty, held, tail, scale, gap), (gap[:half], slowdown[:half], before[half:])
+        found = gap[:half], slowdown[:half], before[half:], gap[-points:]
+        return (law, empty, held, tail, scale, gap), found
 
     one = jnp.ones_like(demand)
     start = 0 * service, one, 0 * service[1:], jnp.zeros((2, len(one))), 0 * one, one

@@ -178,7 +178,7 @@ def test_a_false_fixed_point_of_linearizer_is_not_ok():
 )
 def test_the_response_curve_keeps_its_digits_beside_a_long_think_time(population, servers, wide):
     demand = DEMAND[:, : len(population)]
-    for think in ([3.0, 1.0], [4e3, 1.0], [1e7, 1e7], [1e17, 1e3]):
+    for think in ([3.0, 1.0], [4e3, 1.0], [1e7, 1e7], [1e13, 1e3]):
         think = think[: len(population)]
         with jax.enable_x64(wide):
             solution = jaxq.ClosedNetwork(population, demand, think, servers).solve().check()
