@@ -144,7 +144,7 @@ class Bounded(Backlog):
         """A served customer who joins behind j others starts after j + 1 exponential stages."""
         places = len(self.served_behind)
         # The window is long enough that whatever lies past it is either negligible or large.
-        steps, more = _steps_forward(self.servers, self.impatience, time, 4 * places + 32)
+        steps, more = steps_forward(self.servers, self.impatience, time, 4 * places + 32)
         near, far = steps[..., : places + 1], steps[..., places + 1 :].sum(-1) + more
         behind, last = self.served_behind.reshape((1,) * time.ndim + (-1,)), time.ndim
         started = (near[..., 1:] * lax.cumsum(behind, last)).sum(-1)
@@ -212,7 +212,7 @@ def _peaked_weights(up: Array, down: Array) -> Array:
     return lax.cumprod(after, axis) * lax.cumprod(before, axis, reverse=True)
 
 
-def _steps_forward(
+def steps_forward(
     servers: Array, impatience: Array, time: Array, window: int
 ) -> tuple[Array, Array]:
     """The law of how many stages of a wait end in `time`, up to `window`, and the mass past it.

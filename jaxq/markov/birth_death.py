@@ -119,7 +119,7 @@ def final_and_average(
     steps = MARGIN * jnp.maximum(lax.stop_gradient(births + deaths).max(), 1.0)
     up, down = births / steps, deaths / steps
     moves = jnp.stack([jnp.roll(up, 1), 1 - up - down, jnp.roll(down, -1)])
-    blocks = math.ceil(_last_step(max_steps) / BLOCK / GIANT) + 1
+    blocks = math.ceil(last_step(max_steps) / BLOCK / GIANT) + 1
     values, adjoints = (whole_batch(functools.partial(f, blocks), 0) for f in (_values, _adjoints))
     mix = with_value(functools.partial(_in_blocks, blocks), values)
     mix = with_pullback(mix, lambda arguments, back: adjoints(*arguments, back))
@@ -182,7 +182,8 @@ def _with_remainders(sums: Float[Array, "giant 2 states"], moves: Band) -> Float
     return lax.scan(horner, sums[-1], sums[:-1], reverse=True)[0]
 
 
-def _last_step(mean: Any) -> Any:
+def last_step(mean: Any) -> Any:
+    """A count that a Poisson variable of this mean all but never passes."""
     return mean + DEVIATIONS * mean**0.5 + EXTRA_STEPS
 
 
@@ -214,7 +215,7 @@ def _in_blocks(blocks: int, law: Vector, moves: Band, mean: Array) -> Array:
 
     side, none = math.ceil(blocks**0.5), jnp.zeros((GIANT, 2, len(law)))
     start: tuple[Array, ...] = none, law, jnp.zeros_like(law), jnp.int32(0)
-    sums = repeat_while(lambda state: state[3] <= _last_step(mean), block, start, (side, side))[0]
+    sums = repeat_while(lambda state: state[3] <= last_step(mean), block, start, (side, side))[0]
     return _with_remainders(sums, moves)
 
 
@@ -228,7 +229,7 @@ def _adjoint(blocks: int, law: Vector, moves: Band, mean: Array, back: Array) ->
     seeds = remainders(jnp.zeros((GIANT, *back.shape)), moves)[1](back)[0].reshape(2 * GIANT, -1)
     padded, size = jnp.pad(band, ((0, 0), (GIANT, GIANT))), len(law)
     transposed = jnp.stack([padded[-1 - k, k : k + size] for k in range(len(band))])
-    count = (_last_step(mean) // (BLOCK * GIANT)).astype(jnp.int32) + 1
+    count = (last_step(mean) // (BLOCK * GIANT)).astype(jnp.int32) + 1
     starts = fused(functools.partial(_checkpoints, blocks))(jnp.pad(law, GIANT), band, count)
 
     def block(done: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -313,7 +314,7 @@ def _in_place(law: Vector, moves: Band, mean: Array) -> Array:
     # The weights rise by at most exp(DEVIATIONS ** 2), so from here 32 bits hold them.
     at, spells, _ = _weights(jnp.exp(-jnp.minimum(mean, DEVIATIONS**2 / 2)), mean, first)
     state = even, odd, visits, at[:GIANT] * even[inner], spells[:GIANT] * visits, at[GIANT, 0]
-    pairs = ((_last_step(mean) - first) / pair).astype(jnp.int32) + 1
+    pairs = ((last_step(mean) - first) / pair).astype(jnp.int32) + 1
     *_, final, average, _ = lax.fori_loop(0, pairs, weighted, state)
     return _with_remainders(jnp.stack([final, average], axis=1), moves)
 

@@ -1,6 +1,7 @@
 """A multi-server queue whose arrival rate and servers change from one interval to the next."""
 
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -9,21 +10,34 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxq.core.arrays import is_traced, to_host
+from jaxq.core.arrays import Pytree, is_traced, to_host
 from jaxq.core.checks import whole_number, within_limit
 from jaxq.core.fields import OptionalReals, Real, Reals, count, real
 from jaxq.core.model import Model, Sizes
 from jaxq.core.solution import AsArray, Solution, metric, metric_method, state
 from jaxq.core.status import ADVICE, Status
-from jaxq.numerics.tolerances import epsilon, is_ill_conditioned
-from jaxq.queues.interval import Interval, advance, averages, queue_law, served_within
-from jaxq.queues.metrics import QueueSolution
+from jaxq.numerics.roots import TimeLaw, find_quantile
+from jaxq.numerics.tolerances import epsilon, inversion_error, is_ill_conditioned
+from jaxq.queues.interval import Interval, advance, averages, queue_law
+from jaxq.queues.interval_waits import (
+    NEGLIGIBLE,
+    Laws,
+    arrival_outcomes,
+    at,
+    longest_wait,
+    served_within,
+    wait_metrics,
+)
+from jaxq.queues.metrics import QueueSolution, at_most_one, raises_on_nan
 
 MAX_NUMBER = 1 << 18
 MAX_CELLS = 50_000_000
 """Intervals times states: the average laws, which the solution holds."""
 MAX_STEPS = 1 << 26
 """Steps of uniformisation in one interval."""
+
+FEWEST_NUMBER = 127
+"""The least cut that is chosen."""
 
 TRACED_NUMBER, TRACED_STEPS = 1023, 1 << 18
 """The options where the values are traced, and so cannot choose them."""
@@ -32,18 +46,28 @@ LOST_ARRIVALS = 1e-10
 """The mean number of arrivals that the cut may refuse. It bounds the error of each probability."""
 
 
+class _Course(Pytree):
+    """What the methods of a solution need of each interval."""
+
+    start: Float[Array, "intervals states"]
+    average: Float[Array, "intervals states"]
+    served: Float[Array, " intervals"]
+    """The share of all arrivals who are served in the end."""
+    max_steps: int = state(static=True)
+
+
 class TimeVaryingSolution(Solution):
     """What `TimeVaryingQueue.solve` returns. Each metric has an entry for each interval.
 
-    All but `final_number` are averages over the interval's time. An arrival's wait is reckoned as
-    if that interval's servers stayed, and is defined even where the arrival rate is 0. The methods
-    have the axis of intervals last.
+    All but `final_number` are averages over the interval's time. Those of arrivals are defined
+    even where the arrival rate is 0. A wait follows the servers of the intervals to come, and those
+    of the last stay for ever. The methods have the axis of intervals last.
 
     Attributes:
         mean_number: Customers in the system.
         mean_queue: Customers waiting.
-        mean_wait: The time that an admitted arrival waits, until it is served or abandons.
-            Infinite with neither servers nor patience.
+        mean_wait: The time that an admitted arrival waits, until its service first starts or it
+            abandons. Infinite if some are left at the end with neither servers nor patience.
         wait_probability: The share of admitted arrivals who have to wait.
         abandonment: The share of all arrivals who will leave the queue unserved.
         loss: The share of arrivals who are refused.
@@ -65,27 +89,79 @@ class TimeVaryingSolution(Solution):
     loss: Float[Array, " intervals"] = metric("probability")
     utilization: Float[Array, " intervals"] = metric("fraction")
     final_number: Float[Array, " intervals"] = metric("customers")
-    _laws: Float[Array, "intervals states"] = state()
+    _laws: _Course = state()
     _intervals: Interval = state()
     _too_many_steps: Array = state()
 
     @metric_method("probability", argument=Real())
     def service_level(self, t: AsArray) -> Float[Array, "*times intervals"]:
         """The share of all of each interval's arrivals whose service starts within `t`."""
-        one = jax.checkpoint(lambda each: served_within(each[0], each[1], t), prevent_cse=False)
-        return jnp.moveaxis(lax.map(one, (self._laws, self._intervals)), 0, -1)
+        return self._by_interval(self._served_within, t)
+
+    @metric_method("probability", argument=Real())
+    def wait_cdf(self, t: AsArray) -> Float[Array, "*times intervals"]:
+        """The share of each interval's served customers who wait at most `t`; 0 if none is."""
+        return self._by_interval(lambda index, t: self._wait_law(index).split(t)[0], t)
+
+    @raises_on_nan
+    @metric_method("time", argument=Real(high=1.0))
+    def wait_quantile(self, q: AsArray) -> Float[Array, "*shares intervals"]:
+        """The shortest time that a share `q` of each interval's served customers wait at most.
+
+        It is infinite where nobody is served.
+        """
+
+        def one(index: Array, q: Array) -> Array:
+            law, fixed = (x._wait_law(index) for x in (self, lax.stop_gradient(self)))
+            some = self._laws.served[index] > NEGLIGIBLE
+            share = jnp.where(some, q, 0.0)
+            time = find_quantile(law, fixed, share, 1 - share)
+            return jnp.where(some | (q == 0), time, jnp.inf)
+
+        return self._by_interval(one, q)
 
     number_pmf, queue_pmf = QueueSolution.number_pmf, QueueSolution.queue_pmf
 
+    def _by_interval(self, function: Callable[[Array, Array], Array], points: Array) -> Array:
+        indices = jnp.arange(len(self.loss), dtype=jnp.int32)
+        pairs = jnp.tile(indices, points.size), jnp.repeat(points.ravel(), len(indices))
+        one = jax.checkpoint(lambda pair: function(*pair), prevent_cse=False)
+        return lax.map(one, pairs).reshape(*points.shape, len(indices))
+
+    def _served_within(self, index: Array, time: Array) -> Array:
+        laws, day = self._laws, self._intervals
+        return served_within(laws.start[index], at(day, index), day, index, time, laws.max_steps)
+
+    def _wait_law(self, index: Array) -> TimeLaw:
+        """The law of the wait of those of an interval's arrivals who are served."""
+        served, interval = self._laws.served[index], at(self._intervals, index)
+        per_served = jnp.where(served > NEGLIGIBLE, 1 / jnp.maximum(served, NEGLIGIBLE), 0.0)
+
+        def split(time: Array) -> tuple[Array, Array, float]:
+            within = at_most_one(self._served_within(index, time.reshape(())) * per_served)
+            return within.reshape(time.shape), 1 - within.reshape(time.shape), 0.0
+
+        law, waits = self._laws.average[index], self.wait_probability[index]
+        free = (law * jnp.clip(interval.servers - jnp.arange(float(len(law))), 0, 1)).sum()
+        mean = self.mean_wait[index] / jnp.where(waits > 0, waits, 1.0)
+        scale = jnp.where((mean > 0) & (mean < jnp.inf), mean, interval.length)
+        at_zero = free * per_served
+        longest = jnp.where(waits > 0, longest_wait(self._intervals, index), 0.0)
+        return TimeLaw(split, (at_zero, 1 - at_zero), scale, longest, noise=inversion_error())
+
     def _length_pmf(self, size: int, *, waiting: bool) -> Array:
-        laws = jax.vmap(queue_law)(self._laws, self._intervals) if waiting else self._laws
+        laws = self._laws.average
+        laws = jax.vmap(queue_law)(laws, self._intervals) if waiting else laws
         return jnp.pad(laws.T[:size], ((0, max(size - laws.shape[1], 0)), (0, 0)))
+
+    def _why_missing(self, name: str) -> str:
+        return f"{name}: so far a tail is below rounding. Try a lower share, or 64-bit floats."
 
     def _advice(self, status: Status) -> str:
         if status == Status.TRUNCATED and self._too_many_steps:
             return "an interval holds more events than max_steps. Raise that option of solve()."
         if status == Status.TRUNCATED:
-            cut = self._laws.shape[-1] - 1
+            cut = self._laws.average.shape[-1] - 1
             return f"more than {cut:,} customers may be present. Raise max_number in solve()."
         return ADVICE[status]
 
@@ -161,20 +237,23 @@ class TimeVaryingQueue(Model[TimeVaryingSolution]):
 
         def one(law: Array, interval: Interval) -> tuple[Array, tuple[Array, ...]]:
             final, *rest = advance(law, interval, max_steps)
-            return final, (final, *rest)
+            return final, (law, final, *rest)
 
         whole = jnp.floor(lax.stop_gradient(self.initial))
         extra = self.initial - whole
         start = (1 - extra) * (number == whole) + extra * (number == whole + 1)
-        finals, laws, lost, steps = lax.scan(one, start, intervals)[1]
+        starts, finals, laws, lost, steps = lax.scan(one, start, intervals)[1]
         too_many_steps = steps.max() > max_steps
         cut = (lost.sum() > max(LOST_ARRIVALS, epsilon())) | (self.initial > max_number)
         status = jnp.where(is_ill_conditioned(steps.max()), Status.NOT_CONVERGED, Status.OK)
+        metrics = jax.vmap(averages)(laws, intervals)
+        outcomes = arrival_outcomes(Laws(starts, laws, finals), intervals, max_steps)
+        metrics |= wait_metrics(outcomes, metrics.pop("admitted"), intervals.abandon_rate)
         return TimeVaryingSolution(
-            **jax.vmap(averages)(laws, intervals),
+            **metrics,
             final_number=(finals * number).sum(axis=1),
             status=jnp.where(cut | too_many_steps, Status.TRUNCATED, status),
-            _laws=laws,
+            _laws=_Course(starts, laws, outcomes[:, 1], max_steps=max_steps),
             _intervals=intervals,
             _too_many_steps=too_many_steps,
         )
@@ -194,7 +273,7 @@ def _default_number(day: TimeVaryingQueue, traced: bool) -> int:
         needed = min(needed, max(servers + day.waiting_room, float(np.max(day.initial))) + 1)
     if not needed >= 0:  # The values are invalid, as the status will say.
         return TRACED_NUMBER
-    needed = min(max(needed, 127), 1e15) + 1
+    needed = min(max(needed, FEWEST_NUMBER), 1e15) + 1
     unit = 2 ** (math.ceil(math.log2(needed)) - 2)
     return unit * math.ceil(needed / unit) - 1
 
@@ -210,7 +289,12 @@ def _highest_number(day: TimeVaryingQueue) -> float:
     patience = 1e9 * day.interval if day.mean_patience is None else day.mean_patience
     fluid = peak = np.full(len(z), float(day.initial))
     abandon = 1 / float(patience)
-    for rate, service, servers in np.c_[day.arrival_rate, 1 / day.mean_service, day.servers]:
+    margin = np.log((1 + day.interval * day.arrival_rate.sum()) / LOST_ARRIVALS) / log_z
+    intervals = np.c_[day.arrival_rate, 1 / day.mean_service, day.servers]
+    for done, (rate, service, servers) in enumerate(intervals, 1):
+        # A day that will be refused need not be followed to its end.
+        if done % 1024 == 0 and max(min(peak + margin), FEWEST_NUMBER) * len(intervals) > MAX_CELLS:
+            break
         # The drift is linear on either side of the servers, which the fluid crosses at most once.
         queue, excess = fluid - servers, rate * z - servers * service
         before, after = np.where(queue > 0, abandon, service), np.where(queue > 0, service, abandon)
@@ -220,8 +304,7 @@ def _highest_number(day: TimeVaryingQueue) -> float:
         crossed = -excess * np.expm1(-after * left) / after
         fluid = servers + np.where((end > 0) == (queue > 0), end, crossed)
         peak = np.maximum(peak, fluid)
-    arrivals = 1 + day.interval * day.arrival_rate.sum()
-    return float(np.min(peak + np.log(arrivals / LOST_ARRIVALS) / log_z))
+    return float(np.min(peak + margin))
 
 
 def _default_steps(day: TimeVaryingQueue, number: int) -> int:

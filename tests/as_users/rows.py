@@ -12,7 +12,7 @@ from tests.contract_table import EVERY_PATH, POINT, total
 
 STEP = 1e-5
 RELEASED = json.loads(Path(__file__).with_name("released.json").read_text())
-"""Each row's total at `POINT`, as commit b91d671 gave it."""
+"""Each row's total at `POINT`, as commit b91d671 gave it, unless that was wrong."""
 
 
 def check(name):

@@ -133,6 +133,32 @@ def test_carry_over_meets_the_target_with_no_agent_to_spare():
 
 
 @pytest.mark.slow
+def test_carry_over_caps_waits_that_last_into_later_intervals():
+    caps = {"max_mean_wait": 100, "max_abandonment": 0.15}
+    agents = (plan := jaxq.staff(CALLS, 900, 400, patience=600, carry_over=True, **caps)).agents
+
+    def solved(agents):
+        day = jaxq.TimeVaryingQueue(CALLS / 900, 900, 400, agents, mean_patience=600)
+        return day.solve(max_number=255)
+
+    busy = np.flatnonzero(CALLS)
+    np.testing.assert_allclose(plan.mean_wait[busy], solved(agents).mean_wait[busy], 1e-8)
+    np.testing.assert_allclose(plan.abandonment[busy], solved(agents).abandonment[busy], 1e-8)
+    assert plan.abandonment.max() <= 0.15
+    assert all(solved(agents - np.eye(5)[t]).abandonment[busy].max() > 0.15 for t in busy)
+
+
+@pytest.mark.slow
+def test_patient_callers_who_are_left_at_closing_have_a_finite_mean_wait():
+    closes, stays = (
+        jaxq.staff(calls, 900, 400, max_mean_wait=30, within=20, carry_over=True)
+        for calls in ([45, 70, 0], [45, 70])
+    )
+    np.testing.assert_allclose(closes.mean_wait[:2], stays.mean_wait)
+    assert closes.service_level[1] < stays.service_level[1]
+
+
+@pytest.mark.slow
 def test_carry_over_with_an_error_that_lasts_all_day():
     plan = jaxq.staff(CALLS, 900, 400, 0.8, 20, patience=600, carry_over=True, forecast_cv=0.1)
     factors, weights = special.roots_genlaguerre(24, 100)

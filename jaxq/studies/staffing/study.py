@@ -10,7 +10,8 @@ from jaxq.core.fields import Flag, Numbers, Real
 from jaxq.core.text import number
 from jaxq.numerics.tolerances import epsilon
 from jaxq.runtime.devices import on_chosen_devices
-from jaxq.studies.staffing.agents import Columns, staff_in_turn, staff_steady
+from jaxq.studies.staffing.agents import Columns, staff_steady
+from jaxq.studies.staffing.carry_over import staff_in_turn
 
 MAX_LOAD = 1e9
 """Erlangs in one interval. In 32 bits it is less, because floats must tell the counts apart."""
@@ -110,8 +111,9 @@ def staff(
         max_mean_wait: A cap on the mean time that callers wait.
         lines: The most calls that can be present, waiting or talking. A caller who finds no line
             is blocked, and counts as not answered.
-        carry_over: Take the last axis as a `TimeVaryingQueue` that starts empty. An error in the
-            forecast then lasts all day: every interval is at the same quantile of its rate.
+        carry_over: Take the last axis as a `TimeVaryingQueue` that starts empty, so that a wait
+            follows the agents to come. An error in the forecast then lasts all day: every interval
+            is at the same quantile of its rate.
         agents: Search for nothing, and give the service of these agents, such as a roster's cover.
 
     Returns:
