@@ -4,6 +4,7 @@ import importlib
 import io
 import math
 import re
+import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -63,7 +64,8 @@ def finish_figure(axes: Sequence[Any], path: FileName | None, title: str = "") -
     or else PNG.
     """
     figure = axes[0].figure
-    # Wrapping measures a formula whatever `parse_math` says.
+    if "$" in title:  # Matplotlib's own wrapping reads a formula, whatever `parse_math` says.
+        title = textwrap.fill(title, int(9 * figure.get_figwidth()))
     texts = [figure.suptitle(title, wrap="$" not in title)] if title else []
     for ax in axes:
         bars = [mesh.colorbar.ax for mesh in ax.collections if mesh.colorbar]
