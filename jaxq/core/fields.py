@@ -22,6 +22,8 @@ MISSING: Any = dataclasses.MISSING
 Tie = Literal["sum_to_one", "generator", "subgenerator"]
 
 MAX_NUMBERS = 400_000_000
+MAX_PARTS = 2000
+"""In one list. Each is traced and compiled by itself."""
 
 _LABEL = re.compile(r"""(?!-?\d+$)(?! )[^][(),='"]+(?<! )""")
 
@@ -208,6 +210,7 @@ class Parts(Part):
             return super().convert(name, value)
         if not isinstance(value, list | tuple) or not value:
             raise ValueError(f"{name} must be a list, such as [{self.example}]; got {brief(value)}")
+        within_limit(f"the length of {name}", len(value), MAX_PARTS, "Merge alike entries.")
         return tuple(self._entry(f"{name}[{place}]", entry) for place, entry in enumerate(value))
 
     def _entry(self, name: str, entry: Any) -> Any:

@@ -14,6 +14,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxq.core.arrays import Pytree, constant
+from jaxq.core.checks import within_limit
+from jaxq.core.fields import MAX_NUMBERS
 from jaxq.numerics.erlang import gamma_tails, poisson_term, smaller_tail
 from jaxq.numerics.quadrature import panel_rule
 from jaxq.numerics.tolerances import epsilon, tiny
@@ -144,7 +146,9 @@ class Bounded(Backlog):
         """A served customer who joins behind j others starts after j + 1 exponential stages."""
         places = len(self.served_behind)
         # The window is long enough that whatever lies past it is either negligible or large.
-        steps, more = steps_forward(self.servers, self.impatience, time, 4 * places + 32)
+        window, instead = 4 * places + 32, "Ask for fewer times at once, or shorten waiting_room."
+        within_limit("times x stages of the wait", time.size * window, MAX_NUMBERS, instead)
+        steps, more = steps_forward(self.servers, self.impatience, time, window)
         near, far = steps[..., : places + 1], steps[..., places + 1 :].sum(-1) + more
         behind, last = self.served_behind.reshape((1,) * time.ndim + (-1,)), time.ndim
         started = (near[..., 1:] * lax.cumsum(behind, last)).sum(-1)

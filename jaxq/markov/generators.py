@@ -162,10 +162,11 @@ def _requirements(generator: Any) -> Iterator[Requirement]:
 
 
 def _as_generator(owner: str, Q: Numbers) -> Array:
+    states = len(Q) if isinstance(Q, list | tuple) else max(getattr(Q, "shape", ()), default=0)
+    within_limit(f"{owner}: the number of states", states, MAX_STATES, "Use LatticeChain.")
     generator = Real().convert(f"{owner}: Q", Q)
     if generator.ndim != 2 or generator.shape[0] != generator.shape[1] or not generator.size:
         raise ValueError(f"{owner}: Q must be a square matrix; got shape {generator.shape}")
-    within_limit(f"{owner}: the number of states", len(generator), MAX_STATES, "Use LatticeChain.")
     if not is_traced(generator):
         with np.errstate(all="ignore"):
             for requirement in _requirements(np.asarray(generator)):

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxq.core.checks import within_limit
-from jaxq.core.fields import count, part
+from jaxq.core.fields import MAX_PARTS, count, part
 from jaxq.core.model import Model, Sizes
 from jaxq.core.solution import Solution, metric
 from jaxq.core.status import Status
@@ -111,6 +111,8 @@ class Link(Model[LinkSolution]):
         if self.multicast:
             self.multicast.refuse_admission_rules("multicast services")
         if self.unicast and (self._reserves or self.unicast.sources is not None):
+            what = "the number of classes with sources or a reserve"
+            within_limit(what, len(self.unicast.demand), MAX_PARTS, "Merge alike classes.")
             work = (self.capacity // self._grain) ** 2 * (len(self.unicast.demand) - 1)
             within_limit("capacity squared times further classes", work, MAX_CONVOLVED, _COARSER)
 

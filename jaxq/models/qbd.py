@@ -22,6 +22,8 @@ from jaxq.numerics.tolerances import epsilon, is_ill_conditioned
 from jaxq.runtime.kernels import any_in_batch
 
 MAX_PHASES = 2048
+MAX_WORK = 100_000_000_000
+"""The most levels times phases squared in `level_pmf`."""
 
 
 class QBDSolution(Solution):
@@ -50,6 +52,7 @@ class QBDSolution(Solution):
     @metric_method("probability")
     def level_pmf(self, size: int) -> Float[Array, " size"]:
         """The probabilities of the levels 0 to `size - 1`."""
+        within_limit("size x phases^2", size * self.R.size, MAX_WORK, "Ask for fewer levels.")
         rate = jnp.where(self.ok, self.R, 0.0)
         start = jnp.where(self.ok, self._lowest, 0.0)
         return lax.scan(lambda law, _: (matmul(law, rate), law.sum()), start, length=size)[1]

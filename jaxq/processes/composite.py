@@ -173,7 +173,8 @@ class Shifted(Rescalable):
     def moment(self, k: int) -> Float[Array, ""]:
         moments = [1.0, *(self.law.moment(j) for j in range(1, order(k) + 1))]
         terms = (
-            math.comb(k, j) * self.by ** (k - j) * finite_part(moments[j]) for j in range(k + 1)
+            float(math.comb(k, j)) * self.by ** (k - j) * finite_part(moments[j])
+            for j in range(k + 1)
         )
         return jnp.where(moments[-1] == jnp.inf, jnp.inf, sum(terms))
 

@@ -26,6 +26,7 @@ from jaxq.numerics.roots import TimeLaw, find_quantile
 from jaxq.numerics.tolerances import epsilon, tiny
 from jaxq.runtime.compiling import Compiled, jit
 
+MAX_ORDER = 1000
 _SCORES, _TABLE = 8.5, 4096
 """A sampler's table has this many intervals, over the normal scores that 64 random bits reach."""
 
@@ -280,7 +281,7 @@ def rescaling(process: Component, name: str, value: Array) -> Array:
 
 def order(k: int) -> int:
     """The order of a moment, checked."""
-    return whole_number("moment: k", k)
+    return whole_number("moment: k", k, 0, MAX_ORDER)
 
 
 def nonzero(value: Array) -> Array:

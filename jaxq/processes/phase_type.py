@@ -22,7 +22,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
 
 from jaxq.core.checks import Requirement, rounding_slack, within_limit
-from jaxq.core.fields import Real, Reals, count, real
+from jaxq.core.fields import MAX_NUMBERS, Real, Reals, count, real
 from jaxq.markov.counting import Propagator, Stages, joint_visits
 from jaxq.markov.gth import fundamental_matrix, reachable
 from jaxq.markov.uniformization import transition_matrix
@@ -150,11 +150,12 @@ class Hyperexponential(Rescalable):
 
     def _scaled(self, t: ArrayLike) -> Array:
         t = jnp.asarray(t, float)[..., None]
+        _check_size(t.size, self)
         t, means = jnp.broadcast_arrays(t, self.means)
         return jnp.where(t < 0, 0.0, jnp.where(means > 0, t / nonzero(means), jnp.inf))
 
     def moment(self, k: int) -> Float[Array, ""]:
-        return float(math.factorial(order(k))) * self._mix(self.means ** order(k))
+        return self._mix((jnp.arange(1.0, order(k) + 1)[:, None] * self.means[None]).prod(axis=0))
 
     def log_pdf(self, t: ArrayLike) -> Array:
         scaled, heights = self._scaled(t), normalized(self.probs) / nonzero(self.means)
@@ -283,6 +284,7 @@ class PhaseType(Rescalable):
 
     def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         """Follow every draw's chain at once, until the last has left the stages."""
+        _check_size(math.prod(shape), self)
         stages, last = lax.stop_gradient(self).phase_type(), self.stage_count
         moves = jnp.column_stack([stages.jumps, stages.exits])
 
@@ -301,6 +303,11 @@ class PhaseType(Rescalable):
         return reparameterized(self, jnp.where(ends, total, jnp.nan))
 
 
+def _check_size(times: int, law: Distribution) -> None:
+    what, size = "the number of times or draws, times the stages,", times * law.stage_count
+    within_limit(what, size, MAX_NUMBERS, "Ask for them in parts.")
+
+
 def stage_complements(stages: Stages, line: BromwichLine) -> Complex[Array, "nodes stages"]:
     """One minus the Laplace transform of the time that is left, from each stage."""
 
@@ -314,6 +321,7 @@ def stage_complements(stages: Stages, line: BromwichLine) -> Complex[Array, "nod
 @Compiled
 def _stage_law(law: PhaseType, t: Array) -> Array:
     """The probability of each stage at time `t`, and last of having ended."""
+    _check_size(t.size, law)
     rates = jnp.pad(jnp.column_stack([law.generator, law._exit_rates()]), ((0, 1), (0, 0)))
     start = jnp.append(normalized(law.initial), 0.0)
     # By this time every stage has underflowed, even from the slowest start.

@@ -262,3 +262,9 @@ def test_tables_follow_a_switch_of_precision():
             queue = jaxq.SingleServerQueue(arrivals, jaxq.LogNormal(1.0, 0.5))
             traces.append(jax.jit(value).trace(queue))
             assert ("xf64>" in traces[-1].lower().as_text()) == x64
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_the_scv_needs_no_square_of_a_time(unit):
+    law = jaxq.Mixture([0.5, 0.5], [unit, jaxq.Exponential(3 * unit)])
+    np.testing.assert_allclose(law.scv, 9.5 / 4 - 1, 1e-12)
