@@ -82,7 +82,8 @@ def test_batch_equals_plain_calls_and_failures_stay_put(name):
 
 
 def real_fields(model):
-    return [(path, spec.unit) for path, spec, _ in walk(model) if isinstance(spec, Real)]
+    given = ((path, spec) for path, spec, value in walk(model) if value is not None)
+    return [(path, spec.unit) for path, spec in given if isinstance(spec, Real)]
 
 
 def metrics_and_units(solution):
