@@ -396,8 +396,8 @@ def _both_passes(
         _running_mean(gaps, slowdowns, jnp.roll(after, -1 - fewer, 0), place.ravel(), most - fewer)
         for fewer in (1, 0)
     ]
-    curves = (each[stations - 1 : -1, -points:] for each in (gaps, alone))
-    return jnp.stack(averages).reshape(2, *demand.shape), *curves
+    whole, alone = (each[stations - 1 : -1, -points:] for each in (gaps, alone))
+    return jnp.stack(averages).reshape(2, *demand.shape), whole, alone
 
 
 def _subnetworks(
