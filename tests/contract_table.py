@@ -27,6 +27,8 @@ class Row:
     """The solution's methods, which must lower for accelerators too."""
     slope_error: float = 1e-6
     """Of a central difference. A sample path has kinks."""
+    estimates_exact: bool = False
+    """Whether it is a simulation with no derivative, of a model that has an exact solution."""
 
 
 def link(a, b):
@@ -210,6 +212,10 @@ OTHER_PATHS = {
         slope_error=1e-3,
     ),
     "network-simulation": Row(network, ("mean_number",), SIMULATION, slope_error=1e-3),
+    "priority-simulation": Row(
+        priority(1, True), ("mean_response",), SIMULATION, laws=TIME_LAWS, estimates_exact=True
+    ),
+    "loss_network-simulation": Row(loss_network, LOSS, SIMULATION, estimates_exact=True),
     "network-long-recursion": Row(network, ("average_number",), RECURSION | {"steps": 3000}),
     "closed-one-class": Row(
         lambda a, b: jaxq.ClosedNetwork(9, jnp.array([0.1 * a, 0.2]), b, [2, 3]),

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -11,13 +12,15 @@ from jaxtyping import Array, Float
 from jaxq.core.checks import whole_number, within_limit
 from jaxq.core.fields import Converted, Counts, Labels, Spec, count, declare, names, part
 from jaxq.core.model import Model, Sizes
-from jaxq.core.solution import Solution, metric, state
+from jaxq.core.solution import Solution, metric, metric_fields, state
 from jaxq.core.status import Status
 from jaxq.core.text import brief
 from jaxq.markov.loss import network, reduced_load
 from jaxq.markov.loss.link import SMALLEST_JUDGED, Offer
 from jaxq.processes.traffic import Traffic
 from jaxq.queues.metrics import at_most_one
+from jaxq.simulation import loss_network as simulation
+from jaxq.simulation.estimates import Estimated, simulation_options
 
 MAX_CAPACITY = 1_000_000
 MAX_LINKS = 5_000
@@ -46,7 +49,7 @@ class _Routes(Spec):
         )
 
 
-class LossNetworkSolution(Solution):
+class LossNetworkSolution(Estimated, Solution):
     """Blocking from end to end, with a row for each route.
 
     Attributes:
@@ -68,6 +71,9 @@ class LossNetworkSolution(Solution):
     )
     utilization: Float[Array, " links"] = metric("fraction", axes="links")
     _worst_route: Array = state()
+    _errors: dict[str, Any] | None = eqx.field(default=None, kw_only=True)
+    _needed: Array | None = eqx.field(default=None, kw_only=True)
+    """The length that a simulation's replication should have."""
 
     def _advice(self, status: Status) -> str:
         if status == Status.UNRELIABLE:
@@ -75,6 +81,12 @@ class LossNetworkSolution(Solution):
                 f"route {int(self._worst_route)} has links that fill together with others, so the "
                 'reduced load may overstate its blocking by over 25%. Use method="exact", in a '
                 'larger unit if need be, or accept method="approximate".'
+            )
+        if status == Status.NOT_CONVERGED and self._needed is not None:
+            return (
+                "the run is too short to forget its empty start, at this load or with services "
+                "that stay on for so long and keep others out. Raise the option customers to "
+                f"{1.1 * float(self._needed):.2g} or more."
             )
         return super()._advice(status)
 
@@ -86,7 +98,8 @@ class LossNetwork(Model[LossNetworkSolution]):
     once on every link that some watching route uses. Holding times may have any law.
 
     `"exact"` convolves the links' joint occupancy. `"approximate"` is the reduced-load fixed point,
-    and `"auto"` is exact where the joint occupancy is small enough.
+    and `"auto"` is exact where the joint occupancy is small enough. `"simulation"` takes the
+    options `seed`, `customers` (requests) and `replications`, and gives a `standard_error`.
 
     Args:
         capacity: The whole units of each link.
@@ -112,7 +125,7 @@ class LossNetwork(Model[LossNetworkSolution]):
     multicast: Traffic | None = part(Traffic, _EXAMPLE, default=None)
     links: Labels = names("links")
 
-    methods: ClassVar[tuple[str, ...]] = ("auto", "exact", "approximate")
+    methods: ClassVar[tuple[str, ...]] = ("auto", "exact", "approximate", "simulation")
     paddable: ClassVar[tuple[str, ...]] = ("capacity",)
 
     def _check_structure(self) -> None:
@@ -165,7 +178,15 @@ class LossNetwork(Model[LossNetworkSolution]):
     def _choose_method(self) -> str:
         return "exact" if self.exact_work() <= AUTO_WORK else "approximate"
 
+    def _checked_by(self) -> list[str]:
+        return ["exact"] * (self.exact_work() <= 5 * AUTO_WORK) + ["simulation"]
+
     def _prepare(self, method: str, options: dict[str, Any]) -> dict[str, Any]:
+        if method == "simulation":
+            size = simulation.snapshot_size(self.routes, len(self.capacity), len(self.demands))
+            what = "LossNetwork: services times links, or times routes and hops, to simulate"
+            within_limit(what, size, simulation.MAX_ENTRIES, "Merge alike routes.")
+            return simulation_options("LossNetwork", options)
         if method == "exact" and self.exact_work() > MAX_WORK:
             raise ValueError(
                 f"LossNetwork: the joint occupancy is too large to solve exactly: the limits are "
@@ -174,6 +195,8 @@ class LossNetwork(Model[LossNetworkSolution]):
         return options
 
     def _footprint(self, method: str) -> int:
+        if method == "simulation":
+            return 64 * simulation.PIECE * simulation.ENTRIES_PER_EVENT
         if method == "exact":
             return 100 * math.prod(size + 1 for size in self._sizes)
         per_service = len(self.capacity) * (max(self._sizes) + 20) + 8 * len(self.routes)
@@ -198,6 +221,15 @@ class LossNetwork(Model[LossNetworkSolution]):
         blocking = lax.stop_gradient(jnp.concatenate([found.unicast, found.multicast], axis=1))
         by_route = jnp.where(blocking > SMALLEST_JUDGED, error, 0.0).max(axis=1)
         return self._solution(sizes, found, by_route)
+
+    def _solve_simulation(
+        self, sizes: Sizes, *, seed: Array, customers: int, replications: int
+    ) -> LossNetworkSolution:
+        options: Any = {"seed": seed, "customers": customers, "replications": replications}
+        *estimates, needed = simulation.simulate(*self._inputs(sizes), **options)
+        each = (network.Blocking(**some, accurate=needed <= customers) for some in estimates)
+        found, errors = (self._solution(sizes, blocking, jnp.zeros(1)) for blocking in each)
+        return dataclasses.replace(found, _errors=metric_fields(errors), _needed=needed)
 
     def _solution(self, sizes: Sizes, found: network.Blocking, error: Array) -> LossNetworkSolution:
         status = jnp.where(error.max() > LARGEST_ESTIMATE, Status.UNRELIABLE, Status.OK)

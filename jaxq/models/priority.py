@@ -11,6 +11,8 @@ from jaxq.core.model import Model, Sizes
 from jaxq.processes import Distribution
 from jaxq.queues import priority
 from jaxq.queues.priority_laws import Classes, PrioritySolution
+from jaxq.simulation import priority as simulation
+from jaxq.simulation.estimates import CUSTOMERS, REPLICATIONS, simulation_options
 
 MAX_SERVERS = 100_000
 MAX_CLASSES = 10_000
@@ -22,7 +24,8 @@ class PriorityQueue(Model[PrioritySolution]):
 
     Within a class it is first come first served. `"exact"` solves one server with any laws, and
     several servers if all classes have the same exponential law. `"approximate"` solves the rest,
-    and `"auto"` chooses.
+    and `"auto"` chooses. `"simulation"` takes the options `seed`, `customers` and `replications`,
+    and gives `solution.standard_error`.
 
     Args:
         arrival_rate: The arrivals of each class per unit time, from the highest priority down.
@@ -49,7 +52,7 @@ class PriorityQueue(Model[PrioritySolution]):
     preemptive: bool = flag()
     classes: Labels = names("classes")
 
-    methods: ClassVar[tuple[str, ...]] = ("auto", "exact", "approximate")
+    methods: ClassVar[tuple[str, ...]] = ("auto", "exact", "approximate", "simulation")
     paddable: ClassVar[tuple[str, ...]] = ("servers",)
 
     @property
@@ -77,7 +80,14 @@ class PriorityQueue(Model[PrioritySolution]):
         with jax.ensure_compile_time_eval():
             return len({float(law.mean) for law in self._laws}) == 1
 
+    def _times_alone(self) -> list[Any]:
+        return list(self._laws)
+
     def _prepare(self, method: str, options: dict[str, Any]) -> dict[str, Any]:
+        if method == "simulation":
+            what, instead = "PriorityQueue: the number of classes to simulate", "Merge alike ones."
+            within_limit(what, len(self.arrival_rate), simulation.MAX_CLASSES, instead)
+            return simulation_options("PriorityQueue", options)
         unknown = is_traced(self._laws) and all(law.stage_count == 1 for law in self._laws)
         if method == "exact" and self._choose_method() != "exact" and not unknown:
             raise ValueError(
@@ -91,6 +101,17 @@ class PriorityQueue(Model[PrioritySolution]):
 
     def _solve_approximate(self, sizes: Sizes) -> PrioritySolution:
         return priority.solve_approximately(self.arrival_rate, self._classes(sizes, False))
+
+    def _solve_simulation(
+        self, sizes: Sizes, *, seed: Any, customers: int, replications: int
+    ) -> Any:
+        fields = self.arrival_rate, self._classes(sizes, False), self.servers
+        return simulation.simulate(*fields, seed, customers, replications)
+
+    def _footprint(self, method: str) -> int:
+        if method == "simulation":
+            return 8 * 8 * CUSTOMERS * REPLICATIONS  # Eight arrays of a run of the default length.
+        return super()._footprint(method)
 
     def _classes(self, sizes: Sizes, single: bool) -> Classes:
         fields = self._laws, self.arrival_rate, sizes["servers"], self.preemptive

@@ -44,7 +44,7 @@ FEWEST_BURSTS = 30
 LONGEST_GAP = 1e30
 """In place of an infinite gap, after which nobody more comes."""
 
-_TOO_FEW = (
+TOO_FEW = (
     f"fewer than {FEWEST_BEYOND} simulated customers lie above this quantile. Raise the option "
     "customers, or ask for a lower one."
 )
@@ -109,7 +109,7 @@ class SimulatedSolution(Estimated, SampleSolution):
         return StandardErrors
 
     def _why_missing(self, name: str) -> str:
-        reason = _TOO_FEW if name.endswith("quantile") else "no simulated customer was served."
+        reason = TOO_FEW if name.endswith("quantile") else "no simulated customer was served."
         return f"{name}: {reason}"
 
     def _length_pmf(self, size: int, *, waiting: bool) -> Array:
@@ -130,21 +130,26 @@ class SimulatedSolution(Estimated, SampleSolution):
         return jnp.where(self.status == Status.UNSTABLE, jnp.where(q > 0, jnp.inf, 0.0), time)
 
     def _advice(self, status: Status) -> str:
-        if status == Status.UNRELIABLE:
-            return (
-                "the service law's tail is so heavy that the means rest on longer durations than "
-                "the run drew, so they and their standard errors are likely too low. Quantiles and "
-                "shares are not affected. Raise the option customers, or use another method."
-            )
-        if status != Status.NOT_CONVERGED:
-            return ADVICE[status]
-        if math.isnan(self._needed):
-            return "the arrivals cannot be drawn: their phases change too often for each customer."
-        more = f"to {1.1 * float(self._needed):.2g} or more" if self._needed > 0 else "tenfold"
+        return advice(status, self._needed)
+
+
+def advice(status: Status, needed: Array) -> str:
+    """The cause and remedy of a status, for a run that `needed` so many customers, or 0."""
+    if status == Status.UNRELIABLE:
         return (
-            "the run is too short for this load and these bursts: it has not forgotten its empty "
-            f"start, or has seen too few long queues. Raise the option customers {more}."
+            "the service law's tail is so heavy that the means rest on longer durations than "
+            "the run drew, so they and their standard errors are likely too low. Quantiles and "
+            "shares are not affected. Raise the option customers, or use another method."
         )
+    if status != Status.NOT_CONVERGED:
+        return ADVICE[status]
+    if math.isnan(needed):
+        return "the arrivals cannot be drawn: their phases change too often for each customer."
+    more = f"to {1.1 * float(needed):.2g} or more" if needed > 0 else "tenfold"
+    return (
+        "the run is too short for this load and these bursts: it has not forgotten its empty "
+        f"start, or has seen too few long queues. Raise the option customers {more}."
+    )
 
 
 class StandardErrors(SimulatedSolution):

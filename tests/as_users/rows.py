@@ -23,7 +23,11 @@ def check(name):
 
     # That commit's simulation of a network itself moves by 5e-7 between versions of JAX.
     value, drift = objective(POINT), 1e-6 if name == "network-simulation" else 1e-9
-    np.testing.assert_allclose(value, RELEASED[name], drift)
+    if row.estimates_exact:
+        error = total(row, row.build(*POINT).solve(**row.solve).standard_error)
+        assert abs(value - total(row, row.build(*POINT).solve("exact"))) < 4 * error < value / 4
+    else:
+        np.testing.assert_allclose(value, RELEASED[name], drift)
     options, points = dict(row.solve), POINT + STEP * np.r_[[[0, 0]], np.eye(2), -np.eye(2)]
     swept = jaxq.sweep(
         row.build,
@@ -38,6 +42,7 @@ def check(name):
     slopes, differences = jax.jit(jax.grad(objective))(POINT), (totals[1:3] - totals[3:]) / STEP / 2
     if name == "network-simulation":  # Its path jumps when events change places.
         differences = np.nan, RELEASED["network-simulation slope"]
+    differences = np.nan if row.estimates_exact else differences
     np.testing.assert_allclose(slopes, differences, row.slope_error)
 
 

@@ -55,7 +55,13 @@ def loss_network(draw):
     model = jaxq.LossNetwork(
         capacity, [[0, leaf] for leaf in routes], draw.traffic(3, 4, leaves), multicast
     )
-    return model, {"method": "approximate"}, "unicast_blocking", "unicast.load"
+    simulation = {"method": "simulation", "customers": 20_000, "replications": draw.size(3)}
+    return (
+        model,
+        simulation if draw.chance() else {"method": "approximate"},
+        "unicast_blocking",
+        "unicast.load",
+    )
 
 
 def closed_network(draw):
@@ -134,7 +140,15 @@ def priority(draw):
     count = draw.size(6)
     services = [jaxq.Exponential(mean) for mean in draw.rates(count)]
     model = jaxq.PriorityQueue(0.9 * draw.rates(count) / count, services, draw.size(3))
-    return model, {}, "mean_response", "arrival_rate"
+    if draw.chance():
+        return model, {}, "mean_response", "arrival_rate"
+    simulation = {"method": "simulation", "customers": 1000 + draw.size(3000)}
+    return (
+        jaxq.replace(model, {"preemptive": bool(draw.chance())}),
+        simulation,
+        "mean_response",
+        "arrival_rate",
+    )
 
 
 def batch(draw):
