@@ -23,7 +23,8 @@ tree = jaxq.LossNetwork(
     links=["trunk", "west", "east", *(f"street{n}" for n in range(1, 9))],
 )
 bounds = {"multicast_blocking": 1e-3, "unicast_blocking": 1e-2}
-answer = jaxq.allocate_capacity(tree, cost=[5, 2, 2] + [1] * 8, at_most=bounds)
+# Leave out verify=False for a final design: a simulation then checks it, in a minute or two.
+answer = jaxq.allocate_capacity(tree, cost=[5, 2, 2] + [1] * 8, at_most=bounds, verify=False)
 print(answer)
 
 ends = np.array([(3.5, 2), (1.5, 1), (5.5, 1), *((street, 0) for street in range(8))])

@@ -92,6 +92,12 @@ def output(parser: ArgumentParser, save: str = "") -> Any:
     return formats
 
 
+def verification(parser: ArgumentParser) -> None:
+    """`--no-verify`, as the argument `verify`."""
+    about = "do not check an approximation's answer exactly or by simulation"
+    parser.add_argument("--no-verify", dest="verify", action="store_false", help=about)
+
+
 def design(parser: ArgumentParser, bound: str, about: str) -> None:
     """The parameters, prices and bounds of `optimize` and `frontier`."""
     model(parser)
@@ -105,6 +111,7 @@ def design(parser: ArgumentParser, bound: str, about: str) -> None:
     switch(parser, "--fractional", "allow fractions of a server")
     one(parser, "--starts", "N", "the number of descents (default: 8)", type=int)
     switch(parser, "--exhaustive", "try every combination of the counts")
+    verification(parser)
 
 
 @command("MODEL (--holding-cost COST --server-cost COST --max-servers N | --cost COST)")
@@ -129,6 +136,7 @@ def allocate(parser: ArgumentParser) -> None:
     many(parser, "--at-least", "METRIC=BOUND", "such as throughput=40")
     one(parser, "--speed", "LOW:HIGH", "also tune a factor that divides each service time")
     one(parser, "--cost-exponent", "E", "with --speed, a server costs COST * speed^E (default 1)")
+    verification(parser)
     output(parser, save="the network with its servers or capacities")
 
 
@@ -176,6 +184,7 @@ def dimension(parser: ArgumentParser) -> None:
     choice(either, "--integer", "integer", True, "a whole answer (the default for a count)")
     choice(either, "--fractional", "integer", False, "allow fractions, as of a server")
     switch(parser, "--exhaustive", "try every smaller count, however many there are")
+    verification(parser)
     output(parser, save="the model at the answer")
 
 
@@ -284,6 +293,7 @@ def size(parser: ArgumentParser) -> None:
     one(parser, "--waiting-room", "N", "the places to wait in (default: no bound)", type=int)
     one(parser, "--growth", "LIST", "multiples of the traffic to size (default 1.25,1.5,2)")
     one(parser, "--seed", "N", "of the fit, and of draws from a law", type=int, default=0)
+    verification(parser)
     group = log(parser)
     one(group, "--time-column", "NAME", "the same as --column", dest="column")
     one(group, "--duration-unit", "UNIT", "of the numbers in the columns of --duration")

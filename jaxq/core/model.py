@@ -83,6 +83,18 @@ class Model(Component, Generic[S]):
         """Override, if `methods` starts with `"auto"`: choose from static fields and shapes."""
         raise NotImplementedError
 
+    def _is_approximate(self, method: str) -> bool:
+        """Whether a decision by this method needs checking. Override if it has another name."""
+        return method == "approximate"
+
+    def _checked_by(self) -> list[str]:
+        """The methods to check it by. A study takes the first that `_prepare` does not refuse."""
+        return [method for method in ("exact", "simulation") if method in self.methods]
+
+    def _times_alone(self) -> list[Any]:
+        """Override with a law or a sample of the response with no wait, for each class."""
+        return []
+
     def _prepare(self, method: str, options: dict[str, Any]) -> dict[str, Any]:
         """Override to check options, or choose static ones from the values, before compiling."""
         return options

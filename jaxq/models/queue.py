@@ -64,6 +64,13 @@ class Queue(Model[PoolSolution]):
     def _choose_method(self) -> str:
         return "exact" if exact.is_affordable(Pool.of(self)) else "approximate"
 
+    def _checked_by(self) -> list[str]:
+        return ["simulation"]  # An exact solution that "auto" passes over takes longer than that.
+
+    def _times_alone(self) -> list[Any]:
+        quickest = 1.0 if self.slowdown is None else min(self.slowdown.tolist())
+        return [self.service] if self.patience is None and quickest >= 1 else []
+
     def _prepare(self, method: str, options: dict[str, Any]) -> dict[str, Any]:
         if method == "simulation":
             return simulation_options("Queue", options)

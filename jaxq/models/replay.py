@@ -173,6 +173,10 @@ class Replay(Model[ReplaySolution]):
     def _true_length(self) -> Any:
         return len(self.times)
 
+    def _times_alone(self) -> list[Any]:
+        quickest = 1.0 if self.slowdown is None else min(self.slowdown.tolist())
+        return [quickest * np.asarray(self.durations)] if self.waiting_room is None else []
+
     def _footprint(self, method: str) -> int:
         places = Servers.of(self).places + (self.waiting_room or 0)
         return 1024 + 8 * 8 * len(self.times) + 32 * places  # Eight arrays as long as the log.

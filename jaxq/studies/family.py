@@ -75,6 +75,8 @@ class Family:
     source: Source
     method: str | None
     options: Values
+    lenient: bool = False
+    """Whether a search may go by `UNRELIABLE` numbers, since its answer will be checked."""
 
     @staticmethod
     def of(source: Any, names: Collection[str], method: str | None, options: Any) -> "Family":
@@ -87,7 +89,8 @@ class Family:
 
     def accepts(self, status: Any) -> Any:
         """Whether a decision may rest on a solution with this status."""
-        return Recipe("", (), named=self.method not in (None, "auto")).accepts(status)
+        named = self.lenient or self.method not in (None, "auto")
+        return Recipe("", (), named=named).accepts(status)
 
     def describe(self, name: str, *, rows: bool = False) -> Parameter:
         if isinstance(self.source, Model):
@@ -110,7 +113,7 @@ class Family:
 
         return with_fallback(trace, lambda error: error)
 
-    def pad(self, values: Values, most: Values) -> Padded:
+    def pad(self, values: Values, most: Values, least: int = padding.SMALLEST_CEILING) -> Padded:
         """The model at `values`, with each count in `most` rounded up, but not far past that."""
         true = self.build(values)
         plain = Padded(true, true, values, {}, padding.chosen_method(true, self.method))
@@ -118,7 +121,7 @@ class Family:
             padded = plain
             for name, top in most.items():
                 value = np.asarray(values[name])
-                smallest = np.where(value <= 64, 64, 256) if coarse else 16
+                smallest = np.where(value <= 64, 64, 256) if coarse else least
                 top = padding.ceiling(np.minimum(top, 2**31)) if coarse else top
                 size = np.minimum(padding.ceiling(value, smallest=smallest), top).astype(int)
                 padded = self._enlarged(padded, {**padded.values, name: size.tolist()})

@@ -7,7 +7,7 @@ import math
 import textwrap
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -22,12 +22,13 @@ from jaxq.models.queue import Queue
 from jaxq.models.replay import Replay
 from jaxq.processes import BMAP, Distribution, Empirical, Exponential, Poisson
 from jaxq.studies import display
-from jaxq.studies.bounds import Bound, Limits, parse_bounds, tie_slack
-from jaxq.studies.dimensioning.study import dimension
+from jaxq.studies.bounds import Bound, Limits, Readings, parse_bounds, tie_slack
+from jaxq.studies.dimensioning.study import DimensionResult, dimension, verified_edge
 from jaxq.studies.dimensioning.trials import Trial, Trials
 from jaxq.studies.family import Family
 from jaxq.studies.fitting.arrivals import fit_arrivals
 from jaxq.studies.search import fewest
+from jaxq.studies.verification.check import why_skipped
 
 METHODS = ("replay", "model", "textbook")
 AGREEMENT = 0.15
@@ -35,6 +36,8 @@ AGREEMENT = 0.15
 FEW_REQUESTS = 1000
 """A shorter log has too few requests in its tail for a replay to settle a percentile."""
 MOST_GROWTHS = 50
+MOST_RUNS = 4
+"""Of a simulation, for a count of the model's servers. Other growths than 1 get one run."""
 _MOST_SAMPLES = 100_000
 """A longer log's durations enter the model as the means of this many quantile groups."""
 _MANY_TIES = 0.2
@@ -50,6 +53,8 @@ class Answer(NamedTuple):
     predicted: dict[str, float] | None = None
     replayed: dict[str, float] | None = None
     reason: str | None = None
+    verified: str | None = None
+    note: str = ""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -64,6 +69,7 @@ class Sizing:
         growth: The multiples of the `"traffic"`, and each method's servers at each of them.
         advice: Whether the replay and the model agree, and if not, which to trust.
         model: The fitted `Queue`, with the servers that the replay needs.
+        verified: The method that checked the model's answers, or `None`. The replay is exact.
 
     Examples:
         >>> import jaxq, numpy as np
@@ -78,6 +84,8 @@ class Sizing:
     advice: str
     model: Queue
     _log: "_Log"
+    verified: str | None = None
+    _note: str = ""
 
     @functools.cached_property
     def curves(self) -> dict[str, np.ndarray]:
@@ -98,6 +106,7 @@ class Sizing:
             {"metric": b.metric.name, "relation": b.relation, "limit": b.limit} for b in log.bounds
         ]
         found = {"servers": self.servers, **answers, "advice": self.advice, "growth": self.growth}
+        found["verified"] = self.verified
         found |= {"bounds": bounds, "requests": len(log.times), "arrival_rate": log.rate}
         return plain(found | {"mean_duration": log.service.mean, "unit": "s"})
 
@@ -121,7 +130,7 @@ class Sizing:
             for field, words in (("predicted", "by that method"), ("replayed", "in the replay")):
                 cells = [f"{getattr(a, field)[name]:.4g}" if a.servers else "-" for a in answers]
                 columns[f"{name}\n{words}"] = cells
-        notes = [self.advice]
+        notes = [self.advice, *[f"The fitted model: {self._note}"] * bool(self._note)]
         if reason := self.answers["textbook"].reason:
             notes.append(f"{self._label('textbook')} has no answer: {reason}")
         growth = {"traffic": [f"x {factor:g}" for factor in self.growth["traffic"]]}
@@ -177,6 +186,7 @@ def size(
     waiting_room: int | None = None,
     spread: float | None = None,
     seed: int = 0,
+    verify: bool = True,
 ) -> Sizing:
     """The fewest servers on one queue with which a log of requests meets some bounds.
 
@@ -195,6 +205,7 @@ def size(
         waiting_room: The places to wait in. By default there is no bound.
         spread: For rounded timestamps: move each later, at random, by up to so many seconds.
         seed: Of the fit, of `spread`, and of draws from a law.
+        verify: If the fitted model is solved by an approximation, check its answers by simulation.
 
     Returns:
         The replay's `servers`, the other methods' answers, and which to trust.
@@ -219,6 +230,7 @@ def size(
     if len(factors) > MOST_GROWTHS:
         raise ValueError(f"growth= takes at most {MOST_GROWTHS} values")
     factors, seed = sorted({1.0, *factors}), whole_number("seed", seed)
+    skipped = why_skipped(verify, None)
     times, durations = _unrounded(*_checked_log(times, durations), spread, seed)
     with naming("cannot size the log"):
         durations, service = _samples_and_law(durations, len(times), seed)
@@ -226,7 +238,7 @@ def size(
     pool = {"waiting_room": waiting_room, "slowdown": slowdown}
     log = _Log(times, durations, service, arrivals, pool, (at_most, at_least), factors[-1])
     model = log.model("model", servers=log.needed)
-    found = {method: [log.answer(method, factor) for factor in factors] for method in METHODS}
+    found = {m: [log.answer(m, factor, skipped) for factor in factors] for m in METHODS}
     answers = {method: found[method][factors.index(1)] for method in METHODS}
     for method, answer in answers.items():
         if answer.servers is not None:
@@ -234,7 +246,15 @@ def size(
             answers[method] = answer._replace(replayed=dict(zip(log.names, values, strict=True)))
     servers = {method: [answer.servers for answer in found[method]] for method in METHODS}
     advice = log.advice(answers["model"])
-    return Sizing(log.needed, answers, {"traffic": factors, **servers}, advice, model, log)
+    verified, note = answers["model"].verified, answers["model"].note
+    missed = [
+        f"{x:g}" for x, a in zip(factors, found["model"], strict=True) if a.note and not a.verified
+    ]
+    if verified and missed:
+        note += f" Not verified at {', '.join(missed)} times the traffic."
+    return Sizing(
+        log.needed, answers, {"traffic": factors, **servers}, advice, model, log, verified, note
+    )
 
 
 def _checked_log(times: Any, durations: Any) -> tuple[np.ndarray, np.ndarray | Distribution]:
@@ -311,17 +331,17 @@ class _Counts(Trials):
             return self._solve(value, large._replace(true=true, sizes=sizes))
         return super()._try(value)
 
-    def answer(self, guess: int) -> Answer:
+    def search(self, guess: int) -> DimensionResult:
         """The fewest servers that meet the bounds, given that more servers do no harm."""
         # The steps from the guess double. It gives up after the first that passes four times it.
         most = guess - 1 + 2 ** (3 * guess + 33).bit_length()
         servers = fewest(lambda count: self.meets(self(count)), guess, most=most)
         if servers > most:
-            return Answer(None, reason=str(self.nothing_meets()))
+            raise self.nothing_meets()
         if (servers := int(servers)) > 1 and self(servers - 1).failed:
-            return Answer(None, reason=str(self.failure(self.log[servers - 1])))
-        pairs = zip(self.bounds, self.log[servers].reached, strict=True)
-        return Answer(servers, {bound.metric.name: float(value) for bound, value in pairs})
+            raise self.failure(self.log[servers - 1])
+        readings = Readings.of(self.bounds, self.log[servers].reached)
+        return DimensionResult("servers", servers, self, "least", readings=readings)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -377,13 +397,21 @@ class _Log:
             error.args = (f"in a replay of the log, {error}",)
             raise
 
-    def answer(self, method: str, growth: float) -> Answer:
+    def answer(self, method: str, growth: float, skipped: str) -> Answer:
         """A search from the replay's answer, which takes fewer solves than `dimension` does."""
+        guess = math.ceil(self.needed * growth**0.5)
+
+        def search(trials: Trials, _: int) -> DimensionResult:
+            return cast(_Counts, trials).search(guess)
+
         try:
             trials = self._trials(self.model(method, growth))
-            return trials.answer(math.ceil(self.needed * growth**0.5))
-        except ValueError as error:  # A pool too large, or a metric that it lacks.
+            runs = MOST_RUNS if growth == 1 else 1
+            found = verified_edge(search, trials, -1, skipped, runs)
+        except (ValueError, SolveError) as error:  # Or a pool too large, or a metric that it lacks.
             return Answer(None, reason=str(error))
+        predicted = {reading.metric: float(reading.value) for reading in found.readings}
+        return Answer(found.value, predicted, verified=found.verified, note=found.note)
 
     def metrics(self, method: str, counts: Sequence[int]) -> np.ndarray:
         """Each bound's metric (rows) at each count, and NaN where there is none to trust."""
@@ -422,7 +450,9 @@ class _Log:
     def _cause(self, replay: int, model: int) -> str:
         """Why they disagree. A replay of shuffled durations shows whether their order matters."""
         shuffled = np.random.default_rng(0).permutation(self.durations)
-        mixed = self._trials(Replay(self.times, shuffled, **self.pool)).answer(replay).servers
+        mixed = None
+        with contextlib.suppress(SolveError):
+            mixed = self._trials(Replay(self.times, shuffled, **self.pool)).search(replay).value
         if mixed is not None and abs(mixed - model) < abs(mixed - replay):
             return (
                 "Trust the replay: the model takes the durations as independent, and in this log "

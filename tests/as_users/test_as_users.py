@@ -46,6 +46,19 @@ def test_random_shapes(first):
     assert len(run("-m", "tests.as_users.shapes", first, 10).splitlines()) == 10
 
 
+@pytest.mark.parametrize(
+    "case",
+    [
+        "bursts_with_nearly_constant_service",
+        "short_jobs_behind_long_ones",
+        "servers_of_a_network",
+        "links_that_fill_together",
+    ],
+)
+def test_a_decision_holds(case):
+    run("-m", "tests.as_users.decisions", case)
+
+
 def test_the_optimised_functions_are_right():
     run("-m", "tests.as_users.functions")
 

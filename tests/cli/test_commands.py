@@ -80,7 +80,8 @@ def test_compare(jaxq_command):
 @pytest.mark.slow
 def test_allocate(jaxq_command):
     line = "allocate network.toml --holding-cost 5 --server-cost 2,3,4 --max-servers 20 --json"
-    expected = jaxq.allocate_servers(jaxq.load("network.toml"), 5, [2, 3, 4], 20)
+    line += " --no-verify"
+    expected = jaxq.allocate_servers(jaxq.load("network.toml"), 5, [2, 3, 4], 20, verify=False)
     assert strict(jaxq_command(line + " --plot a.png").out)["servers"] == expected.servers.tolist()
 
 

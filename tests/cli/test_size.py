@@ -31,6 +31,7 @@ def test_from_a_log_to_a_decision(jaxq_command):
     assert textbook["predicted"]["mean_wait"] == pytest.approx(float(erlang), 1e-4)
     replayed = replay(list(times), durations, textbook["servers"])
     assert textbook["replayed"]["mean_wait"] == pytest.approx(replayed, 1e-4)
+    assert found["verified"] == "simulation"
     assert jaxq.load("pool.toml").servers == found["servers"]
     assert Path("size.png").stat().st_size > 5000
     result = jaxq.size(*jaxq.read_requests("log.csv", "arrival"), {"mean_wait": 0.2}, growth=[2])

@@ -45,9 +45,9 @@ def test_equals_brute_force(scv, how, limits):
     assert result.solution.status == tried.status[costs.argmin()]
 
 
-def test_an_unreliable_answer_is_refused_unless_the_method_is_named():
+def test_an_unreliable_answer_is_refused_unless_it_is_verified_or_named():
     with pytest.raises(jaxq.SolveError, match=r"UNRELIABLE.*method='decomposition'") as caught:
-        jaxq.allocate_servers(network([4.0, 0.1, 2.0]), HOLDING, PRICE, 7)
+        jaxq.allocate_servers(network([4.0, 0.1, 2.0]), HOLDING, PRICE, 7, verify=False)
     assert not isinstance(caught.value, jaxq.InfeasibleError)
 
 

@@ -16,7 +16,7 @@ BOUND = {"mean_wait": 0.2}
 @pytest.mark.filterwarnings("ignore:the times seem rounded")
 def test_each_answer_is_the_fewest_by_its_own_method():
     moments = pd.Timestamp("2026-01-05T09:00+01:00") + pd.to_timedelta(PAIRS, "s")
-    result = jaxq.size(moments, np.timedelta64(1500, "ms"), BOUND, growth=4)
+    result = jaxq.size(moments, np.timedelta64(1500, "ms"), BOUND, growth=4, verify=False)
     assert result.growth["traffic"] == [1, 4]
     assert result.servers == result.model.servers == result.growth["replay"][0]
     for factor, servers in zip([1, 4], result.growth["replay"], strict=True):
@@ -33,7 +33,7 @@ def test_each_answer_is_the_fewest_by_its_own_method():
 def test_says_when_long_requests_come_together():
     random = np.random.default_rng(0)
     times, durations = np.cumsum(random.exponential(size=4000)), np.repeat([1.0, 9, 1, 1], 1000)
-    result = jaxq.size(times, durations, {"mean_wait": 0.5}, growth=[])
+    result = jaxq.size(times, durations, {"mean_wait": 0.5}, growth=[], verify=False)
     assert result.servers > 9 and "their order matters" in result.advice
     assert "allows for a worse period" in result._log.advice(sizing.Answer(30))
 

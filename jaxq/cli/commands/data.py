@@ -214,7 +214,7 @@ def size(args: Namespace) -> Report:
         raise ValueError(f"--spread must be a positive time, such as 1s; got {args.spread}")
     settings |= inputs.given(args, "waiting_room", "seed")
     try:
-        result = jaxq.size(*_requests(args), spread=spread, **settings)
+        result = jaxq.size(*_requests(args), spread=spread, verify=args.verify, **settings)
     except ValueError as error:
         error.args = (str(error).replace("cannot size the log", f"cannot size {args.file}"),)
         raise

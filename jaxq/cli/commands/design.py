@@ -30,19 +30,23 @@ def dimension(args: Namespace) -> Report:
         raise ValueError("give a bound with --at-most or --at-least, as in --at-most loss=0.01")
     search = inputs.bounds(args) | inputs.given(args, "integer", "find", "exhaustive")
     between = inputs.flag(args, "between", inputs.ends)
-    result = jaxq.dimension(model, args.path, between=between, **search, **solver)
+    result = jaxq.dimension(
+        model, args.path, between=between, verify=args.verify, **search, **solver
+    )
     metrics = [reading.metric for reading in result.readings]
+    solver = {"method": result.verified} if result.verified else solver
     around = args.plot and jaxq.sweep(model, {args.path: _near(model, result)}, metrics, **solver)
     return Edge(result, result.model, around=around)
 
 
 def _near(model: jaxq.Model, result: Any) -> list[float]:
     """Values on both sides of the answer, as far as the model allows."""
+    count = 11 if result.verified else 41 if isinstance(result.value, int) else 61
     if isinstance(result.value, int):
         reach = max(5, round(2 * abs(result.value) ** 0.5))
-        tried = np.unique(result.value + np.linspace(-reach, reach, 41).round().astype(int))
+        tried = np.unique(result.value + np.linspace(-reach, reach, count).round().astype(int))
     else:
-        tried = result.value + np.linspace(-0.3, 0.3, 61) * (abs(result.value) or 1.0)
+        tried = result.value + np.linspace(-0.3, 0.3, count) * (abs(result.value) or 1.0)
     allowed = []
     for value in tried.tolist():
         with contextlib.suppress(ValueError):
@@ -147,6 +151,7 @@ def _problem(args: Namespace) -> tuple[jaxq.Model, LinearCost, Any, dict[str, An
     paths = [resolve(model, name) for name in ranges if not args.fractional]
     counts = [path.text for path in paths if getattr(path.spec, "whole", False) and not path.scale]
     more = {"integer": [*args.integer, *counts], "exhaustive": args.exhaustive}
+    more["verify"] = args.verify
     more["initial"] = inputs.assignments("--initial", args.initial, inputs.value)
     more |= inputs.given(args, "starts") | inputs.solver(args)
     return model, LinearCost(args), ranges, more
@@ -227,6 +232,7 @@ def allocate(args: Namespace) -> Report:
         inputs.flag(args, "max_servers"),
         inputs.flag(args, "budget"),
         speed=inputs.flag(args, "speed", inputs.ends),
+        verify=args.verify,
         **bounds,
         **inputs.solver(args),
     )
@@ -240,8 +246,8 @@ def _capacities(args: Namespace, model: Any) -> Report:
             flag = as_flag(name)
             raise ValueError(f"{flag} is for servers. For links, give --cost and --at-most")
     cost = 1.0 if args.cost is None else inputs.flag(args, "cost")
-    method = inputs.solver(args)["method"]
-    result = jaxq.allocate_capacity(model, cost, inputs.bounds(args)["at_most"], method=method)
+    how = {"method": inputs.solver(args)["method"], "verify": args.verify}
+    result = jaxq.allocate_capacity(model, cost, inputs.bounds(args)["at_most"], **how)
     return Capacities(result, result.model)
 
 
@@ -288,10 +294,11 @@ class Allocated(Report):
         )
 
     def text(self) -> str:
-        return f"{self._title()}\n\n{display.readable(self._columns(), self._units())}"
+        shown = display.readable(self._columns(), self._units())
+        return "\n\n".join(filter(None, [self._title(), shown, self.result.note]))
 
     def data(self) -> dict[str, Any]:
-        names = ("servers", "speed", "cost", "spent", "node_cost", "optimal")
+        names = ("servers", "speed", "cost", "spent", "node_cost", "optimal", "verified")
         found = {name: getattr(self.result, name) for name in names}
         return found | {"metrics": metric_fields(self.result.solution, sized=False)}
 
@@ -314,7 +321,7 @@ class Allocated(Report):
 
 class Capacities(Report):
     def data(self) -> dict[str, Any]:
-        found = {name: getattr(self.result, name) for name in ("capacity", "cost", "optimal")}
+        found = {n: getattr(self.result, n) for n in ("capacity", "cost", "optimal", "verified")}
         return found | {"metrics": metric_fields(self.result.solution)}
 
     def plot(self, path: str) -> None:

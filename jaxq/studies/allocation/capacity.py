@@ -1,7 +1,7 @@
 """The cheapest capacities of a loss network's links, under bounds from end to end.
 
 The search runs on the reduced-load approximation. If the answer is small enough to solve exactly,
-it goes on from there with the exact method.
+it goes on from there with the exact method. Otherwise the answer is checked.
 """
 
 import dataclasses
@@ -23,10 +23,12 @@ from jaxq.models.loss_network import LossNetwork, LossNetworkSolution
 from jaxq.runtime.devices import on_chosen_devices
 from jaxq.studies.bounds import Bound, InfeasibleError, Limits, Readings, parse_bounds, total_excess
 from jaxq.studies.evaluator import Evaluator
-from jaxq.studies.family import explain, unreliable
+from jaxq.studies.family import Family, explain, unreliable
 from jaxq.studies.search import MarginalSearch
+from jaxq.studies.verification.check import Check, noted, why_skipped, with_verdict
 
 OWNER = "allocate_capacity"
+EXACT = "Verified by the exact method."
 MAX_LINKS = 200
 EXACT_WORK = 400_000_000
 """The most `exact_work` spent on trying cheaper choices one by one: some seconds."""
@@ -44,6 +46,9 @@ class CapacityAllocation:
         model: The network with these capacities.
         solution: Its solution.
         bounds: Each bound, and the value reached.
+        verified: The method that checked the approximation's answer, or `None`. The solution and
+            the values reached are then that method's.
+        note: That in words.
 
     Examples:
         >>> import jaxq
@@ -59,6 +64,8 @@ class CapacityAllocation:
     model: LossNetwork
     solution: LossNetworkSolution
     bounds: Readings
+    verified: str | None = None
+    note: str = ""
 
     def columns(self) -> dict[str, np.ndarray]:
         """The printed table, by column."""
@@ -76,8 +83,8 @@ class CapacityAllocation:
         return (
             f"Capacities at a cost of {number(self.cost)} ({verdict}; {self.solution.method})\n"
             f"{table(list(columns), zip(*columns.values(), strict=True))}\n\n"
-            f"{self.bounds.table()}"
-        )
+            f"{self.bounds.table()}\n{self.note}"
+        ).removesuffix("\n")
 
     def __repr__(self) -> str:
         return f"CapacityAllocation(capacity={number(self.capacity)}, cost={number(self.cost)})"
@@ -85,7 +92,12 @@ class CapacityAllocation:
 
 @on_chosen_devices
 def allocate_capacity(
-    network: LossNetwork, cost: Numbers, at_most: Limits, *, method: str | None = None
+    network: LossNetwork,
+    cost: Numbers,
+    at_most: Limits,
+    *,
+    method: str | None = None,
+    verify: bool = True,
 ) -> CapacityAllocation:
     """The whole capacities of all links that meet the bounds at least cost.
 
@@ -94,14 +106,16 @@ def allocate_capacity(
         cost: The cost of one unit: one number, or one for each link.
         at_most: Limits, as `{"unicast_blocking": 0.01, "multicast_blocking": 1e-3}`. Each is one
             number, or has the metric's shape.
-        method: The method of `solve`.
+        method: `"exact"` or `"approximate"`, in place of what suits the answer's size.
+        verify: If the answer rests on the approximation, check it exactly or by simulation, and
+            move it until it holds. A named `method` skips this.
 
     Returns:
         The capacities, their cost, and the network that they make.
 
     Raises:
         InfeasibleError: No capacities meet the bounds.
-        SolveError: The answer rests on an `UNRELIABLE` solution, by a method that was not named.
+        SolveError: The answer rests on an `UNRELIABLE` solution that could not be verified.
         ValueError: An argument is not valid.
 
     Examples:
@@ -111,7 +125,10 @@ def allocate_capacity(
         >>> jaxq.allocate_capacity(tree, [3, 1, 1], at_most={"unicast_blocking": 0.01})
         CapacityAllocation(capacity=[8, 7, 5], cost=36)
     """
-    price, bounds = _checked(network, cost, at_most)
+    price, bounds = _arguments(network, cost, at_most)
+    skipped = why_skipped(verify, method)
+    if method == "simulation":
+        raise ValueError(f"{OWNER}: leave method out. The answer is then simulated, if need be.")
     if method is not None:
         plan(replace(network, {"capacity": [1] * len(price)}), method, {})
     search = _Search(network, _ample(network, bounds), price, bounds, "approximate")
@@ -135,15 +152,26 @@ def allocate_capacity(
             f"{OWNER}: no capacities meet the bounds. The nearest found, "
             f"{number(model.capacity)}, give\n{reached.table()}"
         )
-    if solution.status == Status.UNRELIABLE and method in (None, "auto"):
-        raise unreliable(f"capacity = {number(model.capacity)}", solution)
+    result = _allocation(model, price, optimal, solution, reached)
+    if search.method == "exact":
+        return result if skipped else dataclasses.replace(result, verified="exact", note=EXACT)
+
+    def accepted(lenient: bool) -> CapacityAllocation:
+        if solution.status == Status.UNRELIABLE and method in (None, "auto") and not lenient:
+            raise unreliable(f"capacity = {number(model.capacity)}", solution)
+        return result
+
+    return with_verdict(accepted, search.checked, method, skipped)
+
+
+def _allocation(model: LossNetwork, price: np.ndarray, *rest: Any) -> CapacityAllocation:
     capacity = np.array(model.capacity)
     return CapacityAllocation(
-        capacity, float(price @ capacity), price * capacity, optimal, model, solution, reached
+        capacity, float(price @ capacity), price * capacity, rest[0], model, *rest[1:]
     )
 
 
-def _checked(network: Any, cost: Any, at_most: Any) -> tuple[np.ndarray, list[Bound]]:
+def _arguments(network: Any, cost: Any, at_most: Any) -> tuple[np.ndarray, list[Bound]]:
     if not isinstance(network, LossNetwork):
         raise ValueError(f"{OWNER} needs a LossNetwork; got {brief(network)}")
     if is_traced((network, cost)):
@@ -225,6 +253,34 @@ class _Search(MarginalSearch):
         # Of choices that cost the same, the one with the fewest units is taken.
         cost = rows @ (self.price + 1e-13 * (self.price.max() or 1))
         return np.c_[excess, np.zeros(len(rows)), cost]
+
+    def checked(self, result: CapacityAllocation) -> CapacityAllocation:
+        """The allocation after its check. This leaves the search with other bounds."""
+        grain, bounds, first = self.network.grain, self.bounds, result.capacity / self.network.grain
+
+        def values(grains: np.ndarray) -> dict[str, Any]:
+            return {"capacity": (grains * grain).astype(int).tolist()}
+
+        def decide(corrected: list[Bound]) -> np.ndarray:
+            self.bounds = corrected
+            return self.allocate(first)
+
+        def rough(grains: np.ndarray) -> tuple[Any, Any, Any]:
+            reached, status = self.evaluate((grains[None] * grain).astype(np.int32))
+            return grains @ self.price, [value[0] for value in reached], status[0]
+
+        ranges = np.ones(len(first)), self.high, np.full(len(first), True), ["capacity"]
+        family = Family(self.network, None, {})
+        check = Check(family, values, lambda x, *_: x @ self.price, *ranges, rough=rough)
+        if not (verdict := check.settle(first, bounds, decide)).measured:
+            return noted(result, verdict.note)
+        if not verdict.holds:
+            raise InfeasibleError(
+                f"{OWNER}: no capacities were found that truly meet the bounds. At the nearest, "
+                f"{number(verdict.design * grain)}, {check.reading(verdict.design)}"
+            )
+        found = verdict.solution(), verdict.readings, verdict.method, verdict.note
+        return _allocation(self.at(verdict.design), self.price, False, *found)
 
     def proved(self, grains: np.ndarray, rough: "_Search") -> tuple[np.ndarray, bool]:
         """The best allocation from `grains` on, and whether every cheaper one was tried.

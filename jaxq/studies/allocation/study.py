@@ -1,8 +1,9 @@
 """`allocate_servers`: the choice of search, the search under end-to-end bounds, and the result."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxq.core.arrays import float_dtype, is_traced
 from jaxq.core.fields import Numbers, Real
+from jaxq.core.metrics import Metric
 from jaxq.core.model import Recipe, plan
 from jaxq.core.padding import run_masked
 from jaxq.core.paths import replace
@@ -41,8 +43,9 @@ from jaxq.studies.bounds import (
     total_excess,
 )
 from jaxq.studies.evaluator import Evaluator
-from jaxq.studies.family import check_options, explain, unreliable
+from jaxq.studies.family import Family, check_options, explain, unreliable
 from jaxq.studies.search import MarginalSearch
+from jaxq.studies.verification.check import Check, noted, why_skipped, with_verdict
 
 MAX_ENUMERATED_OPEN, MAX_ENUMERATED_CLOSED = 100_000, 4_000
 """The most allocations that are tried one by one."""
@@ -62,6 +65,9 @@ class Allocation:
         optimal: Whether no allocation can cost less. If not, it is the best that a search found.
         model: The network with these servers and speeds.
         solution: Its solution.
+        verified: The method that checked an approximation's answer, or `None`. The costs and the
+            solution are then that method's.
+        note: That in words.
 
     Examples:
         >>> import jaxq
@@ -78,6 +84,8 @@ class Allocation:
     optimal: bool
     model: Any
     solution: Any
+    verified: str | None = None
+    note: str = ""
 
     @property
     def total(self) -> int:
@@ -102,8 +110,8 @@ class Allocation:
         return (
             f"Allocation: {self.total} servers, cost {number(self.cost)}, of which "
             f"{number(self.spent)} on servers ({'optimal' if self.optimal else 'best found'})\n"
-            f"{table(list(columns), zip(*columns.values(), strict=True))}"
-        )
+            f"{table(list(columns), zip(*columns.values(), strict=True))}\n{self.note}"
+        ).removesuffix("\n")
 
     def __repr__(self) -> str:
         return f"Allocation(servers={number(self.servers)}, cost={number(self.cost)})"
@@ -122,6 +130,7 @@ def allocate_servers(
     method: str | None = None,
     options: Mapping[str, Any] | None = None,
     at_least: Mapping[Any, Any] | None = None,
+    verify: bool = True,
 ) -> Allocation:
     """The servers at each node that minimise the sum of `holding_cost * N + server_cost * servers`.
 
@@ -142,13 +151,15 @@ def allocate_servers(
         method: The method of `solve`.
         options: The options of `solve`.
         at_least: Lower limits, such as on a closed network's `throughput`.
+        verify: If the default method is an approximation, check its answer exactly or by
+            simulation, and move it until it holds. A named `method` skips this.
 
     Returns:
         The servers, their cost, and the network that they make.
 
     Raises:
         InfeasibleError: No allocation is stable, within the limits and within the budget.
-        SolveError: The answer rests on an `UNRELIABLE` solution, by a method that was not named.
+        SolveError: The answer rests on an `UNRELIABLE` solution that could not be verified.
         ValueError: An argument is not valid.
 
     Examples:
@@ -159,6 +170,7 @@ def allocate_servers(
     """
     if is_traced((network, holding_cost, server_cost, max_servers, budget, options)):
         raise ValueError(f"{OWNER} searches over whole numbers, so it cannot be traced by JAX")
+    skipped = why_skipped(verify, method)
     whole = at_least or (isinstance(at_most, Mapping) and "mean_sojourn" in at_most)
     if isinstance(network, ClosedNetwork) or (isinstance(network, Network) and whole):
         if speed is not None or callable(server_cost):
@@ -170,7 +182,8 @@ def allocate_servers(
         if isinstance(network, ClosedNetwork) and isinstance(at_most, Mapping):
             at_most = {"mean_response" if k == "mean_sojourn" else k: v for k, v in at_most.items()}
         costs, bounds = (holding_cost, server_cost), parse_bounds(at_most, at_least)
-        return EndToEnd(network, *costs, max_servers, bounds, method, options, budget).cheapest()
+        ends = EndToEnd(network, *costs, max_servers, bounds, method, options, budget)
+        return with_verdict(ends.cheapest, ends.checked, method, skipped)
     problem = Problem(
         network, holding_cost, server_cost, max_servers, budget, at_most, speed, method, options
     )
@@ -183,21 +196,90 @@ def allocate_servers(
             f"needs at least {start.fewest[node]:.0f} servers; got {problem.most[node]:.0f}"
         )
     search = Coupled(start) if is_coupled(network, problem.recipe) else start
-    return _verified(problem, search.best(), method, options or {})
+    options, best = dict(options or {}), search.best()
+
+    def decide(bounds: list[Bound]) -> np.ndarray:
+        problem.limits = {bound.metric.name: np.asarray(bound.limit, float) for bound in bounds}
+        return np.concatenate(search.best()[:2])
+
+    def check(result: Allocation) -> Allocation:
+        bounds = [Bound(Metric(name), limit, 1, False) for name, limit in problem.limits.items()]
+        ranges = np.r_[start.fewest, problem.slowest], np.r_[problem.most, problem.fastest]
+        costs = problem.holding_cost, problem.price, problem.allowance
+        return _checked(result, Family(network, None, options), bounds, decide, ranges, *costs)
+
+    finish = functools.partial(_allocation, problem, best, method, options)
+    return with_verdict(finish, check, method, skipped)
 
 
-def _verified(
-    problem: Problem, best: Plan, method: str | None, options: Mapping[str, Any]
+def _checked(
+    result: Allocation,
+    family: Family,
+    bounds: list[Bound],
+    decide: Callable[[list[Bound]], np.ndarray],
+    ranges: tuple[np.ndarray, np.ndarray],
+    holding: np.ndarray,
+    price: Callable[[np.ndarray], np.ndarray],
+    budget: float,
 ) -> Allocation:
+    """The allocation after its check. A design is the servers and then the speeds."""
+    network, delay = cast(Network, family.source), np.isinf(result.servers)
+
+    def values(design: np.ndarray) -> dict[str, np.ndarray]:
+        servers, speed = np.split(design, 2)
+        found = {"servers": np.where(delay, np.inf, servers)}
+        tuned = (ranges[0] != 1)[len(delay) :].any() or (speed != 1).any()
+        return found | ({"mean_service": np.asarray(network.mean_service) / speed} if tuned else {})
+
+    def costs(design: np.ndarray, solution: Any) -> tuple[np.ndarray, np.ndarray]:
+        servers, speed = np.split(design, 2)
+        return servers * price(speed), holding * np.where(holding > 0, held(solution), 0.0)
+
+    def cost(design: np.ndarray, _: Any, solution: Any) -> float:
+        spend, waiting = costs(design, solution)
+        return spend.sum() + waiting.sum() if spend.sum() <= budget else np.inf
+
+    counts = np.repeat([True, False], len(delay))
+    check = Check(family, values, cost, *ranges, counts, held=~counts)
+    first = np.r_[np.where(delay, 1, result.servers), result.speed]
+    if not (verdict := check.settle(first, bounds, decide)).measured:
+        return noted(result, verdict.note)
+    found, solution = values(verdict.design), verdict.solution()
+    if not verdict.holds:
+        raise InfeasibleError(
+            f"{OWNER}: no allocation was found within max_servers and the budget that truly meets "
+            f"the bounds. At {number(found['servers'])}, {check.reading(verdict.design)}"
+        )
+    spend, waiting = costs(verdict.design, solution)
+    return Allocation(
+        servers=found["servers"].astype(result.servers.dtype),
+        speed=verdict.design[~counts],
+        cost=float(spend.sum() + waiting.sum()),
+        spent=float(spend.sum()),
+        node_cost=spend + waiting,
+        optimal=bool(result.optimal and (verdict.design == first).all()),
+        model=family.build(found),
+        solution=solution,
+        verified=verdict.method,
+        note=verdict.note,
+    )
+
+
+def _allocation(
+    problem: Problem, best: Plan, method: str | None, options: Mapping[str, Any], lenient: bool
+) -> Allocation:
+    """The plan's allocation, if it is feasible. `lenient` allows `UNRELIABLE` numbers."""
+
     def solved(servers: np.ndarray) -> tuple[Network, NetworkSolution]:
         service = np.asarray(problem.network.mean_service) / best.speed
         model = replace(problem.network, {"servers": servers, "mean_service": service})
         return model, model.solve(method, **options)
 
     model, solution = solved(best.servers)
-    if (servers := _unreliable_rival(problem, best, int(solution.status))) is not None:
+    servers = _unreliable_rival(problem, best, int(solution.status))
+    if servers is not None and not lenient:
         raise unreliable(f"servers = {number(servers)}", solved(servers)[1])
-    if not problem.recipe.accepts(int(solution.status)):
+    if solution.status not in (Status.OK, Status.UNRELIABLE):
         raise InfeasibleError(f"{OWNER}: max_servers is too few. {explain(solution)}")
     metrics = {k: np.asarray(v, float) for k, v in metric_fields(solution, sized=False).items()}
     _check_limits(problem, best, metrics)
@@ -292,7 +374,23 @@ class EndToEnd(MarginalSearch):
         example = self.high.astype(float_dtype())
         self.evaluate = Evaluator(measure, (network, arrays), example, CHUNK, chunk_size=CHUNK)
 
-    def cheapest(self) -> Allocation:
+    def cheapest(self, lenient: bool) -> Allocation:
+        return self._allocation(*self._best(), lenient=lenient)
+
+    def checked(self, result: Allocation) -> Allocation:
+        """The allocation after its check. This leaves the search with other bounds."""
+        ones, family = np.ones(len(self.high)), Family(self.network, None, self.options)
+
+        def decide(bounds: list[Bound]) -> np.ndarray:
+            self.bounds = bounds
+            return np.r_[self._best()[0], ones]
+
+        ranges = np.r_[ones, ones], np.r_[self.high, ones]
+        costs = self.holding, lambda _: self.price, self.budget
+        return _checked(result, family, self.bounds, decide, ranges, *costs)
+
+    def _best(self) -> tuple[np.ndarray, bool]:
+        """The servers, and whether they are proved best."""
         fewest = self.fewest()
         servers = self.allocate(fewest)
         rivals = self._rivals(servers, fewest if self._is_monotone() else np.ones_like(fewest))
@@ -301,7 +399,7 @@ class EndToEnd(MarginalSearch):
             rivals = self._rivals(servers, fewest)
         if rivals is not None:
             servers = self.best_of(np.concatenate([servers[None], rivals]))[0]
-        return self._verified(servers, proved)
+        return servers, proved
 
     def _is_monotone(self) -> bool:
         """Whether more servers can only help: not if classes compete or streams interact."""
@@ -321,7 +419,7 @@ class EndToEnd(MarginalSearch):
         cost = np.where(usable[:, None], numbers, 0.0) @ self.holding + spend
         return np.c_[excess, np.maximum(spend - self.budget, 0), cost]
 
-    def _verified(self, servers: np.ndarray, proved: bool) -> Allocation:
+    def _allocation(self, servers: np.ndarray, proved: bool, *, lenient: bool) -> Allocation:
         def solved(counts: np.ndarray) -> tuple[Any, Any]:
             model = replace(self.network, {"servers": np.where(self.delay, np.inf, counts)})
             return model, model.solve(self.method, **self.options)
@@ -330,7 +428,7 @@ class EndToEnd(MarginalSearch):
         ranks, status = self.ranks(rows), self._solve(rows)[2]
         doubtful = (status == Status.UNRELIABLE) & ~self.recipe.accepts(status)
         doubtful &= ranks[:, 2] <= ranks[0, 2]
-        if doubtful.any():
+        if doubtful.any() and not lenient:
             raise unreliable(f"servers = {number(rows[doubtful][0])}", solved(rows[doubtful][0])[1])
         model, solution = solved(servers)
         if ranks[0, 0] == np.inf:

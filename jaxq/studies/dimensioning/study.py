@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -19,10 +19,26 @@ from jaxq.core.text import brief, number, plain, unknown
 from jaxq.numerics.fixed_point import implicit
 from jaxq.numerics.tolerances import epsilon
 from jaxq.runtime.devices import on_chosen_devices
-from jaxq.studies.bounds import Limits, Readings, as_dict, parse_bounds, refuse_underflow, tie_slack
+from jaxq.studies.bounds import (
+    Bound,
+    Limits,
+    Readings,
+    as_dict,
+    parse_bounds,
+    refuse_underflow,
+    tie_slack,
+)
 from jaxq.studies.dimensioning.edges import Edge, Scan, Stop, Walk
-from jaxq.studies.dimensioning.trials import NoAnswerError, Trials, UncertainTrials, shown
+from jaxq.studies.dimensioning.trials import (
+    NoAnswerError,
+    Trials,
+    UncertainTrials,
+    refuse_hopeless,
+    shown,
+)
 from jaxq.studies.family import Family, Parameter, Source, frozen, scales_last
+from jaxq.studies.verification.check import TRACED, Check, noted, why_skipped, with_verdict
+from jaxq.studies.verification.designs import MOST_RUNS
 
 DIRECTIONS = {"least": -1, "greatest": 1}
 
@@ -39,6 +55,8 @@ class DimensionResult:
         readings: Each bound beside the value that its metric reached.
         note: What lies beyond the edge, in words.
         trials: The number of values tried.
+        verified: The method that checked an approximation's answer, or `None`. The readings and
+            the solution are then that method's.
 
     Examples:
         >>> import jaxq
@@ -56,20 +74,23 @@ class DimensionResult:
     readings: Readings = Readings()
     note: str = ""
     trials: int = 0
+    verified: str | None = None
+    _solve: Callable[[], Any] | None = None
 
     @functools.cached_property
     def model(self) -> Model:
         """The model at the edge. Parameters in `over` are as in the model that was given."""
-        return self._trials.family.build(self._trials.values(self.value))
+        name, trials = self.path, self._trials
+        return trials.family.build({name: trials.values(self.value)[name]})
 
     @functools.cached_property
     def solution(self) -> Any:
         """Its solution, found on first use, because its shape may need a compilation."""
-        return self._trials.family.solve(self.model)
+        return self._solve() if self._solve else self._trials.family.solve(self.model)
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain Python numbers, lists and dicts."""
-        names = "path", "value", "edge", "binding", "note"
+        names = "path", "value", "edge", "binding", "note", "verified"
         return plain({n: getattr(self, n) for n in names} | {"bounds": self.readings})
 
     def __repr__(self) -> str:
@@ -95,6 +116,7 @@ def dimension(
     options: Mapping[str, Any] | None = None,
     over: Mapping[str, Numbers] | None = None,
     confidence: float = 0.95,
+    verify: bool = True,
 ) -> DimensionResult:
     """The edge of the range in which one parameter meets some bounds.
 
@@ -118,14 +140,16 @@ def dimension(
         over: Draws of uncertain parameters, by path, along their first axis. They are paired. The
             search then runs under `grad`, but not under `jit` or `vmap`.
         confidence: The share of those draws for which all the bounds must hold.
+        verify: If the default method is an approximation, check its answer exactly or by
+            simulation, and move it until it holds. A named `method` and tracing skip this.
 
     Returns:
         The value at the edge, with the model and its solution there.
 
     Raises:
         InfeasibleError: No value meets the bounds, no last value does, or one does by underflow.
-        SolveError: The answer depends on a solve that failed, or that is `UNRELIABLE` by a method
-            that was not named.
+        SolveError: The answer depends on a solve that failed, or on one that is `UNRELIABLE` by a
+            method that was not named, and could not be verified.
 
     Examples:
         >>> import jaxq
@@ -152,11 +176,84 @@ def dimension(
     live = Trials(family, parameter, bounds, tie_slack() if parameter.whole else 0.0)
     if draws:
         live = UncertainTrials(family, parameter, bounds, live.slack, draws=draws, needed=needed)
-    trials, direction = _without_derivatives(live), DIRECTIONS.get(find or "", 0)
-    if parameter.static:
-        patient = between is not None and parameter.high < math.inf
-        return _count(live, trials, direction, exhaustive, patient=patient)
-    return _leaf(live, trials, direction, is_count)
+    patient = between is not None and parameter.high < math.inf
+
+    def search(live: Trials, direction: int) -> DimensionResult:
+        trials = _without_derivatives(live)
+        if parameter.static:
+            return _count(live, trials, direction, exhaustive, patient=patient)
+        return _leaf(live, trials, direction, is_count)
+
+    refuse_hopeless(live)
+    return verified_edge(search, live, DIRECTIONS.get(find or "", 0), why_skipped(verify, method))
+
+
+def verified_edge(
+    search: Callable[[Trials, int], DimensionResult],
+    trials: Trials,
+    direction: int,
+    skipped: str,
+    most_runs: int = MOST_RUNS,
+) -> DimensionResult:
+    """What `search` finds, checked if it rests on an approximation, unless that is `skipped`."""
+    family = dataclasses.replace(trials.family, lenient=True)
+    both = trials, dataclasses.replace(trials, family=family, log={}, refusals={})
+    given = [bound.limit for bound in trials.bounds], getattr(trials, "draws", None)
+    skipped = skipped or TRACED * is_traced(given)
+    check = functools.partial(_checked, both[1], search, most_runs)
+    return with_verdict(
+        lambda lenient: search(both[lenient], direction), check, family.method, skipped
+    )
+
+
+def _checked(
+    trials: Trials, search: Any, most_runs: int, result: DimensionResult
+) -> DimensionResult:
+    """The result after its check. With draws, it is the draw that decides that is checked."""
+    parameter, direction = trials.parameter, DIRECTIONS[str(result.edge)]
+    one = dataclasses.replace(result._trials, family=trials.family, log={}, refusals={})
+
+    def decide(bounds: list[Bound]) -> list[Any]:
+        corrected = dataclasses.replace(trials, bounds=bounds, log={}, refusals={})
+        return [search(corrected, direction).value]
+
+    def rough(design: np.ndarray) -> tuple[Any, Any, Any]:
+        # The trials take an UNRELIABLE solution for OK. If that mattered, the first search raised.
+        status = one(design[0]).status
+        return -direction * design[0], one.log[float(design[0])].reached, status
+
+    check = Check(
+        family=one.family,
+        values=lambda design: one.values(design[0]),
+        cost=lambda design, *_: -direction * design[0],
+        low=np.array([parameter.low]),
+        high=np.array([parameter.high]),
+        whole=np.array([parameter.whole]),
+        padded=[parameter.name] * parameter.static,
+        rough=rough,
+        most_runs=most_runs,
+    )
+    verdict = check.settle([result.value], trials.bounds, decide)
+    if not verdict.measured:
+        return noted(result, verdict.note)
+    value = (int if parameter.whole else float)(verdict.design[0])
+    if not verdict.holds:
+        error = NoAnswerError(
+            f"no value of {parameter.name} was found that truly meets the bounds. The "
+            f"approximation gives {shown(result.value)}, but at the nearest, {shown(value)}, "
+            f"{check.reading(verdict.design)}."
+        )
+        error.nearest, error.readings = float(value), verdict.readings
+        raise error
+    beyond, _, rest = result.note.partition(". ")
+    if reading := parameter.whole and check.reading(verdict.design + direction):
+        beyond = f"At {value + direction}, {reading}"
+    elif value != result.value and (parameter.whole or not result.binding):
+        beyond = ""
+    note = f"{beyond.rstrip('.')}. " * bool(beyond) + f"{rest} {verdict.note}".strip()
+    changes: Any = {"value": value, "readings": verdict.readings, "verified": verdict.method}
+    changes |= {"_solve": None if result._trials.given else verdict.solution}
+    return dataclasses.replace(result, **changes, note=note)
 
 
 def _checked_draws(model: Source, over: Any, confidence: Any) -> tuple[dict[str, Any], int]:
@@ -270,9 +367,7 @@ def _leaf(live: Trials, trials: Trials, direction: int, is_count: bool) -> Dimen
     if walk.is_open(edge):
         raise _all_meet(trials, edge)
     result = _described(live, trials, edge)
-    if isinstance(live, UncertainTrials) and isinstance(trials, UncertainTrials):
-        live = live.with_draw(trials.deciding[float(edge.inner.value)])
-    if is_traced(_margins(live, result.value)):
+    if is_traced(_margins(live := result._trials, result.value)):
         value = _differentiable(live, edge, jnp.asarray(result.value, float), np.True_)
         return dataclasses.replace(result, value=value)
     return result
@@ -353,7 +448,8 @@ def _described(live: Trials, trials: Trials, edge: Edge) -> DimensionResult:
             note = f"{beyond} {trials.broken(outer)}."
         else:
             note = f"{beyond} {binding} breaks its bound."
-    if isinstance(trials, UncertainTrials):
+    if isinstance(live, UncertainTrials) and isinstance(trials, UncertainTrials):
+        live = live.with_draw(trials.deciding[float(edge.inner.value)])
         note += (
             f" These figures are for the draw that decides: the bounds must hold for "
             f"{trials.needed:,} of {trials.count:,} draws."

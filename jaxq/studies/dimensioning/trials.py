@@ -1,5 +1,6 @@
 """The trials of `dimension`: solving the model at one value, and explaining a failed search."""
 
+import contextlib
 import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from jaxq.core.arrays import float_dtype, is_traced, namespace, to_host
 from jaxq.core.model import Model
 from jaxq.core.status import ADVICE, SolveError, Status
 from jaxq.core.text import number
-from jaxq.numerics.tolerances import tiny
+from jaxq.numerics.tolerances import epsilon, tiny
 from jaxq.runtime.tracing import trace
 from jaxq.studies.bounds import Bound, InfeasibleError, Readings, margins, nearest_entry
 from jaxq.studies.evaluator import Evaluator, call_traced
@@ -227,6 +228,40 @@ class Trials:
 
 def shown(value: Any) -> str:
     return f"{float(value):.12g}"
+
+
+def refuse_hopeless(trials: Trials) -> None:
+    """Refuse a bound on the response that no number of servers can meet."""
+    model = trials.family.source
+    limits = [bound.limit for bound in trials.bounds]
+    if type(trials) is not Trials or trials.parameter.name != "servers":
+        return
+    if not isinstance(model, Model) or is_traced((model, limits)):
+        return
+    for bound in (bound for bound in trials.bounds if not bound.limit.ndim):
+        name, _, argument = bound.metric.name.partition("(")
+        easier = {"mean_response": 1, "response_quantile": 1, "response_cdf": -1}.get(name)
+        for times in model._times_alone() if bound.sign == easier else ():
+            with contextlib.suppress(ValueError):  # The solve names what is wrong with a metric.
+                best = _alone(times, name, float(argument.rstrip(") ") or 0))
+                if margins(best, bound.limit, bound.sign, tiny() ** 0.5) > epsilon() ** 0.5:
+                    break
+        else:
+            continue
+        raise NoAnswerError(
+            f"no number of servers gives {bound}: with no wait at all it is {number(best)}, from "
+            "the durations alone. Loosen the bound, or shorten them."
+        )
+
+
+def _alone(times: Any, metric: str, at: float) -> float:
+    """A metric of the response, for a sample or a law of it."""
+    sample = isinstance(times, np.ndarray)
+    if metric == "response_quantile":
+        return float(np.quantile(times, at) if sample else times.quantile(at))
+    if metric == "response_cdf":
+        return float(np.mean(times <= at * (1 + 1e-4)) if sample else times.cdf(at))
+    return float(times.mean() if sample else times.mean)
 
 
 @dataclasses.dataclass(eq=False)

@@ -29,9 +29,20 @@ from jaxq.studies.family import Source
 from jaxq.studies.optimization.counts import Search
 from jaxq.studies.optimization.lagrangian import End
 from jaxq.studies.optimization.landscape import Landscape, Outcome, best_of, tune
-from jaxq.studies.optimization.study import ByMetric, OptimizeResult, find_units, pose, verified
+from jaxq.studies.optimization.study import (
+    ByMetric,
+    OptimizeResult,
+    check_of,
+    concluded,
+    find_units,
+    pose,
+)
+from jaxq.studies.verification.check import UNVERIFIED, why_skipped
+from jaxq.studies.verification.designs import in_words
 
 MAX_POINTS = 100_000
+MOST_WORK = 1024
+"""The runs of a simulation that checking all the points may take."""
 SEARCHED = 3
 """The points that get the whole search: the ends and the middle."""
 
@@ -51,6 +62,7 @@ class Frontier:
         feasible: Whether each point meets every bound.
         message: What went wrong at the other points, in words.
         points: Each point's own result, or `None` where it was refused.
+        verified: The method that checked every point of an approximation's curve, or `None`.
 
     Examples:
         >>> import jaxq
@@ -69,6 +81,7 @@ class Frontier:
     feasible: np.ndarray
     message: str
     points: tuple[OptimizeResult | None, ...]
+    verified: str | None = None
 
     def columns(self) -> dict[str, np.ndarray]:
         """The curve as a table, by column."""
@@ -79,7 +92,7 @@ class Frontier:
     def to_dict(self) -> dict[str, Any]:
         """The result as plain Python numbers, lists and dicts."""
         names = "bounds", "cost", "values", "multipliers", "converged", "feasible", "message"
-        return plain({name: getattr(self, name) for name in names})
+        return plain({name: getattr(self, name) for name in (*names, "verified")})
 
     def plot(self, path: FileName | None = None) -> np.ndarray:
         """Draw the cost and each parameter against the bound, save to `path`; return the axes."""
@@ -126,6 +139,7 @@ def frontier(
     exhaustive: bool = False,
     method: str | None = None,
     options: Mapping[str, Any] | None = None,
+    verify: bool = True,
 ) -> Frontier:
     """`optimize` at every value of a bound that is an array: the curve of cost against service.
 
@@ -146,6 +160,7 @@ def frontier(
         exhaustive: Try every combination of the whole parameters, however many there are.
         method: The method of `solve`.
         options: The options of `solve`.
+        verify: Check each point that rests on an approximation, as `optimize` does.
 
     Returns:
         The cost, the design and the multipliers at each value of the bound.
@@ -163,7 +178,7 @@ def frontier(
     """
     problem = model, cost, ranges, integer, at_most, at_least
     landscape = pose(*problem, optimizer, initial, starts, max_steps, method, options)
-    given = [bound.limit for bound in landscape.bounds]
+    skipped, given = why_skipped(verify, method), [bound.limit for bound in landscape.bounds]
     if is_traced((model, given, list(ranges.values()))):
         raise ValueError("frontier cannot be traced. Its multipliers are the slopes of the curve.")
     varied = _varied(landscape)
@@ -176,7 +191,8 @@ def frontier(
     searches = [Search(landscape, exhaustive, point) for point in limits]
     _trace_curve(searches)
     names = landscape.bound_names()
-    return _gathered(searches, {names[place]: given[place] for place in varied})
+    check = skipped or dataclasses.replace(check_of(landscape), work_left=MOST_WORK)
+    return _gathered(searches, {names[place]: given[place] for place in varied}, check)
 
 
 def _varied(landscape: Landscape) -> list[int]:
@@ -258,12 +274,12 @@ def _polish(search: Search, *, enumerated: bool) -> None:
         search.tried[key] = best_of([best, *again])
 
 
-def _gathered(searches: list[Search], bounds: dict[str, np.ndarray]) -> Frontier:
+def _gathered(searches: list[Search], bounds: dict[str, np.ndarray], check: Any) -> Frontier:
     points: list[OptimizeResult | None] = []
     refusals = []
     for search in searches:
         try:
-            points.append(verified(search, search.best()))
+            points.append(concluded(search, search.best(), check))
         except SolveError as error:
             points.append(None)
             refusals.append(error)
@@ -284,6 +300,7 @@ def _gathered(searches: list[Search], bounds: dict[str, np.ndarray]) -> Frontier
     for place in np.flatnonzero(feasible & ~converged)[:1]:
         stalled = f"{(feasible & ~converged).sum():,} points did not converge."
         notes.append(f"{stalled} At {number(values[place])}: {points[place].message}")  # type: ignore[union-attr]
+    method, note = _verification([point for point in points if point and point.feasible])
     multipliers = {n: stacked(lambda p, n=n: p.multipliers[n]) for n in sample.multipliers}  # type: ignore[misc]
     return Frontier(
         bounds=bounds,
@@ -292,6 +309,19 @@ def _gathered(searches: list[Search], bounds: dict[str, np.ndarray]) -> Frontier
         multipliers=ByMetric(multipliers, searches[0].landscape),
         converged=converged,
         feasible=feasible,
-        message=" ".join(notes),
+        message=" ".join([*notes, note]).strip(),
         points=tuple(points),
+        verified=method,
     )
+
+
+def _verification(points: list[OptimizeResult]) -> tuple[str | None, str]:
+    """The method that checked all the points that needed it, or `None`; and that in words."""
+    methods = {point.verified for point in points} - {None}
+    if missed := [point for point in points if UNVERIFIED in point.message]:
+        reason = missed[0].message.partition(UNVERIFIED)[2]
+        return None, f"{UNVERIFIED} at {len(missed):,} of {len(points):,} points{reason}"
+    if not methods:
+        return None, ""
+    method = "simulation" if "simulation" in methods else methods.pop()
+    return method, f"Verified by {in_words(method)}. Each of the points has its own message."

@@ -25,9 +25,12 @@ from jaxq.studies.optimization.counts import Search
 from jaxq.studies.optimization.lagrangian import End
 from jaxq.studies.optimization.landscape import Landscape, Outcome, Start, moving_optimum
 from jaxq.studies.optimization.space import NO_JIT, make_space
+from jaxq.studies.verification.check import TRACED, Check, why_skipped
+from jaxq.studies.verification.designs import is_approximate
 
 MAX_STARTS = 1024
 MAX_STEPS = 1_000_000
+NOT_MET = "No point found meets the bounds; this one comes nearest."
 
 LBFGS = optax.lbfgs(memory_size=20, linesearch=None)
 """Without optax's line search, which would compile the model again: `descend` has its own."""
@@ -65,6 +68,8 @@ class OptimizeResult:
         evaluations: The number of solves.
         multipliers: For each bounded metric, the cost saved for a unit of slack in its bound, with
             the counts held. It is 0 for a bound that does not bind, and NaN unless `converged`.
+        verified: The method that checked an approximation's answer, or `None`. The cost, the
+            readings and the solution are then that method's.
 
     Examples:
         >>> import jaxq
@@ -87,15 +92,17 @@ class OptimizeResult:
     evaluations: int
     multipliers: Mapping[str, Any]
     _family: Family
+    verified: str | None = None
+    _solve: Callable[[], Any] | None = None
 
     @functools.cached_property
     def solution(self) -> Any:
         """The solution of `model`, found on first use, because its shape may need a compilation."""
-        return self._family.solve(self.model)
+        return self._solve() if self._solve else self._family.solve(self.model)
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain Python numbers, lists and dicts."""
-        names = "values", "cost", "converged", "feasible", "message", "multipliers"
+        names = "values", "cost", "converged", "feasible", "message", "multipliers", "verified"
         return plain({n: getattr(self, n) for n in names} | {"bounds": self.readings})
 
     def __repr__(self) -> str:
@@ -131,6 +138,7 @@ def optimize(
     method: str | None = None,
     options: Mapping[str, Any] | None = None,
     initial: Mapping[str, Numbers] | OptimizeResult | None = None,
+    verify: bool = True,
 ) -> OptimizeResult:
     """The parameters, within their ranges, that minimise a cost under bounds on the metrics.
 
@@ -157,6 +165,8 @@ def optimize(
         options: The options of `solve`.
         initial: Where one descent starts: values by path, or an earlier result. By default it is
             the model's own values.
+        verify: If the default method is an approximation, check its answer exactly or by
+            simulation, and move it until it holds. A named `method` and tracing skip this.
 
     Returns:
         The best design found. If none meets the bounds, it is the nearest, with `converged` and
@@ -164,7 +174,7 @@ def optimize(
 
     Raises:
         SolveError: No point in the ranges could be solved, the answer rests on an `UNRELIABLE`
-            solution by a method that was not named, or only underflow meets a bound.
+            solution that could not be verified, or only underflow meets a bound.
 
     Examples:
         >>> import jaxq
@@ -176,12 +186,15 @@ def optimize(
     """
     problem = model, cost, bounds, integer, at_most, at_least
     landscape = pose(*problem, optimizer, initial, starts, max_steps, method, options)
+    skipped = why_skipped(verify, method)
     limits = tuple(to_host(frozen(bound.limit)) for bound in landscape.bounds)
     search = Search(landscape, exhaustive, limits)
     find_units(landscape, [search.limits])
     if not (best := search.find()).solved:
         raise search.nothing_solved()
-    return _with_derivatives(landscape, best, verified(search, best))
+    if not _is_differentiated(landscape, best):
+        return concluded(search, best, skipped or check_of(landscape))
+    return _with_derivatives(landscape, best, concluded(search, best, skipped or TRACED))
 
 
 def pose(
@@ -237,15 +250,17 @@ def _multipliers(landscape: Landscape, best: Outcome, flat: Any, limits: Any) ->
     return ByMetric(found, landscape)
 
 
+def _is_differentiated(landscape: Landscape, best: Outcome) -> bool:
+    member = landscape.member(best.start.pinned)
+    measure = None if landscape.on_host or member is None else landscape.measure(*member)
+    return is_traced((measure, [bound.limit for bound in landscape.bounds], landscape.live.source))
+
+
 def _with_derivatives(
     landscape: Landscape, best: Outcome, result: OptimizeResult
 ) -> OptimizeResult:
-    """The result, with the derivatives of the optimum if JAX is differentiating the problem."""
+    """The result, with the derivatives of the optimum."""
     limits = [bound.limit for bound in landscape.bounds]
-    member = landscape.member(best.start.pinned)
-    measure = None if landscape.on_host or member is None else landscape.measure(*member)
-    if not is_traced((measure, limits, landscape.live.source)):
-        return result
     if not result.converged:
         raise SolveError(f"only an optimum has a derivative, and none was found. {result.message}")
     cost, entries, flat = moving_optimum(landscape, best)
@@ -274,10 +289,76 @@ def find_units(landscape: Landscape, points: list[tuple[np.ndarray, ...]]) -> No
         landscape.units = np.where(np.array(exact) & ~space.continuous.any(), tiny() ** 0.5, units)
 
 
-def verified(search: Search, best: Outcome) -> OptimizeResult:
-    """The result of a search, unless it rests on unreliable numbers or on underflow."""
+def check_of(landscape: Landscape) -> Check:
+    """The check of this problem's designs. A row of probabilities has no neighbours."""
+    space = landscape.space
+    rows = np.concatenate([np.full(v.low.size, v.row) for v in space.variables])
+    limits = tuple(to_host(bound.limit) for bound in landscape.bounds)
+
+    def cost(entries: np.ndarray, model: Model, solution: Any) -> Any:
+        return landscape.read(entries, model, solution)[0]
+
+    def rough(entries: np.ndarray) -> tuple[Any, Any, Any]:
+        pinned = np.where(space.continuous, np.nan, entries)
+        position = space.position(entries) if space.continuous.any() else space.samples[0]
+        (found,) = landscape.run([Start(pinned, position, limits)], descend=False)
+        return found.cost, found.reached, found.status
+
+    ranges = space.low, space.high, space.whole, list(space.values(space.low, static=True))
+    return Check(
+        landscape.family, space.values, cost, *ranges, by_entry=False, held=rows, rough=rough
+    )
+
+
+def concluded(search: Search, best: Outcome, check: Check | str) -> OptimizeResult:
+    """The result of a search, checked if it rests on an approximation; or a note of why not."""
+    landscape, result = search.landscape, _result(search, best)
+    if not is_approximate(result.model, landscape.family.method):
+        check = ""
+    if isinstance(check, str):
+        _refuse_unreliable(search, best)
+        return dataclasses.replace(result, message=f"{result.message} {check}".strip())
+    pairs = zip(landscape.bounds, search.limits, strict=True)
+    bounds = [dataclasses.replace(bound, limit=limit) for bound, limit in pairs]
+    first = landscape.entries(best.start.pinned, best.position)
+    found = {first.tobytes(): result}
+
+    def decide(corrected: list[Bound]) -> np.ndarray:
+        again = Search(landscape, search.exhaustive, tuple(bound.limit for bound in corrected))
+        entries = landscape.entries((new := again.find()).start.pinned, new.position)
+        found.setdefault(entries.tobytes(), _result(again, new))
+        return entries
+
+    verdict = check.settle(first, bounds, decide)
+    if not verdict.method:
+        _refuse_unreliable(search, best)
+    if not verdict.measured:
+        return dataclasses.replace(result, message=f"{result.message} {verdict.note}".strip())
+    values, continuous = search.space.values(verdict.design), search.space.continuous.any()
+    # A design that no search gave is a neighbour of one, and has no multipliers of its own.
+    result = found.get(verdict.design.tobytes(), [*found.values()][-1])
+    converged = verdict.holds and (result.converged or not continuous)
+    known = converged and (verdict.design.tobytes() in found or not continuous)
+    multipliers = {name: x if known else x * np.nan for name, x in result.multipliers.items()}
+    ending = result.message.removeprefix(NOT_MET) if verdict.holds else NOT_MET
+    return dataclasses.replace(
+        result,
+        values=values,
+        cost=verdict.cost,
+        model=landscape.family.build(values),
+        converged=converged,
+        feasible=verdict.holds,
+        message=f"{ending} {verdict.note}".strip(),
+        readings=Readings(verdict.readings[: landscape.stated]),
+        multipliers=ByMetric(multipliers, landscape),
+        verified=verdict.method,
+        _solve=verdict.solution,
+    )
+
+
+def _result(search: Search, best: Outcome) -> OptimizeResult:
+    """What a search found, unless it rests on underflow."""
     landscape, space = search.landscape, search.space
-    _refuse_unreliable(search, best)
     values = space.values(landscape.entries(best.start.pinned, best.position))
     feasible = best.violation == 0 and _truly_meets(landscape, best)
     converged = bool(feasible and best.end == End.CONVERGED)
@@ -335,7 +416,7 @@ def _improvements(search: Search) -> np.ndarray:
 
 def _ending(landscape: Landscape, best: Outcome, feasible: bool) -> str:
     if not feasible:
-        return "No point found meets the bounds; this one comes nearest."
+        return NOT_MET
     if best.end == End.CONVERGED:
         return "No small change lowers the cost." if landscape.space.continuous.any() else ""
     if best.end == End.UNSOLVED:

@@ -1,0 +1,1 @@
+"""Checking a decision that rests on an approximation, exactly or by simulation."""
