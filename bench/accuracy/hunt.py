@@ -104,3 +104,14 @@ def hunt(
     cases = [finding.case for finding, _, _ in worst(keep)]
     again = [Finding(case, measure(case, LONG_RUN, rng.spawn(1)[0])) for case in cases]
     return sorted(again, key=lambda finding: -finding.error.size), random
+
+
+def report(
+    name: str, build: Callable[[Point], Any], measure: Measure, seed: int, starts: int, steps: int
+) -> None:
+    """Print a search as a row: the share of starts that are `OK`, their median error, the worst."""
+    worst, random = hunt(build, measure, seed, starts, steps, keep=3)
+    median = np.median([error.size for _, error in random if error.noise < np.inf])
+    case, error = max(worst, key=lambda finding: finding.error.at_least)
+    cells = f"{len(random) / starts:.0%} | {median:.1%} | {error.size:.0%} ± {error.noise:.0%}"
+    print(f"| {name} | {cells} |\n  {error.details} of {case}", flush=True)

@@ -1,5 +1,6 @@
 """Laws of every kind for a search: as a jaxq law of one fixed shape, and as NumPy draws."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -28,6 +29,10 @@ class Part(NamedTuple):
 Law = tuple[Part, ...]
 
 
+def mean_of(law: Law) -> float:
+    return sum(part.prob * part.mean for part in law)
+
+
 def any_law(point: Point, name: str, mean: float = 1.0) -> Law:
     """One named law, or a mixture of two or three whose means are up to 1,000 times apart."""
     kinds = (
@@ -40,17 +45,18 @@ def any_law(point: Point, name: str, mean: float = 1.0) -> Law:
         size = point.log_uniform(f"{name} mean {k}", 1e-3, 1e3) if k else 1.0
         odds = point.log_uniform(f"{name} odds {k}", 0.03, 10) / max(size, 1) ** 0.7 if k else 1.0
         parts.append(Part(kind.replace("exponential", "gamma"), odds, size, shape))
-    total, work = sum(p.prob for p in parts), sum(p.prob * p.mean for p in parts)
+    total, work = sum(p.prob for p in parts), mean_of(tuple(parts))
     return tuple(p._replace(prob=p.prob / total, mean=p.mean * mean * total / work) for p in parts)
 
 
 def ordinary_law(point: Point, name: str, mean: float = 1.0, most: float = 4.0) -> Law:
-    """A gamma or lognormal law with an scv from 1/4 to `most`."""
+    """A gamma or lognormal law with an scv from 1 / `most` to `most`."""
     kind = point.choice(f"{name} kind", ["gamma", "lognormal"])
-    return (Part(kind, 1.0, mean, point.log_uniform(f"{name} scv", 0.25, most)),)
+    return (Part(kind, 1.0, mean, point.log_uniform(f"{name} scv", 1 / most, most)),)
 
 
-def as_jaxq(law: Law) -> jaxq.Distribution:
+@functools.lru_cache(maxsize=64)
+def _one_law(kind: str, mean: float, shape: float) -> jaxq.Distribution:
     makers = {
         "gamma": jaxq.Gamma,
         "constant": lambda mean, _: jaxq.Deterministic(mean),
@@ -59,11 +65,17 @@ def as_jaxq(law: Law) -> jaxq.Distribution:
         "pareto": jaxq.Pareto,
         "uniform": lambda mean, _: jaxq.Uniform(0.0, 2 * mean),
     }
-    left, parts = list(law), []
+    return makers[kind](mean, shape)
+
+
+def as_jaxq(law: Law) -> jaxq.Distribution:
+    left, probs, laws = list(law), [], []
     for kind in SLOTS:
         used = [part for part in left if part.kind == kind]
-        parts.append(left.pop(left.index(used[0])) if used else Part(kind, 0.0, law[0].mean, 3.0))
-    return jaxq.Mixture([p.prob for p in parts], [makers[p.kind](p.mean, p.shape) for p in parts])
+        part = left.pop(left.index(used[0])) if used else Part(kind, 0.0, 1.0, 3.0)
+        probs.append(part.prob)
+        laws.append(_one_law(kind, part.mean, part.shape))
+    return jaxq.Mixture(probs, laws)
 
 
 def draw(rng: np.random.Generator, law: Law, count: int) -> np.ndarray:

@@ -1,101 +1,118 @@
-"""The priority queue's approximation against simulation: `python -m bench.accuracy.priority`."""
+"""The error of `PriorityQueue`'s approximation against simulation: ordinarily, and at its worst.
+
+`python -m bench.accuracy.priority [SEED]` prints the tables of docs/accuracy.md.
+"""
+
+import functools
+import sys
+from typing import Any, NamedTuple
 
 import jax
-import numba
 import numpy as np
-from tabulate import tabulate
 
 import jaxq
+from bench.accuracy.hunt import Error, Point, report
+from bench.accuracy.laws import Law, Part, any_law, as_jaxq, draw, mean_of, ordinary_law
+from bench.accuracy.simulators import by_priority
 from jaxq.core.padding import solve_masked
 
-CASES, CUSTOMERS, CLASSES = 200, 600_000, 3
+STARTS, STEPS, CLASSES, MOST_SERVERS = 80, 160, 3, 256
+CUSTOMERS, BATCHES, LONGEST_MEMORY = 60_000, 20, 300_000
 
 
-@numba.njit
-def _responses(
-    times: np.ndarray, kinds: np.ndarray, work: np.ndarray, servers: int, preemptive: bool
-) -> np.ndarray:
-    """Each customer's response. Those of a class start, and resume, in their order of arrival."""
-    count, left = len(times), work.copy()
-    ends, serving = np.full(servers, np.inf), np.full(servers, -1)
-    queues, heads, tails = (
-        np.empty((CLASSES, count), np.int64),
-        np.zeros(CLASSES, np.int64),
-        np.zeros(CLASSES, np.int64),
-    )
-    responses, arrived = np.empty(count), 0
-    while arrived < count or serving.max() >= 0:
-        server = ends.argmin()
-        if arrived < count and times[arrived] < ends[server]:
-            now, kind = times[arrived], kinds[arrived]
-            queues[kind, tails[kind]], tails[kind], arrived = arrived, tails[kind] + 1, arrived + 1
-            server = serving.argmin()
-            if serving[server] >= 0:
-                server = (kinds[serving] * count + serving).argmax()
-                victim = serving[server]
-                if not preemptive or kinds[victim] <= kind:
-                    continue
-                left[victim], heads[kinds[victim]] = ends[server] - now, heads[kinds[victim]] - 1
-                queues[kinds[victim], heads[kinds[victim]]] = victim
-        else:
-            now = ends[server]
-            responses[serving[server]] = now - times[serving[server]]
-        ends[server], serving[server] = np.inf, -1
-        for kind in range(CLASSES):
-            if heads[kind] < tails[kind]:
-                serving[server], heads[kind] = queues[kind, heads[kind]], heads[kind] + 1
-                ends[server] = now + left[serving[server]]
-                break
-    return responses
+class Case(NamedTuple):
+    servers: int
+    rates: np.ndarray
+    laws: tuple[Law, ...]
+    preemptive: bool
 
 
-def random_case(seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, int, bool]:
-    """Rates, mean services, their scv, the servers, and whether it preempts."""
-    random = np.random.default_rng(seed)
-    servers = int(random.choice([2, 2, 3, 4, 8, 16, 40]))
-    mean = random.choice([1, 2, 4, 10]) ** random.uniform(-1, 1, CLASSES)
-    scv = random.choice([1, 2, 4, 12]) ** random.uniform(-1, 1, CLASSES)
-    load = random.uniform(0.3, 0.92) * servers * random.dirichlet([3] * CLASSES)
-    return load / mean, mean, scv, servers, bool(seed % 2)
+def any_case(preemptive: bool, point: Point) -> Case:
+    """Classes whose mean services are up to 1,000 times apart."""
+    servers = int(2 * (MOST_SERVERS / 2) ** point.uniform("servers") ** 1.5)
+    spread = point.log_uniform("spread", 1.5, 1000)
+    means = np.array([spread ** point.uniform(f"mean {k}") for k in range(CLASSES)])
+    loads = np.array([point.log_uniform(f"load {k}", 0.01, 1) for k in range(CLASSES)])
+    loads *= servers * (1 - point.log_uniform("idle", 0.03, 0.9)) / loads.sum()
+    laws = tuple(any_law(point, f"class {k}", mean) for k, mean in enumerate(means))
+    return Case(servers, loads / means, laws, preemptive)
 
 
-def simulate(seed: int) -> np.ndarray:
-    """The mean and the 99th percentile of each class's response, with gamma services."""
-    (rate, mean, scv, servers, preemptive), random = random_case(seed), np.random.default_rng(seed)
-    times = random.exponential(1 / rate.sum(), CUSTOMERS).cumsum()
-    kinds = random.choice(CLASSES, CUSTOMERS, p=rate / rate.sum())
-    found = _responses(
-        times, kinds, random.gamma(1 / scv[kinds], (mean * scv)[kinds]), servers, preemptive
-    )
-    by_class = [found[(kinds == k) & (times > times[-1] / 50)] for k in range(CLASSES)]
-    return np.array([(x.mean(), np.quantile(x, 0.99)) for x in by_class]).T
+def ordinary_case(preemptive: bool, point: Point) -> Case:
+    """Classes whose mean services are up to 4 times apart, at a load of 0.5 to 0.9."""
+    servers = int(point.log_uniform("servers", 2, 100))
+    means = np.array([point.log_uniform(f"mean {k}", 1, 4) for k in range(CLASSES)])
+    loads = np.array([point.uniform(f"load {k}", 0.2, 1) for k in range(CLASSES)])
+    loads *= servers * point.uniform("load", 0.5, 0.9) / loads.sum()
+    laws = tuple(ordinary_law(point, f"class {k}", mean) for k, mean in enumerate(means))
+    return Case(servers, loads / means, laws, preemptive)
 
 
-def measure(seed: int) -> tuple[bool, bool, float, float]:
-    rate, mean, scv, servers, preemptive = random_case(seed)
-    queue = jaxq.PriorityQueue(rate, list(map(jaxq.Gamma, mean, scv)), 64, preemptive)
-    solution = solve_masked(queue, "approximate", {}, {"servers": np.int32(servers)})
-    ours = np.array([solution.mean_response, solution.response_quantile(0.99)])
-    return preemptive, bool(solution.ok), *abs(ours / simulate(seed) - 1).max(axis=1)
+def gamma_case(preemptive: bool, point: Point) -> Case:
+    """Any case with gamma laws, whose percentiles are quick to find."""
+    case = any_case(preemptive, point)
+    scvs = [point.log_uniform(f"scv {k}", 0.01, 30) for k in range(CLASSES)]
+    laws = zip(case.laws, scvs, strict=True)
+    return case._replace(laws=tuple((Part("gamma", 1.0, mean_of(law), scv),) for law, scv in laws))
 
 
-def main() -> None:
-    jax.config.update("jax_enable_x64", True)
-    preemptive, ok, *errors = np.array([measure(seed) for seed in range(2 * CASES)]).T
-    rows = [
-        [rule, status, chosen.sum()]
-        + [f"{np.median(e[chosen]):.1%} / {e[chosen].max():.0%}" for e in errors]
-        for rule, flag in (("No", 0), ("Yes", 1))
-        for status, good in (("OK", 1), ("UNRELIABLE", 0))
-        if (chosen := (preemptive == flag) & (ok == good)).any()
-    ]
-    print("The worst class's relative error, median / worst:")
-    print(
-        tabulate(
-            rows, ["Preemptive", "Status", "Cases", "Mean response", "99th percentile"], "github"
-        )
-    )
+def solve(case: Case, tail: bool = False) -> Any:
+    laws = [jaxq.Gamma(*law[0][2:]) if tail else as_jaxq(law) for law in case.laws]
+    queue = jaxq.PriorityQueue(case.rates, laws, MOST_SERVERS, case.preemptive)
+    return solve_masked(queue, "approximate", {}, {"servers": np.int32(case.servers)})
+
+
+def simulate(case: Case, tail: bool, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Each class's mean response, or its 99th percentile; and standard errors by batch means."""
+    times = rng.exponential(1 / case.rates.sum(), count).cumsum()
+    kinds, work = rng.choice(CLASSES, count, p=case.rates / case.rates.sum()), np.empty(count)
+    for k, law in enumerate(case.laws):
+        work[kinds == k] = draw(rng, law, (kinds == k).sum())
+    responses = by_priority(times, kinds, work, case.servers, case.preemptive)
+    statistic = functools.partial(np.quantile, q=0.99) if tail else np.mean
+    found = np.tile([[1.0], [np.inf]], CLASSES)
+    for k, law in enumerate(case.laws):
+        own = np.flatnonzero(kinds[count // 10 :] == k) + count // 10
+        if len(own) >= BATCHES * (100 if tail else 1):
+            # The mean service is known, so only the wait need be estimated.
+            values = responses[own] + (not tail) * (mean_of(law) - work[own])
+            batches = [statistic(part) for part in np.array_split(values, BATCHES)]
+            found[:, k] = statistic(values), np.std(batches, ddof=1) / BATCHES**0.5
+    return found
+
+
+def measure(tail: bool, case: Case, effort: int, rng: np.random.Generator) -> Error | None:
+    """The largest error in a class's mean response, or if `tail` in its 99th percentile."""
+    solution = solve(case, tail)
+    if not solution.ok:
+        return None
+    # A run must far outlast the queue's memory, in customers, or its batches are not independent.
+    waits, idle = np.array(solution.mean_wait), 1 - float(solution.utilization.sum())
+    if (memory := float(solution.mean_response.max()) * case.rates.sum() / idle) > LONGEST_MEMORY:
+        return Error(0.0, np.inf)
+    ours = np.array(solution.response_quantile(0.99) if tail else solution.mean_response)
+    for count in effort * CUSTOMERS * np.array([1, 5]):
+        truth, errors = simulate(case, tail, count, rng)
+        noise = np.maximum(errors, waits * np.sqrt(memory / count)) / truth
+        sizes = abs(ours / truth - 1)
+        if (sizes + noise).max() < 0.15 or noise.max() < 0.03:
+            break
+    k = np.argmax(sizes - 2 * noise)
+    return Error(sizes[k], noise[k], f"class {k}")
+
+
+def main(seed: int) -> None:
+    for preemptive in (False, True):
+        for name, build, tail, steps in (
+            ("ordinary", ordinary_case, False, 0),
+            ("any laws", any_case, False, STEPS),
+            ("gamma laws, 99th percentile", gamma_case, True, STEPS // 2),
+        ):
+            title = f"{'Preemptive' if preemptive else 'Not preemptive'}, {name}"
+            cases, errors = functools.partial(build, preemptive), functools.partial(measure, tail)
+            report(title, cases, errors, seed, STARTS, steps)
 
 
 if __name__ == "__main__":
-    main()
+    jax.config.update("jax_enable_x64", True)
+    main(int(sys.argv[1]) if sys.argv[1:] else 1)

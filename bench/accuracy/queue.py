@@ -1,263 +1,199 @@
-"""The error of `Queue`'s approximation, against a Numba simulation that shares no code with jaxq.
+"""The error of `Queue`'s approximation against simulation: on ordinary pools, and at its worst.
 
-Run `python -m bench.accuracy.queue [SEED]`. It prints the table of docs/models/queue.md.
+`python -m bench.accuracy.queue [SEED [ROW ...]]` prints the rows of docs/accuracy.md.
 """
 
-import heapq
-import math
+import functools
+import itertools
 import sys
 from typing import Any, NamedTuple
 
 import jax
-import numba
 import numpy as np
 
 import jaxq
+from bench.accuracy import simulators
+from bench.accuracy.hunt import Error, Point, report
+from bench.accuracy.laws import Law, Part, any_law, as_jaxq, draw, ordinary_law
 from jaxq.core.padding import solve_masked
 
-CASES = {"plain": 200, "room": 25, "patience": 25, "slowdown": 25, "heavy": 15, "large": 15}
-PILOT, LONGEST = 1_000_000, 16_000_000
-"""The customers of a first run, and the most of a second that aims at a standard error of 1%."""
-PLACES = 8
-SERVERS = {"slowdown": (1, 40), "large": (500, 4097)}
-LOADS = {"room": (0.7, 1.3), "patience": (0.7, 1.3), "heavy": (0.95, 0.99), "large": (0.7, 0.99)}
+STARTS, STEPS = 80, 160
+CUSTOMERS, BATCHES, LONGEST_MEMORY, SMALLEST_SHARE = 100_000, 20, 5000, 1e-3
+MOST_SERVERS, MOST_ROOM, PLACES, BATCH, PHASES = 512, 256, 4, 12, 6
+FOR_EVER = (Part("constant", 1.0, 1e9),)
+METRICS = "mean response", "loss", "abandonment", "99th percentile"
 
 
 class Case(NamedTuple):
-    """A pool whose mean service time is 1. A law is a name and a shape."""
+    """A pool whose mean service is 1. `arrivals` is a law of gaps, or a BMAP's rates."""
 
-    family: str
     servers: int
-    rate: float
-    arrivals: tuple[Any, ...]
-    service: tuple[str, float]
+    arrivals: Law | np.ndarray
+    service: Law
     room: int | None = None
-    patience: tuple[tuple[str, float], float] | None = None
+    patience: Law | None = None
     slowdown: np.ndarray | None = None
 
 
-def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
-    return math.exp(rng.uniform(math.log(low), math.log(high)))
+def modulated(rates: Any, stays: Any, rate: float) -> np.ndarray:
+    """An MMPP that goes round its phases, with `rates` scaled to the mean `rate`."""
+    rates, stays = np.asarray(rates, float), np.asarray(stays, float)
+    switches = np.roll(np.eye(len(rates)), 1, axis=1) / stays[:, None]
+    return np.stack([switches, np.diag(rates * rate * stays.sum() / (rates @ stays))])
 
 
-def random_law(rng: np.random.Generator, most: float = 20.0) -> tuple[str, float]:
-    shapes = {
-        "constant": 0.0,
-        "gamma": log_uniform(rng, 0.05, most),
-        "lognormal": log_uniform(rng, 0.1, most),
-        "weibull": log_uniform(rng, 0.36 if most > 10 else 0.5, 3),
-        "pareto": rng.uniform(2.1, 3.5),
-        "empirical": log_uniform(rng, 0.5, most),
-    }
-    name = str(rng.choice(list(shapes), p=[0.08, 0.22, 0.3, 0.15, 0.12, 0.13]))
-    return name, shapes[name]
+def two_phases(point: Point, rate: float) -> np.ndarray:
+    """Poisson arrivals, bursts, or a MAP whose arrivals switch its phase."""
+    kind = point.choice("arrivals", ["poisson", "bursts", "bursts", "bursts", "map"])
+    if kind == "poisson":
+        return modulated([1, 1], [1, 1], rate)
+    share = point.log_uniform("burst share", 0.02, 0.9)
+    cycle = point.log_uniform("arrivals a cycle", 1, 5000) / rate
+    ratio = 1 + point.log_uniform("burst ratio", 0.2, 300)
+    silent, arriving = modulated([ratio, 1], [share * cycle, (1 - share) * cycle], rate)
+    moved = np.minimum(silent, np.diag(arriving)[:, None]) * (kind == "map")
+    return np.stack([silent - moved, arriving + moved - np.diag(moved.sum(axis=1))])
 
 
-def random_case(rng: np.random.Generator, family: str) -> Case:
-    servers = int(log_uniform(rng, *SERVERS.get(family, (1, 501))))
-    load = rng.uniform(*LOADS.get(family, (0.3, 0.95)))
-    # Bursts: their rate over that between them, their share of the time, and their mean length.
-    bursts = "bursts", log_uniform(rng, 1.5, 20), rng.uniform(0.05, 0.5), log_uniform(rng, 0.1, 30)
-    if family in ("heavy", "large"):  # Long bursts would need far longer runs.
-        bursts = "bursts", 1 + (bursts[1] - 1) / 8, bursts[2], bursts[3] / 20
-    kinds = [
-        ("poisson",),
-        bursts,
-        ("batches", rng.dirichlet(np.ones(3))),
-        ("gaps", random_law(rng, 8)),
-    ]
-    arrivals = kinds[rng.choice(4, p=[0.2, 0.5, 0.1, 0.2])]
-    case = Case(family, servers, load * servers, arrivals, random_law(rng))
-    if family == "room":
-        return case._replace(room=int(log_uniform(rng, 1, 65)) - 1)
-    if family == "patience":
-        return case._replace(patience=(random_law(rng, 4), log_uniform(rng, 0.2, 3)))
-    if family == "slowdown":
-        slowdown = 1 + log_uniform(rng, 0.03, 0.6) * np.arange(PLACES)
-        return case._replace(rate=case.rate * PLACES / slowdown[-1], slowdown=slowdown)
-    return case
+def many_phases(point: Point, rate: float) -> np.ndarray:
+    rates = [point.log_uniform(f"rate {k}", 0.03, 1) for k in range(PHASES)]
+    stays = np.array([point.log_uniform(f"stay {k}", 0.1, 1) for k in range(PHASES)])
+    return modulated(rates, stays * point.log_uniform("arrivals a phase", 1, 2000) / rate, rate)
 
 
-def random_cases(seed: int) -> list[Case]:
-    rng = np.random.default_rng(seed)
-    return [random_case(rng, family) for family, count in CASES.items() for _ in range(count)]
+def batches(point: Point, rate: float) -> np.ndarray:
+    """Poisson batches of two sizes."""
+    probs, share = np.zeros(BATCH + 1), point.uniform("batch share")
+    for k, prob in enumerate([share, 1 - share]):
+        probs[point.choice(f"batch {k}", range(1, BATCH + 1))] += prob
+    return (probs * rate / (probs @ np.arange(BATCH + 1)))[:, None, None]
 
 
-def measured(scv: float) -> np.ndarray:
-    """A thousand durations: a constant, and short or long lognormal times."""
-    rng = np.random.default_rng(0)
-    times = 0.2 + rng.lognormal(0, 0.6, 1000) * np.where(rng.random(1000) < 0.05, 6 * scv, 1)
-    return times / times.mean()
+ARRIVALS = {
+    "two phases": two_phases,
+    "renewal": lambda point, rate: any_law(point, "gaps", 1 / rate),
+    "batches": batches,
+    "six phases": many_phases,
+    "slowdown": two_phases,
+}
 
 
-def burst_rates(case: Case) -> tuple[np.ndarray, np.ndarray]:
-    """The arrival rate and the mean stay, in a burst and between bursts."""
-    _, ratio, share, length = case.arrivals
-    rates = np.array([ratio, 1]) * case.rate / (share * ratio + 1 - share)
-    return rates, length * np.array([1, (1 - share) / share])
+def any_case(arrivals: str, bounded: bool, point: Point) -> Case:
+    shared = arrivals == "slowdown"
+    servers = int(point.log_uniform("servers", 1, 33 if shared else MOST_SERVERS))
+    load = point.uniform("load", 0.1, 1.5) if bounded else 1 - point.log_uniform("idle", 0.03, 0.9)
+    slowdown, capacity = None, servers
+    if shared:
+        power = point.uniform("slowdown power", 0.3, 3)
+        most = point.log_uniform("slowdown", 0.05, 6)
+        slowdown = 1 + most * np.linspace(0, 1, PLACES) ** power
+        capacity = servers * PLACES / slowdown[-1]
+    process = ARRIVALS[arrivals](point, load * capacity)
+    case = Case(servers, process, any_law(point, "service"), slowdown=slowdown)
+    if not bounded:
+        return case
+    bound = point.choice("bound", ["room", "room", "patience", "patience", "both"])
+    room = MOST_ROOM if bound == "patience" else int(point.log_uniform("room", 1, MOST_ROOM)) - 1
+    if bound == "room":
+        return case._replace(room=room, patience=FOR_EVER)
+    patience = any_law(point, "patience", point.log_uniform("patience", 0.02, 20))
+    return case._replace(room=room, patience=patience)
 
 
-def as_law(law: tuple[str, float], mean: float = 1.0) -> jaxq.Distribution:
-    """The law as the only used part of a mixture, so that all laws share one compiled program."""
-    shapes = {"gamma": 1.0, "lognormal": 1.0, "weibull": 1.0, "pareto": 3.0, "empirical": 1.0}
-    shapes[law[0]] = law[1]
-    laws = {
-        "constant": jaxq.Deterministic(mean),
-        "gamma": jaxq.Gamma(mean, shapes["gamma"]),
-        "lognormal": jaxq.LogNormal(mean, shapes["lognormal"]),
-        "weibull": jaxq.Weibull(mean, shapes["weibull"]),
-        "pareto": jaxq.Pareto(mean, shapes["pareto"]),
-        "empirical": jaxq.Empirical(mean * measured(shapes["empirical"])),
-    }
-    return jaxq.Mixture([float(name == law[0]) for name in laws], list(laws.values()))
+def ordinary_case(point: Point) -> Case:
+    """Poisson arrivals, modest bursts or gaps of a common law, and about sqrt(servers) to spare."""
+    bound = point.choice("bound", [None, "room", "patience"])
+    servers = int(point.log_uniform("servers", 2, 300))
+    rate = servers / (1 + point.uniform("spare", -0.5 if bound else 0.3, 2.0) / servers**0.5)
+    stays = point.log_uniform("burst length", 0.1, 10) * np.array([1, point.uniform("calm", 1, 5)])
+    bursts = modulated([point.uniform("burst ratio", 1.2, 3), 1], stays, rate)
+    poisson, gaps = modulated([1, 1], stays, rate), ordinary_law(point, "gaps", 1 / rate, 2.0)
+    arrivals = point.choice("arrivals", [poisson, poisson, bursts, bursts, gaps])
+    case = Case(servers, arrivals, ordinary_law(point, "service"))
+    if bound is None:
+        return case
+    if bound == "room":
+        return case._replace(room=int(point.log_uniform("room", 1, 64)) - 1, patience=FOR_EVER)
+    patience = ordinary_law(point, "patience", point.log_uniform("patience", 0.3, 3), 2.0)
+    return case._replace(room=MOST_ROOM, patience=patience)
 
 
-def as_queue(case: Case) -> jaxq.Queue:
-    kind = case.arrivals[0]
-    arrivals: jaxq.ArrivalProcess = jaxq.MMPP([[-1, 1], [1, -1]], [case.rate] * 2)
-    if kind == "bursts":
-        rates, stays = burst_rates(case)
-        arrivals = jaxq.MMPP(np.array([[-1, 1], [1, -1]]) / stays[:, None], rates)
-    elif kind == "batches":
-        arrivals = jaxq.BatchPoisson(case.rate / (case.arrivals[1] @ [1, 2, 3]), case.arrivals[1])
-    elif kind == "gaps":
-        arrivals = jaxq.Renewal(as_law(case.arrivals[1], 1 / case.rate))
-    patience = case.patience and as_law(*case.patience)
-    return jaxq.Queue(
-        arrivals, as_law(case.service), case.servers, case.room, patience, case.slowdown
-    )
-
-
-def draw(rng: np.random.Generator, law: tuple[str, float], count: int) -> np.ndarray:
-    name, shape = law
-    if name == "gamma":
-        return rng.gamma(1 / shape, shape, count)
-    if name == "lognormal":
-        return rng.lognormal(-math.log1p(shape) / 2, math.log1p(shape) ** 0.5, count)
-    if name == "weibull":
-        return rng.weibull(shape, count) / math.gamma(1 + 1 / shape)
-    if name == "pareto":
-        return (1 + rng.pareto(shape, count)) * (1 - 1 / shape)
-    return rng.choice(measured(shape), count) if name == "empirical" else np.ones(count)
-
-
-@numba.njit
-def modulated(rng: Any, rates: np.ndarray, stays: np.ndarray, count: int) -> np.ndarray:
-    times, now, phase, end, done = np.empty(count), 0.0, 1, 0.0, 0
-    while done < count:
-        now += rng.standard_exponential() / rates[phase]
-        if now < end:
-            times[done], done = now, done + 1
-        else:
-            now, phase = end, 1 - phase
-            end += rng.standard_exponential() * stays[phase]
-    return times
-
-
-def arrival_times(rng: np.random.Generator, case: Case, count: int) -> np.ndarray:
-    kind = case.arrivals[0]
-    if kind == "bursts":
-        return modulated(rng, *burst_rates(case), count)
-    gaps = draw(rng, case.arrivals[1], count) if kind == "gaps" else rng.exponential(1, count)
-    if kind != "batches":
-        return gaps.cumsum() / case.rate
-    sizes = rng.choice([1, 2, 3], count, p=case.arrivals[1])
-    return np.repeat(gaps.cumsum() * (case.arrivals[1] @ [1, 2, 3]) / case.rate, sizes)[:count]
-
-
-@numba.njit
-def first_come(times: Any, work: Any, patience: Any, servers: int, room: int) -> np.ndarray:
-    """Each response: NaN if refused, and minus the wait if abandoned. A room of -1 has no bound."""
-    free, waiting, responses = [0.0] * servers, [np.inf], np.full(len(times), np.nan)
-    for i, now in enumerate(times):
-        wait = max(free[0] - now, 0.0)
-        if room >= 0 and wait > 0:
-            while waiting[0] <= now:
-                heapq.heappop(waiting)
-            if len(waiting) > room:
-                continue
-            heapq.heappush(waiting, now + wait)
-        if wait > patience[i]:
-            responses[i] = -patience[i]
-        else:
-            responses[i] = wait + work[i]
-            heapq.heapreplace(free, now + responses[i])
-    return responses
-
-
-@numba.njit
-def shared(times: Any, work: Any, servers: int, slowdown: Any) -> np.ndarray:
-    """Each response, where servers hold several customers and slow down."""
-    count, places = len(times), len(slowdown)
-    left, who = np.zeros((servers, places)), np.zeros((servers, places), np.int64)
-    held, since, ends = np.zeros(servers, np.int64), np.zeros(servers), np.full(servers, np.inf)
-    responses, now, head, done = np.empty(count), 0.0, 0, 0
-    while done < count:
-        s, emptiest = ends.argmin(), held.argmin()
-        starts = head < count and held[emptiest] < places and times[head] < ends[s]
-        s, now = (emptiest, max(now, times[head])) if starts else (s, ends[s])
-        for k in range(held[s]):
-            left[s, k] -= (now - since[s]) / slowdown[held[s] - 1]
-        if starts:
-            left[s, held[s]], who[s, held[s]] = work[head], head
-            held[s], head = held[s] + 1, head + 1
-        else:
-            k, last = left[s, : held[s]].argmin(), held[s] - 1
-            responses[who[s, k]], done = now - times[who[s, k]], done + 1
-            left[s, k], who[s, k], held[s] = left[s, last], who[s, last], last
-        since[s] = now
-        ends[s] = now + left[s, : held[s]].min() * slowdown[held[s] - 1] if held[s] else np.inf
-    return responses
-
-
-def simulate(case: Case, count: int = PILOT) -> np.ndarray:
-    """The mean and 99th percentile of response, the mean's relative error, and the share lost."""
-    rng = np.random.default_rng(count)
-    times, work = arrival_times(rng, case, count), draw(rng, case.service, count)
-    if case.slowdown is not None:
-        responses = shared(times, work, case.servers, case.slowdown)
+def solve(case: Case) -> Any:
+    """Padding shares the compilations. So does `FOR_EVER`, which stands for no patience."""
+    if isinstance(case.arrivals, tuple):
+        arrivals = jaxq.Renewal(as_jaxq(case.arrivals))
     else:
-        law, mean = case.patience or (("constant", 0.0), np.inf)
+        matrices = case.arrivals.copy()
+        matrices[0] -= np.diag(matrices.sum(axis=(0, 2)))
+        arrivals = jaxq.BMAP(matrices)
+    bounded, most = case.room is not None, MOST_SERVERS if case.slowdown is None else 32
+    sizes = {"servers": case.servers} | ({"waiting_room": case.room} if bounded else {})
+    room, patience = (MOST_ROOM, as_jaxq(case.patience)) if bounded else (None, None)
+    padded = jaxq.Queue(arrivals, as_jaxq(case.service), most, room, patience, case.slowdown)
+    return solve_masked(padded, "approximate", {}, sizes)
+
+
+def simulate(case: Case, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """The `METRICS`, and their standard errors by batch means."""
+    if isinstance(case.arrivals, tuple):
+        times = draw(rng, case.arrivals, count).cumsum()
+    else:
+        times = simulators.markovian_times(rng, case.arrivals, count)
+    work = draw(rng, case.service, count)
+    patience = draw(rng, case.patience or FOR_EVER, count)
+    if case.slowdown is None:
         room = -1 if case.room is None else case.room
-        responses = first_come(times, work, mean * draw(rng, law, count), case.servers, room)
-    lost = np.mean(~(responses[count // 20 :] >= 0))
-    responses = responses[count // 20 :][~np.isnan(responses[count // 20 :])]
-    means = [abs(part).mean() for part in np.array_split(responses, 20)]
-    error = np.std(means, ddof=1) / np.mean(means) / 20**0.5
-    if count == PILOT and error > 0.007:
-        return simulate(case, int(np.clip(PILOT * (error / 0.005) ** 2, 2 * PILOT, LONGEST)))
-    return np.array([np.mean(means), np.quantile(responses[responses >= 0], 0.99), error, lost])
+        responses = simulators.first_come(times, work, patience, case.servers, room)
+    else:
+        responses = simulators.shared(times, work, case.servers, case.slowdown)
+    parts = responses[count // 10 :].reshape(BATCHES, -1)
+    lost, gone = np.isnan(parts).mean(axis=1), parts < 0
+    time = np.nansum(abs(parts), axis=1) / parts.shape[1] / (1 - lost.mean())
+    served = parts[parts >= 0]
+    tails = [np.quantile(part, 0.99) for part in np.array_split(served, BATCHES)]
+    means = np.array([time, lost, gone.mean(axis=1), tails])
+    errors = means.std(axis=1, ddof=1) / BATCHES**0.5
+    return np.append(means[:3].mean(axis=1), np.quantile(served, 0.99)), errors
 
 
-def approximate(case: Case) -> np.ndarray:
-    """The same from jaxq, with `ok` in place of the error. Padding shares the compilations."""
-    sizes = {"servers": case.servers} | ({} if case.room is None else {"waiting_room": case.room})
-    most = {"slowdown": 64, "large": 4096, "plain": 4096, "heavy": 4096}.get(case.family, 512)
-    padded = as_queue(case._replace(servers=most, room=None if case.room is None else 64))
-    solution = solve_masked(padded, "approximate", {}, sizes)
-    tail = solution.response_quantile(0.99)
-    return np.array(
-        [solution.mean_response, tail, solution.ok, solution.loss + solution.abandonment], float
-    )
+def measure(tail: bool, case: Case, effort: int, rng: np.random.Generator) -> Error | None:
+    """The error in the 99th percentile if `tail`, else the largest in the other `METRICS`."""
+    solution = solve(case)
+    if not solution.ok:
+        return None
+    # A run must far outlast the queue's memory, in customers, or its batches are not independent.
+    idle = max(1 - float(solution.utilization), 0.03) if case.room is None else 1.0
+    if (memory := float(solution.mean_number) / idle) > LONGEST_MEMORY:
+        return Error(0.0, np.inf)
+    percentile = solution.response_quantile(0.99) if tail else 0.0
+    ours = np.array([solution.mean_response, solution.loss, solution.abandonment, percentile])
+    for count in effort * CUSTOMERS * np.array([1, 5]):
+        truth, errors = simulate(case, count, rng)
+        counted = (np.maximum(ours, truth) > SMALLEST_SHARE) & ((np.arange(4) == 3) == tail)
+        scale = np.maximum(truth, SMALLEST_SHARE)
+        noise = np.maximum(errors, ours * np.sqrt(4 * memory / count)) / scale * counted
+        sizes = abs(ours - truth) / scale * counted
+        if (sizes + noise).max() < 0.15 or noise.max() < 0.03:
+            break
+    k = np.argmax(np.where(counted, sizes - 2 * noise, -np.inf))
+    return Error(sizes[k], noise[k], METRICS[k])
 
 
-def report(cases: list[Case], ours: np.ndarray, truth: np.ndarray) -> None:
-    errors, ok = abs(ours[:, :2] / truth[:, :2] - 1), ours[:, 2] == 1
-    print("| Pools | Cases | `OK` | Mean: median, 95%, worst | 99th percentile | Standard error |")
-    print("|---|---|---|---|---|---|")
-    for family, count in CASES.items():
-        chosen = np.array([case.family == family for case in cases]) & ok
-        columns = [*errors[chosen].T, truth[chosen, 2]]
-        cells = [", ".join(f"{x:.1%}" for x in np.quantile(e, [0.5, 0.95, 1])) for e in columns]
-        print(f"| {family} | {count} | {chosen.sum()} | {' | '.join(cells)} |")
-    sharp = ok & (truth[:, 2] < 0.02) & np.array([case.family == "plain" for case in cases])
-    spread = np.quantile(errors[sharp], [0.5, 0.95, 1], axis=0).T
-    print(f"The {sharp.sum()} plain cases with a standard error under 2%:", np.round(spread, 3))
-    over = ok & (errors.max(axis=1) > 0.1)
-    print(f"Off by over 10% and OK: {over.sum()}. Not OK:", np.round(errors[~ok, 0], 2))
+def main(seed: int, chosen: list[str]) -> None:
+    rows = {"Ordinary": (ordinary_case, False)}
+    for arrivals, bounded in itertools.product(ARRIVALS, (False, True)):
+        if not (bounded and arrivals == "slowdown"):
+            build = functools.partial(any_case, arrivals, bounded)
+            rows[arrivals.capitalize() + ", a room or patience" * bounded] = build, False
+    for bounded in (False, True):
+        build = functools.partial(any_case, "two phases", bounded)
+        rows["Two phases" + ", a room or patience" * bounded + ", 99th percentile"] = build, True
+    for name in chosen or rows:
+        build, tail = rows[name]
+        steps = 0 if build is ordinary_case else STEPS
+        report(name, build, functools.partial(measure, tail), seed, STARTS, steps)
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    drawn = random_cases(int(sys.argv[1]) if sys.argv[1:] else 1)
-    report(drawn, *(np.array([solve(case) for case in drawn]) for solve in (approximate, simulate)))
+    main(int(sys.argv[1]) if sys.argv[1:] else 1, sys.argv[2:])

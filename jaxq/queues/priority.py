@@ -53,7 +53,7 @@ def solve_exact(offered: ByClass, classes: Classes) -> PrioritySolution:
 def solve_approximately(offered: ByClass, classes: Classes) -> PrioritySolution:
     """Solve any servers and laws, and judge the error."""
     waits = _multi_server_waits(classes)
-    errors = jnp.where(classes.overloaded, 0.0, _error_indicator(classes, waits))
+    errors = jnp.where(classes.overloaded, 0.0, _estimated_errors(classes, waits))
     return _solution(offered, classes, waits, errors.max() <= LARGEST_ERROR)
 
 
@@ -114,16 +114,17 @@ def _stretch(classes: Classes) -> ByClass:
 
 def _residual(classes: Classes) -> tuple[ByClass, ByClass]:
     """Tijms's interpolated residual service for each class, and its heavy-traffic limit."""
-    (light, heavy), through = _residual_limits(classes), classes.loads[1]
+    (light, heavy, _), through = _residual_limits(classes), classes.loads[1]
     # Without preemption, simulation shows long services to weigh more than Tijms's rule has it.
     weight = through if classes.preemptive else jnp.sqrt(nonzero(through)) * (through > 0)
     return (1 - weight) * light + weight * heavy, heavy
 
 
-def _residual_limits(classes: Classes) -> tuple[ByClass, ByClass]:
+def _residual_limits(classes: Classes) -> tuple[ByClass, ByClass, ByClass]:
     """The mean time to a free server, times the servers, in light and in heavy traffic.
 
     The first is from the least of their residual services, and the second is one mean residual.
+    Also returns the area between a residual's tail and an exponential one, over their mean.
     """
     rates = classes.met * classes.rate
     some = matmul(rates, classes.mean) > 0
@@ -135,18 +136,19 @@ def _residual_limits(classes: Classes) -> tuple[ByClass, ByClass]:
         / work
     )
     if len(classes.laws) == 1 and classes.laws[0].stage_count == 1:
-        return heavy, heavy
+        return heavy, heavy, jnp.zeros_like(heavy)
     logs, widths = panel_rule(jnp.linspace(-16, 10, 14), 8)
     times = lax.stop_gradient(nonzero(classes.mean.mean())) * jnp.exp(logs)
     beyond = classes.by_class([_mean_excess(law, times) for law in classes.laws])
+    tails, scale = matmul(weights, beyond) / work[:, None], nonzero(heavy)
 
     def least(tails: Array) -> Array:
         return matmul(jnp.maximum(tails, epsilon() ** 2) ** classes.servers, times * widths)
 
     # As a ratio to exponential services, for which the same rule then gives the exact value.
-    exponential = least(jnp.exp(-times / mean[:, None]))
-    light = mean * least(matmul(weights, beyond) / work[:, None]) / exponential
-    return jnp.where(classes.servers > 1, light, heavy), heavy
+    light = mean * least(tails) / least(jnp.exp(-times / mean[:, None]))
+    area = matmul(abs(tails - jnp.exp(-times / scale[:, None])), times * widths) / scale
+    return jnp.where(classes.servers > 1, light, heavy), heavy, area
 
 
 def _mean_excess(law: Distribution, times: Array) -> Array:
@@ -172,13 +174,33 @@ def _marginal_queue(servers: Array, low: Array, high: Array) -> Array:
     return jnp.where(near, slopes[2:].mean(axis=0), secant)
 
 
-def _error_indicator(classes: Classes, waits: ByClass) -> ByClass:
-    """About the largest relative error in each mean response, as bench/accuracy/priority.py finds.
+def _estimated_errors(classes: Classes, waits: ByClass) -> ByClass:
+    """The relative error in each mean response: the doubt in the wait, over the response.
 
-    It is the share of the response that is waiting, times how far the services are from
-    exponential.
+    The formulas are exact for one exponential law, so each term is a distance from that case. Their
+    weights leave a margin over the errors that bench/accuracy/priority.py finds.
     """
-    light, heavy = _residual_limits(classes)
-    spread = abs(jnp.log(nonzero(heavy) / nonzero(light)))
-    spread = jnp.where(jnp.isinf(classes.scv).any() & (classes.servers > 1), jnp.inf, spread)
-    return lax.stop_gradient(waits / nonzero(waits + classes.mean) * spread)
+    (light, heavy, area), servers = _residual_limits(classes), classes.servers
+    residual = classes.mean * (1 + finite_part(classes.scv)) / 2
+
+    def log_ratio(time: Array, other: Array) -> Array:
+        """0 for a time of 0, which belongs to a class that does no work."""
+        return jnp.log(nonzero(time) / nonzero(other)) * (time > 0) * (other > 0)
+
+    work = classes.rate * classes.mean
+    load = jnp.cumsum(work)
+    through = jnp.cumsum(work * residual) / nonzero(load)
+    # Many servers feel less of a law's tail than the interpolation says, so the wait is overstated.
+    spread, own_tail = log_ratio(heavy, light), jnp.maximum(log_ratio(residual, heavy), 0.0)
+    over = 0.3 * area + (0.22 * area + 0.05 * abs(spread) + 0.07 * own_tail) * jnp.log(servers)
+    over += (0.15 if classes.preemptive else 0.08) * abs(log_ratio(classes.mean, heavy))
+    if classes.preemptive:
+        # A service that outlasts those above it is stopped whenever they fill the pool.
+        under = 0.25 * log_ratio(classes.mean, jnp.append(0.0, through[:-1]))
+    else:
+        # While long services of lower classes hold servers, the higher ones queue for the rest.
+        crowded = log_ratio(heavy, through) * load / (1 + load) * (1 - 1 / servers)
+        under = 1.8 * (crowded - spread / 2)
+    errors = waits * (over + jnp.maximum(under, 0.0)) / nonzero(classes.mean + waits / (1 + over))
+    errors = jnp.where(jnp.isinf(classes.scv).any() & (waits > 0), jnp.inf, errors)
+    return jnp.where(servers > 1, errors, 0.0)

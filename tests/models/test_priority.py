@@ -113,3 +113,26 @@ def test_exact_is_refused_where_it_does_not_exist():
         jaxq.PriorityQueue(RATES, LAWS[:2])
     with pytest.raises(ValueError, match="preemptive must be True or False"):
         jaxq.PriorityQueue(RATES, LAWS, preemptive="no")
+
+
+@pytest.mark.parametrize(
+    ("rates", "means", "servers", "preemptive"),
+    [
+        (
+            [0.9, 0.081],
+            [1.0, 100.0],
+            10,
+            False,
+        ),  # Simulation: the first responds in 12.75, not 3.76.
+        ([8.0, 0.005], [1.0, 100.0], 10, True),
+    ],
+)
+def test_classes_on_far_apart_time_scales_are_unreliable(rates, means, servers, preemptive):
+    def solve(rates, means):
+        laws = [jaxq.Deterministic(mean) for mean in means]
+        return jaxq.PriorityQueue(rates, laws, servers, preemptive).solve()
+
+    solution = solve(rates, means)
+    assert solution.status == jaxq.Status.UNRELIABLE
+    assert (solution.mean_response > np.array(means)).all()
+    assert solve([4.0, 2.0], [1.0, 2.0]).ok

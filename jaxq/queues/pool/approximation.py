@@ -5,8 +5,8 @@ changes: a pool of at most a few dozen servers, once with exponential service an
 two stages. Their ratio corrects the first. The smaller pool has the same bursts and, where it can,
 the same spare servers in units of their square root, which is what a large pool's queue depends on.
 
-Sources: Halfin and Whitt (1981), for the scaling; Whitt (2005), for a patience of any law; Krämer
-and Langenbach-Belz (1976), for gaps more regular than two stages.
+Sources: Halfin and Whitt (1981), for the scaling; Krämer and Langenbach-Belz (1976), for gaps
+more regular than two stages.
 """
 
 from collections.abc import Callable
@@ -21,7 +21,6 @@ from jaxtyping import Array, Float
 from jaxq.core.arrays import Pytree, constant
 from jaxq.core.status import Status
 from jaxq.markov.counting import Matrices, Stages
-from jaxq.markov.gth import fundamental_matrix, stationary_vector
 from jaxq.numerics.dense import matmul, off_diagonal
 from jaxq.numerics.roots import TimeLaw
 from jaxq.numerics.series import tail_sums
@@ -32,6 +31,8 @@ from jaxq.processes.distribution import nonzero
 from jaxq.processes.phase_type import TwoStages, excess_at, fit_two_stages, unit_atoms
 from jaxq.queues.metrics import time_by_time
 from jaxq.queues.pool import exact
+from jaxq.queues.pool.abandonment import OfferedWaits, offered_waits
+from jaxq.queues.pool.error_estimate import Steps, is_reliable
 from jaxq.queues.pool.solution import Pool, PoolSolution, Shares, from_shares, joined_pmf
 from jaxq.queues.pool.stage_counts import Chain, Solved, solve_chain
 from jaxq.queues.pool.waits import BoundedWait, FluidWait, time_law
@@ -45,8 +46,6 @@ NEGLIGIBLE = 1e-6
 INSTEAD = 'Use solve("simulation").'
 FIT_RATES = (0.03, 0.18)
 """Where the service's transform is matched, over the time for which the pool stays congested."""
-MEASURED_PLACES, MEASURED_SCV, MEASURED_GAP_SCV = 4096, 25.0, 10.0
-"""The edges of the range that bench/accuracy/queue.py measures."""
 
 
 def _fits_gaps(pool: Pool) -> bool:
@@ -103,29 +102,13 @@ def _fit_gaps(pool: Pool, law: Distribution) -> tuple[Matrices, TwoStages]:
     return with_diagonal(jumps / holding[:, None], jnp.outer(exits / holding, initial)[None]), fit
 
 
-def _rate_seen(matrices: Matrices, horizon: Array) -> Array:
-    """The rate that an arrival sees, E[rate^2] / E[rate], of rates smoothed over `horizon`."""
-    generator, sizes = matrices.sum(axis=0), jnp.arange(len(matrices))[:, None, None]
-    phases = fundamental_matrix(generator * horizon, jnp.ones(len(generator)))
-    rates = matmul(phases, (sizes * matrices).sum(axis=(0, 2)))
-    weights = stationary_vector(generator) * rates
-    return matmul(weights, rates) / nonzero(weights.sum())
-
-
-def _abandonment_rates(pool: Pool, matrices: Matrices, lengths: Array) -> Array:
-    """The total rate of abandonment at each queue length, from Whitt's (2005) fluid model."""
+def _offered_waits(pool: Pool, room: int | None) -> OfferedWaits | None:
+    """The waits that customers are offered, if their patience is not exponential."""
     law = pool.patience
-    if law is None:
-        return 0 * lengths
-    mean = exact.nonzero_time(law.mean, pool)
-    if law.stage_count == 1:
-        return lengths / mean
-    rate = _rate_seen(matrices, mean)
-    waits = mean * constant(np.r_[0, np.geomspace(1e-4, 1e3, 700)])
-    staying = law.sf(waits)
-    held = jnp.append(0.0, lax.cumsum(jnp.diff(waits) * (staying[1:] + staying[:-1] + 1e-3) / 2))
-    gone = jnp.interp(lengths / nonzero(rate), held, 1 - staying)
-    return lax.cummax(jnp.maximum(rate * gone * (lengths > 0), lengths / mean * (gone > 0.99)))
+    if law is None or room is None or law.stage_count == 1:
+        return None
+    between = exact.nonzero_time(pool.service.mean, pool) / pool.capacity
+    return offered_waits(law, exact.nonzero_time(law.mean, pool), between, room)
 
 
 def _speeds(pool: Pool, places: Any, size: int) -> Array:
@@ -183,7 +166,11 @@ def _small_pool(pool: Pool, chain: Chain, size: int) -> Chain:
 
 
 def _exponential_chain(
-    pool: Pool, matrices: Matrices, sizes: ChainSizes, max_queue: int | None
+    pool: Pool,
+    matrices: Matrices,
+    offered: OfferedWaits | None,
+    sizes: ChainSizes,
+    max_queue: int | None,
 ) -> Chain:
     """The chain of the pool itself, with exponential service of the same mean."""
     matrices, mean = (
@@ -199,21 +186,18 @@ def _exponential_chain(
     room = pool.true_room
     if pool.patience is not None and room is None:
         room = exact.impatient_room(matrices, pool.patience.mean, sizes.queue, max_queue)
-    abandoning = _abandonment_rates(pool, matrices, jnp.arange(sizes.queue + 1.0))
+    patience = exact.nonzero_time(pool.patience.mean, pool) if pool.patience else jnp.inf
+    abandoning = offered.abandonment_rates() if offered else jnp.arange(sizes.queue + 1) / patience
     return chain._replace(abandoning=abandoning, room=jnp.asarray(room, jnp.int32))
 
 
-def _fit_service(pool: Pool, small: Chain, plain: Shares) -> TwoStages:
-    """Fit two stages to the service's Laplace transform, on the time scale of congestion.
-
-    That scale is the small pool's mean positive wait over its idle share.
-    """
+def _congestion_rate(pool: Pool, small: Chain, plain: Shares) -> Array:
+    """The rate per service time at which congestion ends: the idle share over a positive wait."""
     unit, floor = small.stages.holding[0] / small.speeds[small.places], tiny() ** 0.2
     wait = (plain.waiting / unit + floor) / (plain.delayed + floor * small.places)
     busy = pool.arrivals.customer_rate * plain.serving / (pool.places)
     # A bound or a patience cuts congestion short, however busy the servers are.
-    rate = (1.001 - jnp.minimum(busy, 1.0) + 20 * (plain.refused + plain.abandoned)) / wait
-    return fit_two_stages(unit_atoms(pool.service), *(rate * factor for factor in FIT_RATES))
+    return (1.001 - jnp.minimum(busy, 1.0) + 20 * (plain.refused + plain.abandoned)) / wait
 
 
 def _variance_correction(chain: Chain, small: Chain, fit: TwoStages) -> Array:
@@ -225,21 +209,6 @@ def _variance_correction(chain: Chain, small: Chain, fit: TwoStages) -> Array:
     excess = fit.excess - fit.shortfall
     true, thinned = (index_of_dispersion(each.matrices) + 1 for each in (chain, small))
     return (1 + 2 * excess / true) / (1 + 2 * excess / thinned)
-
-
-def _is_measured(pool: Pool, shares: Shares, fit: TwoStages, gaps: TwoStages | None) -> Array:
-    """Whether the pool is in the range where the error has been measured, and is under 25%."""
-    scv, places = pool.service.scv, pool.places
-    inside = (scv <= MEASURED_SCV) & (places <= MEASURED_PLACES)
-    if gaps is not None:
-        inside &= cast(Renewal, pool.arrivals).law.scv <= MEASURED_GAP_SCV
-        # Regular gaps are allowed for only in an unbounded queue, and a loss is sensitive to them.
-        inside &= (gaps.beyond < 0.1) | (shares.refused < 1e-3)
-    if pool.is_unbounded:
-        # With no server to spare, one long service makes a queue, and the whole variance counts.
-        spare = places * (1 - pool.arrivals.customer_rate * pool.service.mean / pool.capacity)
-        inside &= (spare > 1) | ((1 + scv) / 2 <= 1.25 * (1 + fit.excess))
-    return inside
 
 
 def _ratio(fitted: Array, plain: Array, beyond: Array) -> Array:
@@ -284,12 +253,14 @@ def solve_approximately(pool: Pool, max_queue: int | None = None) -> PoolSolutio
         matrices, gaps = _fit_gaps(pool, cast(Renewal, pool.arrivals).law)
     else:
         matrices = pool.arrivals.matrices
-    chain = _exponential_chain(pool, matrices, sizes, max_queue)
+    offered = _offered_waits(pool, sizes.queue)
+    chain = _exponential_chain(pool, matrices, offered, sizes, max_queue)
     small = _small_pool(pool, chain, sizes.small)
     # Not lax.map: in a scan, second derivatives lose the rule of `stationary_vector`.
     both = jax.vmap(solve_chain)(jax.tree.map(lambda *pair: jnp.stack(pair), chain, small))
     base, plain = (jax.tree.map(lambda leaf, k=k: leaf[k], both) for k in (0, 1))
-    fit = _fit_service(pool, small, plain.shares)
+    atoms, congestion = unit_atoms(pool.service), _congestion_rate(pool, small, plain.shares)
+    fit = fit_two_stages(atoms, *(congestion * factor for factor in FIT_RATES))
     stages = fit.stages(chain.stages.holding[0])
     fitted = solve_chain(small._replace(stages=stages, speeds=small.speeds[: sizes.small + 1]))
     base, status = exact.check_truncation(pool, base, NEGLIGIBLE)
@@ -300,7 +271,10 @@ def solve_approximately(pool: Pool, max_queue: int | None = None) -> PoolSolutio
     if gaps is not None and pool.is_unbounded:
         shares = _for_regular_gaps(pool, shares, gaps, fit)
     shares = exact.exact_if_instant(pool, shares)
-    measured = _is_measured(pool, shares, fit, gaps)
+    solved = base, plain.shares, fitted.shares, shares
+    measured = is_reliable(
+        pool, Steps(chain, small, atoms, congestion, fit, gaps, offered, *solved)
+    )
     status = jnp.where((status == Status.OK) & ~measured, Status.UNRELIABLE, status)
     status = jnp.where(plain.accurate & fitted.accurate, status, Status.NOT_CONVERGED)
     slowdowns = None

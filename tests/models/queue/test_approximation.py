@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 
 import jaxq
 from jaxq.core.padding import solve_masked
@@ -97,3 +98,91 @@ def test_outside_its_measured_range_it_names_simulation():
     assert solution.mean_response > 1
     with pytest.raises(jaxq.SolveError, match=r"UNRELIABLE.*simulation"):
         solution.check()
+
+
+def impatient(arrivals, scv, servers, room, patience=(1e9, 1e9)):
+    """One compiled program, in which half of the customers have each mean `patience`."""
+    law = jaxq.Hyperexponential([0.5, 0.5], patience)
+    queue = jaxq.Queue(arrivals, jaxq.Gamma(1.0, scv), 128, 64, law)
+    return solve_masked(queue, "approximate", {}, {"servers": servers, "waiting_room": room})
+
+
+def poisson(rate):
+    return jaxq.MMPP([[-1, 1], [1, -1]], [rate, rate])
+
+
+@slow
+@pytest.mark.parametrize(("rate", "servers", "room"), [(6.0, 4, 64), (110.0, 100, 5)])
+def test_any_patience_is_exact_with_poisson_arrivals_and_exponential_service(rate, servers, room):
+    """Against Movaghar's integrals, in which `held` is the mean of min(patience, wait)."""
+    waits, ahead = np.geomspace(1e-8, 100, 20_000), np.arange(room + 1)[:, None]
+    held = sum(-mean * np.expm1(-waits / mean) / 2 for mean in (0.01, 12.0))
+    full = servers * np.trapezoid(
+        stats.poisson.pmf(ahead, rate * held) * np.exp(rate * held - servers * waits), waits
+    )
+    free = stats.poisson.pmf(np.arange(servers + 1), rate)
+    law = np.r_[free[:-1], free[-1] * full] / (free[:-1].sum() + free[-1] * full.sum())
+    served = law @ np.minimum(np.arange(len(law)), servers) / rate
+    solution = impatient(poisson(rate), 1.0, servers, room, (0.01, 12.0)).check()
+    close(solution.mean_number, law @ np.arange(len(law)), 2e-3)
+    close([solution.loss, solution.abandonment], [law[-1], 1 - law[-1] - served], 5e-3, 1e-6)
+
+
+@slow
+def test_customers_who_leave_at_once_or_stay_long():
+    solution = impatient(poisson(6.0), 0.25, 4, 64, (0.01, 12.0)).check()
+    close(solution.mean_response, 0.81, 0.1)  # By bench/accuracy's simulation.
+
+
+@slow
+def test_a_loss_is_unreliable_where_scaling_down_hides_the_peakedness():
+    short_bursts = jaxq.MMPP([[-3, 3], [3, -3]], [6, 114])
+    solution = impatient(short_bursts, 0.01, 100, 10)
+    assert solution.status == jaxq.Status.UNRELIABLE
+    assert 0.005 < solution.loss < 0.03  # Simulation gives 0.021.
+    assert impatient(short_bursts, 1.0, 100, 10).ok
+
+
+@slow
+def test_so_is_the_chance_of_waiting():
+    def solve(stay):
+        arrivals = jaxq.MMPP(np.array([[-1, 1], [1, -1]]) / stay, [4, 76])
+        queue = jaxq.Queue(arrivals, jaxq.LogNormal(1.0, 0.01), 64)
+        return solve_masked(queue, "approximate", {}, {"servers": 64})
+
+    assert solve(0.2).status == jaxq.Status.UNRELIABLE
+    assert solve(10.0).ok
+
+
+@slow
+@pytest.mark.parametrize("servers", [5, 20, 100])
+@pytest.mark.parametrize("scv", [0.5, 2.0])
+def test_call_centres_are_ok(servers, scv):
+    assert impatient(poisson(0.95 * servers), scv, servers, 64, (1.0, 4.0)).ok
+    assert impatient(bursts(0.9 * servers), scv, servers, 10).ok
+
+
+@slow
+@pytest.mark.filterwarnings("ignore::jaxq.PrecisionWarning")
+def test_a_constant_patience_has_its_slope_in_32_bits_and_any_unit():
+    @jax.jit
+    def gone(patience, unit, rate=1.8):
+        def solve(patience):
+            laws = jaxq.Exponential(unit), 2, 30, jaxq.Deterministic(patience * unit)
+            solution = jaxq.Queue(jaxq.Poisson(rate / unit), *laws).solve("approximate")
+            return solution.abandonment, 1.0 * solution.ok
+
+        (share, ok), (slope, _) = jax.jvp(solve, (patience,), (1.0,))
+        return share, slope, ok
+
+    def barrer(patience):
+        """M/M/2+D at a load of 1.8. Beside 1 for an empty pool, the offered wait has this mass."""
+        density, late = 1.8**2, np.exp(-0.2 * patience)
+        return density * late / 2 / (2.8 + density * ((1 - late) / 0.2 + late / 2))
+
+    slope = (barrer(1.001) - barrer(0.999)) / 0.002
+    with jax.enable_x64(False):
+        for unit in (1.0, 1e-15, 1e15):
+            close(gone(1.0, unit, 1.8), [barrer(1.0), slope, 1], 5e-3)
+        close(gone(0.0, 1.0, 1.8)[::2], [barrer(0.0), 1], 5e-3)
+        close(gone(1.0, 1.0, 0.0), [0, 0, 1], atol=1e-6)

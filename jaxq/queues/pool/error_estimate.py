@@ -1,0 +1,227 @@
+"""An estimate of the approximation's error, which decides whether its status is `OK`.
+
+A share of customers that is small is a tail probability, about `exp(-a / variance)`. A relative
+error in that variance therefore moves its logarithm in proportion to the logarithm itself. Two
+variances count: the peakedness, or variance over mean of the busy servers if there were no end of
+them, for finding the pool full; and the dispersion of arrivals plus that of services, for the
+growth of the queue. Both are known for the true laws and for the chains that stand in for them.
+
+The weights of the terms leave a margin over the errors that bench/accuracy/queue.py finds.
+"""
+
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxq.core.arrays import constant
+from jaxq.markov.counting import Matrices
+from jaxq.markov.gth import fundamental_matrix, stationary_vector
+from jaxq.numerics.dense import matmul
+from jaxq.numerics.quadrature import Atoms
+from jaxq.numerics.tolerances import epsilon, tiny
+from jaxq.processes import Renewal
+from jaxq.processes.distribution import nonzero
+from jaxq.processes.phase_type import TwoStages, excess_at, unit_atoms
+from jaxq.queues.pool.abandonment import OfferedWaits
+from jaxq.queues.pool.solution import Pool, Shares
+from jaxq.queues.pool.stage_counts import Chain, Solved
+
+LARGEST_ERROR = 0.25
+SMALLEST_SHARES = np.array([1e-3, 1e-3, 1e-2])
+"""The least loss, abandonment and chance of waiting that count. The last sets a 99th percentile."""
+MEASURED_PLACES, MEASURED_SCV, MEASURED_GAP_SCV = 4096, 25.0, 10.0
+"""The edges of the range in which the error has been measured."""
+_LONG_TIMES = np.array([100, 30, 10, 3, 1.0])
+"""The times over which a queue's variance is compared, in units of how long congestion lasts."""
+
+
+class Steps(NamedTuple):
+    """What the approximation worked out.
+
+    Attributes:
+        chain: The pool with exponential service, whose solution is `base`.
+        small: The smaller pool, whose shares are `plain`, and with the service's `fit` `fitted`.
+        atoms: The true service, with a mean of 1.
+        congestion: The rate at which congestion ends, per service time.
+        gaps: The fit of the gaps between arrivals, if they have one.
+        offered: The offered waits, if there is a patience that is not exponential.
+        shares: The answer.
+    """
+
+    chain: Chain
+    small: Chain
+    atoms: Atoms
+    congestion: Array
+    fit: TwoStages
+    gaps: TwoStages | None
+    offered: OfferedWaits | None
+    base: Solved
+    plain: Shares
+    fitted: Shares
+    shares: Shares
+
+
+def _dispersion(matrices: Matrices, horizons: Float[Array, " times"]) -> Float[Array, " times"]:
+    """A BMAP's variance over mean of the arrivals in an exponential time with each mean."""
+    generator, sizes = matrices.sum(axis=0), jnp.arange(len(matrices))[:, None, None]
+    law, customers = stationary_vector(generator), (sizes * matrices).sum(axis=0)
+    rate = matmul(law, customers).sum()
+    customers, squares = customers / nonzero(rate), matmul(law, (sizes**2 * matrices).sum(axis=0))
+
+    def at(horizon: Array) -> Array:
+        phases = fundamental_matrix(generator * horizon, jnp.ones(len(law)))
+        after = matmul(matmul(law, customers) - law, phases)
+        return 2 * rate * horizon * matmul(after, customers.sum(axis=1) - 1)
+
+    longest = 0.01 / epsilon() / nonzero(rate)  # Beyond it, rounding would pass for correlation.
+    index = squares.sum() / nonzero(rate) + jax.vmap(at)(jnp.minimum(horizons, longest))
+    return jnp.where(rate > 0, index, 1.0)
+
+
+def _shorter_of_two(atoms: Atoms) -> Array:
+    """The mean of the shorter of two independent durations."""
+    times, probs = lax.sort(atoms, num_keys=1)
+    return matmul(jnp.diff(times, prepend=0.0), lax.cumsum(probs, reverse=True) ** 2)
+
+
+def _log(variance: Array) -> Array:
+    """With a floor, since no formula here holds as a variance vanishes."""
+    return jnp.log(jnp.maximum(variance, 0.0) + 0.05)
+
+
+class Dispersions(NamedTuple):
+    """Variance over mean of the counts in each of some times.
+
+    Attributes:
+        true: Of the arrivals.
+        used: Of the arrivals that stand in for them.
+        thinned: Of the smaller pool's arrivals.
+        service: Of one busy server's departures.
+        stages: Of the same with the fitted service.
+    """
+
+    true: Array
+    used: Array
+    thinned: Array
+    service: Array
+    stages: Array
+
+
+def _dispersions(pool: Pool, steps: Steps, times: Array, unit: Array) -> Dispersions:
+    """At `times` that are counted in service times, each of which lasts a `unit`."""
+    both, fit = jnp.stack([steps.chain.matrices, steps.small.matrices]), steps.fit
+    used, thinned = jax.vmap(_dispersion, (0, None))(both, times * unit)
+    true = used
+    if steps.gaps is not None:
+        law = cast(Renewal, pool.arrivals).law
+        true = 1 + 2 * excess_at(unit_atoms(law), law.mean / (times * unit))
+        used -= 2 * steps.gaps.shortfall * pool.is_unbounded
+    service = 1 + 2 * excess_at(steps.atoms, 1 / times)
+    stages = 1 + 2 * (fit.excess - fit.shortfall) / (1 + fit.memory / times)
+    return Dispersions(true, used, thinned, service, stages)
+
+
+def _peakedness_error(at: Dispersions, shorter: Array, beyond: Array) -> Array:
+    """With K the `shorter` of two services, the peakedness is about 1 + K (dispersion(1 / 2K) - 1).
+
+    The three entries are for the true service, the fitted one and an exponential one.
+    """
+    true, used, thinned = (_log(1 + shorter * (index - 1)) for index in at[:3])
+    return abs(true[0] - used[2] - (thinned[1] - thinned[2]) * (1 + beyond))
+
+
+def _variance_error(at: Dispersions, *, thinning_undone: bool) -> Array:
+    """In the dispersion of arrivals plus departures, as the smaller pool's ratio corrects it."""
+    small = at.used if thinning_undone else at.thinned
+    corrected = _log(at.used + 1) + _log(small + at.stages) - _log(small + 1)
+    return abs(_log(at.true + at.service) - corrected)
+
+
+def _patience_errors(
+    steps: Steps, at: Dispersions, ahead: Array, unit: Array
+) -> tuple[Array, Array]:
+    """The rates of abandonment hold for a constant hazard, or for Poisson streams during a wait.
+
+    Returns the distance from the one times that from the other, which matters less with more
+    customers `ahead`; and the error in abandonment from the variance of a given customer's wait.
+    """
+    if steps.offered is None:
+        return jnp.zeros(()), jnp.zeros(())
+    distance, wait, elasticity = steps.offered.sensitivity(steps.base.wait.start.sum(axis=1))
+    until_gone = 1 + 2 * excess_at(steps.atoms, (unit / nonzero(wait))[None])[0]
+    leaving = abs(_log(jnp.stack([at.service[0], until_gone])) - _log(jnp.ones(())))
+    streams = 0.13 * jnp.log1p(abs(at.true[0] - 1) / ahead) + 0.22 * leaving[0] / jnp.sqrt(ahead)
+    return distance * streams, 0.6 * abs(elasticity) * leaving[1]
+
+
+def _log_errors(pool: Pool, steps: Steps) -> Float[Array, " 4"]:
+    """In the logarithms of the wait, the loss, the abandonment and the chance of waiting.
+
+    The last has only what scaling the pool down loses of the peakedness.
+    """
+    fit, shares, small, floor = steps.fit, steps.shares, steps.small, tiny() ** 0.2
+    unit = small.stages.holding[0] / small.speeds[small.places]
+    wait = (shares.waiting / unit + floor) / (shares.delayed + floor)
+    gap = 1 / jnp.maximum(pool.arrivals.customer_rate * unit, floor)
+    of_fit = (1 + fit.memory) / (1 + fit.memory + fit.excess) / 2
+    shorter = jnp.stack([_shorter_of_two(steps.atoms), of_fit, 0.5])
+    times = jnp.r_[0.5 / shorter, wait, gap, gap / 4, constant(_LONG_TIMES) / steps.congestion]
+    found = _dispersions(pool, steps, times, unit)
+    serving, short, long = (Dispersions(*(x[k] for x in found)) for k in np.s_[:3, 3:6, 6:])
+
+    gaps = abs(_log(short.true + 1) - _log(short.used + 1)).max()
+    variance = _variance_error(long, thinning_undone=pool.is_unbounded)
+    ahead = 1 + wait * pool.places
+    patience, own_wait = _patience_errors(steps, short, ahead, unit)
+    peakedness = _peakedness_error(serving, shorter, fit.beyond)
+    queueing = 0.45 * variance[1:].max() + 0.55 * gaps / jnp.sqrt(ahead) + patience
+
+    full = shares.delayed + shares.refused + floor
+    depths = jnp.log(full / (jnp.stack([full, shares.refused, shares.abandoned]) + floor))
+    depth = 2 - jnp.log(full)
+    errors = (0.55 * peakedness + 0.1 * gaps) * depth + queueing * (
+        1 + depths
+    ) * shares.delayed / full
+    # Part of the correction for the service is in doubt, and more if it is extrapolated or scaled.
+    plain, fitted = (jnp.stack([x.refused, x.abandoned]) for x in (steps.plain, steps.fitted))
+    correction = abs(jnp.log((fitted + floor) / (plain + floor)))
+    scaled, broken_batches = (
+        small.places < pool.places,
+        _log(short.used[2]) - _log(short.thinned[2]),
+    )
+    stretched = 0.4 * fit.beyond + scaled * (0.15 + 2 * jnp.maximum(broken_batches, 0.0))
+    doubts = 0.2 * jnp.minimum(correction, 0.75) + stretched * correction
+    errors += jnp.r_[0.8 * variance[0] + patience, doubts[0], doubts[1] + own_wait]
+    return jnp.append(errors, 0.7 * scaled * peakedness * depth)
+
+
+def estimated_errors(pool: Pool, steps: Steps) -> Float[Array, " 4"]:
+    """In the mean response, loss, abandonment and chance of waiting; 0 for a negligible share."""
+    errors, shares = _log_errors(pool, steps), steps.shares
+    unserved = shares.abandoned * shares.serving / nonzero(shares.served)
+    time = errors[0] * shares.waiting + 1.5 * errors[2] * unserved
+    # A share is negligible if it stays so with thrice the error in its variance.
+    logs = jnp.log(
+        jnp.clip(jnp.stack([shares.refused, shares.abandoned, shares.delayed]), tiny(), 0.5)
+    )
+    counts = logs * jnp.exp(3 * errors[1:] / logs) > constant(np.log(SMALLEST_SHARES))
+    counts &= np.array([pool.waiting_room is not None, pool.patience is not None, True])
+    return jnp.append(time / nonzero(shares.waiting + shares.serving), errors[1:] * counts)
+
+
+def is_reliable(pool: Pool, steps: Steps) -> Array:
+    """Whether the pool is in the range that was measured, and the estimated errors are small."""
+    pool, steps = lax.stop_gradient((pool, steps))
+    scv, places = pool.service.scv, pool.places
+    inside = (scv <= MEASURED_SCV) & (places <= MEASURED_PLACES)
+    if steps.gaps is not None:
+        inside &= cast(Renewal, pool.arrivals).law.scv <= MEASURED_GAP_SCV
+    if pool.is_unbounded:
+        # With no server to spare, one long service makes a queue, and the whole variance counts.
+        spare = places * (1 - pool.arrivals.customer_rate * pool.service.mean / pool.capacity)
+        inside &= (spare > 1) | ((1 + scv) / 2 <= 1.25 * (1 + steps.fit.excess))
+    return inside & (estimated_errors(pool, steps) <= LARGEST_ERROR).all()
