@@ -36,7 +36,7 @@ SMALLEST_SHARES = np.array([1e-3, 1e-3, 1e-2])
 MEASURED_PLACES, MEASURED_SCV, MEASURED_GAP_SCV = 4096, 25.0, 10.0
 """The edges of the range in which the error has been measured."""
 _LONG_TIMES = np.array([100, 30, 10, 3, 1.0])
-"""The times over which a queue's variance is compared, in units of how long congestion lasts."""
+"""The times over which variances are compared, in services or in spells of congestion."""
 
 
 class Steps(NamedTuple):
@@ -134,6 +134,18 @@ def _peakedness_error(at: Dispersions, shorter: Array, beyond: Array) -> Array:
     return abs(true[0] - used[2] - (thinned[1] - thinned[2]) * (1 + beyond))
 
 
+def _slow_burst_error(at: Dispersions) -> Array:
+    """The error in the peakedness from bursts that last the `_LONG_TIMES`, in service times.
+
+    The busy servers follow a change of rate over a time `t` by the share `E[min(S, t)] / E[S]`,
+    which a fit on a shorter scale gets wrong if rare long services hold much of the work.
+    """
+    times = constant(_LONG_TIMES)
+    power = abs(jnp.diff((at.true - 1) / times, prepend=0.0)) / 2
+    true, fitted = ((1 + (1 + index) / 2 / times) ** -2 for index in (at.service, at.stages))
+    return matmul(power, abs(true - fitted)) / (1 + matmul(power, true))
+
+
 def _variance_error(at: Dispersions, *, thinning_undone: bool) -> Array:
     """In the dispersion of arrivals plus departures, as the smaller pool's ratio corrects it."""
     small = at.used if thinning_undone else at.thinned
@@ -169,9 +181,10 @@ def _log_errors(pool: Pool, steps: Steps) -> Float[Array, " 4"]:
     gap = 1 / jnp.maximum(pool.arrivals.customer_rate * unit, floor)
     of_fit = (1 + fit.memory) / (1 + fit.memory + fit.excess) / 2
     shorter = jnp.stack([_shorter_of_two(steps.atoms), of_fit, 0.5])
-    times = jnp.r_[0.5 / shorter, wait, gap, gap / 4, constant(_LONG_TIMES) / steps.congestion]
-    found = _dispersions(pool, steps, times, unit)
-    serving, short, long = (Dispersions(*(x[k] for x in found)) for k in np.s_[:3, 3:6, 6:])
+    scales = constant(_LONG_TIMES)
+    times = jnp.r_[0.5 / shorter, wait, gap, gap / 4, scales, scales / steps.congestion]
+    found, parts = _dispersions(pool, steps, times, unit), np.s_[:3, 3:6, 6:11, 11:]
+    serving, short, slow, long = (Dispersions(*(x[k] for x in found)) for k in parts)
 
     gaps = abs(_log(short.true + 1) - _log(short.used + 1)).max()
     variance = _variance_error(long, thinning_undone=pool.is_unbounded)
@@ -182,10 +195,8 @@ def _log_errors(pool: Pool, steps: Steps) -> Float[Array, " 4"]:
 
     full = shares.delayed + shares.refused + floor
     depths = jnp.log(full / (jnp.stack([full, shares.refused, shares.abandoned]) + floor))
-    depth = 2 - jnp.log(full)
-    errors = (0.55 * peakedness + 0.1 * gaps) * depth + queueing * (
-        1 + depths
-    ) * shares.delayed / full
+    depth, filling = 2 - jnp.log(full), jnp.maximum(peakedness, _slow_burst_error(slow))
+    errors = (0.55 * filling + 0.1 * gaps) * depth + queueing * (1 + depths) * shares.delayed / full
     # Part of the correction for the service is in doubt, and more if it is extrapolated or scaled.
     plain, fitted = (jnp.stack([x.refused, x.abandoned]) for x in (steps.plain, steps.fitted))
     correction = abs(jnp.log((fitted + floor) / (plain + floor)))

@@ -144,7 +144,15 @@ def test_a_loss_is_unreliable_where_scaling_down_hides_the_peakedness():
 
 
 @slow
-def test_so_is_the_chance_of_waiting():
+def test_abandonment_is_unreliable_if_rare_services_outlast_the_bursts():
+    arrivals = jaxq.MMPP([[-0.077, 0.077], [0.032, -0.032]], [37.0, 1.9])
+    service = jaxq.Mixture([0.996, 0.004], [0.75, 63.0])
+    queue = jaxq.Queue(arrivals, service, 40, 20, jaxq.Exponential(0.08))
+    assert queue.solve().status == jaxq.Status.UNRELIABLE
+
+
+@slow
+def test_a_chance_of_waiting_is_unreliable_under_short_bursts():
     def solve(stay):
         arrivals = jaxq.MMPP(np.array([[-1, 1], [1, -1]]) / stay, [4, 76])
         queue = jaxq.Queue(arrivals, jaxq.LogNormal(1.0, 0.01), 64)
