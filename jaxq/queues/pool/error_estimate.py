@@ -206,7 +206,10 @@ def _log_errors(pool: Pool, steps: Steps) -> Float[Array, " 4"]:
     )
     stretched = 0.4 * fit.beyond + scaled * (0.15 + 2 * jnp.maximum(broken_batches, 0.0))
     doubts = 0.2 * jnp.minimum(correction, 0.75) + stretched * correction
-    errors += jnp.r_[0.8 * variance[0] + patience, doubts[0], doubts[1] + own_wait]
+    # Regular services that a burst starts together end together, so those who wait do so unevenly.
+    regular = jnp.maximum(fit.beyond, 2 * shorter[0] - 1)
+    echo = 0.12 * regular**2 * jnp.log(jnp.maximum(serving.true[2], 1.0))
+    errors += jnp.r_[0.8 * variance[0] + patience, doubts[0], doubts[1] + own_wait + echo]
     return jnp.append(errors, 0.7 * scaled * peakedness * depth)
 
 
