@@ -166,7 +166,9 @@ def _patience_errors(
     distance, wait, elasticity = steps.offered.sensitivity(steps.base.wait.start.sum(axis=1))
     until_gone = 1 + 2 * excess_at(steps.atoms, (unit / nonzero(wait))[None])[0]
     leaving = abs(_log(jnp.stack([at.service[0], until_gone])) - _log(jnp.ones(())))
-    streams = 0.13 * jnp.log1p(abs(at.true[0] - 1) / ahead) + 0.22 * leaving[0] / jnp.sqrt(ahead)
+    # In a wait too short for one arrival, what counts is the spread of the arrival rate.
+    arrivals = jnp.clip(2 * (ahead - 1), 0.1, ahead)
+    streams = 0.17 * jnp.log1p(abs(at.true[0] - 1) / arrivals) + 0.27 * leaving[0] / jnp.sqrt(ahead)
     return distance * streams, 0.6 * abs(elasticity) * leaving[1]
 
 
@@ -209,6 +211,8 @@ def _log_errors(pool: Pool, steps: Steps) -> Float[Array, " 4"]:
     # Regular services that a burst starts together end together, so those who wait do so unevenly.
     regular = jnp.maximum(fit.beyond, 2 * shorter[0] - 1)
     echo = 0.12 * regular**2 * jnp.log(jnp.maximum(serving.true[2], 1.0))
+    # A room fills only with customers who came close together, whose hazard is that of the newest.
+    doubts = doubts.at[0].add(2.5 * patience * (1 + depths[1]))
     errors += jnp.r_[0.8 * variance[0] + patience, doubts[0], doubts[1] + own_wait + echo]
     return jnp.append(errors, 0.7 * scaled * peakedness * depth)
 

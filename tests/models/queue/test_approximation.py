@@ -152,6 +152,12 @@ def test_abandonment_is_unreliable_if_rare_services_outlast_the_bursts():
 
 
 @slow
+def test_abandonment_is_unreliable_where_bursts_synchronise_constant_services():
+    arrivals = jaxq.MMPP([[-0.26, 0.26], [0.015, -0.015]], [340, 5.3])
+    assert impatient(arrivals, 0.01, 51, 4, (0.07, 50.0)).status == jaxq.Status.UNRELIABLE
+
+
+@slow
 def test_a_chance_of_waiting_is_unreliable_under_short_bursts():
     def solve(stay):
         arrivals = jaxq.MMPP(np.array([[-1, 1], [1, -1]]) / stay, [4, 76])
