@@ -184,8 +184,8 @@ class PrioritySolution(PatientSolution):
         if status == Status.UNRELIABLE:
             return (
                 "at several servers these services are too far from one exponential law for the "
-                "approximation to be sure of 25%. No other method solves it: bound it by one fast "
-                'server, or accept it with method="approximate".'
+                "approximation to be sure of 25%. "
+                'Use method="simulation", or accept it with method="approximate".'
             )
         return super()._advice(status)
 
