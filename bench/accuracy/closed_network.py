@@ -1,42 +1,65 @@
 """Linearizer against the exact method, and the product form against first come first served.
 
-Run `python -m bench.accuracy.closed_network`.
+Run `python -m bench.accuracy.closed_network [SEED]`.
 """
 
 import itertools
+import sys
+from typing import Any
 
 import jax
 import numpy as np
 from tabulate import tabulate
 
 import jaxq
+from bench.accuracy.hunt import Error, Point
+from bench.accuracy.worst import report
 from jaxq.core.padding import solve_masked
 
-CASES = 300
-SHAPES = ((3, (400,)), (6, (120, 60)), (4, (30, 20, 20)), (12, (8, 6, 6, 4)))
+SHAPES = ((3, (600,)), (3, (150, 3)), (4, (30, 15)), (4, (10, 6, 4)), (6, (4, 3, 2, 2)))
 """Stations, and the largest population of each class."""
+MOST_SERVERS = 32
 
 
-def errors(seed: int, *, single: bool) -> tuple[float, float]:
-    """Linearizer's error in the worst class's throughput and response, on one random network."""
-    random = np.random.default_rng(seed)
-    stations, largest = SHAPES[seed % len(SHAPES)]
-    population = np.ceil(np.array(largest) ** random.uniform(0.3, 1, len(largest))).astype(int)
-    servers = random.choice([1] if single else [1, 1, 2, 4, 8, 32], stations)
-    demand = 10 ** random.uniform(-1, 0, (stations, len(largest))) * servers[:, None]
-    demand[1:] *= random.random(demand[1:].shape) < 0.8
-    # Think times that put the population around the knee of the curve, where errors are largest.
-    knee = population.sum() * (demand / servers[:, None]).max(axis=0)
-    think = knee * random.uniform(0, 1.5) * (random.random() < 0.8)
-    need = random.uniform(0, 0.5, (stations, 1)) * servers[:, None]
-    network = jaxq.ClosedNetwork(largest, demand, think, servers, [float(seed % 3 == 0)], need)
-    sizes = {f"population[{k}]": np.int32(size) for k, size in enumerate(population)}
-    exact = solve_masked(network, "exact", {"max_servers": 32}, sizes).check()
-    ours = solve_masked(network, "approximate", {}, sizes).check()
-    return (
-        float(abs(ours.throughput / exact.throughput - 1).max()),
-        float(abs(ours.mean_response / exact.mean_response - 1).max()),
+def network(point: Point, *, ordinary: bool = False) -> tuple[jaxq.ClosedNetwork, np.ndarray]:
+    """A network at the largest populations of its shape, and its own populations."""
+    stations, largest = point.choice("shape", SHAPES)
+    population = np.rint([point.log_uniform(f"users {k}", 1, n) for k, n in enumerate(largest)])
+    lightest, fullest = (0.1, 0.5) if ordinary else (1e-3, 0.98)
+    servers, demand, load = (
+        np.ones(stations),
+        np.zeros((stations, len(largest))),
+        np.zeros(stations),
     )
+    scales = [1 if ordinary else point.log_uniform(f"scale {k}", 0.01, 1) for k in range(5)]
+    mixed = point.choice("mixed", [False, False, True])
+    for i in range(stations):
+        servers[i] = max(round(point.log_uniform(f"servers {i}", 1 / 8, MOST_SERVERS)), 1)
+        load[i] = mixed * servers[i] * max(point.uniform(f"open {i}", -0.3, fullest), 0)
+        for k in range(len(largest)):
+            visits = i == k % stations or point.uniform(f"visits {i} {k}") < (
+                0.8 if ordinary else 0.6
+            )
+            need = point.log_uniform(f"demand {i} {k}", lightest, 1) * scales[k]
+            demand[i, k] = visits * need * (servers[i] - load[i])
+    # Think times that put the population around the knee of the curve, where errors are largest.
+    knee = population.sum() * (demand / (servers - load)[:, None]).max(axis=0)
+    think = knee * [max(point.uniform(f"think {k}", -0.5, 1.5), 0) for k in range(len(largest))]
+    opens = np.where(load > 0, load, 1e-9)[:, None]
+    return jaxq.ClosedNetwork(largest, demand, think, servers, [float(mixed)], opens), population
+
+
+def measure(case: tuple[jaxq.ClosedNetwork, np.ndarray], *_: Any) -> Error | None:
+    """Linearizer's largest error in any class's throughput or response, the open one included."""
+    model, population = case
+    sizes = {f"population[{k}]": np.int32(size) for k, size in enumerate(population)}
+    if not (ours := solve_masked(model, "approximate", {}, sizes)).ok:
+        return None
+    if not (exact := solve_masked(model, "exact", {"max_servers": MOST_SERVERS}, sizes)).ok:
+        return None
+    names = ["throughput", "mean_response"] + ["open_response"] * bool(model.open_rate[0])
+    errors = [np.divide(getattr(ours, name), getattr(exact, name)) - 1 for name in names]
+    return Error(abs(np.concatenate(errors)).max(), details=errors)
 
 
 def in_turn(
@@ -74,12 +97,7 @@ def in_turn(
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    rows = []
-    for name, single in (("One each", True), ("1 to 32", False)):
-        found = np.array([errors(seed, single=single) for seed in range(CASES)])
-        rows.append([name, CASES, *(f"{np.median(e):.2%} / {e.max():.1%}" for e in found.T)])
-    print("Linearizer, median / worst:")
-    print(tabulate(rows, ["Servers", "Cases", "Throughput", "Mean response"], "github"))
+    report("Linearizer", network, measure, int(sys.argv[1]) if sys.argv[1:] else 0, 300, 900)
     rows = [
         [f"{means[0]} and {means[1]}", scv, *(f"{error:+.0%}" for error in in_turn(means, scv, 10))]
         for means, scv in itertools.product(((1.0, 1.0), (0.2, 1.8)), (0.1, 1.0, 4.0))

@@ -1,20 +1,22 @@
-"""The network's two approximations against simulation: `python -m bench.accuracy.network`."""
+"""The network's approximations against simulation: `python -m bench.accuracy.network [SEED]`."""
 
 import heapq
 import itertools
+import sys
 from typing import Any
 
 import jax
 import numba
 import numpy as np
-from tabulate import tabulate
 
 import jaxq
+from bench.accuracy.hunt import Error, Point
+from bench.accuracy.worst import ORDINARY, report
 
-CASES, VISITS, BATCHES = 600, 1_000_000, 20
-
-
+VISITS, BATCHES = 100_000, 20
 FAMILIES = ("gamma", "hyperexponential", "lognormal")
+Case = tuple[jaxq.Network, np.ndarray]
+"""A network, and the family of each node's gaps (first row) and services."""
 
 
 @numba.njit
@@ -43,7 +45,7 @@ def _simulate(
     servers: np.ndarray,
     span: float,
     seed: int,
-    family: int,
+    family: np.ndarray,
 ) -> np.ndarray:
     """The mean wait at each node in each batch of length `span`, after one batch of warm-up.
 
@@ -62,12 +64,12 @@ def _simulate(
         now, code = heapq.heappop(events)
         node, batch = code % nodes, int(now / span)
         if batch > BATCHES:
-            return waited[1:] / arrived[1:]
+            return waited[1:] / np.maximum(arrived[1:].sum(axis=0) / BATCHES, 1)
         if code >= nodes:
-            heapq.heappush(events, (now + _draw(family, gap[node], gap_scv[node]), code))
+            heapq.heappush(events, (now + _draw(family[0, node], gap[node], gap_scv[node]), code))
         server = free_at[node, : servers[node]].argmin()
         start = max(now, free_at[node, server])
-        free_at[node, server] = start + _draw(family, service[node], service_scv[node])
+        free_at[node, server] = start + _draw(family[1, node], service[node], service_scv[node])
         waited[batch, node] += start - now
         arrived[batch, node] += 1
         target = np.searchsorted(cumulative[node], np.random.random())
@@ -79,35 +81,44 @@ def flows(network: Any) -> np.ndarray:
     return np.linalg.solve(np.eye(len(network.routing)) - network.routing.T, network.arrival_rate)
 
 
-def simulate(model: jaxq.Network, seed: int, family: int = 0, visits: int = VISITS) -> np.ndarray:
-    """The mean number at each node in each batch, with gaps and services of one family."""
+def simulate(model: jaxq.Network, seed: int, family: Any = 0, visits: int = VISITS) -> np.ndarray:
+    """The mean number at each node in each batch, with gaps and services of these families."""
     network = jax.tree.map(np.array, model)
     with np.errstate(divide="ignore"):
         arrivals = 1 / network.arrival_rate, network.arrival_scv
     service = network.mean_service, network.service_scv, network.servers.astype(int)
     span = visits / flows(network).sum() / BATCHES
+    family = np.full((2, len(network.routing)), family)
     wait = _simulate(*arrivals, network.routing.cumsum(axis=1), *service, span, seed, family)
     return flows(network) * (wait + network.mean_service)
 
 
-def random_network(seed: int) -> jaxq.Network:
-    """A line of 1 to 8 nodes with random extra links, feedback among them."""
-    random = np.random.default_rng(seed)
-    nodes = random.choice([1, 1, 2, 3, 5, 8])
-    routing = np.eye(nodes, k=1) + random.random((nodes, nodes)) * (
-        random.random((nodes, nodes)) < random.choice([0, 0.15, 0.4])
-    )
-    stay = np.append(random.uniform(0.6, 1, nodes - 1), random.uniform(0, 0.5))
+def network(point: Point, *, ordinary: bool = False) -> Case:
+    """A line of nodes with other links, forwards and back, and arrivals from outside at some."""
+    nodes = point.choice("nodes", [1, 2, 2, 3, 3, 3, 6])
+    spread = 4 if ordinary else point.choice("spread", [2, 2, 4, 10, 40, 200])
+    routing, density = np.eye(nodes, k=1), point.choice("density", [0, 0.3, 0.7]) / nodes**0.5
+    for i, j in np.ndindex(nodes, nodes):
+        if point.uniform(f"link {i} {j}") < density:
+            routing[i, j] += point.log_uniform(f"odds {i} {j}", 0.05, 1 if ordinary else 10)
+
+    def each(name: str, low: float, high: float) -> np.ndarray:
+        return np.array([point.uniform(f"{name} {i}", low, high) for i in range(nodes)])
+
+    stay = np.minimum(each("stay", 0.4, 1.6), 1)
+    stay[-1] = point.uniform("return", 0, 0.5 if ordinary else 0.95)
     routing *= (stay / np.maximum(routing.sum(axis=1), 1e-9))[:, None]
-    arrivals = np.append(1, random.random(nodes - 1) * (random.random(nodes - 1) < 0.3))
-    servers = random.choice([1, 1, 1, 2, 2, 3, 5, 10, 30, 100], nodes)
-    utilization = random.uniform(0.05, 0.95) * np.append(1, random.uniform(0.4, 1, nodes - 1))
+    arrivals = np.append(1, np.maximum(each("outside", -3, 1), 0)[1:])
+    servers = np.maximum(np.rint(np.exp(each("servers", -3, np.log(100)))), 1)
     flow = np.linalg.solve(np.eye(nodes) - routing.T, arrivals)
-    service = random.permutation(utilization) * servers / flow
-    spreads = random.choice([1, 2, 2, 5, 5, 20, 200], (2, 1))
-    scv = spreads ** random.uniform(-1, 1, (2, nodes))
-    scv *= (spreads <= 2) | (random.random((2, nodes)) > 0.1)
-    return jaxq.Network(arrivals, routing, service, servers, *scv)
+    service = each("utilization", 0.05, 0.85 if ordinary else 0.95) * servers / flow
+    logs = np.array([each("service scv", -1.2, 1.2), each("arrival scv", -1.2, 1.2)])
+    scv = spread ** logs.clip(-1, 1) * ((spread <= 2) | ordinary | (logs > -1.05))
+    scv[1] = 1 if point.uniform("Poisson") < (0.7 if ordinary else 0.25) else scv[1]
+    # No run here is long enough for the tail of a lognormal law with a larger scv.
+    kinds = np.where(scv[::-1] > 10, 1.999, 2.999)
+    families = (kinds * [each(name, 0, 1) for name in ("gaps", "services")]).astype(int)
+    return jaxq.Network(arrivals, routing, service, servers, *scv), families
 
 
 def check_against_ciw(model: jaxq.Network, horizon: float = 2_000.0, runs: int = 10) -> float:
@@ -142,53 +153,35 @@ def check_against_ciw(model: jaxq.Network, horizon: float = 2_000.0, runs: int =
     return gap
 
 
-def measure(seed: int) -> dict[str, float]:
-    """One case's traits and errors, in the time through the network and at its worst node.
-
-    Each error is against the family of laws that makes it largest.
-    """
-    network = random_network(seed)
-    batches = np.array([simulate(network, seed, family) for family in range(len(FAMILIES))])
-    number, totals = batches.mean(axis=1), batches.sum(axis=2)
-    scv = np.append(network.service_scv, np.asarray(network.arrival_scv)[network.arrival_rate > 0])
-    row = {
-        "ok": bool(network.solve().ok),
-        "mild": bool(((scv >= 0.5) & (scv <= 2)).all()),
-        "noise": (totals.std(axis=1, ddof=1) / np.sqrt(BATCHES) / totals.mean(axis=1)).max(),
-    }
-    for method, options in (("decomposition", {}), ("recursion", {"initial": 5})):
-        ours = np.asarray(network.solve(method, **options).mean_number)
-        row[f"{method} sojourn"] = abs(ours.sum() / number.sum(axis=1) - 1).max()
-        row[f"{method} node"] = abs(ours / number - 1).max()
-    return row
+def measure(case: Case, longer: int, rng: np.random.Generator, **options: Any) -> Error | None:
+    """The error in the mean response at the node where it is surest to be large."""
+    if not (solution := case[0].solve(**options)).ok:
+        return None
+    batches = simulate(case[0], rng.integers(2**31), case[1], VISITS * longer)
+    ours, number = np.asarray(solution.mean_number), batches.mean(axis=0)
+    noise = batches.std(axis=0, ddof=1) / np.sqrt(BATCHES) * ours / number**2
+    # A run too short for a node shows too little noise, so take at least that of heavy traffic.
+    model = jax.tree.map(np.array, case[0])
+    returns = np.diag(np.linalg.inv(np.eye(len(ours)) - model.routing))
+    visits = VISITS * longer * flows(model) / flows(model).sum() / returns
+    spread = 1 + max(model.service_scv.max(), model.arrival_scv[model.arrival_rate > 0].max())
+    least = 2 * np.sqrt(spread / visits) / (1 - np.asarray(solution.utilization))
+    noise = np.maximum(noise, least * np.asarray(solution.mean_queue) * ours / number**2)
+    errors = ours / number - 1
+    node = np.argmax(abs(errors) - 2 * noise)
+    return Error(abs(errors[node]), noise[node], (errors, noise))
 
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    mild = (n for n in map(random_network, range(CASES)) if len(n.routing) > 2 and _is_tame(n))
-    gap = max(check_against_ciw(network) for network in itertools.islice(mild, 3))
+    rng = np.random.default_rng(seed := int(sys.argv[1]) if sys.argv[1:] else 0)
+    cases = [network(Point(rng), ordinary=True) for _ in range(ORDINARY)]
+    tame = (n for n, _ in cases if 2 < len(n.routing) < 6 and n.servers.max() <= 10)
+    gap = max(check_against_ciw(model) for model in itertools.islice(tame, 3))
     print(f"The simulator is within {gap:.1f} standard errors of Ciw at every node of 3 networks.")
-    rows = [measure(seed) for seed in range(CASES)]
-    found = {name: np.array([row[name] for row in rows]) for name in rows[0]}
-    ok, close = found["ok"], found["decomposition node"] < 0.1
-    groups = {"OK": ok, "OK, every scv from 0.5 to 2": ok & found["mild"], "UNRELIABLE": ~ok}
-    errors = [name for name in found if " " in name]
-    table = [
-        [name, chosen.sum()]
-        + [f"{np.median(found[e][chosen]):.1%} / {found[e][chosen].max():.0%}" for e in errors]
-        for name, chosen in groups.items()
-    ]
-    print("Relative error, median / worst:")
-    print(tabulate(table, ["Status", "Cases", *errors], "github"))
-    print(f"OK among the {close.sum()} within 10% at every node: {ok[close].mean():.0%}")
-    noise = found["noise"][ok]
-    print(f"Standard error of the sojourn, where OK: {np.median(noise):.1%} / {noise.max():.1%}")
-
-
-def _is_tame(network: jaxq.Network) -> bool:
-    """Whether a short run of Ciw settles: gamma laws exist, and no node has many servers."""
-    scv = np.append(network.service_scv, network.arrival_scv)
-    return bool(((scv > 0.1) & (scv < 5)).all() and network.servers.max() <= 10)
+    report("Decomposition", network, measure, seed, 300, 700)
+    errors = [measure(case, 1, rng, method="recursion", initial=5).size for case in cases]
+    print(f"The recursion, on the ordinary cases: {np.median(errors):.0%} / {max(errors):.0%}")
 
 
 if __name__ == "__main__":

@@ -28,6 +28,8 @@ MAX_CONVOLVED = 40_000_000_000
 """With sources or a reserve: the largest capacity squared times classes."""
 AUTO_STATES, MAX_STATES = 20_000, 2_000_000
 """The states of the chain with a reserve: up to which it is chosen, and allowed."""
+LARGEST_ESTIMATE = 0.28
+"""Up to this estimate of Roberts's error, the measured one is under 25%."""
 
 
 class LinkSolution(Solution):
@@ -163,21 +165,35 @@ class Link(Model[LinkSolution]):
     def _solve_approximate(self, sizes: Sizes) -> LinkSolution:
         if not self._reserves:
             return self._solve_exact(sizes)
-        answer, blocking, unreserved = admission.roberts(*self._in_grains(sizes), self._rules())
-        return self._solution(sizes, answer, blocking, self._is_measured(unreserved, blocking))
+        inputs, rules = self._in_grains(sizes), self._rules()
+        answer, blocking, alike = admission.roberts(*inputs, rules)
+        differ = rules.reserve.max() > admission.shared_reserve(rules, inputs[2])
+        every = jnp.append(blocking, answer.multicast_blocking)
+        return self._solution(sizes, answer, blocking, ~differ | self._is_measured(alike, every))
 
-    def _is_measured(self, unreserved: Array, blocking: Array) -> Array:
-        """Whether Roberts's error is under 25%.
+    def _is_measured(self, alike: Array, blocking: Array) -> Array:
+        """Whether Roberts's error is under 25%, from the blocking with reserves all `alike`.
 
-        It is exact for classes that are alike. Its error grows with the logarithms of the factor
-        that the reserve gains, and of the spread in demands and holding times.
+        It is exact for classes that are alike. Its error grows with the logarithms of the factors
+        by which the reserves change the blocking, and with the spread between the classes. The
+        weights were fitted to the exact chain; `bench/accuracy/loss.py` checks them.
         """
-        given = [traffic for traffic in (self.multicast, self.unicast) if traffic]
-        demands = [units for traffic in given for units in traffic.demand]
-        holding = jnp.hstack([1.0 if t.mean_holding is None else t.mean_holding for t in given])
-        spread = jnp.log(holding.max() / holding.min() * max(demands) / min(demands))
-        gain = jnp.log(unreserved / jnp.maximum(blocking, tiny()))
-        return jnp.where(unreserved > SMALLEST_JUDGED, gain, 0.0).max() * spread <= 0.5
+        assert self.unicast is not None
+        rules, demands, channels = self._rules(), self.unicast.demand, []
+        if services := self.multicast:
+            viewing = 1.0 if services.mean_holding is None else services.mean_holding
+            # A service stays on for a busy period of its viewers.
+            load = jnp.clip(services.load, tiny(), 50)
+            demands, channels = demands + services.demand, [viewing * jnp.expm1(load) / load]
+        holding = jnp.hstack([rules.mean_holding, *channels])
+        activity = jnp.where(jnp.isfinite(rules.sources), self.unicast.load, 0.0).max()
+        spread = jnp.log(holding.max() / holding.min()) + 3 * activity + len(channels)
+        spread += math.log(max(demands) / min(demands)) / 2
+        gain = jnp.log(jnp.maximum(alike, tiny()) / jnp.maximum(blocking, tiny()))
+        judged = jnp.maximum(alike, blocking) > SMALLEST_JUDGED / 2
+        gain = jnp.where(judged, gain, 0.0)
+        effect = jnp.maximum(gain.max(), 0) + 0.2 * jnp.clip(-gain.min(), 0, 7) + 0.2
+        return (effect * spread <= LARGEST_ESTIMATE) | ~judged.any()
 
     def _in_grains(self, sizes: Sizes) -> tuple[int, Array, Offer, Offer]:
         grain = self._grain

@@ -203,7 +203,7 @@ class Network(Model[NetworkSolution]):
     def _solve_decomposition(self) -> NetworkSolution:
         loading = loading_of(self)
         wait, inflow, _ = decomposition.decompose(self, loading)
-        unreliable = decomposition.unreliable_nodes(self, loading.stable_load, inflow, wait)
+        unreliable = decomposition.unreliable_nodes(self, loading, inflow, wait)
         return self._solution(loading, wait, unreliable)
 
     def _solve_recursion(

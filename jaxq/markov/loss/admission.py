@@ -118,7 +118,8 @@ def roberts(
 
     With no reserve, let `held[n, g]` be the mean units that group g holds while n are busy. The
     ratio r of the law with a reserve to that without solves `n r(n) = sum of held[n, g] admitted
-    r(n - d)`. Returns the answer, each class's blocking, and its blocking with no reserve.
+    r(n - d)`. Returns the answer, each class's blocking, and the blocking of each class and
+    service if all had the `shared_reserve`.
     """
     tilt, classes = find_tilt(capacity, multicast, unicast, rules.sources), len(unicast.demand)
     widths, group = np.unique(np.array(multicast.demand, int), return_inverse=True)
@@ -145,14 +146,24 @@ def roberts(
     keeps_digits = law.sum() > tiny() ** 0.25 * plain.max()
     accurate = is_in_range(plain.sum(), tilt, multicast, unicast) & keeps_digits
     free = (capacity - busy)[:, None]
-    requests = law[:, None] * rules.idle(counts[:, :classes])
-    rejected = 1 - rules.admitted(free - unicast.units)
-    refused = (requests * rejected).sum(axis=0) / requests.sum(axis=0)
+
+    def refused(law: Array, rules: Rules) -> ByClass:
+        requests = law[:, None] * rules.idle(counts[:, :classes])
+        rejected = 1 - rules.admitted(free - unicast.units)
+        return (requests * rejected).sum(axis=0) / requests.sum(axis=0)
+
     tight, before = (jnp.where(free < widths, x[:, None], 0.0).sum(axis=0) for x in (law, plain))
     rescaling = tight / jnp.where(before > 0, before, 1.0)
     blocking = blocked[: len(group)] * rescaling[group] / law.sum()
-    unreserved = _share_of_requests(blocked[len(group) :] / plain.sum(), unicast, rules)
-    return Answer.of(blocking, law / law.sum(), accurate), refused, unreserved
+    shared = shared_reserve(rules, multicast)
+    of_calls = refused(plain * (free[:, 0] >= shared), rules._replace(reserve=shared))
+    alike = jnp.append(of_calls, blocked[: len(group)] / plain.sum())
+    return Answer.of(blocking, law / law.sum(), accurate), refused(law, rules), alike
+
+
+def shared_reserve(rules: Rules, multicast: Offer) -> Array:
+    """The whole units that all traffic leaves free. They only lower the capacity."""
+    return jnp.floor(rules.reserve.min()) * (not multicast.demand)
 
 
 def box_shape(size: int, demand: tuple[int, ...]) -> tuple[int, ...]:

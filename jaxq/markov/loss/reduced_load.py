@@ -51,6 +51,9 @@ def solve(
         # XLA reduces a short axis slowly on a CPU.
         return functools.reduce(jnp.add, by_hop) if longest <= 8 else by_hop.sum(axis=0)
 
+    def by_link(by_hop: Float[Array, "routes hops services"]) -> ByLink:
+        return jnp.zeros((links + 1, load.shape[1])).at[hops].add(by_hop)[:-1]
+
     def one_link(link: tuple[Array, Array]) -> Any:
         units, offered = link
         parts = (multicast.demand, offered[classes:]), (unicast.demand, offered[:classes])
@@ -61,7 +64,7 @@ def solve(
     def all_links(load: Array, losses: ByLink) -> tuple[ByLink, Array, Array]:
         """`losses` are minus the logarithms of the chances of passing, which add along a route."""
         thinned = (load * jnp.exp(-end_to_end(losses)))[:, None] * along_routes(jnp.exp(losses))
-        offered = jnp.zeros((links + 1, load.shape[1])).at[hops].add(thinned)[:-1]
+        offered = by_link(thinned)
         at_once = max(NUMBERS_AT_ONCE // ((size + 1) * (len(multicast.demand) + 1)), 1)
         batch = -(-links // -(-links // at_once))
         in_turns = functools.partial(lax.map, one_link, batch_size=batch)
@@ -91,8 +94,25 @@ def solve(
     carried, losses = lax.stop_gradient((load * (1 - blocking), losses))
     units = jnp.append(unicast.units, multicast.units)
     shares = true_shares(routes, capacity, carried, units, classes)
+    if len(set(unicast.demand + multicast.demand)) > 1:
+        calls = lax.stop_gradient(load)[:, None] * along_routes(jnp.ones_like(losses))
+        passing = jnp.exp(along_routes(losses) - end_to_end(losses)[:, None])
+        shares *= jnp.exp(-_lumpiness(by_link(calls), by_link(calls * passing), units, classes))
     stated, true = end_to_end(losses), end_to_end(losses * shares[:, None])
     return answer, jnp.expm1(-stated) / jnp.expm1(-jnp.maximum(true, tiny())) - 1
+
+
+def _lumpiness(whole: ByLink, thinned: ByLink, units: Array, classes: int) -> Array:
+    """For each link, the share of its traffic that others refuse, times how coarse its calls are.
+
+    What other links let through is not Poisson. Among a few wide calls, that can decide whether
+    the last units are ever taken. The weights were fitted to exact answers.
+    """
+    calls, powers = np.arange(len(units)) < classes, jnp.stack([units**0, units**2], axis=1)
+    whole, thinned = (matmul(jnp.where(calls, x, -jnp.expm1(-x)), powers) for x in (whole, thinned))
+    refused = ((whole - thinned) / (whole + 1e-9)).max(axis=1)
+    coarseness = jnp.ptp(units) / jnp.sqrt(thinned[:, 1] + 1e-9)
+    return refused * jnp.minimum(12 * coarseness**3, 4)
 
 
 _CUTS = np.linspace(-20, 12, 257)
@@ -111,7 +131,8 @@ def true_shares(
 
     Links that share traffic fill together, and one that is full shields the others. The reduced
     load sees only the mean of that. Here each pair of links is a normal law cut at the capacities,
-    and the chance that one has room when the other is just full gives the rest.
+    and the chance that one has room when the other is just full gives the rest. A link that
+    a few calls fill is far from normal: all of them may cross the other link, and fill it too.
     """
     place: dict[tuple[int, int], int] = {(link, link): link for link in range(len(capacity))}
     entries = [
@@ -125,7 +146,8 @@ def true_shares(
     links, calls = len(capacity), np.arange(len(units)) < classes
     load = shared[:links]
     both_off = jnp.exp(shared - load[first] - load[second])
-    covariance = matmul(jnp.where(calls, shared, -both_off * jnp.expm1(-shared)), units**2)
+    together = jnp.where(calls, shared, -both_off * jnp.expm1(-shared))
+    covariance = matmul(together, units**2)
     mean = matmul(jnp.where(calls, load, -jnp.expm1(-load)), units)
     deviation = jnp.sqrt(covariance[:links] + 1e-9)
     room = jnp.clip((capacity - 0.5 - mean) / deviation, 0, _CUTS[-1])
@@ -137,4 +159,12 @@ def true_shares(
     shift, hazard = correlation * room[full], jnp.maximum(room - cut, 0)
     has_room = log_ndtr((cut[other] - shift) / jnp.sqrt(1 - correlation**2))
     unseen = has_room - log_ndtr(cut)[other] + hazard[other] * shift
+    # The widest calls are the likeliest to fill a link, so they weigh most.
+    cubes = matmul(together, units**3) + 1e-9
+    crossing, width = jnp.tile(cubes[links:], 2) / cubes[full], (cubes / (covariance + 1e-9))[full]
+    all_cross = jnp.minimum(crossing, 0.999) ** jnp.maximum(
+        (capacity[full] - units.max()) / width, 1
+    )
+    as_tight = capacity[other] < capacity[full] + units.max()
+    unseen += jnp.where(as_tight, jnp.log1p(-all_cross), 0.0)
     return jnp.exp(jnp.minimum(jnp.zeros(links).at[full].add(unseen), 0))

@@ -46,6 +46,8 @@ class Flows(NamedTuple):
     rate: Nodes
     visits: Nodes
     """Visits to each node by a customer who enters at a node picked at random."""
+    revisits: Nodes
+    """Visits to each node by a customer who enters there. They have no derivative."""
 
 
 def solve_flows(arrival_rate: Nodes, routing: Float[Array, "nodes nodes"]) -> Flows:
@@ -62,7 +64,7 @@ def solve_flows(arrival_rate: Nodes, routing: Float[Array, "nodes nodes"]) -> Fl
         )
 
     anywhere = jnp.full(len(routing), 1 / len(routing), routing.dtype)
-    return Flows(routing, spread(arrival_rate), spread(anywhere))
+    return Flows(routing, spread(arrival_rate), spread(anywhere), jnp.diagonal(visits))
 
 
 def visit_counts(routing: Float[Array, "nodes nodes"]) -> Float[Array, "nodes nodes"]:
@@ -283,36 +285,49 @@ def _solve(
 
 
 LARGEST_ERROR = 0.25
-MILD_SCV = 2.0
-"""A network whose every scv is within this factor of 1 needs no indicator."""
+MILD_SCV, LARGEST_IF_MILD = 2.0, 0.3
+"""Where every scv is within this factor of 1, the indicator overstates, and may be this large."""
 UPSTREAM = 8
 """How many links back a node's sources are traced. Beyond, the network's worst is assumed."""
 
 
-def unreliable_nodes(network: OpenNetwork, load: Nodes, inflow: Streams, wait: Nodes) -> Array:
+def unreliable_nodes(network: OpenNetwork, loading: Loading, inflow: Streams, wait: Nodes) -> Array:
     """Whether each node's mean response may be off by over `LARGEST_ERROR`.
 
     An indicator adds up the effects on a node's wait that two moments cannot settle, as a share of
     its response time. It is 0 wherever the method is exact. Its weights were fitted so that it
     stays above the errors found by simulation; `bench/accuracy/network.py` checks that on other
-    networks.
-
-    `wait` is the decomposition's, and `load` is below the servers.
+    networks. `wait` is the decomposition's.
     """
     arrival_scv = jnp.where(inflow.outside_share > 0, network.arrival_scv, 1.0)
     scv = jnp.concatenate([arrival_scv, network.service_scv])
     delay = wait / jnp.where(network.mean_service > 0, network.mean_service, 1.0)
     wild = ((scv > MILD_SCV) | (scv < 1 / MILD_SCV)).any()
-    inputs = lax.stop_gradient((inflow, arrival_scv - 1, load, network.servers, delay))
-    errors = lax.cond(any_in_batch(wild), _indicator, lambda *_: jnp.zeros_like(load), *inputs)
-    return wild & (errors > LARGEST_ERROR)
+    flows, load = loading.flows, loading.stable_load
+    # The chance of coming back by way of other nodes.
+    returns = 1 - 1 / (flows.revisits * (1 - jnp.diagonal(flows.routing)))
+    inputs = lax.stop_gradient((inflow, arrival_scv - 1, load, network.servers, delay, returns))
+    inexact = any_in_batch(lax.stop_gradient(scv) != 1)
+    errors = lax.cond(inexact, _indicator, lambda *_: jnp.zeros_like(load), *inputs, wild)
+    return errors > jnp.where(wild, LARGEST_ERROR, LARGEST_IF_MILD)
 
 
-def _indicator(inflow: Streams, arrival: Nodes, load: Nodes, servers: Nodes, delay: Nodes) -> Nodes:
+def _indicator(
+    inflow: Streams,
+    arrival: Nodes,
+    load: Nodes,
+    servers: Nodes,
+    delay: Nodes,
+    returns: Nodes,
+    wild: Array,
+) -> Nodes:
     utilization, service, outside = load / servers, inflow.service_excess, inflow.outside_share
     sent, none = utilization**2 * service / jnp.sqrt(servers), jnp.zeros_like(load)
     bursts, smooth, uneven_services, even_services = _undamped(
-        inflow, jnp.stack([arrival, -arrival, none, none]), jnp.stack([none, none, sent, -sent])
+        inflow,
+        jnp.stack([arrival, -arrival, none, none]),
+        jnp.stack([none, none, sent, -sent]),
+        jnp.stack([wild, jnp.bool(True), wild, wild]),
     )
     # The wait if customers came in batches of this mean size, and so filled many servers at once.
     batch = 1 + jnp.stack([none, bursts, uneven_services])
@@ -320,28 +335,35 @@ def _indicator(inflow: Streams, arrival: Nodes, load: Nodes, servers: Nodes, del
     markovian, waits = scaled[0], scaled * (batch + service[None] / 2)
     idle, several = 1 - utilization, jnp.clip(jnp.log(servers), 0, 2.5)
     # In turn: bursts from outside (exact in heavy traffic) and from uneven services upstream; the
-    # regularity of both, which the decomposition damps; the service law's shape at several servers;
-    # and the correction for regular arrivals.
+    # regularity of both, which the decomposition damps, and with which a regular server may never
+    # have a queue; the service law's shape at several servers; the correction for regular arrivals;
+    # and loops, which add a customer's services up to a time that is nearly exponential.
     effects = (
-        0.75 * (waits[1] - waits[0]) * (1 - outside * utilization ** (1 + bursts / 8)),
-        3.0 * (waits[2] - waits[0]),
-        0.15 * markovian * smooth * (1 - outside),
+        1.1 * (waits[1] - waits[0]) * (1 - outside * utilization ** (1 + bursts / 8)),
+        jnp.where(wild, 3.0, 1.0) * (waits[2] - waits[0]),
+        0.3 * markovian * smooth * (1 - outside),
         0.25 * markovian * even_services,
+        delay * jnp.minimum(5 * even_services, 1) * jnp.minimum(service, 0) ** 2,
         0.65 * markovian * abs(service) * idle * several,
-        0.75 * delay * smooth * idle,
+        (2.75 - 2 / inflow.number) * delay * smooth * idle,
+        1.5 * markovian * abs(service) * returns**2,
     )
     return sum(effects) / (1 + delay)
 
 
-def _undamped(inflow: Streams, outside: Array, sent: Array) -> Array:
+def _undamped(inflow: Streams, outside: Array, sent: Array, rejoin: Array) -> Array:
     """The excess scv that reaches each node if no queue damps it, for each row of sources.
 
     `outside` enters with the arrivals and `sent` with the departures. Only positive parts count.
+    `rejoin` says for which rows split streams are taken to join again.
     """
     outside, sent, rate = jnp.maximum(outside, 0), jnp.maximum(sent, 0), inflow.rate[None]
+    # Streams that merge may be parts of one that was split, which then loses nothing.
+    rejoining = jnp.where(inflow.number[None] > 1.01, jnp.sqrt(inflow.passing), inflow.passing)
 
     def pass_on(_: Array, excess: Array) -> Array:
-        passed = matmul(rate * jnp.maximum(excess, sent), inflow.passing)
+        flow = rate * jnp.maximum(excess, sent)
+        passed = jnp.where(rejoin[:, None], matmul(flow, rejoining), matmul(flow, inflow.passing))
         return inflow.outside_share[None] * outside + passed / jnp.where(rate > 0, rate, 1.0)
 
     worst = jnp.maximum(outside, sent).max(axis=1, keepdims=True)

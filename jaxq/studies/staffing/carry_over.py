@@ -272,7 +272,7 @@ def _advance(laws: Any, own: Interval) -> Columns:
 def _in_time(max_steps: int, laws: Any, own: Interval, coming: Interval, within: Any) -> Any:
     def one(law: Any, rate: Any) -> Any:
         interval = waits.at(own, 0)._replace(arrival_rate=rate)
-        return waits.served_within(law, interval, coming, 0, within, max_steps)
+        return waits.served_within(law, interval, coming, jnp.int32(0), within, max_steps)
 
     return jax.vmap(one)(laws, own.arrival_rate)
 

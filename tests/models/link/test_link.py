@@ -146,3 +146,17 @@ def test_a_sweep_of_capacities_equals_single_links():
 def test_bad_input_is_refused_by_name(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("capacity", "calls"),
+    [
+        (50, jaxq.Traffic([1, 1], [0.111, 8.024], [333, 47], [7, 2], [4.6, 116])),
+        (50, jaxq.Traffic([1, 1], [25.0, 8.0], [np.inf] * 2, [9, 3], [1, 100])),
+    ],
+)
+def test_roberts_is_not_ok_where_every_class_has_a_reserve_and_it_is_far_off(capacity, calls):
+    ours, exact = (jaxq.Link(capacity, unicast=calls).solve(m) for m in ("approximate", "exact"))
+    assert abs(ours.unicast_blocking / exact.check().unicast_blocking - 1).max() > 0.25
+    assert ours.status == jaxq.Status.UNRELIABLE

@@ -145,3 +145,22 @@ def test_second_derivatives_when_links_are_solved_in_turns(monkeypatch):
         return network.solve("approximate").unicast_blocking.sum()
 
     np.testing.assert_allclose(jax.jit(jax.hessian(blocking))(0.5), -2 / 1.5**3 - 1, 1e-9)
+
+
+@pytest.mark.slow
+def test_calls_that_another_link_has_capped_are_not_ok_among_wide_ones():
+    calls = Traffic([1, 8], [[0.04, 1.693], [6.824, 0.005]])
+    model = LossNetwork([41, 8], [[0], [0, 1]], calls)
+    ours, exact = model.solve("approximate"), model.solve("exact").check()
+    assert ours.unicast_blocking[0, 0] > 5 * exact.unicast_blocking[0, 0]
+    assert ours.status == Status.UNRELIABLE
+
+
+@pytest.mark.slow
+def test_one_wide_call_that_fills_two_links_is_not_counted_twice_as_ok():
+    model = LossNetwork(
+        [4, 4], [[0, 1], [0], [1]], Traffic([1, 4], [[0, 0.003], *[[0, 0.001]] * 2])
+    )
+    ours, exact = model.solve("approximate"), model.solve("exact").check()
+    assert ours.unicast_blocking[0, 0] > 1.5 * exact.unicast_blocking[0, 0]
+    assert ours.status == Status.UNRELIABLE

@@ -177,6 +177,25 @@ def test_two_moments_are_ok_only_where_they_settle_the_wait(fields, ok):
             solution.check()
 
 
+@pytest.mark.parametrize(
+    ("fields", "right"),
+    [
+        (([1, 0], [[0, 0.67], [0, 0]], [0.87, 0.863], 1, 0), 0.863),  # Nobody can wait at node 1.
+        (([0, 0.1], [[0, 0.9], [1, 0]], [0.001, 0.6], 1, [1, 2]), 1.545),
+        (([0, 0.1], [[0, 0.9], [1, 0]], [0.001, 0.8], 1, [1, 0.5]), 3.92),
+    ],
+)
+def test_regular_lines_and_tight_loops_are_not_ok_where_they_are_far_off(fields, right):
+    """A loop with no delay is M/G/1 with feedback, which gives the last two."""
+    solution = jaxq.Network(*fields).solve()
+    assert abs(solution.mean_response[1] / right - 1) > 0.25
+    assert solution.status == jaxq.Status.UNRELIABLE
+
+
+def test_an_ordinary_line_is_ok():
+    assert jaxq.Network([1.0, 0], [[0, 1], [0, 0]], [0.5, 0.6], 1, 2.0).solve().ok
+
+
 def test_an_overloaded_nodes_utilization_keeps_its_slope():
     def utilization(rate):
         return jaxq.Network([rate], [[0]], 3.0, 2).solve().utilization[0]
