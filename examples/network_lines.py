@@ -29,7 +29,7 @@ def price_of_a_line(speed: np.ndarray) -> np.ndarray:
 
 
 terms = {"holding_cost": 2.0, "max_servers": 20, "at_most": {"mean_wait": 0.5}}
-terms["verify"] = False  # Simulating 100 nodes to check the answers would take minutes.
+terms["method"] = "decomposition"  # Without it a simulation checks the answers, in some minutes.
 standard = jaxq.allocate_servers(network, server_cost=prices, **terms)
 tuned = jaxq.allocate_servers(network, server_cost=price_of_a_line, speed=(0.5, 3), **terms)
 for name, plan in (("Standard lines", standard), ("Tuned speeds", tuned)):

@@ -35,6 +35,8 @@ SMALLEST_SHARES = np.array([1e-3, 1e-3, 1e-2])
 """The least loss, abandonment and chance of waiting that count. The last sets a 99th percentile."""
 MEASURED_PLACES, MEASURED_SCV, MEASURED_GAP_SCV = 4096, 25.0, 10.0
 """The edges of the range in which the error has been measured."""
+LOSS_MARGIN = 1.6
+"""A loss is the most sensitive of the metrics, and its estimate the least sure."""
 _LONG_TIMES = np.array([100, 30, 10, 3, 1.0])
 """The times over which variances are compared, in services or in spells of congestion."""
 
@@ -213,7 +215,10 @@ def _log_errors(pool: Pool, steps: Steps) -> Float[Array, " 4"]:
     echo = 0.12 * regular**2 * jnp.log(jnp.maximum(serving.true[2], 1.0))
     # A room fills only with customers who came close together, whose hazard is that of the newest.
     doubts = doubts.at[0].add(2.5 * patience * (1 + depths[1]))
+    # Very uneven services end in clusters, which two stages follow badly over a wait behind a few.
+    clusters = 0.15 * jnp.log(jnp.maximum(short.service[0], 1.0)) ** 2 / jnp.sqrt(ahead)
     errors += jnp.r_[0.8 * variance[0] + patience, doubts[0], doubts[1] + own_wait + echo]
+    errors = errors.at[1:].add(clusters).at[1].multiply(LOSS_MARGIN)
     return jnp.append(errors, 0.7 * scaled * peakedness * depth)
 
 

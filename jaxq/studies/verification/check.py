@@ -19,7 +19,7 @@ from jaxq.core.status import SolveError, Status
 from jaxq.core.text import number
 from jaxq.studies.bounds import Bound, InfeasibleError, Readings
 from jaxq.studies.family import unreliable
-from jaxq.studies.verification.designs import MOST_WORK, Designs, in_words, is_approximate
+from jaxq.studies.verification.designs import MANY, MOST_WORK, Designs, in_words, is_approximate
 from jaxq.studies.verification.runs import FEWEST_RUNS, SURE, Judgement, Limits, agree
 
 ROUNDS = 6
@@ -194,7 +194,7 @@ class Check(Designs):
     def _improved(self, design: np.ndarray) -> np.ndarray:
         """Move to a better neighbour while there is one. A move that helped is tried doubled."""
         move, useless = np.zeros_like(design), set[int]()
-        while True:
+        while self.free <= MANY or self.judge(design).violation > 0:
             self._rivals = {}
             for kind, rival in self._promising(design, 2 * move, useless):
                 if self._is_better(rival, design):
@@ -202,7 +202,8 @@ class Check(Designs):
                     break
                 useless |= {kind} - {0}
             else:
-                return design
+                break
+        return design
 
     def _promising(
         self, design: np.ndarray, repeated: np.ndarray, useless: set[int]
@@ -250,7 +251,7 @@ class Check(Designs):
         noisy = [x.is_noisy for x in pair]
         if not any(noisy):
             return bool(pair[0].costs[0] < pair[1].costs[0])
-        for count in (FEWEST_RUNS, 2 * FEWEST_RUNS):
+        for count in (FEWEST_RUNS, min(2 * FEWEST_RUNS, self.most_runs)):
             for each, runs in zip((rival, design), pair, strict=True):
                 while len(runs.samples) < count and self._add_run(each):
                     pass

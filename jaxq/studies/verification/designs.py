@@ -19,6 +19,8 @@ LENGTHS = {1: {}, 4: {"customers": 800_000}, 8: {"customers": 3_200_000, "replic
 """A simulation's options, by their work in default runs. Each is tried if the last is too short."""
 MOST_RUNS, MOST_WORK = 16, 64
 """The work in default runs: for one design, and for one decision."""
+MANY = 8
+"""With more parameters than this, a design that holds is not searched around."""
 SMALLEST_PADDING = 64
 """Of a simulation's counts. Up to this many take little longer to run than a few."""
 
@@ -66,6 +68,12 @@ class Designs:
     def __post_init__(self) -> None:
         self.continuous = ~self.whole & (self.low < self.high)
         self._runs: dict[bytes, Runs] = {}
+        # With many parameters, the runs are better spent on more designs.
+        self.free = np.count_nonzero((self.low < self.high) & np.logical_not(self.held))
+        few = self.free <= 2 and not self.continuous.any()
+        self.most_runs = min(
+            self.most_runs, MOST_RUNS // (1 if few else 2 if self.free <= MANY else 4)
+        )
         self.bounds: list[Bound] = []
         self._length, self._stop = 1, 0
 
@@ -82,8 +90,6 @@ class Designs:
         while True:
             found = Judgement(runs, Limits.of(self.bounds, runs.shapes))
             more = self.most_runs / self._work(runs) / max(len(runs.samples), 1)
-            # With many parameters, the runs are better spent on more designs.
-            more /= 2 if self.continuous.any() or np.count_nonzero(self.low < self.high) > 2 else 1
             if not (found.could_settle(more) or (precise and more > 1 and found.is_coarse())):
                 return found
             if not self._add_run(design, needed=bool(np.isnan(found.errors).any())):
