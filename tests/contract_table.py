@@ -138,7 +138,12 @@ TABLE = {
     "link": Row(link, LOSS),
     "link-sources": Row(admitted(sources=[9, 3]), LOSS[1:], slow=True),
     "link-reserve": Row(admitted(reserve=[2, 0]), LOSS[1:], slow=True),
-    "link-roberts": Row(admitted(reserve=[2, 0]), LOSS[1:], {"method": "approximate"}, slow=True),
+    "link-roberts": Row(
+        lambda a, b: jaxq.Link(8, unicast=jaxq.Traffic([1, 2], [2 * a, 0.6 * b], reserve=[1, 0])),
+        LOSS[1:],
+        {"method": "approximate"},
+        slow=True,
+    ),
     "loss_network-exact": Row(loss_network, LOSS, slow=True),
     "loss_network-approximate": Row(loss_network, LOSS, {"method": "approximate"}, slow=True),
     "single_server-batch": Row(batches(None), QUEUE, overload=3.0, laws=LAWS),
