@@ -359,11 +359,12 @@ def _undamped(inflow: Streams, outside: Array, sent: Array, rejoin: Array) -> Ar
     """
     outside, sent, rate = jnp.maximum(outside, 0), jnp.maximum(sent, 0), inflow.rate[None]
     # Streams that merge may be parts of one that was split, which then loses nothing.
-    rejoining = jnp.where(inflow.number[None] > 1.01, jnp.sqrt(inflow.passing), inflow.passing)
+    # The choice is made after the products, so that the points of a sweep share the matrices.
+    rejoins, rejoining = rejoin[:, None] & (inflow.number[None] > 1.01), jnp.sqrt(inflow.passing)
 
     def pass_on(_: Array, excess: Array) -> Array:
         flow = rate * jnp.maximum(excess, sent)
-        passed = jnp.where(rejoin[:, None], matmul(flow, rejoining), matmul(flow, inflow.passing))
+        passed = jnp.where(rejoins, matmul(flow, rejoining), matmul(flow, inflow.passing))
         return inflow.outside_share[None] * outside + passed / jnp.where(rate > 0, rate, 1.0)
 
     worst = jnp.maximum(outside, sent).max(axis=1, keepdims=True)
