@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxq.core.arrays import is_traced, to_host
+from jaxq.core.arrays import to_host
 from jaxq.core.checks import Requirement, rounding_slack, whole_number, within_limit
 from jaxq.core.fields import Labels, Real, Reals, names, real
 from jaxq.core.model import Model
@@ -162,8 +162,7 @@ class Network(Model[NetworkSolution]):
         yield Requirement("routing", allowed, can_leave(self.routing), total)
 
     def _is_approximate(self, method: str) -> bool:
-        scv = to_host([self.service_scv, self.arrival_scv])
-        return method == "decomposition" and (is_traced(scv) or bool(np.any(np.array(scv) != 1)))
+        return decomposition.is_coupled(self, method)
 
     def _footprint(self, method: str) -> int:
         if method == "simulation":

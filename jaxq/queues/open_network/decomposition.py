@@ -393,10 +393,10 @@ def equipped(network: OpenNetwork, servers: Array, speed: Array) -> OpenNetwork:
     return network._changed(changes, check=False)
 
 
-def is_coupled(network: OpenNetwork, recipe: Recipe) -> bool:
-    """Whether one node's servers change another's wait, through the scv of its departures."""
-    scv = np.array([network.service_scv, network.arrival_scv])
-    return recipe.method == "decomposition" and bool((scv != 1).any())
+def is_coupled(network: OpenNetwork, method: str) -> bool:
+    """Whether one node's servers may change another's wait, through the scv of its departures."""
+    scv = [network.service_scv, network.arrival_scv]
+    return method == "decomposition" and (is_traced(scv) or bool((np.array(scv) != 1).any()))
 
 
 _flows = Compiled(solve_flows)

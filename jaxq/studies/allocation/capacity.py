@@ -164,11 +164,12 @@ def allocate_capacity(
     return with_verdict(accepted, search.checked, method, skipped)
 
 
-def _allocation(model: LossNetwork, price: np.ndarray, *rest: Any) -> CapacityAllocation:
+def _allocation(
+    model: LossNetwork, price: np.ndarray, optimal: bool, solution: Any, reached: Readings
+) -> CapacityAllocation:
     capacity = np.array(model.capacity)
-    return CapacityAllocation(
-        capacity, float(price @ capacity), price * capacity, rest[0], model, *rest[1:]
-    )
+    costs = float(price @ capacity), price * capacity
+    return CapacityAllocation(capacity, *costs, optimal, model, solution, reached)
 
 
 def _arguments(network: Any, cost: Any, at_most: Any) -> tuple[np.ndarray, list[Bound]]:
@@ -279,8 +280,9 @@ class _Search(MarginalSearch):
                 f"{OWNER}: no capacities were found that truly meet the bounds. At the nearest, "
                 f"{number(verdict.design * grain)}, {check.reading(verdict.design)}"
             )
-        found = verdict.solution(), verdict.readings, verdict.method, verdict.note
-        return _allocation(self.at(verdict.design), self.price, False, *found)
+        model, solution = self.at(verdict.design), verdict.solution()
+        result = _allocation(model, self.price, False, solution, verdict.readings)
+        return dataclasses.replace(result, verified=verdict.method, note=verdict.note)
 
     def proved(self, grains: np.ndarray, rough: "_Search") -> tuple[np.ndarray, bool]:
         """The best allocation from `grains` on, and whether every cheaper one was tried.

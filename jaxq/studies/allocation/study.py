@@ -195,7 +195,7 @@ def allocate_servers(
             f"{node} is offered {number(start.load[node] / problem.fastest[node])} Erlangs, so it "
             f"needs at least {start.fewest[node]:.0f} servers; got {problem.most[node]:.0f}"
         )
-    search = Coupled(start) if is_coupled(network, problem.recipe) else start
+    search = Coupled(start) if is_coupled(network, problem.recipe.method) else start
     options, best = dict(options or {}), search.best()
 
     def decide(bounds: list[Bound]) -> np.ndarray:
@@ -299,7 +299,7 @@ def _unreliable_rival(problem: Problem, best: Plan, status: int) -> np.ndarray |
     wary = not problem.recipe.accepts(Status.UNRELIABLE)
     if wary and status == Status.UNRELIABLE:
         return best.servers
-    wary &= is_coupled(problem.network, problem.recipe)
+    wary &= is_coupled(problem.network, problem.recipe.method)
     if not problem.limits or not (wary or any(0 in bound for bound in problem.limits.values())):
         return None
     rivals = and_one_fewer(best.servers)

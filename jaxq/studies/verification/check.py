@@ -20,7 +20,7 @@ from jaxq.core.text import number
 from jaxq.studies.bounds import Bound, InfeasibleError, Readings
 from jaxq.studies.family import unreliable
 from jaxq.studies.verification.designs import MANY, MOST_WORK, Designs, in_words, is_approximate
-from jaxq.studies.verification.runs import FEWEST_RUNS, SURE, Judgement, Limits, agree
+from jaxq.studies.verification.runs import FEWEST_RUNS, SURE, FlatBounds, Judgement, agree
 
 ROUNDS = 6
 """The most times that the study decides again."""
@@ -113,7 +113,7 @@ class Check(Designs):
             SolveError: The approximation is `UNRELIABLE` there, and nothing else could tell.
         """
         self.bounds, self._stop = list(bounds), max(self.work_left - MOST_WORK, 0)
-        self._rivals: dict[bytes, str] = {}
+        self._caveats: list[str] = []
         best = first = np.asarray(design, float)
         if self.judge(first).runs.samples:
             best = self._improved(self._decided_again(first, decide))
@@ -129,7 +129,7 @@ class Check(Designs):
             notes = [f"Verified by {in_words(runs.method)}{', which ' * bool(moved)}{moved}."]
             if (close := ~found.met & ~found.broken).any():
                 notes.append(f"{found.describe(bounds, close)}: too near the bound to be sure.")
-            note = " ".join([*notes, *list(self._rivals.values())[:1]])
+            note = " ".join([*notes, *self._caveats[:1]])
         else:
             note = f"{UNVERIFIED}: {self._doubt(found)}" + f" The runs {moved}." * bool(moved)
         values = np.where(found.decided, found.values, runs.rough.values)
@@ -174,7 +174,7 @@ class Check(Designs):
             aim = limits.limit - limits.sign * margin
             new = aim + (1 - ratio) * np.where(limits.shortfall(aim) == abs(aim), -aim, 1 - aim)
             known = ~found.rare & (ratio > 0) & ~agree(ratio, 1.0) & np.isfinite(new)
-            binds = Limits.of(used, runs.shapes).excess(runs.rough.values) > -margin
+            binds = FlatBounds.of(used, runs.shapes).excess(runs.rough.values) > -margin
             loose = binds & (found.excess < -2 * margin - found.errors)
         if not known.any() or (self.continuous.any() and found.met.all() and not loose.any()):
             return []
@@ -195,7 +195,7 @@ class Check(Designs):
         """Move to a better neighbour while there is one. A move that helped is tried doubled."""
         move, useless = np.zeros_like(design), set[int]()
         while self.free <= MANY or self.judge(design).violation > 0:
-            self._rivals = {}
+            self._caveats = []
             for kind, rival in self._promising(design, 2 * move, useless):
                 if self._is_better(rival, design):
                     design, move = rival, rival - design
@@ -208,7 +208,10 @@ class Check(Designs):
     def _promising(
         self, design: np.ndarray, repeated: np.ndarray, useless: set[int]
     ) -> Iterator[tuple[int, np.ndarray]]:
-        """The neighbours that may be better, by number of move. The `useless` ones come last."""
+        """The neighbours that may be better, each with the index of its move.
+
+        Moves whose index is in `useless` have failed before, and come last.
+        """
         here, ranked = self.judge(design), list[tuple[Any, ...]]()
         rough, cost = here.runs.rough, here.runs.costs.mean()
         # The approximation's error in the cost may itself differ at a neighbour.
@@ -229,7 +232,7 @@ class Check(Designs):
                     yield kind, rival
                 elif violation < NEAR:
                     why = self._runs_of(rival).failure
-                    self._rivals[rival.tobytes()] = f"{self._name(rival)} was not checked: {why}"
+                    self._caveats.append(f"{self._name(rival)} was not checked: {why}")
 
     def _is_better(self, rival: np.ndarray, design: np.ndarray) -> bool:
         """Whether it breaks the bounds less, or meets them too and surely costs less."""
@@ -241,7 +244,7 @@ class Check(Designs):
             if old.violation == 0 and not new.broken.any() and not self.continuous.any():
                 reading = new.describe(self.bounds, ~new.met)
                 doubt = f"The runs cannot rule out {self._name(rival)}, where {reading}."
-                self._rivals[rival.tobytes()] = doubt
+                self._caveats.append(doubt)
             return (new.violation, doubts[0]) < (old.violation, doubts[1])
         return self._is_cheaper(rival, design) and new.violation == 0
 
@@ -260,9 +263,7 @@ class Check(Designs):
             if count > 2 and abs(change.mean()) > SURE * change.std(ddof=1) / np.sqrt(count - 1):
                 return bool(change.mean() < 0)
         if not self.continuous.any():
-            self._rivals[rival.tobytes()] = (
-                f"The runs cannot tell its cost from that of {self._name(rival)}."
-            )
+            self._caveats.append(f"The runs cannot tell its cost from that of {self._name(rival)}.")
         return False
 
     def _measurable(self, design: np.ndarray, *, run: bool = True, patient: bool = True) -> bool:

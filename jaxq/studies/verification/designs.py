@@ -13,7 +13,7 @@ from jaxq.core.solution import metric_fields
 from jaxq.core.status import Status, has_numbers
 from jaxq.studies.bounds import Bound
 from jaxq.studies.family import Family, Values, with_fallback
-from jaxq.studies.verification.runs import Judgement, Limits, Runs, Sample, agree, flat
+from jaxq.studies.verification.runs import FlatBounds, Judgement, Runs, Sample, agree, flat
 
 LENGTHS = {1: {}, 4: {"customers": 800_000}, 8: {"customers": 3_200_000, "replications": 8}}
 """A simulation's options, by their work in default runs. Each is tried if the last is too short."""
@@ -88,7 +88,7 @@ class Designs:
         if not runs.samples and not runs.failure:
             self._add_run(design, patient=patient)
         while True:
-            found = Judgement(runs, Limits.of(self.bounds, runs.shapes))
+            found = Judgement(runs, FlatBounds.of(self.bounds, runs.shapes))
             more = self.most_runs / self._work(runs) / max(len(runs.samples), 1)
             if not (found.could_settle(more) or (precise and more > 1 and found.is_coarse())):
                 return found

@@ -41,20 +41,20 @@ class Sample(NamedTuple):
     fields: Any = None
 
 
-class Limits(NamedTuple):
-    """The bounds, entry by entry, end to end. `sign` is 1 for at most, and -1 for at least."""
+class FlatBounds(NamedTuple):
+    """The entries of all bounds in one vector. `sign` is 1 for at most, and -1 for at least."""
 
     limit: np.ndarray
     sign: np.ndarray
 
     @staticmethod
-    def of(bounds: Sequence[Bound], shapes: Sequence[tuple[int, ...]]) -> "Limits":
+    def of(bounds: Sequence[Bound], shapes: Sequence[tuple[int, ...]]) -> "FlatBounds":
         pairs = list(zip(bounds, shapes, strict=True))
         limit = flat([np.broadcast_to(bound.limit, shape) for bound, shape in pairs])
-        return Limits(limit, flat([np.full(shape, bound.sign) for bound, shape in pairs]))
+        return FlatBounds(limit, flat([np.full(shape, bound.sign) for bound, shape in pairs]))
 
     def shortfall(self, values: np.ndarray) -> np.ndarray:
-        """The size that errors are relative to: of a share that must be high, what it lacks."""
+        """The scale of relative errors: |value|, or 1 - value for a share that must be high."""
         high_share = (self.sign < 0) & (self.limit > 0.5) & (self.limit <= 1) & (values <= 1)
         return np.where(high_share, 1 - values, abs(values))
 
@@ -153,7 +153,7 @@ class Judgement:
             the estimate and the approximation.
     """
 
-    def __init__(self, runs: Runs, limits: Limits) -> None:
+    def __init__(self, runs: Runs, limits: FlatBounds) -> None:
         self.runs, self.limits = runs, limits
         self.values, self.errors = runs.estimates()
         self.excess, self.scale = limits.excess(self.values), limits.shortfall(limits.limit)
